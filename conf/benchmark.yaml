@@ -1,0 +1,17 @@
+# docs/performance.md describes the cases.
+defaults:
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+cases: [speed, states, threads, scaling, gradients, study]  # also windows, stream, shapes, files, compile
+device: cpu
+scale: 1  # below 1, a quick look with fewer trials and steps
+out: outputs/benchmark_${now:%Y-%m-%d_%H-%M-%S}
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  job:
+    chdir: false

@@ -1,0 +1,42 @@
+"""Write observations.csv and sensor.csv: simulated machines, watched by an imperfect classifier."""
+
+import csv
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import khmm_torch as khmm
+
+LABELS = ["idle", "running", "faulty"]
+TRANSITION = [[0.85, 0.14, 0.01], [0.08, 0.88, 0.04], [0.20, 0.05, 0.75]]
+CONFUSION = [[850, 110, 40], [100, 820, 80], [50, 200, 750]]
+MACHINES, STEPS, SHARE_MISSING = 8, 300, 0.03
+
+
+def main(folder: Path) -> None:
+    sensor = torch.tensor(CONFUSION) / 1000
+    model = khmm.HMM(torch.tensor(TRANSITION), sensor, torch.full((MACHINES, 3), 1 / 3))
+    y = khmm.sample(model, STEPS, seed=0)
+    unseen = np.random.default_rng(0).random(y.shape) < SHARE_MISSING
+    tables = {
+        "sensor.csv": [
+            ["state", *LABELS],
+            *([x, *row] for x, row in zip(LABELS, CONFUSION, strict=True)),
+        ],
+        "observations.csv": [
+            ["sequence", "step", "symbol"],
+            *(
+                [f"m{m + 1}", t, "" if unseen[m, t] else LABELS[y[m, t]]]
+                for m, t in np.ndindex(y.shape)
+            ),
+        ],
+    }
+    for name, rows in tables.items():
+        with open(folder / name, "w", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows(rows)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent)

@@ -1,0 +1,38 @@
+"""What the commands share: failing in one line."""
+
+import io
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NoReturn
+
+
+def printable(text: str) -> str:
+    """Users' text must not carry control codes to the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+@contextmanager
+def one_line_errors(command: str, *expected: type[Exception], advice: str = "") -> Iterator[None]:
+    """`advice` follows a failure that lies outside the input, such as a full disk."""
+
+    def fail(message: str, code: int) -> NoReturn:
+        print(f"{command}: {printable(' '.join(message.split()))}", file=sys.stderr)
+        raise SystemExit(code)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        yield
+        sys.stdout.flush()
+    except (ValueError, *expected) as error:
+        fail(str(error), 2)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(1) from None
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        fail(f"{place}{error.strerror or error}. {advice}", 1)
+    except KeyboardInterrupt:
+        fail(f"interrupted. {advice}", 130)

@@ -1,0 +1,1 @@
+"""The estimators, their result, and diagnostics."""

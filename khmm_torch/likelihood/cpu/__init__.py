@@ -1,0 +1,1 @@
+"""Compiled kernels, which stand in for the tensor path on a CPU."""

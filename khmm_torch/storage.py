@@ -1,0 +1,75 @@
+"""Writing files whole or not at all, and the versioned archive that holds saved results."""
+
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomically(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that replaces `path` only once all of it is on the disk."""
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {target}: there is no folder {target.parent}")
+    draft = target.with_name(f".{uuid.uuid4().hex}.draft")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomically(path) as file:
+        file.write(text.encode())
+
+
+def save_archive(path: PathLike, kind: str, version: int, fields: dict[str, Any]) -> None:
+    """Write a NumPy archive of plain arrays. Fields that are None are left out."""
+    arrays: dict[str, Any] = {
+        name: value.detach().cpu().numpy() if isinstance(value, Tensor) else value
+        for name, value in fields.items()
+        if value is not None
+    }
+    with atomically(path) as file:
+        np.savez_compressed(file, format=f"khmm_torch.{kind}", version=version, **arrays)
+
+
+def load_archive(
+    path: PathLike, kind: str, version: int, required: tuple[str, ...]
+) -> dict[str, Any]:
+    """The fields of an archive: numbers as CPU tensors, and text as strings."""
+    with open(path, "rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            found, written = str(arrays.pop("format")), int(arrays.pop("version"))
+        except (ValueError, TypeError, KeyError, EOFError, OSError, zipfile.BadZipFile, zlib.error):
+            raise ValueError(f"{path} is not a saved {kind}, or is damaged") from None
+    if found != f"khmm_torch.{kind}":
+        raise ValueError(f"{path} holds a {found}, not a saved {kind}")
+    if written > version:
+        raise ValueError(
+            f"{path} has format version {written}, and this release reads up to {version}: "
+            "upgrade khmm_torch"
+        )
+    if missing := [name for name in required if name not in arrays]:
+        raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}")
+    return {
+        name: str(array) if array.dtype.kind == "U" else torch.from_numpy(array)
+        for name, array in arrays.items()
+    }

@@ -1,0 +1,1 @@
+"""Simulation studies: settings, running, stored results and reports."""

@@ -1,0 +1,52 @@
+"""A study in TensorBoard."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.image import imread
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from khmm_torch.study.settings import Identity
+
+_METRICS = ("median_rmse", "worst_rmse", "median_seconds", "flagged", "failed", "coverage")
+_SETTINGS = ("X", "Y", "system", "seed", "em_tolerance")
+
+
+def write(
+    folder: Path, identity: Identity, frame: pd.DataFrame, table: pd.DataFrame, images: list[Path]
+) -> None:
+    """Replace one study's logs. The step is N, and each method is a run."""
+    shutil.rmtree(folder, ignore_errors=True)
+    settings = {key: getattr(identity, key) for key in _SETTINGS}
+    for method, rows in table.groupby("method"):
+        with SummaryWriter(str(folder / "by_size" / method)) as writer:
+            for row in rows.to_dict("records"):
+                metrics = {name: row[name] for name in _METRICS if pd.notna(row[name])}
+                for name, value in metrics.items():
+                    writer.add_scalar(f"against_N/{name}", value, row["N"])
+                trials = frame[(frame.method == method) & (frame.N == row["N"])]
+                for column in ("rmse", "seconds"):
+                    if len(values := trials[column][trials[column] > 0]):
+                        writer.add_histogram(
+                            f"log10_{column}", np.log10(values.to_numpy()), row["N"], "auto"
+                        )
+                session = settings | {"N": row["N"], "method": method}
+                _write_session(folder / "table" / f"{method}-N{row['N']}", session, metrics)
+    with SummaryWriter(str(folder / "figures")) as writer:
+        for image in images:
+            writer.add_image(f"figures/{image.stem}", imread(image)[..., :3], dataformats="HWC")
+
+
+def _write_session(folder: Path, settings: dict, metrics: dict[str, float]) -> None:
+    """One row of the hyperparameter view.
+
+    `add_hparams` would also declare the columns' values, and hide the rows of every other run.
+    """
+    with SummaryWriter(str(folder)) as writer:
+        for event in hparams(settings, metrics)[1:]:
+            writer._get_file_writer().add_summary(event)
+        for name, value in metrics.items():
+            writer.add_scalar(f"table/{name}", value)

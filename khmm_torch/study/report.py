@@ -1,0 +1,123 @@
+"""Building a folder's tables, figures and logs from its stored rows; the command khmm-report."""
+
+import argparse
+import shlex
+from dataclasses import fields
+from datetime import datetime
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from khmm_torch.console import one_line_errors
+from khmm_torch.storage import atomically, write_text
+from khmm_torch.study import board, figures, store, tables
+from khmm_torch.study.settings import Identity
+from khmm_torch.study.trials import FAILED
+
+
+def rebuild(folder: Path, changed: str | None = None) -> str:
+    """Write the outputs and return the text to print. `changed` spares the other studies' figures."""
+    with store.lock(folder), matplotlib.rc_context(figures.STYLE):
+        studies, lines = store.read(folder), []
+        frames = {name: tables.results(name, study) for name, study in studies.items()}
+        filled = [frame for frame in frames.values() if len(frame)]
+        everything = pd.concat(filled) if filled else next(iter(frames.values()))
+        summary = tables.summary(everything)
+        write_text(folder / "results.csv", everything.to_csv(index=False, lineterminator="\n"))
+        write_text(folder / "summary.csv", summary.to_csv(index=False, lineterminator="\n"))
+        for name, study in studies.items():
+            lines.append(_heading(name, study.identity, [s.identity for s in studies.values()]))
+            if len(frame := frames[name]):
+                table = summary[summary.study == name]
+                lines.append(tables.as_text(table))
+                lines += [
+                    f"failed {n} times: {error}"
+                    for error, n in frame.error[frame.status == FAILED]
+                    .value_counts()
+                    .head(3)
+                    .items()
+                ]
+                pictures = folder / "figures" / (name if len(studies) > 1 else "")
+                if changed in (None, name) or not pictures.exists():
+                    images = _save(pictures, figures.of_study(frame))
+                    board.write(folder / "tensorboard" / name, study.identity, frame, table, images)
+            lines += [*tables.what_is_missing(study), ""]
+        if len(studies) > 1 and everything.rmse.notna().any():
+            _save(folder / "figures", {"comparison": figures.comparison(summary)})
+    return "\n".join(
+        [
+            *lines,
+            f"results:     {folder / 'results.csv'}",
+            f"figures:     {folder / 'figures'}",
+            f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}",
+        ]
+    )
+
+
+def merge(sources: list[Path], target: Path) -> None:
+    loaded = [store.read(source) for source in sources if source.resolve() != target.resolve()]
+    for study in (study for studies in loaded for study in studies.values()):
+        store.register(
+            target, study.identity, study.requested, (key.name for key in fields(Identity))
+        )
+        store.store(target, study.identity, list(study.rows.values()), {})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="khmm-report",
+        description="Rebuild the table, figures and TensorBoard logs of studies from their stored results.",
+        epilog="example: khmm-report outputs/shard0 outputs/shard1 --out outputs/merged",
+    )
+    parser.add_argument(
+        "folders",
+        nargs="+",
+        type=Path,
+        metavar="DIR",
+        help="a study, or a folder with studies inside",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        help="where to merge them (default: in place for one study, else a new folder under outputs/)",
+    )
+    options = parser.parse_args()
+    with one_line_errors(parser.prog):
+        sources = list(
+            {x.resolve(): x for folder in options.folders for x in _studies_in(folder)}.values()
+        )
+        fresh = Path("outputs", f"report_{datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
+        target = options.out or (sources[0] if len(sources) == 1 else fresh)
+        merge(sources, target)
+        print(rebuild(target))
+
+
+def _studies_in(folder: Path) -> list[Path]:
+    if (folder / store.MANIFEST).is_file():
+        return [folder]
+    if found := sorted(file.parent for file in folder.rglob(store.MANIFEST)):
+        return found
+    raise ValueError(f"{folder} holds no study: there is no {store.MANIFEST} in it")
+
+
+def _heading(name: str, identity: Identity, others: list[Identity]) -> str:
+    differing = [key for other in others for key in identity.differences(other)]
+    keys = dict.fromkeys(["X", "Y", "system", "seed", *differing])
+    shown = (
+        f"{key}={value}" for key in keys if not isinstance(value := getattr(identity, key), list)
+    )
+    return f"study {name}: {' '.join(shown)}"
+
+
+def _save(folder: Path, drawn: dict[str, Figure]) -> list[Path]:
+    """Write figures as PNG and PDF, remove those that they outdate, and list the PNG files."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, kind in ((name, kind) for name in figures.NAMES for kind in ("png", "pdf")):
+        if name in drawn:
+            with atomically(folder / f"{name}.{kind}") as file:
+                drawn[name].savefig(file, format=kind)
+        else:
+            (folder / f"{name}.{kind}").unlink(missing_ok=True)
+    return [folder / f"{name}.png" for name in drawn]

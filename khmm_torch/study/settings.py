@@ -1,0 +1,197 @@
+"""A study's settings, checked before any work."""
+
+import hashlib
+import json
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from khmm_torch.arguments import (
+    CPU,
+    named_device,
+    non_negative,
+    per_state,
+    probabilities,
+    whole_number,
+)
+from khmm_torch.estimators.pairs import has_full_rank
+from khmm_torch.estimators.window_counts import WindowCounts
+from khmm_torch.runtime.memory import GIGABYTE, memory_budget, require_physical
+
+METHODS = ("MM", "2S", "2S-bare", "Windows", "fit", "EM", "EM-MM", "EM-True")
+_BYTES_PER_STEP = 12  # a trial's symbols as they are drawn, and their compact copies
+_CPU_BATCH_STEPS = 5e6  # a CPU gains nothing from more, and an interruption loses less
+_MOST_TRIALS_PER_BATCH = 1000
+
+
+@dataclass(frozen=True)
+class Identity:
+    """The settings on which a row of results depends, besides its trial, size and method."""
+
+    X: int
+    Y: int
+    system: str
+    seed: int
+    transition: list[list[float]] | None
+    sensor: list[list[float]] | None
+    initial: list[float] | None
+    em_tolerance: float
+    em_max_iterations: int
+    window: int | None
+
+    @property
+    def name(self) -> str:
+        digest = hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()
+        return f"X{self.X}-Y{self.Y}-{self.system}-{digest[:6]}"
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def differences(self, other: "Identity") -> list[str]:
+        return [key for key, value in asdict(self).items() if value != getattr(other, key)]
+
+
+@dataclass(frozen=True)
+class Settings:
+    identity: Identity
+    sizes: list[int]
+    trials: int
+    methods: list[str]
+    check_theory: bool
+    device: torch.device
+    memory_gb: float
+    batch: int | None
+    shards: int
+    shard: int
+    out: Path
+
+    def batch_size(self, size: int) -> int:
+        room = self.memory_gb * GIGABYTE / 2 / (_BYTES_PER_STEP * (size + 1))
+        if self.device.type == "cpu":
+            room = min(room, max(_CPU_BATCH_STEPS / size, torch.get_num_threads()))
+        return max(1, int(min(room, self.batch or _MOST_TRIALS_PER_BATCH)))
+
+
+def checked_settings(config: dict[str, Any]) -> Settings:
+    shards, shard = (
+        whole_number(config["shards"], "shards", 1),
+        whole_number(config["shard"], "shard", 0),
+    )
+    if shard >= shards:
+        raise ValueError(
+            f"shard={shard} does not exist: with shards={shards} they run from 0 to {shards - 1}"
+        )
+    methods = _listed(config["methods"], "methods")
+    if unknown := [method for method in methods if method not in METHODS]:
+        raise ValueError(f"unknown method {unknown[0]!r}: methods are {', '.join(METHODS)}")
+    if not isinstance(config["check_theory"], bool):
+        raise ValueError(f"check_theory must be true or false, not {config['check_theory']!r}")
+    if not isinstance(config["out"], str | int) or config["out"] == "":
+        raise ValueError(f"out must name a folder, not {config['out']!r}")
+    settings = Settings(
+        identity=_identity(config),
+        sizes=sorted({whole_number(size, "N", 1) for size in _listed(config["N"], "N")}),
+        trials=whole_number(config["trials"], "trials", 1),
+        methods=[method for method in METHODS if method in methods],
+        check_theory=config["check_theory"],
+        device=named_device(config["device"], shard),
+        memory_gb=non_negative(config["memory_gb"], "memory_gb"),
+        batch=None if config["batch"] is None else whole_number(config["batch"], "batch", 1),
+        shards=shards,
+        shard=shard,
+        out=Path(str(config["out"])).expanduser(),
+    )
+    _require_room(settings)
+    return settings
+
+
+def _listed(value: Any, name: str) -> list[Any]:
+    if value == []:
+        raise ValueError(f"{name} is empty")
+    return value if isinstance(value, list) else [value]
+
+
+def _identity(config: dict[str, Any]) -> Identity:
+    system, own = (
+        config["system"],
+        {key: config[key] for key in ("transition", "sensor", "initial")},
+    )
+    if system == "own":
+        own = _own_system(**own)
+        states, symbols = len(own["sensor"]), len(own["sensor"][0])
+    elif system in ("paper", "noisy"):
+        if given := [key for key, value in own.items() if value is not None]:
+            raise ValueError(
+                f"{given[0]} is given, but system={system} draws its own: set system=own"
+            )
+        states, symbols = whole_number(config["X"], "X", 2), whole_number(config["Y"], "Y", 2)
+        if states > symbols:
+            raise ValueError(
+                f"X={states} exceeds Y={symbols}: the sensor needs at least as many symbols as states"
+            )
+    else:
+        raise ValueError(f"system must be paper, noisy or own, not {system!r}")
+    return Identity(
+        X=states,
+        Y=symbols,
+        system=system,
+        seed=whole_number(config["seed"], "seed", 0),
+        **own,
+        em_tolerance=non_negative(config["em_tolerance"], "em_tolerance"),
+        em_max_iterations=whole_number(config["em_max_iterations"], "em_max_iterations", 1),
+        window=None if config["window"] is None else whole_number(config["window"], "window", 2),
+    )
+
+
+def _own_system(transition: Any, sensor: Any, initial: Any) -> dict[str, Any]:
+    if transition is None or sensor is None:
+        raise ValueError(
+            "system=own needs transition and sensor, as in conf/experiment/own_system.yaml"
+        )
+    try:
+        emissions = probabilities(sensor, "sensor", 2, CPU)
+        moves = per_state(
+            probabilities(transition, "transition", 2, CPU), "transition", 2, len(sensor)
+        )
+        first = (
+            None
+            if initial is None
+            else per_state(probabilities(initial, "initial", 1, CPU), "initial", 1, len(sensor))
+        )
+    except TypeError as error:
+        raise ValueError(str(error)) from None
+    if emissions.ndim > 2 or moves.ndim > 2 or (first is not None and first.ndim > 1):
+        raise ValueError(
+            "system=own takes one transition matrix, one sensor and one initial vector"
+        )
+    if not has_full_rank(emissions[None]):
+        raise ValueError("sensor is rank-deficient: its symbols cannot tell all states apart")
+    return {
+        "transition": moves.tolist(),
+        "sensor": emissions.tolist(),
+        "initial": first if first is None else first.tolist(),
+    }
+
+
+def _require_room(settings: Settings) -> None:
+    states, symbols, size = settings.identity.X, settings.identity.Y, settings.sizes[-1]
+    entries = states * (states + 1)
+    dense = settings.check_theory or "2S-bare" in settings.methods
+    needs = {
+        f"N={size:g}": _BYTES_PER_STEP * (size + 1),
+        f"X={states} with Y={symbols}": 8
+        * (16 * entries * (entries if dense else states) + 3 * (symbols + 1) ** 2),
+    }
+    for setting, size_in_bytes in needs.items():
+        require_physical(size_in_bytes / 8, f"one trial at {setting}", "lower that setting")
+        if (needed := size_in_bytes / GIGABYTE) > settings.memory_gb:
+            raise ValueError(
+                f"one trial at {setting} needs about {needed:.3g} GB, over memory_gb="
+                f"{settings.memory_gb:g}: lower that setting, or set memory_gb={math.ceil(needed)}"
+            )
+    if "Windows" in settings.methods:
+        with memory_budget(settings.memory_gb):
+            WindowCounts(symbols, settings.identity.window)

@@ -1,0 +1,140 @@
+"""A study's folder. docs/formats.md describes it.
+
+Every file appears whole or not at all, and each batch gets a file of its own, so runs that share a
+folder need the lock only for the manifest and the report.
+"""
+
+import json
+import sys
+import uuid
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from khmm_torch.storage import write_text
+from khmm_torch.study.settings import Identity
+from khmm_torch.study.trials import FAILED, Row
+
+FORMAT_VERSION = 1
+MANIFEST = "study.json"
+_OUTPUTS = ("parts", "results.csv", "summary.csv", "config.yaml", "figures", "tensorboard")
+
+
+@dataclass
+class Study:
+    """`requested` gives the number of trials asked for, by size and method."""
+
+    identity: Identity
+    requested: dict[tuple[int, str], int] = field(default_factory=dict)
+    rows: dict[tuple[int, str, int], Row] = field(default_factory=dict)
+
+    def request(self, wanted: dict[tuple[int, str], int]) -> None:
+        for cell, trials in wanted.items():
+            self.requested[cell] = max(trials, self.requested.get(cell, 0))
+
+    def add(self, rows: Iterable[Row]) -> None:
+        """A trial counts once: as its first result, unless a later one holds more."""
+        for row in rows:
+            key = (row["N"], row["method"], row["trial"])
+            if key not in self.rows or _worth(row) > _worth(self.rows[key]):
+                self.rows[key] = row
+
+    def has(self, size: int, method: str, trial: int, check_theory: bool) -> bool:
+        row = self.rows.get((size, method, trial))
+        return row is not None and _worth(row) > check_theory
+
+    def missing(self) -> dict[tuple[int, str], list[int]]:
+        absent = {
+            cell: [trial for trial in range(trials) if (*cell, trial) not in self.rows]
+            for cell, trials in self.requested.items()
+        }
+        return {cell: trials for cell, trials in absent.items() if trials}
+
+
+def _worth(row: Row) -> int:
+    return (row["status"] != FAILED) + ("coverage" in row)
+
+
+def lock(folder: Path) -> FileLock:
+    return FileLock(folder / ".lock")
+
+
+def register(
+    folder: Path, identity: Identity, wanted: dict[tuple[int, str], int], swept: Iterable[str]
+) -> None:
+    """Record what is asked for. A new study may join others only by the settings in `swept`."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, and a study needs a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    with lock(folder):
+        studies = _read_manifest(folder) if (folder / MANIFEST).exists() else {}
+        if not studies and (taken := [name for name in _OUTPUTS if (folder / name).exists()]):
+            raise ValueError(f"{folder} holds {taken[0]} but is no study: choose another folder")
+        if studies and identity.name not in studies:
+            _require_kinship(folder, identity, [s.identity for s in studies.values()], set(swept))
+        studies.setdefault(identity.name, Study(identity)).request(wanted)
+        entries = {
+            name: {
+                "identity": asdict(study.identity),
+                "requested": [[*cell, n] for cell, n in study.requested.items()],
+            }
+            for name, study in studies.items()
+        }
+        write_text(
+            folder / MANIFEST, json.dumps({"version": FORMAT_VERSION, "studies": entries}, indent=1)
+        )
+
+
+def _require_kinship(folder: Path, new: Identity, others: list[Identity], swept: set[str]) -> None:
+    nearest = min(others, key=lambda other: len(set(new.differences(other)) - swept))
+    if keys := [key for key in new.differences(nearest) if key not in swept]:
+        changes = ", ".join(
+            f"{key}={getattr(nearest, key)} there and {getattr(new, key)} here" for key in keys
+        )
+        raise ValueError(f"{folder} holds a different study, with {changes}: choose another out=")
+
+
+def store(folder: Path, identity: Identity, rows: list[Row], environment: dict[str, Any]) -> None:
+    (folder / "parts").mkdir(exist_ok=True)
+    part = {
+        "version": FORMAT_VERSION,
+        "study": identity.name,
+        "environment": environment,
+        "rows": rows,
+    }
+    write_text(folder / "parts" / f"{uuid.uuid4().hex}.json", json.dumps(part))
+
+
+def read(folder: Path) -> dict[str, Study]:
+    # Listed first: a part's study is always in the manifest by the time the part exists.
+    files = sorted(folder.glob("parts/*.json"))
+    studies = _read_manifest(folder)
+    for file in files:
+        try:
+            part = json.loads(file.read_bytes())
+            studies[part["study"]].add(part["rows"])
+        except (ValueError, KeyError, TypeError):
+            print(f"{file} is damaged, so its trials count as missing", file=sys.stderr)
+    return studies
+
+
+def _read_manifest(folder: Path) -> dict[str, Study]:
+    file = folder / MANIFEST
+    try:
+        manifest = json.loads(file.read_bytes())
+        if (version := manifest["version"]) <= FORMAT_VERSION:
+            return {
+                name: Study(
+                    Identity(**entry["identity"]),
+                    {(size, method): n for size, method, n in entry["requested"]},
+                )
+                for name, entry in manifest["studies"].items()
+            }
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise ValueError(f"{file} is damaged, or is not a study's manifest") from None
+    raise ValueError(
+        f"{file} has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade khmm_torch"
+    )

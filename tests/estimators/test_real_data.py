@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from reference import assert_stochastic, close, doubts_allowed
+
+import khmm_torch as khmm
+
+
+def load(folder):
+    sensor = khmm.read_sensor(folder / "sensor.csv")
+    return khmm.read_observations(
+        folder / "observations.csv", sensor.symbols
+    ).sequences, sensor.matrix
+
+
+@doubts_allowed
+def test_sleep(real_data):
+    y, sensor = load(real_data / "sleep")
+    moments, stepped, best = (
+        f(y, sensor, np.full(5, 0.2), pooled=True)
+        for f in (khmm.method_of_moments, khmm.two_step, khmm.fit)
+    )
+    assert_stochastic(stepped.transition)
+    assert stepped.log_likelihood > moments.log_likelihood
+    assert best.log_likelihood == pytest.approx(-15596.31364, abs=1e-4)
+    assert best.iterations <= 30
+    assert best.status == 0
+    assert (best.transition == 0).sum() == 7
+    assert khmm.goodness_of_fit(y, best).p_value < 1e-10
+
+
+def test_transplant(real_data):
+    y, sensor = load(real_data / "transplant")
+    known = np.where(np.triu(np.ones((4, 4))), np.nan, 0)
+    estimate = khmm.fit(y, sensor, [1, 0, 0, 0], pooled=True, known=known)
+    assert estimate.log_likelihood == pytest.approx(-1802.61799, abs=1e-4)
+    close(estimate.transition.diagonal(), [0.87452, 0.71424, 0.68396, 1], 2e-5)
