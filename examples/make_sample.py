@@ -20,7 +20,7 @@ def main(folder: Path) -> None:
     model = khmm.HMM(torch.tensor(TRANSITION), sensor, torch.full((MACHINES, 3), 1 / 3))
     y = khmm.sample(model, STEPS, seed=0)
     unseen = np.random.default_rng(0).random(y.shape) < SHARE_MISSING
-    tables = {
+    tables: dict[str, list[list]] = {
         "sensor.csv": [
             ["state", *LABELS],
             *([x, *row] for x, row in zip(LABELS, CONFUSION, strict=True)),

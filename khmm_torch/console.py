@@ -23,10 +23,11 @@ def one_line_errors(command: str, *expected: type[Exception], advice: str = "") 
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    refusals: tuple[type[Exception], ...] = (ValueError, *expected)
     try:
         yield
         sys.stdout.flush()
-    except (ValueError, *expected) as error:
+    except refusals as error:
         fail(str(error), 2)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

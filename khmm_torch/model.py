@@ -21,7 +21,7 @@ class HMM(NamedTuple):
     """
 
     transition: Float[Tensor, "*#batch X X"]
-    sensor: Float[Tensor, "*#batch X Y"] | None
+    sensor: Float[Tensor, "*#batch X Y"] | Any
     initial: Float[Tensor, "*#batch X"]
 
 

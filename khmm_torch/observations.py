@@ -79,7 +79,7 @@ def pack_symbols(
 ) -> tuple[Sequences, int]:
     """A private, compact copy of the symbols, and a bound on the sequences' lengths."""
     if isinstance(y, np.ma.MaskedArray):
-        y = y.astype(np.result_type(y.dtype, np.int8)).filled(MISSING)
+        y = np.ma.filled(y.astype(np.result_type(y.dtype, np.int8)), MISSING)
     ends = None
     if is_list_of_sequences(y):
         values, sizes = _joined(y, lengths, 1)

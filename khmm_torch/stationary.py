@@ -54,7 +54,7 @@ def long_run(transition: Float[Tensor, "*batch X X"]) -> Float[Tensor, "*batch X
 
 
 def has_several_classes(transition: Float[Tensor, "*batch X X"]) -> Bool[Tensor, "*batch"]:
-    """Whether no state can be reached from all others, so that the long run depends on the start."""
+    """Whether no state is reached from all others, so that the long run depends on the start."""
     states = transition.shape[-1]
     reach = (transition > _NEGLIGIBLE) | torch.eye(
         states, dtype=torch.bool, device=transition.device

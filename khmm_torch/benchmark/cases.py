@@ -1,9 +1,11 @@
 """The benchmark's tables. `ratio` is the peer's time over ours, unless a case says otherwise."""
 
+import os
 import tempfile
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import patch
 
 from khmm_torch.benchmark import workloads
 from khmm_torch.benchmark.meter import Figures, isolated
@@ -148,11 +150,11 @@ class Cases:
                     }
 
     def compile(self) -> Rows:
-        with tempfile.TemporaryDirectory() as cache:
+        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
             for name in ("first two_step ever", "first two_step of a later process"):
                 yield {
                     "work": name,
-                    "seconds": isolated(workloads.first_call, cache, self._steps(1e5))["seconds"],
+                    "seconds": isolated(workloads.first_call, self._steps(1e5))["seconds"],
                 }
 
     def _trials(self, trials: int) -> int:

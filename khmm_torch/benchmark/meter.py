@@ -39,7 +39,8 @@ def measured(
 ) -> tuple[Any, Figures]:
     """The result, the median time of a few runs, and the process's memory at its peak."""
     process, finished = psutil.Process(), threading.Event()
-    sizes, times = [process.memory_info().rss], []
+    sizes = [process.memory_info().rss]
+    times: list[float] = []
 
     def watch() -> None:
         while not finished.wait(0.01):

@@ -32,7 +32,7 @@ def run_job(job: Job) -> Figures:
     device, tool = torch.device(job.device), _TOOLS[job.tool]
     batch = simulate(identity, list(range(job.trials)), job.steps, device)
     if job.tool != "hmmlearn":
-        khmm.method_of_moments(batch.y[:1, :12], batch.truth.sensor[:1])  # type: ignore[index]
+        khmm.method_of_moments(batch.y[:1, :12], batch.truth.sensor[:1])
         # JAX compiles for one length only.
         tool(batch.one(0)._replace(y=batch.y[:1, : None if job.tool == "dynamax" else 140_000]))
     (moves, iterations), figures = measured(lambda: tool(batch), device)
@@ -101,7 +101,6 @@ def _dynamax(batch: Batch) -> Fitted:
 
 def _ours(name: str, backward: bool = False, **options: Any) -> Callable[[Batch], Fitted]:
     def run(batch: Batch) -> Fitted:
-        assert batch.truth.sensor is not None
         sensor = batch.truth.sensor.clone().requires_grad_(backward)
         estimate = getattr(khmm, name)(batch.y, sensor, batch.truth.initial, **options)
         if backward:
@@ -112,7 +111,6 @@ def _ours(name: str, backward: bool = False, **options: Any) -> Callable[[Batch]
 
 
 def _windows(batch: Batch) -> Fitted:
-    assert batch.truth.sensor is not None
     counts = khmm.WindowCounts(batch.truth.sensor.shape[-1]).update(batch.y)
     estimate = khmm.fit_counts(counts, batch.truth.sensor)
     return estimate.transition, estimate.iterations

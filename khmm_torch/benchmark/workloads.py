@@ -45,10 +45,7 @@ def command(module: str, *arguments: str, cold: bool = False) -> Figures:
     return {"seconds": time.perf_counter() - began, "peak_gb": peak / GIGABYTE}
 
 
-def first_call(cache: str, steps: int) -> Figures:
-    import numba
-
-    numba.config.CACHE_DIR = cache
+def first_call(steps: int) -> Figures:
     model = khmm.random_hmm(5, 5, seed=0)
     y = np.random.default_rng(0).integers(0, 5, steps)
     return measured(lambda: khmm.two_step(y, model.sensor), CPU, most=1)[1]
@@ -102,7 +99,6 @@ def windows_against_fit(kind: str, trials: int, steps: int) -> Figures:
         seed=0,
         system="noisy" if kind == "noisy sensor" else "paper",
     )
-    assert model.sensor is not None
     if kind == "slow chain":
         model = model._replace(transition=model.transition.lerp(torch.eye(5).double(), 0.95))
     if pooled := kind.startswith("sequences of 10"):

@@ -48,7 +48,7 @@ class Composite(Objective):
         return torch.tensor(rows, device=CPU)
 
     def sweep(self, chain: Chain, order: int) -> Sweep:
-        (count, _, states), rows = chain.shape, self.rows()
+        count, rows = len(chain), self.rows()
         chains = chain.detach()[:, rows].flatten(0, 1).to(self.table.device)
         parts = sweep(
             chains, self.table.detach().repeat_interleave(len(rows), 0), self._merged(), order

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from khmm_torch.estimators.qp import Constraints
 
-_SETTINGS = {"eps": 1e-10, "max_iters": 20_000, "n_jobs_forward": 1}
+PRECISION = 1e-7
+"""Enough to name the face, on which the caller then solves exactly."""
 _lock = threading.Lock()
 
 
@@ -57,10 +58,12 @@ def solve(
         lower,
         upper,
     )
+    threads = min(torch.get_num_threads(), 1 + len(moments) // 8)
+    settings = {"eps": PRECISION, "max_iters": 20_000, "n_jobs_forward": threads}
     try:
         with _lock, torch.device("cpu"), torch.no_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _layer(moments.shape[1], lower.shape[1])(*inputs, solver_args=_SETTINGS)[
+            return _layer(moments.shape[1], lower.shape[1])(*inputs, solver_args=settings)[
                 0
             ].flatten(1)
     except SolverError:

@@ -77,7 +77,7 @@ def goodness_of_fit(
     for g, place in enumerate(np.ndindex(batch)):
         moves, sensor, initial = (
             normalised(x[place].to(CPU, torch.float64)) for x in estimate.model
-        )  # type: ignore[index]
+        )
         lumping = _lumping(sensor, estimate.stationary[place].to(CPU, torch.float64), groups)
         model = HMM(moves, sensor @ lumping, initial)
         if isinstance(y, WindowCounts):
@@ -157,8 +157,7 @@ def _from_counts(words: Tensor, lumping: Tensor, window: int) -> tuple[Tensor, l
 def _simulate(
     model: HMM, pattern: list[Bool[Tensor, " steps"]], window: int, simulations: int, seed: int
 ) -> Float[Tensor, "simulations words"]:
-    assert model.sensor is not None
-    groups, counts = model.sensor.shape[1], 0
+    groups, counts = model.sensor.shape[1], []
     # Sequences of like length are drawn together, and cut to size.
     for size in {len(seen).bit_length() for seen in pattern}:
         seen = torch.nn.utils.rnn.pad_sequence(
@@ -171,14 +170,13 @@ def _simulate(
             * seen.shape[1]
         )
         sequences = unweighted(codes.flatten(), starts, torch.full_like(starts, seen.shape[1]))
-        counts += by_length(count_windows(sequences, groups, window), groups, window)[-1]
-    return torch.as_tensor(counts, dtype=torch.float64, device=CPU)
+        counts.append(by_length(count_windows(sequences, groups, window), groups, window)[-1])
+    return torch.stack(counts).sum(0).double()
 
 
 def _statistics(
     counts: Float[Tensor, "R words"], model: HMM, free: Bool[Tensor, "X X"], window: int
 ) -> Float[Tensor, " R"]:
-    assert model.sensor is not None
     emissions, (states, groups) = model.sensor.mT, model.sensor.shape
     counts = counts.unflatten(1, (-1, groups))
     firsts = counts.flatten(1).unflatten(1, (groups, -1)).sum((0, 2)) / len(counts)

@@ -40,7 +40,7 @@ def moment_errors(problem: Problem, chain: Chain) -> Errors:
 def _spread(
     before: Float[Tensor, "steps X"], after: Float[Tensor, "steps X"], moves: Float[Tensor, "X X"]
 ) -> Float[Tensor, "X*X X*X"]:
-    """A pair's influence has mean zero given the past, so only neighbouring pairs are correlated."""
+    """A pair's influence has mean zero given the past, so only neighbours are correlated."""
     size = moves.numel()
     total = moves.new_zeros(size, size)
     for part in blocks(len(before), 4 * size, before.device):

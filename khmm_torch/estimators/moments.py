@@ -35,7 +35,7 @@ def moment_chain(
 ) -> tuple[Chain, Float[Tensor, "G X"], Int[Tensor, " G"]]:
     """The chain, the number of moves out of each state, and the status."""
     states = pairs.response.shape[1]
-    usable = pairs.full_rank & (pairs.count > 0)
+    usable = pairs.full_rank & (pairs.number > 0)
     joint, inexact = torch.zeros_like(pairs.moments), torch.zeros_like(usable)
     if usable.any():
         held = objective.held[usable, :states].detach()
@@ -44,14 +44,14 @@ def moment_chain(
             pairs.response[usable], pairs.moments[usable], held != 0, constraints
         )
         joint, inexact[usable] = joint.index_put((usable,), solution), ~optimal
-    counts = joint * pairs.count[:, None, None]
+    counts = joint * pairs.number[:, None, None]
     counts = counts.where(joint > 1e-13, 0)
     chain = objective.fill(torch.cat([counts + objective.pseudocount, initial], 1))
     guess = torch.cat([neutral(objective)[:, :states], chain[:, states:]], 1)
     status = flag(~pairs.full_rank, Status.RANK_DEFICIENT_SENSOR) | flag(
         inexact, Status.INEXACT_MOMENTS
     )
-    status |= flag(pairs.count == 0, Status.NO_PAIRS)
+    status |= flag(pairs.number == 0, Status.NO_PAIRS)
     return chain.where(usable[:, None, None], guess), counts.detach().sum(2), status
 
 
@@ -103,7 +103,7 @@ def _solve(
 
     def pullback(cotangent: Tensor) -> tuple[Tensor, ...]:
         adjoint = program.curvature.solve(program.face(answer.pinned), cotangent)[0]
-        return torch.func.vjp(lambda *inputs: _force(*inputs, answer.x), *data)[1](adjoint)
+        return torch.func.vjp(lambda r, m: _force(r, m, answer.x), *data)[1](adjoint)
 
     solution = implicit(answer.x.clamp(min=0), pullback, response, moments)
     return solution.reshape(moments.shape), answer.optimal
@@ -117,7 +117,11 @@ def _solve_bounded(response: Tensor, moments: Tensor, near: Tensor, program: Pro
         near = solved.where(solved.isfinite(), near)
     program = _program(response, moments, near, allowed, constraints)
     pinned = torch.cat(
-        [near < 1e-8, constraints.inequality & (constraints.surplus(near) < 1e-8)], 1
+        [
+            near < convex.PRECISION,
+            constraints.inequality & (constraints.surplus(near) < convex.PRECISION),
+        ],
+        1,
     )
     answer = minimise(program, pinned, 200, _SLACK)
     for index in (~answer.optimal).nonzero()[:, 0]:

@@ -59,8 +59,8 @@ class Objective:
     def take(self, problems: slice | Tensor) -> Self:
         if isinstance(problems, Tensor) and problems.dtype == torch.bool and problems.all():
             return self
-        own = {"table": self.table[problems], "held": self.held[problems]}
-        return replace(self, sequences=self.sequences.take(problems), **own)
+        sequences, table = self.sequences.take(problems), self.table[problems]
+        return replace(self, sequences=sequences, table=table, held=self.held[problems])
 
     def fill(self, weights: Chain) -> Chain:
         """The chain whose free entries share each row's remainder in proportion to `weights`."""

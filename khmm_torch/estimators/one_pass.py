@@ -26,7 +26,7 @@ from khmm_torch.observations import Sequences, emission_table, flat
 from khmm_torch.runtime.memory import require
 from khmm_torch.status import Status
 
-_TOLERANCE, _MOST_STEPS = 1e-4, 200
+_TOLERANCE, _MOST_STEPS = 1e-3, 200
 
 
 def fit_counts(
@@ -78,7 +78,7 @@ def fit_counts(
         moments = pairs_of_counts(pairs[part], matrix[part])
         firsts = [own.words(k).unflatten(1, (symbols, -1)).sum(2) for k in own.lengths]
         initial = torch.stack([occupancy(own.table[:, 1:].cpu(), first) for first in firsts], 1)
-        chain, _, status = moment_chain(own, moments, bound.take(part), moments.count < 0, initial)
+        chain, _, status = moment_chain(own, moments, bound.take(part), moments.number < 0, initial)
         solution = climb.by_newton(
             own, off_zeros(own, chain), _TOLERANCE, _MOST_STEPS, lambda finished: None
         )

@@ -24,7 +24,7 @@ class Pairs(NamedTuple):
 
     response: Float[Tensor, "G X X"]
     moments: Float[Tensor, "G X X"]
-    count: Float[Tensor, " G"]
+    number: Float[Tensor, " G"]
     full_rank: Bool[Tensor, " G"]
     features: Float[Tensor, "G rows X"]
 

@@ -143,7 +143,7 @@ def held_moves(known: Any, states: int) -> Float[Tensor, "*batch X X"]:
 
 
 def neutral(objective: Objective) -> Chain:
-    """A start that knows nothing. It leans to staying, and is uneven so as to be no saddle point."""
+    """A start that knows nothing. It leans to staying, and is uneven to be no saddle point."""
     rows, states = objective.held.shape[1:]
     weights = np.ones((rows, states))
     weights[:states] += np.random.default_rng(0).random((states, states)) / 2
@@ -160,12 +160,9 @@ def pulled_inside(objective: Objective, chain: Chain, which: Bool[Tensor, " G"])
 
 def _refuse_too_few(problem: Problem) -> None:
     sequences = problem.objective.sequences
-    seen = (
-        len(sequences.codes)
-        if problem.sensor is None
-        else int((sequences.codes >= 0).count_nonzero())
-    )
-    if sequences.lengths.max() < 2 or seen < 2:
+    # The sequences are trimmed, so their last steps are observed.
+    ends = sequences.lengths.count_nonzero()
+    if sequences.lengths.max() < 2 or (ends < 2 and (sequences.codes >= 0).count_nonzero() < 2):
         raise ValueError(
             "y has too few observations: a transition needs a sequence with at least two observed "
             "steps. Time is the last axis of y"

@@ -38,7 +38,9 @@ class Face:
     It works in variables divided by `scale`, in which the curvature's diagonal is near one.
     """
 
-    def __init__(self, free: Bool[Tensor, "G n"], matrix: Float[Tensor, "G m n"], scale: Vector):
+    def __init__(
+        self, free: Bool[Tensor, "G n"], matrix: Float[Tensor, "G m n"], scale: Vector
+    ) -> None:
         self.free, self.scale = free, scale
         rows = matrix * (scale * free)[:, None]
         norms = rows.norm(dim=2, keepdim=True)
@@ -147,8 +149,10 @@ class Program(NamedTuple):
     constraints: Constraints
 
     def take(self, problems: Tensor) -> "Program":
-        vectors = (part[problems] for part in self[1:5])
-        return Program(self.curvature.take(problems), *vectors, self.constraints.take(problems))  # type: ignore[call-arg]
+        vectors = (self.force, self.origin, self.scale, self.movable)
+        force, origin, scale, movable = (vector[problems] for vector in vectors)
+        curvature, constraints = self.curvature.take(problems), self.constraints.take(problems)
+        return Program(curvature, force, origin, scale, movable, constraints)
 
     def face(self, pinned: Bool[Tensor, "G pins"]) -> Face:
         """`pinned` marks the variables at zero, then the inequalities that are tight."""

@@ -19,7 +19,7 @@ def from_moments(
 ) -> tuple[Chain, Float[Tensor, "G X"], Int[Tensor, " G"]]:
     objective, pairs = problem.objective, pairs_of(problem)
     # One unbroken sequence enters each state as often as it leaves it, give or take one move.
-    balanced = pairs.count == objective.sequences.lengths.sum(1) - 1
+    balanced = pairs.number == objective.sequences.lengths.sum(1) - 1
     balanced &= objective.free[:, : problem.states].all((1, 2))
     if stationary is not None:
         balanced.fill_(bool(stationary))

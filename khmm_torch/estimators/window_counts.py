@@ -186,5 +186,5 @@ def _pieces(chunk: Any, divisible: bool, device: torch.device) -> Any:
     array = chunk if isinstance(chunk, np.ndarray) else as_tensor(chunk, "chunk")
     if not array.ndim or not array.shape[-1]:
         return [(array, 0)]
-    spans = blocks(array.shape[-1], 16 * math.prod(array.shape[:-1]), device)
+    spans = blocks(array.shape[-1], 2 * math.prod(array.shape[:-1]), device)
     return ((array[..., span], span.start) for span in spans)

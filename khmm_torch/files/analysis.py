@@ -89,7 +89,8 @@ def _known(options: Namespace, states: list[str]) -> np.ndarray:
     for state, row in zip(states, known, strict=True):
         if np.nansum(row) > 1 + ROUNDING or row.sum() < 1 - ROUNDING:
             raise ValueError(
-                f"the held entries from state {state!r} sum to {np.nansum(row):g}, but a whole row sums to one"
+                f"the held entries from state {state!r} sum to {np.nansum(row):g}, but a whole "
+                "row sums to one"
             )
     return known
 
@@ -108,7 +109,10 @@ def _read(options: Namespace, sensor: Sensor) -> tuple[Recording | khmm.WindowCo
     except ValueError as error:
         unknown = re.search(r"unknown symbol '(.*?)';", str(error))
         if unknown and Labels(sensor.states).find(unknown[1]) is not None:
-            hint = "That label is a state of the sensor: if the sensor is transposed, use --transpose-sensor"
+            hint = (
+                "That label is a state of the sensor: if the sensor is transposed, use "
+                "--transpose-sensor"
+            )
             raise ValueError(f"{error}. {hint}") from None
         raise
 
@@ -135,12 +139,11 @@ def _fit(
         if not (
             found := re.search(r"sequence (\d+), step (\d+) is impossible: (.*?)\.", str(error))
         ):
-            raise ValueError(
-                re.sub(r"^y has (.*?)\. .*", rf"the file has \1", str(error))
-            ) from None
+            raise ValueError(re.sub(r"^y has (.*?)\. .*", r"the file has \1", str(error))) from None
         index, step = int(found[1]), int(found[2])
         raise ValueError(
-            f"{options.observations}: the symbol at step {data.first_steps[index] + step} of sequence "
+            f"{options.observations}: the symbol at step {data.first_steps[index] + step} of "
+            "sequence "
             f"{data.names[index]!r} is impossible: {found[3]}. Check the zeros in the sensor, "
             "--initial and the held entries"
         ) from None

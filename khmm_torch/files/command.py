@@ -26,7 +26,10 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "observations",
         metavar="OBSERVATIONS",
-        help="a table with the columns sequence,step,symbol; or one row per sequence, one symbol per line, a .npy file, or - for standard input",
+        help=(
+            "a table with the columns sequence,step,symbol; or one row per sequence, one symbol "
+            "per line, a .npy file, or - for standard input"
+        ),
     )
     parser.add_argument(
         "--sensor",
@@ -43,7 +46,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add(
         "--initial",
-        help="uniform, a state, or probabilities such as 0.8,0.2,0 (default: estimated from several sequences, uniform for one)",
+        help=(
+            "uniform, a state, or probabilities such as 0.8,0.2,0 (default: estimated from "
+            "several sequences, uniform for one)"
+        ),
     )
     add(
         "--hold",

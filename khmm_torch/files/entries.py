@@ -27,6 +27,23 @@ class Entries(NamedTuple):
     step: Int[np.ndarray, " entries"] | None = None
     place: Int[np.ndarray, " entries"] | None = None
 
+    def take(self, index: slice | np.ndarray) -> "Entries":
+        columns: list[Any] = [column if column is None else column[index] for column in self]
+        return Entries(*columns)
+
+    def is_ordered(self) -> bool:
+        """Whether each sequence's entries stand together, in the order of their steps."""
+        change = np.diff(self.sequence)
+        ascends = True if self.step is None else np.diff(self.step) >= 0
+        return bool(((change > 0) | ((change == 0) & ascends)).all())
+
+
+def concatenate(blocks: list[Entries]) -> Entries:
+    columns: list[Any] = [
+        None if parts[0] is None else np.concatenate(parts) for parts in zip(*blocks, strict=True)
+    ]
+    return Entries(*columns)
+
 
 class _Memo(dict):
     """Each distinct spelling is interpreted once."""
@@ -149,7 +166,8 @@ class TextEntries:
         if any(cells[width:]):
             raise self.error(
                 place,
-                f"it has {len(row)} cells where {width} are expected; put quotes around a label that holds the delimiter",
+                f"it has {len(row)} cells where {width} are expected; put quotes around a label "
+                "that holds the delimiter",
             )
         row += [""] * (width - len(row))
         return True
@@ -175,7 +193,8 @@ class TextEntries:
             ):
                 raise self.error(
                     place,
-                    f"the step {tidy(cell)!r} is not a plain whole number below the limit of 1e15; to take rows in their order, use --step-column none",
+                    f"the step {tidy(cell)!r} is not a plain whole number below the limit of "
+                    "1e15; to take rows in their order, use --step-column none",
                 )
         return np.array(values, np.int64)
 
@@ -193,7 +212,8 @@ class ArrayEntries:
         array = self._mapped()
         if array.ndim not in (1, 2) or not array.size or array.dtype.kind not in "biufUS":
             raise ValueError(
-                f"{name} must hold one sequence or one per row, not {array.dtype} in the shape {array.shape}"
+                f"{name} must hold one sequence or one per row, not {array.dtype} in the shape "
+                f"{array.shape}"
             )
         self.size, self.length = array.size, array.size if array.shape[-1] == 1 else array.shape[-1]
         self.note = f"a NumPy array of shape {array.shape}"
@@ -219,7 +239,8 @@ class ArrayEntries:
             if code.min() == _UNKNOWN:
                 row, step = divmod(first + int(code.argmin()), self.length)
                 raise ValueError(
-                    f"{self.name}, sequence {row}, step {step}: {_unknown(self.labels, cells[inverse[code.argmin()]])}"
+                    f"{self.name}, sequence {row}, step {step}: "
+                    f"{_unknown(self.labels, cells[inverse[code.argmin()]])}"
                 )
             yield Entries((np.arange(first, stop) // self.length).astype(np.int32), code)
 

@@ -5,8 +5,8 @@ import re
 import numpy as np
 from jaxtyping import Float
 
+from khmm_torch.files.grid import small_table
 from khmm_torch.files.labels import Labels, is_absent, number, shortened
-from khmm_torch.files.sensor import small_table
 from khmm_torch.storage import PathLike
 
 

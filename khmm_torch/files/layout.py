@@ -1,5 +1,6 @@
 """Working out how a table of observations is laid out, from its first rows."""
 
+import itertools
 from typing import NamedTuple
 
 from khmm_torch.files.labels import Labels, is_absent, number, shortened
@@ -10,7 +11,10 @@ _NAMES = {
     "step": ("step", "time", "t"),
     "symbol": ("symbol", "symbols", "observation", "observations", "obs", "y"),
 }
-_ADVICE = "for a table in long form, name its columns with --symbol-column, --sequence-column and --step-column"
+_ADVICE = (
+    "for a table in long form, name its columns with --symbol-column, --sequence-column and "
+    "--step-column"
+)
 
 
 class Columns(NamedTuple):
@@ -22,7 +26,7 @@ class Columns(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """`first` is the place of the first row of data. Without a `symbol` column, rows are sequences."""
+    """`first` is the place of the first row of data. With no `symbol`, rows are sequences."""
 
     first: int
     sequence: int | None
@@ -54,7 +58,8 @@ def find_layout(table: Table, labels: Labels, columns: Columns, by_rows: bool) -
     if named := [name for name in columns if name and name != "none"]:
         raise table.error(
             None,
-            f"no header row has the column {(columns.symbol or 'symbol')!r}; the file starts with {shortened(records[0].cells)}"
+            f"no header row has the column {(columns.symbol or 'symbol')!r}; the file starts with "
+            f"{shortened(records[0].cells)}"
             if not by_rows
             else f"--rows takes no column names, such as {named[0]!r}",
         )
@@ -81,7 +86,8 @@ def _long_form(
             if places[role] is None and name is None and spare and places["step"] is None:
                 raise table.error(
                     record.line,
-                    f"no column is called {role!r}. If {shortened(spare)} holds it, use --{role}-column NAME; if none does, use --{role}-column none",
+                    f"no column is called {role!r}. If {shortened(spare)} holds it, use "
+                    f"--{role}-column NAME; if none does, use --{role}-column none",
                 )
         found = (
             f"{role}s in {record.cells[place]!r}"
@@ -119,7 +125,7 @@ def _without_column_names(
             return not is_symbol(cells[0]) and (" " in cells[0] or len(records[-1].cells) > 1)
         values = [number(cell) for cell in cells[1:]]
         if len(values) > 1 and all(
-            b is not None and b - 1 == a for a, b in zip(values, values[1:], strict=False)
+            b is not None and b - 1 == a for a, b in itertools.pairwise(values)
         ):
             return not all(map(is_symbol, cells))
         return (

@@ -13,7 +13,7 @@ from jaxtyping import Int
 from tqdm import tqdm
 
 from khmm_torch.estimators.window_counts import WindowCounts
-from khmm_torch.files.entries import ArrayEntries, Entries, TextEntries
+from khmm_torch.files.entries import ArrayEntries, Entries, TextEntries, concatenate
 from khmm_torch.files.labels import Labels
 from khmm_torch.files.layout import Columns, find_layout
 from khmm_torch.files.table import Table
@@ -81,14 +81,11 @@ def opened(
 
 
 def load(source: Source, progress: bool = False) -> Recording:
-    sequence, code, step, place = _whole(source, progress)
-    if (np.diff(sequence) < 0).any() or (step is not None and not _ascends(sequence, step)):
-        order = (
-            np.argsort(sequence, kind="stable") if step is None else np.lexsort((step, sequence))
-        )
-        sequence, code, step, place = (
-            x if x is None else x[order] for x in (sequence, code, step, place)
-        )
+    entries = _whole(source, progress)
+    if not entries.is_ordered():
+        keys = [entries.sequence] if entries.step is None else [entries.step, entries.sequence]
+        entries = entries.take(np.lexsort(keys))
+    sequence, code, step, place = entries
     opens = np.flatnonzero(np.diff(sequence, prepend=-1))
     first_steps, spacing = [0] * len(opens), []
     if step is not None:
@@ -99,7 +96,8 @@ def load(source: Source, progress: bool = False) -> Recording:
             )
         if (common := np.gcd.reduce(np.delete(strides, opens))) > 1:
             spacing = [
-                f"all steps lie {common} apart or a multiple of that; if that is one step, divide them by {common}"
+                f"all steps lie {common} apart or a multiple of that; if that is one step, divide "
+                f"them by {common}"
             ]
         positions = np.cumsum(strides) - 1
         filled = np.full(positions[-1] + 1, MISSING, code.dtype)
@@ -114,13 +112,10 @@ def count(source: Source, counts: WindowCounts, progress: bool) -> tuple[WindowC
     """Stream the entries into new counts like `counts`. Rows out of order are sorted in memory."""
     stream, previous, steps = WindowCounts(counts.symbols, counts.window), None, 0
     for block in _grouped(_with_progress(source, progress)):
-        joined = block if previous is None else _concatenate([previous, block])
-        previous, fresh = (
-            Entries(*(x if x is None else x[-1:] for x in block)),
-            len(joined.code) - len(block.code),
-        )  # type: ignore[arg-type]
+        joined = block if previous is None else concatenate([previous, block])
+        previous, fresh = block.take(slice(-1, None)), len(joined.code) - len(block.code)
         sequence, code, step, place = joined
-        if (np.diff(sequence) < 0).any() or (step is not None and not _ascends(sequence, step)):
+        if not joined.is_ordered():
             recording = load(source, progress)
             note = "the rows are not in order, so the file was read whole"
             return counts.update(recording.sequences, pooled=True), [*recording.notes, note]
@@ -148,29 +143,16 @@ def _grouped(blocks: Iterator[Entries]) -> Iterator[Entries]:
     for block in blocks:
         pending.append(block)
         if len(pending) * len(block.code) >= 200_000 or len(pending) >= 200:
-            yield _concatenate(pending)
+            yield concatenate(pending)
             pending = []
     if pending:
-        yield _concatenate(pending)
-
-
-def _concatenate(blocks: list[Entries]) -> Entries:
-    return Entries(
-        *(
-            None if parts[0] is None else np.concatenate(parts)
-            for parts in zip(*blocks, strict=True)
-        )
-    )  # type: ignore[arg-type]
+        yield concatenate(pending)
 
 
 def _whole(source: Source, progress: bool) -> Entries:
     if not (blocks := list(_grouped(_with_progress(source, progress)))):
         raise ValueError(f"{_name(source)}: it holds no observations")
-    return _concatenate(blocks)
-
-
-def _ascends(sequence: np.ndarray, step: np.ndarray) -> bool:
-    return bool(((step[1:] >= step[:-1]) | (sequence[1:] != sequence[:-1])).all())
+    return concatenate(blocks)
 
 
 def _strides(
@@ -191,7 +173,8 @@ def _strides(
     if strides[at := int(strides.argmax())] > LONGEST_GAP + 1:
         raise source.error(
             place[at],
-            f"step {step[at]} follows a gap of {strides[at] - 1} steps, and the limit is {LONGEST_GAP}; steps must count observations, not seconds or dates",
+            f"step {step[at]} follows a gap of {strides[at] - 1} steps, and the limit is "
+            f"{LONGEST_GAP}; steps must count observations, not seconds or dates",
         )
     return strides
 
@@ -201,7 +184,10 @@ def _name(source: Source) -> str:
 
 
 def _notes(source: Source, sequences: int, steps: int, observed: int) -> list[str]:
-    size = f"{sequences:,} sequence{'s' * (sequences > 1)}, {steps:,} steps, {steps - observed:,} of them missing"
+    size = (
+        f"{sequences:,} sequence{'s' * (sequences > 1)}, {steps:,} steps, {steps - observed:,} of "
+        "them missing"
+    )
     if isinstance(source, ArrayEntries):
         return [source.note, size]
     notes = [source.table.describe(), source.layout.note, size]

@@ -81,10 +81,14 @@ def _verdict(test: GoodnessOfFit) -> str:
     if p_value >= 0.05:
         return f"No sign of misfit {figures}: this sensor and a Markov chain can explain the data."
     if effect < 0.05:
-        return f"The model is rejected, but the misfit is slight {figures}. The intervals may be somewhat narrow."
+        return (
+            f"The model is rejected, but the misfit is slight {figures}. The intervals may be "
+            "somewhat narrow."
+        )
     return (
         f"The model does not fit {figures}. The sensor's errors may come in runs, its rates may be "
-        "wrong, or the chain may have a longer memory. The intervals assume the model, so do not rely on them."
+        "wrong, or the chain may have a longer memory. The intervals assume the model, so do not "
+        "rely on them."
     )
 
 
@@ -115,11 +119,13 @@ def as_text(answer: Answer) -> str:
     return "\n".join(
         [
             *lines,
-            f"\nTransition matrix by {answer['method']}, with {100 * answer['level']:g}% intervals:",
+            f"\nTransition matrix by {answer['method']}, with {100 * answer['level']:g}% "
+            "intervals:",
             display.aligned(rows),
             "",
             display.aligned([["distribution", *states], *shares[: 2 - windows]]),
-            f"\n{'Composite log' if windows else 'Log'}-likelihood: {-math.inf if value is None else value:.5f}",
+            f"\n{'Composite log' if windows else 'Log'}-likelihood: "
+            f"{-math.inf if value is None else value:.5f}",
             *textwrap.wrap(f"Fit test: {answer['goodness_of_fit']['verdict']}", 100),
             *([f"Flag {flag}" for flag in answer["flags"]] or ["Flags: none"]),
         ]

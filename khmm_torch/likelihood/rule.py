@@ -164,7 +164,7 @@ class _Gradient(_Rule):
         results: list[Tensor | None] = [None] * 5
         for slot in range(4, len(inputs), 2):
             needed = ctx.needs_input_grad[slot + 1 : slot + 3]
-            parts = _along(ctx, slot, cotangent) if any(needed) else (None, None)
+            parts: Any = _along(ctx, slot, cotangent) if any(needed) else (None, None)
             results += [
                 x if need and x.numel() else None for x, need in zip(parts, needed, strict=True)
             ]

@@ -1,6 +1,6 @@
 """One pass over the data: the log-likelihood and its closed-form derivatives in the chain."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -70,7 +70,7 @@ def directional(
     chain: Float[Tensor, "G origins X"],
     table: Float[Tensor, "G rows X"],
     sequences: Sequences,
-    directions: list[Direction],
+    directions: Sequence[Direction],
 ) -> list[Gradient]:
     """The gradient in chain and table, then its derivatives along more and more directions.
 

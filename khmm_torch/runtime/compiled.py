@@ -36,14 +36,8 @@ def inlined(function: Callable[..., Any]) -> Any:
 
     It cannot allocate, because it leaves out the counting of references to arrays.
     """
-    return numba.njit(
-        function,
-        error_model="numpy",
-        forceinline=True,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        _nrt=False,
-    )
+    bare: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(function, error_model="numpy", forceinline=True, **bare)
 
 
 def has_kernels(device: torch.device) -> bool:

@@ -7,11 +7,14 @@ start of a contiguous array, and are not checked.
 from typing import Any
 
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 NARROW = 8
 WIDE = 32
+# An intrinsic is called without its first argument, which type checkers cannot follow.
+intrinsic: Any = extending.intrinsic
 
 
 class _Vector(types.Type):

@@ -27,7 +27,7 @@ def write(
                 metrics = {name: row[name] for name in _METRICS if pd.notna(row[name])}
                 for name, value in metrics.items():
                     writer.add_scalar(f"against_N/{name}", value, row["N"])
-                trials = frame[(frame.method == method) & (frame.N == row["N"])]
+                trials = frame[(frame.method == method) & (row["N"] == frame.N)]
                 for column in ("rmse", "seconds"):
                     if len(values := trials[column][trials[column] > 0]):
                         writer.add_histogram(

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,11 @@ def run_with_hydra(
 ) -> None:
     # Hydra then passes errors on, instead of printing its own traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    with one_line_errors(command, HydraException, OmegaConfBaseException, advice=advice):
+    guard = partial(one_line_errors, command, HydraException, OmegaConfBaseException, advice=advice)
+    # A single run fails before Hydra can add a line; a sweep first goes on with its other jobs.
+    if not {"-m", "--multirun"} & set(sys.argv):
+        task = guard()(task)
+    with guard():
         _complete(sys.argv)
         hydra.main(str(_CONFIGS), config_name, version_base="1.3")(task)()
 

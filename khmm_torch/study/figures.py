@@ -23,7 +23,7 @@ STYLE: Any = {
 }
 # Okabe and Ito's colours, which survive colour blindness; the markers survive grey print.
 _COLOURS = ("#E69F00", "#0072B2", "#56B4E9", "#999933", "#000000", "#D55E00", "#CC79A7", "#009E73")
-_LOOKS = {
+_LOOKS: dict[str, Any] = {
     m: {"color": c, "marker": s} for m, c, s in zip(METHODS, _COLOURS, "soDP.^v*", strict=True)
 }
 
@@ -37,7 +37,7 @@ def of_study(frame: pd.DataFrame) -> dict[str, Figure]:
     methods = [method for method in METHODS if method in set(frame.method)]
     lead = "2S" if "2S" in methods else methods[0]
     by_size = {_power(size): group.rmse for size, group in frame[frame.method == lead].groupby("N")}
-    last = frame[frame.N == largest]
+    last = frame[largest == frame.N]
     by_method = {m: last.rmse[last.method == m] for m in methods if m in set(last.method)}
     return {
         "rmse_vs_n": _against_size(frame, methods, "rmse", "median RMSE", title),

@@ -18,7 +18,7 @@ from khmm_torch.study.trials import FAILED
 
 
 def rebuild(folder: Path, changed: str | None = None) -> str:
-    """Write the outputs and return the text to print. `changed` spares the other studies' figures."""
+    """Write the outputs, and return the text to print. `changed` spares the others' figures."""
     with store.lock(folder), matplotlib.rc_context(figures.STYLE):
         studies, lines = store.read(folder), []
         frames = {name: tables.results(name, study) for name, study in studies.items()}
@@ -68,7 +68,9 @@ def merge(sources: list[Path], target: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="khmm-report",
-        description="Rebuild the table, figures and TensorBoard logs of studies from their stored results.",
+        description=(
+            "Rebuild the table, figures and TensorBoard logs of studies from their stored results."
+        ),
         epilog="example: khmm-report outputs/shard0 outputs/shard1 --out outputs/merged",
     )
     parser.add_argument(
@@ -81,7 +83,10 @@ def main() -> None:
     parser.add_argument(
         "--out",
         type=Path,
-        help="where to merge them (default: in place for one study, else a new folder under outputs/)",
+        help=(
+            "where to merge them (default: in place for one study, else a new folder under "
+            "outputs/)"
+        ),
     )
     options = parser.parse_args()
     with one_line_errors(parser.prog):

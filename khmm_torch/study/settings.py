@@ -130,7 +130,8 @@ def _identity(config: dict[str, Any]) -> Identity:
         states, symbols = whole_number(config["X"], "X", 2), whole_number(config["Y"], "Y", 2)
         if states > symbols:
             raise ValueError(
-                f"X={states} exceeds Y={symbols}: the sensor needs at least as many symbols as states"
+                f"X={states} exceeds Y={symbols}: the sensor needs at least as many symbols as "
+                "states"
             )
     else:
         raise ValueError(f"system must be paper, noisy or own, not {system!r}")

@@ -136,5 +136,6 @@ def _read_manifest(folder: Path) -> dict[str, Study]:
     except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError(f"{file} is damaged, or is not a study's manifest") from None
     raise ValueError(
-        f"{file} has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade khmm_torch"
+        f"{file} has format version {version}, and this release reads up to {FORMAT_VERSION}: "
+        "upgrade khmm_torch"
     )

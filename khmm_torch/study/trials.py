@@ -32,8 +32,8 @@ class Batch(NamedTuple):
 
     def one(self, index: int) -> "Batch":
         part = slice(index, index + 1)
-        truth = khmm.HMM(*(x[part] for x in self.truth))  # type: ignore[arg-type,index]
-        return Batch(self.trials[part], truth, *(x[part] for x in self[2:]))  # type: ignore[arg-type]
+        truth = khmm.HMM(*(x[part] for x in self.truth))
+        return Batch(self.trials[part], truth, *(x[part] for x in self[2:]))
 
 
 def system_of(identity: Identity, trial: int) -> khmm.HMM:

@@ -15,7 +15,7 @@ from khmm_torch.runtime.compiled import in_threads
 from khmm_torch.runtime.memory import blocks
 from khmm_torch.runtime.simd import NARROW, WIDE
 
-_HESSIAN_STEPS = 2**12  # within a chunk the Hessian's rounding error grows with its length
+_HESSIAN_STEPS = 2**13  # within a chunk the Hessian's rounding error grows with its length
 _SCORE_DOUBLES = 2**20
 _STEPS_WORTH_COMPILING = 50_000
 

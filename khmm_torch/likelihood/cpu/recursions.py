@@ -107,7 +107,7 @@ def recur(
 
 @inlined
 def weigh(sizes: Sizes, track: Track, tile: Tile, first: int, count: int, factor: float) -> float:
-    """Scale a tile's futures by the inverse of the likelihood, which changes only at a rescaling."""
+    """Scale a tile's futures by the inverse of the likelihood, which each rescaling changes."""
     width = sizes[1]
     for k in range(count):
         t = first + k
