@@ -74,14 +74,16 @@ def by_newton(
     solution, pending = _unfinished(chain), torch.arange(len(chain), device=CPU)
     dense, caution = objective.is_dense, chain.new_zeros(len(chain))
     chain, local = expand_start(objective, chain, dense)
-    # A rough last step does not square the error as an exact one does.
-    tolerance *= 1 if dense else 1e-4
+    precision = 0.1
     for iteration in range(1, cap + 1):
-        model = newton.quadratic_model(objective, chain, local, rough=True)
+        model = newton.quadratic_model(objective, chain, local, precision)
         step = newton.propose(model, 100 if dense else 2, caution)
         target = objective.fill(step.answer.x.reshape(chain.shape))
         noise = 1e-14 * local.value.abs() + 1e-13
-        share, value = newton.backtrack(objective, chain, target, local.value - noise)
+        # Without a Hessian, the next expansion costs little more than the check of this step.
+        ahead = None if dense else newton.expand(objective, target, dense)
+        at_target = objective.value(target) if ahead is None else ahead.value
+        share, value = newton.backtrack(objective, chain, target, local.value - noise, at_target)
         chain, gain = chain.lerp(target, share[:, None, None]), step.answer.gain
         value = value.where(share > 0, local.value)
         converged = step.answer.optimal & (gain < tolerance) & (caution == 0)
@@ -112,7 +114,11 @@ def by_newton(
             pending[~done],
             caution[~done],
         )
-        local = newton.expand(objective, chain, dense)
+        precision = 0.1 if gain.max() > 30 else 0.01
+        if ahead is not None and torch.equal(chain, target[~done]):
+            local = ahead.take(~done)
+        else:
+            local = newton.expand(objective, chain, dense)
     return solution
 
 

@@ -171,7 +171,9 @@ def _one_step(
         value = share * torch.nan
         if constrained:
             target = objective.fill(target)
-            share, value = newton.backtrack(objective, origin, target, local.value)
+            share, value = newton.backtrack(
+                objective, origin, target, local.value, objective.value(target)
+            )
             stuck = ~step.answer.optimal | ((share == 0) & (step.answer.gain > 1e-5))
             status = status | flag(stuck, Status.NOT_CONVERGED)
         flat = is_unidentified(model, origin, local.visits) & ~step.indefinite

@@ -39,16 +39,16 @@ def expand(objective: Objective, chain: Chain, dense: bool) -> Local:
 
 
 def quadratic_model(
-    objective: Objective, chain: Chain, local: Local, rough: bool = False
+    objective: Objective, chain: Chain, local: Local, precision: float = 1e-10
 ) -> Program:
     """Without a Hessian in `local`, the curvature comes from differences of the score.
 
-    Those step by a small share of a standard error. `rough` ones are one-sided, and solved loosely.
+    Those step by a small share of a standard error. For a rough `precision` they are one-sided.
     """
     count, rows, states = chain.shape
     # Rounded to a power of two, the scale does not vary with the inputs, so gradients ignore it.
     diagonal = local.squares.flatten(1).nan_to_num(1.0).clamp(1, 1e90).log2().round().exp2()
-    scale, score = diagonal.rsqrt(), local.score.flatten(1)
+    scale, score, rough = diagonal.rsqrt(), local.score.flatten(1), precision > 1e-4
 
     def product(problems: Tensor, vectors: Vector) -> Vector:
         length = (1e-5 if rough else 1e-3) / (vectors / scale[problems]).abs().amax(1, keepdim=True)
@@ -60,9 +60,7 @@ def quadratic_model(
 
     curvature: Dense | Products = Dense(-local.hessian)
     if not local.hessian.shape[1]:
-        curvature = Products(
-            product, torch.arange(count, device=CPU), 0 * scale, 0.1 if rough else 1e-10
-        )
+        curvature = Products(product, torch.arange(count, device=CPU), 0 * scale, precision)
     sums = torch.eye(rows, dtype=chain.dtype, device=CPU).repeat_interleave(states, 1)
     totals = chain.sum(2)
     constraints = Constraints(sums.expand(count, -1, -1), totals, totals < 0)
@@ -133,7 +131,11 @@ def propose(program: Program, rounds: int = 100, least_damping: Tensor | None = 
 
 
 def backtrack(
-    objective: Objective, chain: Chain, target: Chain, floor: Float[Tensor, " G"]
+    objective: Objective,
+    chain: Chain,
+    target: Chain,
+    floor: Float[Tensor, " G"],
+    at_target: Float[Tensor, " G"],
 ) -> tuple[Float[Tensor, " G"], Float[Tensor, " G"]]:
     """The share of the way to `target` that first reaches a value of `floor`, and that value.
 
@@ -142,7 +144,8 @@ def backtrack(
     share, value = torch.zeros_like(floor), floor.clone()
     pending = torch.ones_like(floor, dtype=torch.bool)
     for halvings in range(_HALVINGS):
-        trial = objective.take(pending).value(chain[pending].lerp(target[pending], 0.5**halvings))
+        point = chain[pending].lerp(target[pending], 0.5**halvings)
+        trial = objective.take(pending).value(point) if halvings else at_target
         enough = (trial >= floor[pending]) & trial.isfinite()
         reached = pending.nonzero()[enough, 0]
         share[reached], value[reached], pending[reached] = 0.5**halvings, trial[enough], False

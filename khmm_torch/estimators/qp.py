@@ -46,8 +46,9 @@ class Face:
         norms = rows.norm(dim=2, keepdim=True)
         self._norms = norms.where(norms > 0, 1)
         self._rows = rows / self._norms
-        gram = self._rows @ self._rows.mT
-        self._dual = torch.linalg.pinv(gram, rtol=1e-12, hermitian=True) @ self._rows
+        self._dual, gram = self._rows, self._rows @ self._rows.mT
+        if gram.triu(1).any():
+            self._dual = torch.linalg.pinv(gram, rtol=1e-12, hermitian=True) @ self._rows
 
     def project(self, scaled: Vector) -> Vector:
         return scaled * self.free - apply(self._rows.mT, apply(self._dual, scaled))

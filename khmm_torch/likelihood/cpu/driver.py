@@ -16,7 +16,8 @@ from khmm_torch.runtime.memory import blocks
 from khmm_torch.runtime.simd import NARROW, WIDE
 
 _HESSIAN_STEPS = 2**13  # within a chunk the Hessian's rounding error grows with its length
-_SCORE_DOUBLES = 2**20
+# A score's pass keeps two vectors a step. Chunks keep those in the cache, but cost a further pass.
+_UNCUT_DOUBLES, _CHUNK_DOUBLES = 2**20, 2**15
 _STEPS_WORTH_COMPILING = 50_000
 
 
@@ -30,8 +31,9 @@ def pieces(
     states = chain.shape[2]
     size, width = (states + 1) * states, -(-states // NARROW) * NARROW
     span = -(-size // WIDE) * WIDE
-    most = {VALUE: 2**62, HESSIAN: _HESSIAN_STEPS}.get(order, _SCORE_DOUBLES // width)
-    chunks = cut(sequences, most)
+    longest = max(int(sequences.lengths.max()), 1)
+    most = longest if longest * width <= _UNCUT_DOUBLES else max(_CHUNK_DOUBLES // width, 256)
+    chunks = cut(sequences, {VALUE: longest, HESSIAN: _HESSIAN_STEPS}.get(order, most))
     if not len(chunks.start):
         return iter(())
     edges = _edges(chunks)
