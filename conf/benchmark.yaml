@@ -4,7 +4,8 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-cases: [speed, states, threads, scaling, gradients, study]  # also windows, stream, shapes, files, compile
+# Also: windows, stream, shapes, files, compile.
+cases: [speed, counts, states, threads, scaling, gradients, study]
 device: cpu
 scale: 1  # below 1, a quick look with fewer trials and steps
 out: outputs/benchmark_${now:%Y-%m-%d_%H-%M-%S}

@@ -14,6 +14,7 @@ from khmm_torch.benchmark.tools import Job, run_job
 Rows = Iterator[Figures]
 NAMES = (
     "speed",
+    "counts",
     "states",
     "threads",
     "scaling",
@@ -35,7 +36,7 @@ class Cases:
 
     def speed(self) -> Rows:
         for trials, steps, tools in (
-            (100, 1e5, ["two_step", "fit", "fit_counts"]),
+            (100, 1e5, ["two_step", "fit"]),
             (1, 1e6, ["two_step"]),
         ):
             peer = self._run("hmmlearn", trials, steps)
@@ -54,6 +55,8 @@ class Cases:
             "seconds": ours,
             "ratio": peer / ours,
         }
+
+    def counts(self) -> Rows:
         row = _row(
             "fit_counts, 1 × 1e+07, against 10 × hmmlearn at 1e+06", self._run("fit_counts", 1, 1e7)
         )

@@ -15,11 +15,13 @@ from torch import Tensor
 
 from khmm_torch.arguments import CPU, normalised
 from khmm_torch.estimators.counting import by_length
+from khmm_torch.estimators.mixture import occupancy
 from khmm_torch.estimators.objective import Chain, Objective
 from khmm_torch.likelihood.chunks import HESSIAN, SCORE
 from khmm_torch.likelihood.sweep import Sweep, sweep
 from khmm_torch.observations import Sequences
 
+_FEW_WORDS = 10  # too few to refine their first states, which would only slow the search
 _HORIZON = 200  # lags over which the correlation of the windows' scores is summed
 
 
@@ -30,13 +32,16 @@ class Composite(Objective):
     counts: Int[Tensor, "G words"]
     window: int
     lengths: tuple[int, ...]
+    firsts: Float[Tensor, "G classes Y"]  # how often each symbol begins a word
+    initial: Float[Tensor, "G classes X"]  # the first states that those counts suggest
 
     @property
     def steps(self) -> Float[Tensor, " G"]:
         return self.counts.sum(1).double()
 
     def take(self, problems: slice | Tensor) -> Self:
-        return replace(super().take(problems), counts=self.counts[problems])
+        counts, firsts, initial = (x[problems] for x in (self.counts, self.firsts, self.initial))
+        return replace(super().take(problems), counts=counts, firsts=firsts, initial=initial)
 
     def words(self, length: int) -> Float[Tensor, "G words"]:
         return by_length(self.counts, self.table.shape[1] - 1, self.window)[length - 1].double()
@@ -82,7 +87,7 @@ def composite(
     moves: Float[Tensor, "G X X"],
     pseudocount: float,
 ) -> Composite:
-    count, symbols, states = len(counts), table.shape[1] - 1, table.shape[2]
+    count, symbols = len(counts), table.shape[1] - 1
     tables = by_length(counts.to(CPU).double(), symbols, window)
     lengths = tuple(k for k in range(window, 1, -1) if tables[k - 1].any()) or (2,)
     longest, terms = lengths[0], []
@@ -107,8 +112,13 @@ def composite(
         for x in zip(*terms, strict=True)
     )
     sequences = Sequences(_spell(symbols, longest, table.device), *layout)
-    held = torch.cat([moves, moves.new_full((count, len(lengths), states), torch.nan)], 1)
-    return Composite(sequences, table, held, pseudocount, counts.to(CPU), window, lengths)
+    firsts = torch.stack([tables[k - 1].unflatten(1, (symbols, -1)).sum(2) for k in lengths], 1)
+    emissions = table.detach()[:, 1:].to(CPU).repeat_interleave(len(lengths), 0)
+    initial = occupancy(emissions, firsts.flatten(0, 1)).unflatten(0, (count, -1))
+    held = torch.cat([moves, initial.where(firsts.sum(2, True) < _FEW_WORDS, torch.nan)], 1)
+    return Composite(
+        sequences, table, held, pseudocount, counts.to(CPU), window, lengths, firsts, initial
+    )
 
 
 def _spell(symbols: int, length: int, device: torch.device) -> Int[Tensor, " codes"]:

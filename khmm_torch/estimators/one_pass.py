@@ -11,7 +11,6 @@ from khmm_torch.estimators.climb import Solution
 from khmm_torch.estimators.composite import Composite, composite, variability
 from khmm_torch.estimators.conclude import conclude
 from khmm_torch.estimators.estimate import Estimate
-from khmm_torch.estimators.mixture import occupancy
 from khmm_torch.estimators.moments import moment_chain
 from khmm_torch.estimators.objective import Chain
 from khmm_torch.estimators.pairs import pairs_of_counts
@@ -76,13 +75,13 @@ def fit_counts(
         own = block.objective
         assert isinstance(own, Composite)
         moments = pairs_of_counts(pairs[part], matrix[part])
-        firsts = [own.words(k).unflatten(1, (symbols, -1)).sum(2) for k in own.lengths]
-        initial = torch.stack([occupancy(own.table[:, 1:].cpu(), first) for first in firsts], 1)
-        chain, _, status = moment_chain(own, moments, bound.take(part), moments.number < 0, initial)
+        chain, _, status = moment_chain(
+            own, moments, bound.take(part), moments.number < 0, own.initial
+        )
         solution = climb.by_newton(
             own, off_zeros(own, chain), _TOLERANCE, _MOST_STEPS, lambda finished: None
         )
-        value = solution.value - _first_symbols(own, solution.chain, firsts)
+        value = solution.value - _first_symbols(own, solution.chain)
         return solution._replace(
             value=value, status=solution.status | status & ~Status.INEXACT_MOMENTS
         )
@@ -90,10 +89,10 @@ def fit_counts(
     return conclude(problem, "fit_counts", solve, _sandwich, differentiable=False)
 
 
-def _first_symbols(objective: Composite, chain: Chain, firsts: list[Tensor]) -> Float[Tensor, " G"]:
+def _first_symbols(objective: Composite, chain: Chain) -> Float[Tensor, " G"]:
     """The part of the objective that only serves to pin down the first states."""
     predicted = chain[:, chain.shape[2] :] @ objective.table[:, 1:].cpu().mT
-    return torch.xlogy(torch.stack(firsts, 1), predicted).sum((1, 2))
+    return torch.xlogy(objective.firsts, predicted).sum((1, 2))
 
 
 def _sandwich(problem: Problem, chain: Chain) -> Errors:

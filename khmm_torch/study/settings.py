@@ -23,7 +23,7 @@ from khmm_torch.runtime.memory import GIGABYTE, memory_budget, require_physical
 
 METHODS = ("MM", "2S", "2S-bare", "Windows", "fit", "EM", "EM-MM", "EM-True")
 _BYTES_PER_STEP = 12  # a trial's symbols as they are drawn, and their compact copies
-_CPU_BATCH_STEPS = 5e6  # a CPU gains nothing from more, and an interruption loses less
+_CPU_BATCH_STEPS = 1e7  # a CPU gains nothing from more, and an interruption loses less
 _MOST_TRIALS_PER_BATCH = 1000
 
 
