@@ -77,9 +77,7 @@ def _warm_up(settings: Settings, work: list[Work]) -> None:
     identity = replace(settings.identity, em_max_iterations=1)
     sizes = {min(size, 5000) for size, _, _ in work if size < 50_000}
     sizes |= {140_000 for size, numbers, _ in work if size * len(numbers) >= 50_000}
-    trials.run_method(
-        "MM", trials.simulate(identity, [0, 1, 2], 10, settings.device), identity, False
-    )
+    trials.estimate("MM", trials.simulate(identity, [0, 1, 2], 10, settings.device), identity)
     for size in sizes:
         batch = trials.simulate(identity, [0], size, settings.device)
         for method in settings.methods:
