@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from khmm_torch.files.labels import folded, number
+from khmm_torch.files.labels import folded, is_absent, number
 from khmm_torch.files.table import Record, Table
 from khmm_torch.storage import PathLike
 
@@ -34,7 +34,7 @@ def find_grid(table: Table, notes: list[str]) -> list[Record]:
     first = next((i for i, record in enumerate(records) if _is_data(record)), 0)
     above = records[first - 1].cells if first else []
     spans_the_matrix = sum(map(bool, above)) >= max(width - 1, 2) and len(above) <= width
-    if spans_the_matrix and not _has_header(records[first:]):
+    if spans_the_matrix and not (_has_header(records[first:]) and _is_numbered(records[first:])):
         first -= 1
     last = max(i for i, record in enumerate(records) if i <= first or len(record.cells) > 1)
     if skipped := [str(record.line) for record in records[:first] + records[last + 1 :]]:
@@ -112,13 +112,24 @@ def _has_header(records: list[Record]) -> bool:
             square or (len(sides) > 1 and sums_to(values[1:], 1))
         )
     top, below = values[:1, 1:], values[1:, 1:]
+    if _is_numbered(records):
+        return _same_labels(sides, rest) or not sums_to(top, 1)
+    # A row of data with one faulty cell must not pass for labels.
+    if (top % 1).any():
+        return False
     names_the_rows = bool(_CORNER.search(corner)) and not any(map(_CORNER.search, sides))
-    unlike_the_rows = any(number(c) is None for c in rest) or all(
-        number(x) is not None for x in sides
-    )
-    whole_above_probabilities = sums_to(below, 1) and not (top % 1).any()
-    numbered = (_counts_up(rest) or whole_above_probabilities) and not sums_to(top, 1)
-    return names_the_rows or unlike_the_rows or numbered
+    above_numbers = all(number(side) is not None for side in sides) and not is_absent(corner)
+    return names_the_rows or above_numbers or (sums_to(below, 1) and not sums_to(top, 1))
+
+
+def _is_numbered(records: list[Record]) -> bool:
+    """Whether the first row counts the columns, or repeats the rows' labels."""
+    across, sides = records[0].cells[1:], [record.cells[0] for record in records[1:]]
+    return _counts_up(across) or _same_labels(sides, across)
+
+
+def _same_labels(first: list[str], second: list[str]) -> bool:
+    return sorted(map(folded, first)) == sorted(map(folded, second))
 
 
 def _has_row_labels(header: list[str], body: list[Record], transpose: bool) -> bool:
@@ -128,7 +139,7 @@ def _has_row_labels(header: list[str], body: list[Record], transpose: bool) -> b
     has_corner = False
     if header:
         corner, *across = header
-        same_labels = sorted(map(folded, sides)) == sorted(map(folded, across))
+        same_labels = _same_labels(sides, across)
         if not corner or _CORNER.fullmatch(corner) or "\\" in corner or same_labels:
             return True
         has_corner = number(corner) is None and _counts_up(across)

@@ -1,6 +1,7 @@
 """Matching labels and reading numbers, however they were typed."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -12,7 +13,9 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 
 def number(cell: str) -> float | None:
     """A number with a decimal point or comma; a percentage keeps its face value."""
-    text = cell.replace("\N{MINUS SIGN}", "-").removesuffix("%").strip()
+    text = (
+        unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-").removesuffix("%").strip()
+    )
     return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
 

@@ -143,6 +143,8 @@ def _without_column_names(
         else ""
     )
     if not by_rows and not any(any(record.cells[1:]) for record in body):
+        if skipped and " " in filled[skipped - 1].cells[0]:
+            first = body[0].place  # an empty cell under a title is spacing, not a missing step
         return Layout(first, None, None, 0, [""], "one symbol per line" + note)
     header = [cell for cell in filled[skipped - 1].cells if skipped]
     if not by_rows and sum(map(bool, header)) in (2, 3) and len(header) == len(body[0].cells):

@@ -48,6 +48,7 @@ class Table:
     def __init__(self, path: Path, name: str, encoding: str | None, delimiter: str | None) -> None:
         self.path, self.name = path, name
         self.encoding = self._checked_encoding(encoding) if encoding else self._find_encoding()
+        self._guessed = not encoding and self.encoding == "cp1252"
         with self._open() as file:
             self.sample = file.read(_HEAD_BYTES).splitlines()[:_HEAD_ROWS]
         if delimiter in ("tab", "\\t"):
@@ -66,13 +67,15 @@ class Table:
             if self.delimiter
             else "one column"
         )
-        return f"{self.encoding.removesuffix('-sig').upper()} text, {columns}"
+        guess = " (a guess: if labels look wrong, use --encoding)" * self._guessed
+        return f"{self.encoding.removesuffix('-sig').upper()} text{guess}, {columns}"
 
     @contextmanager
     def rows(self) -> Iterator[Any]:
         """A `csv.reader` of every row, blank ones included."""
         with self._open() as file:
-            lines = (" ".join(line.split()) for line in file) if self.delimiter == " " else file
+            spaced = self.delimiter in (" ", None)
+            lines = (" ".join(line.split()) for line in file) if spaced else file
             reader = csv.reader(lines, delimiter=self.delimiter or "\x1f", skipinitialspace=True)
             try:
                 yield reader

@@ -33,8 +33,14 @@ def write(
                         writer.add_histogram(
                             f"log10_{column}", np.log10(values.to_numpy()), row["N"], "auto"
                         )
-                session = settings | {"N": row["N"], "method": method}
-                _write_session(folder / "table" / f"{method}-N{row['N']}", session, metrics)
+    # The methods are columns, not rows: with over 40 runs TensorBoard starts with all hidden.
+    for size, rows in table.dropna(subset="median_rmse").groupby("N"):
+        columns = {
+            f"{name}/{row['method']}": row[name]
+            for name in ("median_rmse", "median_seconds")
+            for row in rows.to_dict("records")
+        }
+        _write_session(folder / "table" / f"N{size}", settings | {"N": int(size)}, columns)
     with SummaryWriter(str(folder / "figures")) as writer:
         for image in images:
             writer.add_image(f"figures/{image.stem}", imread(image)[..., :3], dataformats="HWC")
@@ -49,4 +55,4 @@ def _write_session(folder: Path, settings: dict, metrics: dict[str, float]) -> N
         for event in hparams(settings, metrics)[1:]:
             writer._get_file_writer().add_summary(event)
         for name, value in metrics.items():
-            writer.add_scalar(f"table/{name}", value)
+            writer.add_scalar(f"table_{name}", value)

@@ -84,6 +84,7 @@ def test_rows_may_come_in_any_order(file, order):
     [
         ("2\n1.0\n\nNA\n1\n", "12", [[1, 0, -1, 0]]),
         ('My recording\nsymbol\n2\n""\n1\n', "12", [[1, -1, 0]]),
+        ('My recording\n""\n2\n  \n1\n', "12", [[1, 0]]),
         ("2 1  1\n 1 2\n", "12", [[1, 0, 0], [0, 1]]),
         ("0,1,2,3\n1,1,2,1\n2,2,1,1\n", "12", [[0, 0, 1, 0], [1, 1, 0, 0]]),
         ("NA\na\nA\nnan\n", ["a", "A", "NA"], [[2, 0, 1, -1]]),
@@ -179,6 +180,9 @@ def test_a_transposed_sensor_is_pointed_out_and_can_be_turned(file):
         ("s,a,a\nx,9,1\ny,1,3\n", "'a' occurs twice"),
         ("predicted,x,y\na,9,1\nb,1,3\n", "looks transposed"),
         ("1,2\n" * 70, "limits are 64"),
+        ("s,a,b,c\nx,NaN,9,1\ny,1,3,1\nz,1,1,5\n", "line 2: 'NaN' is not"),
+        ("x,0.9,#DIV/0!,0.1\ny,0,1,0\nz,0,0,1\n", "line 1: '#DIV/0!' is not"),
+        ("NaN,0.1,0\n0,1,0\n0,0,1\n", "line 1: 'NaN' is not"),
         ("hello\n", "no matrix"),
     ],
 )

@@ -48,7 +48,7 @@ def test_a_study_writes_its_results_config_figures_and_logs(sweep, tmp_path, cap
     assert curve.Scalars("against_N/median_rmse")[-1].value == pytest.approx(rows.rmse.median())
     assert curve.Histograms("log10_rmse")[-1].histogram_value.num == 5
     assert len(events(logs / "figures").Tags()["images"]) == 4
-    assert "_hparams_/session_start_info" in events(logs / "table/2S-N4000").PluginTagToContent(
+    assert "_hparams_/session_start_info" in events(logs / "table/N4000").PluginTagToContent(
         "hparams"
     )
 
