@@ -48,6 +48,11 @@ def float_type(value: Any) -> torch.dtype:
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A tensor of real numbers, which may share the argument's memory."""
+    if hasattr(value, "_fields"):
+        parts = ", ".join(f".{field}" for field in value._fields)
+        raise TypeError(
+            f"{name} is a whole {type(value).__name__}: pass one of its parts ({parts})"
+        )
     if not isinstance(value, Tensor):
         if isinstance(value, list | tuple) and is_tracked(*value):
             return torch.stack([as_tensor(part, name) for part in value])

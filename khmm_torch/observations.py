@@ -65,7 +65,7 @@ def unweighted(codes: Tensor, starts: Tensor, lengths: Tensor) -> Sequences:
 
 def is_list_of_sequences(y: Any) -> bool:
     values, axes = (y.log_densities, 2) if isinstance(y, Evidence) else (y, 1)
-    if not isinstance(values, list | tuple) or not values:
+    if not isinstance(values, list | tuple) or not values or hasattr(values, "_fields"):
         return False
     return as_tensor(values[0], "y[0]").ndim == axes
 
@@ -106,7 +106,10 @@ def observe(
             raise TypeError("Evidence stands in for the sensor as well: pass sensor=None")
         return _observe_evidence(y, lengths, pooled, device)
     if sensor is None:
-        raise TypeError("symbols need a sensor; only Evidence(log_densities) goes without one")
+        raise TypeError(
+            "symbols need a sensor; only Evidence goes without one, "
+            "as Evidence(log_densities) or Evidence([one sequence's, another's])"
+        )
     sequences, longest = pack_symbols(y, sensor.shape[-1], lengths, pooled, device)
     return Observed(sequences, emission_table(sensor), sensor.new_zeros(()), longest)
 

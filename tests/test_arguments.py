@@ -63,6 +63,7 @@ def test_wrong_values_are_named(estimator, changes, message):
     [
         (lambda: khmm.fit(["a", "b"], SENSOR), "numbers"),
         (lambda: khmm.fit(Y), "need a sensor"),
+        (lambda: khmm.fit(Y, with_zeros()), r"sensor is a whole HMM.*\.sensor"),
         (lambda: khmm.fit(khmm.Evidence(torch.zeros(5, 2)), SENSOR), "sensor=None"),
         (lambda: khmm.log_likelihood(Y, SENSOR), "must be an HMM"),
         (lambda: khmm.fit_counts(Y, SENSOR), "must be WindowCounts"),

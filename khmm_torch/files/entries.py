@@ -139,10 +139,9 @@ class TextEntries:
             if not block:
                 continue
             if code.min() == _UNKNOWN:
-                raise self.error(
-                    places[code.argmin()],
-                    _unknown(self.labels, block[code.argmin()][layout.symbol or 0]),
-                )
+                place, row = places[code.argmin()], block[code.argmin()]
+                advice = ". If that is a header, name it with --symbol-column" * int(place == 0)
+                raise self.error(place, _unknown(self.labels, row[layout.symbol or 0]) + advice)
             sequence = np.zeros(len(block), np.int32)
             if layout.sequence is not None:
                 sequence = sequences.of(map(itemgetter(layout.sequence), block), np.int32)

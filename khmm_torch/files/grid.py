@@ -45,7 +45,10 @@ def find_grid(table: Table, notes: list[str]) -> list[Record]:
         top = top._replace(cells=["", *top.cells])
     for record in (top, *rest):
         if len(record.cells) != width:
-            cause = f"it has {len(record.cells)} cells, where the other rows have {width}"
+            cause = (
+                f"it has {len(record.cells)} cells that are filled in, where the other rows have "
+                f"{width}"
+            )
             raise table.error(record.line, cause)
     return [top, *rest]
 

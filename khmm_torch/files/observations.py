@@ -191,6 +191,8 @@ def _notes(source: Source, sequences: int, steps: int, observed: int) -> list[st
     if isinstance(source, ArrayEntries):
         return [source.note, size]
     notes = [source.table.describe(), source.layout.note, size]
+    if source.layout.symbol is None and sequences**2 > 10 * steps:
+        notes.append("time was taken to run along the rows; if it runs down, transpose the table")
     if source.blank_rows and len(source.layout.header) == 1:
         notes.append(f"{source.blank_rows} blank lines were skipped; write NA for a missing step")
     return notes

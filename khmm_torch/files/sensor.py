@@ -90,7 +90,10 @@ def _ends_in_totals(values: np.ndarray, labels: list[str]) -> bool:
 def _entry(table: Table, record: Record, cell: str) -> float:
     value = number(cell)
     if value is None or not 0 <= value < np.inf:
-        raise table.error(record.line, f"{cell!r} is not a probability, percentage or count")
+        advice = "" if cell else "; write 0 in an empty cell"
+        raise table.error(
+            record.line, f"{cell!r} is not a probability, percentage or count{advice}"
+        )
     return value
 
 
@@ -116,23 +119,29 @@ def _kind(
                 "the matrix looks transposed: it sums to one, or 100, over the states instead of "
                 f"the symbols. If so, {remedy}{'; if these are counts, use --counts' * whole}",
             )
-        if marked or not whole:
-            unit = 100 if sums.mean() > 10 else 1
-            worst = int(abs(sums - unit).argmax())
-            raise table.error(
-                lines[worst],
-                f"a state's entries sum to {sums[worst]:g}, not {unit}; if they are weighted "
-                "counts, use --counts",
-            )
-    for record, cell in [(row, cell) for row in body for cell in row.cells]:
-        others = any(re.fullmatch(r"\d+", other) for other in record.cells)
-        if others and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell):
+    _refuse_separators(table, body)
+    if not counts and (marked or not whole):
+        unit = 100 if sums.mean() > 10 else 1
+        worst = int(abs(sums - unit).argmax())
+        raise table.error(
+            lines[worst],
+            f"a state's entries sum to {sums[worst]:g}, not {unit}; if they are weighted "
+            "counts, use --counts",
+        )
+    return "counts"
+
+
+def _refuse_separators(table: Table, body: list[Record]) -> None:
+    cells = [(row, cell) for row in body for cell in row.cells]
+    if not all(re.fullmatch(r"\d+|[1-9]\d{0,2}[.,]\d{3}", cell) for _, cell in cells):
+        return
+    for record, cell in cells:
+        if not cell.isdigit():
             raise table.error(
                 record.line,
                 f"{cell!r} may have a thousands separator or a decimal mark: write counts without "
                 "separators",
             )
-    return "counts"
 
 
 def _names(

@@ -111,7 +111,9 @@ def _heading(name: str, identity: Identity, others: list[Identity]) -> str:
     differing = [key for other in others for key in identity.differences(other)]
     keys = dict.fromkeys(["X", "Y", "system", "seed", *differing])
     shown = (
-        f"{key}={value}" for key in keys if not isinstance(value := getattr(identity, key), list)
+        f"{key}={value}"
+        for key in keys
+        if isinstance(value := getattr(identity, key), int | float | str)
     )
     return f"study {name}: {' '.join(shown)}"
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +76,11 @@ class Settings:
 
 
 def checked_settings(config: dict[str, Any]) -> Settings:
+    keys = {field.name for field in (*fields(Identity), *fields(Settings))} - {"identity", "sizes"}
+    if strange := sorted(set(config) - keys - {"N"}):
+        raise ValueError(
+            f"unknown setting {strange[0]!r}: settings are N, {', '.join(sorted(keys))}"
+        )
     shards, shard = (
         whole_number(config["shards"], "shards", 1),
         whole_number(config["shard"], "shard", 0),

@@ -177,6 +177,7 @@ def test_a_transposed_sensor_is_pointed_out_and_can_be_turned(file):
         ("s,a,b\nx,9,1\ny,0,0\n", "line 3.*only zeros"),
         ("s,a,b\nx,9,1\ny,1,3,4\nz,1,1\n", "line 3: it has 4 cells"),
         ("s;a;b\nx;9.000;100\ny;25;75\n", "line 2.*thousands"),
+        ('s,a,b\nx,"8,500",100\ny,25,75\n', "line 2.*thousands"),
         ("s,a,a\nx,9,1\ny,1,3\n", "'a' occurs twice"),
         ("predicted,x,y\na,9,1\nb,1,3\n", "looks transposed"),
         ("1,2\n" * 70, "limits are 64"),

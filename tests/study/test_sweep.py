@@ -119,6 +119,7 @@ def test_a_failing_trial_is_recorded_and_counted(sweep, tmp_path, monkeypatch, c
         ("device=fast", "device must be"),
         ("shard=1", "shards=1"),
         ("trails=3", "trails"),
+        ("+trails=3", "unknown setting 'trails'"),
         ("N=1,2", "multirun"),
     ],
 )
