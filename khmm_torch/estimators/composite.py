@@ -190,6 +190,7 @@ def _lagged(
         expected = survival * moves @ expected
         if lag >= length and not expected.abs().max() > 1e-9:
             break
-        total = total + expected.repeat_interleave(symbols ** (length - 1) // len(expected), 0)
+        # Only the context's last symbols still reach that far.
+        total = total + expected.repeat(symbols ** (length - 1) // len(expected), 1, 1)
     later = total.repeat(symbols, 1, 1)
     return scores.mT @ (weights[..., None] * later).sum(1).reshape(-1, size)

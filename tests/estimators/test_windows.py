@@ -89,7 +89,7 @@ def test_windows_of_five_come_close_to_the_maximum_with_valid_intervals():
     model, y = simulate(5, 5, 100_001, batch=100)
     estimate = khmm.fit_counts(WindowCounts(5).update(y), model.sensor)
     assert rmse(estimate, model).median() < 1.08 * rmse(khmm.fit(y, model.sensor), model).median()
-    assert 0.92 <= coverage(estimate, model) <= 0.98
+    assert 0.94 <= coverage(estimate, model) <= 0.965
 
 
 @pytest.mark.parametrize("length", [3, 8])
@@ -101,6 +101,14 @@ def test_short_sequences_with_gaps_and_a_lopsided_start_are_unbiased(length):
     )
     counts = WindowCounts(3, 4).update(y.where(noise(*y.shape) < 0.8, khmm.MISSING), pooled=True)
     assert 0.92 <= coverage(khmm.fit_counts(counts, model.sensor), model) <= 0.98
+
+
+def test_the_errors_of_a_slow_chain_equal_the_spread_over_trials():
+    """Here overlapping windows are strongly correlated, so the sandwich decides the answer."""
+    moves, sensor = tensor([[0.97, 0.03], [0.05, 0.95]]), tensor([[0.75, 0.25], [0.3, 0.7]])
+    y = khmm.sample(khmm.HMM(moves, sensor, tensor([0.625, 0.375]).expand(250, 2)), 20_000, seed=0)
+    estimate = khmm.fit_counts(WindowCounts(2, 5).update(y), sensor)
+    close(estimate.stderr.square().mean(0).sqrt(), estimate.transition.std(0), 0.1)
 
 
 def test_held_entries_and_impossible_words():
