@@ -40,7 +40,9 @@ def test_counts_give_the_statistic_of_their_sequence():
     model, y = simulate(4, 4, 30_000)
     estimate = khmm.fit(y, model.sensor)
     from_counts = khmm.goodness_of_fit(khmm.WindowCounts(4).update(y), estimate)
-    close(torch.stack(from_counts), torch.stack(khmm.goodness_of_fit(y, estimate)))
+    from_sequence = khmm.goodness_of_fit(y, estimate)
+    close(from_counts.statistic, from_sequence.statistic)
+    close(from_counts.p_value, from_sequence.p_value, 0.1)  # each has its own simulations
 
 
 def test_data_without_triples_cannot_be_tested():

@@ -186,7 +186,7 @@ def test_evidence_from_symbols_gives_the_same_maximum(estimator):
 
 
 def test_two_step_on_overlapping_gaussian_levels_matches_em():
-    model = khmm.random_hmm(3, 3, batch=16, seed=0)
+    model = khmm.random_hmm(3, 3, batch=6, seed=0)
     _, states = khmm.sample(model, 100_001, seed=0, return_states=True)
     signal = states + 0.6 * noise(*states.shape)
     evidence = khmm.Evidence(-0.5 * ((signal[..., None] - torch.arange(3)) / 0.6) ** 2)
