@@ -1,0 +1,17 @@
+import json
+from pathlib import Path
+
+import pytest
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.fixture(params=["3c98f15"])
+def release(request):
+    """A folder that `record.py` wrote with a released commit's own code."""
+    return STORED / request.param
+
+
+@pytest.fixture
+def recorded(release):
+    return lambda name: json.loads((release / f"{name}.json").read_text())
