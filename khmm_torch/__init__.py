@@ -4,64 +4,69 @@ The names listed here are the public interface. They are imported on first use, 
 commands can answer `--help` without waiting for torch.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from khmm_torch._moved import keep_former_modules, load
+from khmm_torch.runtime.version import __version__ as __version__
+
 if TYPE_CHECKING:
-    from khmm_torch.estimators.bounds import Polytope as Polytope
-    from khmm_torch.estimators.estimate import Estimate as Estimate
-    from khmm_torch.estimators.goodness import goodness_of_fit as goodness_of_fit
+    from khmm_torch.data.observations import MISSING as MISSING
+    from khmm_torch.data.observations import Evidence as Evidence
+    from khmm_torch.data.window_counts import WindowCounts as WindowCounts
+    from khmm_torch.estimators.baum_welch import baum_welch as baum_welch
+    from khmm_torch.estimators.fit import fit as fit
     from khmm_torch.estimators.layer import TransitionEstimator as TransitionEstimator
-    from khmm_torch.estimators.methods import baum_welch as baum_welch
-    from khmm_torch.estimators.methods import fit as fit
-    from khmm_torch.estimators.methods import method_of_moments as method_of_moments
-    from khmm_torch.estimators.methods import two_step as two_step
-    from khmm_torch.estimators.one_pass import fit_counts as fit_counts
-    from khmm_torch.estimators.window_counts import WindowCounts as WindowCounts
-    from khmm_torch.files.observations import read_observations as read_observations
-    from khmm_torch.files.sensor import read_sensor as read_sensor
-    from khmm_torch.likelihood.decode import filtered as filtered
-    from khmm_torch.likelihood.decode import smoothed as smoothed
-    from khmm_torch.likelihood.decode import viterbi as viterbi
-    from khmm_torch.likelihood.value import log_likelihood as log_likelihood
-    from khmm_torch.model import HMM as HMM
-    from khmm_torch.model import MISSING as MISSING
-    from khmm_torch.model import Evidence as Evidence
+    from khmm_torch.estimators.moments.bounds import Polytope as Polytope
+    from khmm_torch.estimators.moments.estimator import method_of_moments as method_of_moments
+    from khmm_torch.estimators.two_step import two_step as two_step
+    from khmm_torch.estimators.windows.estimator import fit_counts as fit_counts
+    from khmm_torch.inference.decode import filtered as filtered
+    from khmm_torch.inference.decode import smoothed as smoothed
+    from khmm_torch.inference.decode import viterbi as viterbi
+    from khmm_torch.inference.likelihood import log_likelihood as log_likelihood
+    from khmm_torch.io.observations import read_observations as read_observations
+    from khmm_torch.io.sensor import read_sensor as read_sensor
+    from khmm_torch.markov.model import HMM as HMM
+    from khmm_torch.markov.simulate import random_hmm as random_hmm
+    from khmm_torch.markov.simulate import sample as sample
+    from khmm_torch.markov.stationary import stationary_distribution as stationary_distribution
+    from khmm_torch.results.estimate import Estimate as Estimate
+    from khmm_torch.results.goodness import goodness_of_fit as goodness_of_fit
     from khmm_torch.runtime.memory import memory_budget as memory_budget
-    from khmm_torch.simulate import random_hmm as random_hmm
-    from khmm_torch.simulate import sample as sample
-    from khmm_torch.stationary import stationary_distribution as stationary_distribution
     from khmm_torch.status import EstimateWarning as EstimateWarning
     from khmm_torch.status import Status as Status
 
-__version__ = "0.1.0"
-
 _MODULES = {
-    "model": ["HMM", "MISSING", "Evidence"],
     "status": ["Status", "EstimateWarning"],
-    "simulate": ["random_hmm", "sample"],
-    "stationary": ["stationary_distribution"],
     "runtime.memory": ["memory_budget"],
-    "likelihood.value": ["log_likelihood"],
-    "likelihood.decode": ["filtered", "smoothed", "viterbi"],
-    "estimators.methods": ["method_of_moments", "two_step", "fit", "baum_welch"],
-    "estimators.estimate": ["Estimate"],
-    "estimators.bounds": ["Polytope"],
-    "estimators.goodness": ["goodness_of_fit"],
+    "data.observations": ["MISSING", "Evidence"],
+    "data.window_counts": ["WindowCounts"],
+    "markov.model": ["HMM"],
+    "markov.simulate": ["random_hmm", "sample"],
+    "markov.stationary": ["stationary_distribution"],
+    "inference.likelihood": ["log_likelihood"],
+    "inference.decode": ["filtered", "smoothed", "viterbi"],
+    "results.estimate": ["Estimate"],
+    "results.goodness": ["goodness_of_fit"],
+    "estimators.fit": ["fit"],
+    "estimators.two_step": ["two_step"],
+    "estimators.baum_welch": ["baum_welch"],
+    "estimators.moments.estimator": ["method_of_moments"],
+    "estimators.moments.bounds": ["Polytope"],
+    "estimators.windows.estimator": ["fit_counts"],
     "estimators.layer": ["TransitionEstimator"],
-    "estimators.window_counts": ["WindowCounts"],
-    "estimators.one_pass": ["fit_counts"],
-    "files.observations": ["read_observations"],
-    "files.sensor": ["read_sensor"],
+    "io.observations": ["read_observations"],
+    "io.sensor": ["read_sensor"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = list(_HOMES)
+keep_former_modules()
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = load(_HOMES[name], name)
     return globals()[name]
 
 

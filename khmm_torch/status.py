@@ -11,7 +11,32 @@ from torch import Tensor
 
 
 class Status(enum.IntFlag):
-    """Flags, one value per problem. Zero means that nothing needs saying."""
+    """The flags of `Estimate.status`. Zero means that nothing needs saying.
+
+    A problem's status is the sum of its flags. A call that sets any warns once, with an
+    `EstimateWarning`.
+
+    Attributes:
+        OK: No flag.
+        NOT_CONVERGED: The search hit its cap, or stalled.
+        INDEFINITE_HESSIAN: The Hessian at the start of `two_step` was not negative definite.
+        ROW_WITHOUT_EVIDENCE: The data shows no transition out of some state.
+        UNIDENTIFIED: Some entry of a visited row has a standard error above one.
+        REDUCIBLE: The chain has no unique stationary distribution.
+        RANK_DEFICIENT_SENSOR: Pairs of observations cannot tell the states apart.
+        NO_PAIRS: No two adjacent steps were observed.
+        OFF_SIMPLEX: The bare Newton step gave negative entries.
+        INEXACT_MOMENTS: The moment solution failed its check of optimality.
+        HELD_ZEROS_CONTRADICTED: The data all but rules out a held zero.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> status = khmm.Status(17)
+        >>> [flag.name for flag in status]
+        ['NOT_CONVERGED', 'REDUCIBLE']
+        >>> bool(status & khmm.Status.REDUCIBLE)
+        True
+    """
 
     OK = 0
     NOT_CONVERGED = 1
@@ -27,7 +52,16 @@ class Status(enum.IntFlag):
 
 
 class EstimateWarning(UserWarning):
-    """A result is doubtful."""
+    """A result is doubtful. The message names each `Status` flag, with its meaning.
+
+    Examples:
+        >>> import warnings
+        >>> import khmm_torch as khmm
+        >>> with warnings.catch_warnings(action="ignore", category=khmm.EstimateWarning):
+        ...     estimate = khmm.fit([0, 0, 0, 1], [[1, 0], [0, 1]])
+        >>> khmm.Status(int(estimate.status)).name
+        'ROW_WITHOUT_EVIDENCE'
+    """
 
 
 MEANINGS = {

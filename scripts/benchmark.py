@@ -1,6 +1,11 @@
 """Measure speed, accuracy and memory beside hmmlearn: python scripts/benchmark.py device=cpu"""
 
-from khmm_torch.benchmark.command import main
+import sys
+from pathlib import Path
 
 if __name__ == "__main__":
+    # The benchmark is in the clone and not in the wheel.
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+    from benchmarks.command import main
+
     main()

@@ -19,16 +19,37 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # The shapes in these modules' annotations are checked on every call.
-_SHAPE_CHECKED = ["likelihood.tensor", "likelihood.sweep", "estimators.qp", "estimators.pairs"]
+_SHAPE_CHECKED = [
+    "inference.backends.tensor",
+    "inference.forward_backward",
+    "optimize.qp",
+    "optimize.curvature",
+    "estimators.moments.pairs",
+]
 install_import_hook([f"khmm_torch.{name}" for name in _SHAPE_CHECKED], "beartype.beartype")
 
+# Every test of these layers runs once on each backend. The others only call them.
+_NUMERICAL = {"data", "markov", "inference", "optimize", "results", "estimators"}
 
-@pytest.fixture(params=["kernels", "tensors"])
-def path(request, monkeypatch):
-    """Runs a test on the compiled CPU kernels, and on the tensor path that a GPU takes."""
-    if request.param == "tensors":
+
+def pytest_generate_tests(metafunc):
+    from khmm_torch.inference.backends import BACKENDS
+
+    layer = metafunc.definition.path.relative_to(Path(__file__).parent).parts[0]
+    if layer in _NUMERICAL and not metafunc.definition.get_closest_marker("one_backend"):
+        metafunc.parametrize("backend_in_use", BACKENDS, indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def backend_in_use(request, monkeypatch):
+    """Off the Numba backend, sampling and counting take their tensor versions too, as on a GPU."""
+    from khmm_torch.inference import backends
+
+    name = getattr(request, "param", "numba")
+    if name != "numba":
         monkeypatch.setattr("khmm_torch.runtime.compiled.has_kernels", lambda device: False)
-    return request.param
+    assert backends.backend_for(torch.device("cpu")) is backends.BACKENDS[name]
+    return backends.BACKENDS[name]
 
 
 @pytest.fixture
@@ -41,3 +62,9 @@ def real_data():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
+
+
+@pytest.fixture
+def threads():
+    yield torch.set_num_threads
+    torch.set_num_threads(1)

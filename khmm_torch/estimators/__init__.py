@@ -1,1 +1,1 @@
-"""The estimators, their result, and diagnostics."""
+"""One file or folder for each public estimator, composed from the layers below."""

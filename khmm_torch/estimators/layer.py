@@ -6,20 +6,37 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from khmm_torch.arguments import as_tensor, device_of, float_type, probabilities
-from khmm_torch.estimators import methods
-from khmm_torch.estimators.estimate import Estimate
-from khmm_torch.model import ArrayLike, Observations
+from khmm_torch.data.arguments import as_tensor, device_of, float_type, probabilities
+from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.estimators.fit import fit
+from khmm_torch.estimators.moments.estimator import method_of_moments
+from khmm_torch.estimators.two_step import two_step
+from khmm_torch.results.estimate import Estimate
 
-_METHODS = ("fit", "two_step", "method_of_moments")
+_METHODS: dict[str, Any] = {f.__name__: f for f in (fit, two_step, method_of_moments)}
 
 
 class TransitionEstimator(nn.Module):
-    """Maps observations to an `Estimate`. `options` go to the estimator that `method` names.
+    """An estimator as a module, which maps observations to a differentiable `Estimate`.
 
-    The sensor, `initial` and `known` are buffers. With `learn_sensor` the sensor is a parameter
-    instead, stored as logits so that it stays stochastic; its zeros stay zero. Leave the sensor out
-    to pass `Evidence`.
+    The sensor, `initial` and `known` are buffers, so they follow `.to()` and `state_dict()`.
+
+    Args:
+        sensor: Shape (..., X, Y). Leave it out to pass `Evidence`.
+        initial: Shape (..., X), as for the estimators.
+        method: The estimator: `"fit"`, `"two_step"` or `"method_of_moments"`.
+        known: Shape (..., X, X), as for the estimators.
+        learn_sensor: Whether the sensor is a parameter. It is stored as logits, so that it stays
+            stochastic, and its zeros stay zero.
+        **options: Further keywords for the estimator, such as `pooled`.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.random_hmm(3, 4, seed=0)
+        >>> layer = khmm.TransitionEstimator(model.sensor, learn_sensor=True)
+        >>> layer(khmm.sample(model, 5000, seed=1)).transition[0, 0].backward()
+        >>> layer.sensor_logits.grad.shape
+        torch.Size([3, 4])
     """
 
     def __init__(
@@ -43,31 +60,40 @@ class TransitionEstimator(nn.Module):
         for name, value in {"given_sensor": sensor, "initial": initial, "known": known}.items():
             if isinstance(value, nn.Parameter):
                 self.register_parameter(name, value)
-            else:
-                own = (
-                    None
-                    if value is None
-                    else as_tensor(value, name).detach().to(device, float_type(value), copy=True)
-                )
-                self.register_buffer(name, own)
-        logits = None
-        if learn_sensor:
-            given = self.get_buffer("given_sensor")
-            logits = nn.Parameter(given.where(given > 0, 1).log())
-        self.sensor_logits = logits
+                continue
+            if value is not None:
+                value = as_tensor(value, name).detach().to(device, float_type(value), copy=True)
+            self.register_buffer(name, value)
+        given: Any = self.given_sensor
+        self.sensor_logits = nn.Parameter(given.where(given > 0, 1).log()) if learn_sensor else None
 
     @property
     def sensor(self) -> Float[Tensor, "*batch X Y"] | None:
+        """The sensor in use, of shape (..., X, Y): as given, or as learnt so far."""
         given: Any = self.given_sensor
         if self.sensor_logits is None:
             return given
         return self.sensor_logits.where(given > 0, -torch.inf).softmax(-1)
 
     def forward(self, y: Observations, lengths: ArrayLike | None = None) -> Estimate:
-        estimator = getattr(methods, self.method)
-        return estimator(
-            y, self.sensor, self.initial, lengths=lengths, known=self.known, **self.options
-        )
+        """Fit the observations.
+
+        Args:
+            y: Symbols of shape (..., steps), a list of sequences, or `Evidence`.
+            lengths: Each sequence's length, of shape (...), where `y` is padded.
+
+        Returns:
+            The estimator's result, whose `transition` has shape (..., X, X).
+
+        Examples:
+            >>> import khmm_torch as khmm
+            >>> layer = khmm.TransitionEstimator([[1, 0], [0, 1]])
+            >>> layer([0, 1, 0, 1, 9], lengths=4).transition.tolist()
+            [[0.0, 1.0], [1.0, 0.0]]
+        """
+        options = {"lengths": lengths, "known": self.known}
+        return _METHODS[self.method](y, self.sensor, self.initial, **options, **self.options)
 
     def extra_repr(self) -> str:
+        """The method and its options, as printing the module shows them."""
         return ", ".join(f"{k}={v!r}" for k, v in {"method": self.method, **self.options}.items())

@@ -1,1 +1,1 @@
-"""Machinery that knows nothing of Markov models: memory, compilation, scans, transforms."""
+"""Machinery that knows nothing of Markov models: memory, compilation, transforms, files."""

@@ -12,7 +12,9 @@ import numpy as np
 import torch
 from jaxtyping import Shaped
 
-_STEPS_WORTH_A_THREAD = 50_000
+_STEPS_WORTH_A_THREAD = 50_000  # less work is over before a thread has started
+# Compiled code counts no references to arrays, so it cannot allocate: its caller provides all room.
+_OPTIONS: Any = {"error_model": "numpy", "_nrt": False}
 
 
 @cache
@@ -26,18 +28,15 @@ def kernel(function: Callable[..., Any]) -> Any:
     # Numba watches only the function's own file, and would miss a change in what it calls.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
     try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, nogil=True, **_OPTIONS)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A piece of a kernel, inlined so that sizes known at compile time reach its loops.
-
-    It cannot allocate, because it leaves out the counting of references to arrays.
-    """
-    bare: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(function, error_model="numpy", forceinline=True, **bare)
+    """A piece of a kernel, inlined so that sizes known at compile time reach its loops."""
+    bare: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, forceinline=True, **bare, **_OPTIONS)
 
 
 def has_kernels(device: torch.device) -> bool:

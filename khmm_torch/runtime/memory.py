@@ -14,12 +14,35 @@ _budget = ContextVar("khmm_memory_budget", default=GIGABYTE)
 _CPU_BLOCK_BYTES = 64e6
 
 
+def checked_budget(gigabytes: float, name: str) -> float:
+    if not 0 < gigabytes < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {gigabytes}")
+    return gigabytes
+
+
 @contextmanager
 def memory_budget(gigabytes: float) -> Iterator[None]:
-    """Bound the working memory of the calls made inside the block. The default is 1 GB."""
-    if not 0 < gigabytes < math.inf:
-        raise ValueError(f"gigabytes must be a positive number, not {gigabytes}")
-    token = _budget.set(gigabytes * GIGABYTE)
+    """Bound the working memory of the calls made inside a `with` block.
+
+    The budget is beyond the data, a compact copy of it, and the results. Work is split into blocks
+    that fit, which changes no result beyond rounding. What cannot be split is refused at once with
+    a `ValueError` that gives its size.
+
+    Args:
+        gigabytes: The budget. Outside any such block it is 1.
+
+    Yields:
+        Nothing. The earlier budget returns when the block ends.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.random_hmm(3, 3, seed=0)
+        >>> with khmm.memory_budget(0.01):
+        ...     estimate = khmm.fit(khmm.sample(model, 5000, seed=1), model.sensor)
+        >>> int(estimate.status)
+        0
+    """
+    token = _budget.set(checked_budget(gigabytes, "gigabytes") * GIGABYTE)
     try:
         yield
     finally:
@@ -31,7 +54,7 @@ def blocks(count: int, floats_each: float, device: torch.device | None = None) -
 
     Name the `device` where small blocks cost nothing extra, so that they can suit its caches.
     """
-    room = _budget.get() / 2
+    room = _budget.get() / 2  # a block's results live on while the next is computed
     if device is not None and device.type == "cpu":
         room = min(room, _CPU_BLOCK_BYTES)
     size = max(1, int(room / (8 * max(floats_each, 1))))

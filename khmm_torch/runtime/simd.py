@@ -11,8 +11,8 @@ from numba import extending
 from numba.core import cgutils, types
 from numba.extending import models, register_model
 
-NARROW = 8
-WIDE = 32
+NARROW = 8  # doubles in an AVX-512 register, and in a cache line
+WIDE = 32  # four registers, whose independent products hide each other's latency
 # An intrinsic is called without its first argument, which type checkers cannot follow.
 intrinsic: Any = extending.intrinsic
 
@@ -99,6 +99,17 @@ def multiply_add(_: Any, factor: Any, vector: Any, addend: Any) -> Any:
             builder.module, ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f64"
         )
         return builder.call(fused, [_spread(builder, args[0], args[1]), args[1], args[2]])
+
+    return vector(factor, vector, vector), emit
+
+
+@intrinsic
+def multiply_max(_: Any, factor: Any, vector: Any, other: Any) -> Any:
+    """The larger of factor * vector and other, lane by lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = builder.fmul(_spread(builder, args[0], args[1]), args[1])
+        return builder.select(builder.fcmp_ordered(">", product, args[2]), product, args[2])
 
     return vector(factor, vector, vector), emit
 

@@ -1,13 +1,15 @@
-"""Living with `torch.func`: checks under `vmap`, and limits on differentiation."""
+"""Living with autograd and `torch.func`: checks under `vmap`, and gradients given by hand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 from torch._functorch.pyfunctorch import coerce_cinterpreter
 from torch.autograd import forward_ad
+
+Pullback = Callable[[Tensor], Sequence[Tensor | None]]
 
 
 def mapped_axis_first(tensor: Any, axis: int | None) -> Any:
@@ -68,17 +70,33 @@ def _has_derivative(tensor: Tensor) -> bool:
     return forward_ad.unpack_dual(tensor).tangent is not None
 
 
-class _Barrier(torch.autograd.Function):
+class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, message: str, value: Tensor, *sources: Tensor) -> Tensor:
-        ctx.message = message
-        return value.clone()
+    def forward(ctx: Any, pullback: Pullback, solution: Tensor, *inputs: Tensor) -> Tensor:
+        ctx.pullback = pullback
+        return solution.clone()
 
     @staticmethod
-    def backward(ctx: Any, *_: Tensor) -> None:
-        raise RuntimeError(ctx.message)
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        twice = torch.is_grad_enabled()
+        with torch.no_grad():
+            gradients = ctx.pullback(cotangent)
+        if twice:
+            raise RuntimeError("estimates are differentiable once only: drop create_graph=True")
+        return None, None, *gradients
+
+
+def implicit(solution: Tensor, pullback: Pullback, *inputs: Tensor) -> Tensor:
+    """`solution`, whose cotangent `pullback` turns into those of `inputs`."""
+    return (
+        _Implicit.apply(pullback, solution.detach(), *inputs) if is_tracked(*inputs) else solution
+    )
 
 
 def not_differentiable(value: Tensor, message: str, *sources: Tensor) -> Tensor:
     """`value`, tied to `sources` so that a backward pass raises rather than skips it."""
-    return _Barrier.apply(message, value.detach(), *sources) if is_tracked(*sources) else value
+
+    def refuse(_: Tensor) -> NoReturn:
+        raise RuntimeError(message)
+
+    return implicit(value, refuse, *sources)

@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from khmm_torch.console import one_line_errors
+from khmm_torch.cli.console import one_line_errors
 
 _PACKAGED = Path(__file__).with_name("conf")
 _CONFIGS = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "conf"
@@ -21,7 +21,7 @@ _CONFIGS = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "con
 
 def run_study(config: DictConfig) -> None:
     # Imported here, so that --help and a launcher's parent process need not wait for torch.
-    from khmm_torch.storage import write_text
+    from khmm_torch.runtime.storage import write_text
     from khmm_torch.study import report, runner, store
     from khmm_torch.study.settings import checked_settings
 

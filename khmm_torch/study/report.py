@@ -10,8 +10,8 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from khmm_torch.console import one_line_errors
-from khmm_torch.storage import atomically, write_text
+from khmm_torch.cli.console import one_line_errors
+from khmm_torch.runtime.storage import atomically, write_text
 from khmm_torch.study import board, figures, store, tables
 from khmm_torch.study.settings import Identity
 from khmm_torch.study.trials import FAILED

@@ -3,29 +3,41 @@
 import platform
 import warnings
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
-from typing import Any
+from itertools import filterfalse
+from typing import Any, NamedTuple
 
 import torch
 from tqdm import tqdm
 
-import khmm_torch as khmm
+from khmm_torch.inference.backends.numba.driver import STEPS_WORTH_COMPILING
+from khmm_torch.runtime.memory import memory_budget
+from khmm_torch.runtime.version import __version__
+from khmm_torch.status import EstimateWarning
 from khmm_torch.study import store, trials
 from khmm_torch.study.settings import Settings
 
-Work = tuple[int, list[int], list[str]]
-"""A size, some trials, and the methods that they all lack."""
+# Small and large work have kernels of their own. These sizes reach every one of each kind.
+_SMALL_STEPS, _LARGE_STEPS = 5000, 140_000
+
+
+class Work(NamedTuple):
+    """Some trials of one size, and the methods that they all lack."""
+
+    size: int
+    trials: list[int]
+    methods: list[str]
 
 
 def environment(device: torch.device) -> dict[str, Any]:
+    on_gpu = device.type == "cuda"
     packages = ("torch", "numpy", "numba", "cvxpy", "cvxpylayers", "hydra-core")
     return {
         "device": str(device),
-        "hardware": torch.cuda.get_device_name(device)
-        if device.type == "cuda"
-        else platform.machine(),
+        "hardware": torch.cuda.get_device_name(device) if on_gpu else platform.machine(),
         "threads": torch.get_num_threads(),
-        "versions": {"python": platform.python_version(), "khmm_torch": khmm.__version__}
+        "versions": {"python": platform.python_version(), "khmm_torch": __version__}
         | {name: version(name) for name in packages},
     }
 
@@ -38,12 +50,11 @@ def run(settings: Settings) -> None:
         return
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with (
-        khmm.memory_budget(settings.memory_gb),
-        warnings.catch_warnings(),
+        memory_budget(settings.memory_gb),
+        # The results keep every trial's status.
+        warnings.catch_warnings(action="ignore", category=EstimateWarning),
         tqdm(total=total, desc="warming up", bar_format=layout) as bar,
     ):
-        # The results keep every trial's status.
-        warnings.simplefilter("ignore", khmm.EstimateWarning)
         _warm_up(settings, work)
         for size, numbers, methods in work:
             batch, rows = trials.simulate(identity, numbers, size, settings.device), []
@@ -59,24 +70,21 @@ def _plan(settings: Settings, study: store.Study) -> list[Work]:
     for size in settings.sizes:
         lacking: dict[tuple[str, ...], list[int]] = {}
         for trial in range(settings.shard, settings.trials, settings.shards):
-            methods = (
-                m for m in settings.methods if not study.has(size, m, trial, settings.check_theory)
-            )
-            lacking.setdefault(tuple(methods), []).append(trial)
+            has = partial(study.has, size, trial=trial, check_theory=settings.check_theory)
+            lacking.setdefault(tuple(filterfalse(has, settings.methods)), []).append(trial)
         lacking.pop((), None)
         step = settings.batch_size(size)
         for names, numbers in lacking.items():
-            work += [
-                (size, numbers[i : i + step], list(names)) for i in range(0, len(numbers), step)
-            ]
+            for first in range(0, len(numbers), step):
+                work.append(Work(size, numbers[first : first + step], list(names)))
     return work
 
 
 def _warm_up(settings: Settings, work: list[Work]) -> None:
-    """Load the solver and compile the kernels, of which small and large work have their own."""
+    """Load the solver and compile the kernels."""
     identity = replace(settings.identity, em_max_iterations=1)
-    sizes = {min(size, 5000) for size, _, _ in work if size < 50_000}
-    sizes |= {140_000 for size, numbers, _ in work if size * len(numbers) >= 50_000}
+    sizes = {min(x.size, _SMALL_STEPS) for x in work if x.size < STEPS_WORTH_COMPILING}
+    sizes |= {_LARGE_STEPS for x in work if x.size * len(x.trials) >= STEPS_WORTH_COMPILING}
     trials.estimate("MM", trials.simulate(identity, [0, 1, 2], 10, settings.device), identity)
     for size in sizes:
         batch = trials.simulate(identity, [0], size, settings.device)

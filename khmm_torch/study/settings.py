@@ -9,22 +9,15 @@ from typing import Any
 
 import torch
 
-from khmm_torch.arguments import (
-    CPU,
-    named_device,
-    non_negative,
-    per_state,
-    probabilities,
-    whole_number,
-)
-from khmm_torch.estimators.pairs import has_full_rank
-from khmm_torch.estimators.window_counts import WindowCounts
+from khmm_torch.data.arguments import has_full_rank, non_negative, probabilities, whole_number
+from khmm_torch.data.window_counts import WindowCounts
+from khmm_torch.runtime.devices import CPU, named_device
 from khmm_torch.runtime.memory import GIGABYTE, memory_budget, require_physical
 
 METHODS = ("MM", "2S", "2S-bare", "Windows", "fit", "EM", "EM-MM", "EM-True")
 _BYTES_PER_STEP = 12  # a trial's symbols as they are drawn, and their compact copies
 _CPU_BATCH_STEPS = 1e7  # a CPU gains nothing from more, and an interruption loses less
-_MOST_TRIALS_PER_BATCH = 1000
+_MOST_TRIALS_PER_BATCH = 1000  # tiny trials are stored at least this often
 
 
 @dataclass(frozen=True)
@@ -81,11 +74,8 @@ def checked_settings(config: dict[str, Any]) -> Settings:
         raise ValueError(
             f"unknown setting {strange[0]!r}: settings are N, {', '.join(sorted(keys))}"
         )
-    shards, shard = (
-        whole_number(config["shards"], "shards", 1),
-        whole_number(config["shard"], "shard", 0),
-    )
-    if shard >= shards:
+    shards = whole_number(config["shards"], "shards", 1)
+    if (shard := whole_number(config["shard"], "shard", 0)) >= shards:
         raise ValueError(
             f"shard={shard} does not exist: with shards={shards} they run from 0 to {shards - 1}"
         )
@@ -120,11 +110,8 @@ def _listed(value: Any, name: str) -> list[Any]:
 
 
 def _identity(config: dict[str, Any]) -> Identity:
-    system, own = (
-        config["system"],
-        {key: config[key] for key in ("transition", "sensor", "initial")},
-    )
-    if system == "own":
+    own = {key: config[key] for key in ("transition", "sensor", "initial")}
+    if (system := config["system"]) == "own":
         own = _own_system(**own)
         states, symbols = len(own["sensor"]), len(own["sensor"][0])
     elif system in ("paper", "noisy"):
@@ -158,28 +145,23 @@ def _own_system(transition: Any, sensor: Any, initial: Any) -> dict[str, Any]:
             "system=own needs transition and sensor, as in conf/experiment/own_system.yaml"
         )
     try:
-        emissions = probabilities(sensor, "sensor", 2, CPU)
-        moves = per_state(
-            probabilities(transition, "transition", 2, CPU), "transition", 2, len(sensor)
-        )
-        first = (
-            None
-            if initial is None
-            else per_state(probabilities(initial, "initial", 1, CPU), "initial", 1, len(sensor))
-        )
+        sensor = probabilities(sensor, "sensor", 2, CPU)
+        own = {"transition": probabilities(transition, "transition", 2, CPU, len(sensor))}
+        if initial is not None:
+            own["initial"] = probabilities(initial, "initial", 1, CPU, len(sensor))
     except TypeError as error:
         raise ValueError(str(error)) from None
-    if emissions.ndim > 2 or moves.ndim > 2 or (first is not None and first.ndim > 1):
+    if (
+        sensor.ndim > 2
+        or own["transition"].ndim > 2
+        or ("initial" in own and own["initial"].ndim > 1)
+    ):
         raise ValueError(
             "system=own takes one transition matrix, one sensor and one initial vector"
         )
-    if not has_full_rank(emissions[None]):
+    if not has_full_rank(sensor[None]):
         raise ValueError("sensor is rank-deficient: its symbols cannot tell all states apart")
-    return {
-        "transition": moves.tolist(),
-        "sensor": emissions.tolist(),
-        "initial": first if first is None else first.tolist(),
-    }
+    return {"initial": None} | {name: x.tolist() for name, x in (own | {"sensor": sensor}).items()}
 
 
 def _require_room(settings: Settings) -> None:

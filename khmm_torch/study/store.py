@@ -14,7 +14,7 @@ from typing import Any
 
 from filelock import FileLock
 
-from khmm_torch.storage import write_text
+from khmm_torch.runtime.storage import write_text
 from khmm_torch.study.settings import Identity
 from khmm_torch.study.trials import FAILED, Row
 

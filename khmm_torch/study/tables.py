@@ -4,29 +4,15 @@ import itertools
 
 import pandas as pd
 
-from khmm_torch.estimators.display import aligned
+from khmm_torch.results.display import aligned
 from khmm_torch.study.settings import METHODS
 from khmm_torch.study.store import Study
 from khmm_torch.study.trials import FAILED
 
-_COLUMNS = [
-    "trial",
-    "X",
-    "Y",
-    "N",
-    "method",
-    "rmse",
-    "seconds",
-    "log_likelihood",
-    "iterations",
-    "status",
-    "coverage",
-    "cramer_rao",
-    "error",
-    "system",
-    "seed",
-    "study",
-]
+_RUN = ["trial", "X", "Y", "N", "method"]
+_MEASURED = ["rmse", "seconds", "log_likelihood", "iterations", "status", "coverage", "cramer_rao"]
+_COLUMNS = [*_RUN, *_MEASURED, "error", "system", "seed", "study"]
+_MOST_RANGES = 8  # of missing trials, so that the list stays one line
 _FORMATS = {
     "N": "d",
     "trials": "d",
@@ -115,4 +101,4 @@ def _ranges(numbers: tuple[int, ...]) -> str:
         for _, run in itertools.groupby(enumerate(numbers), lambda x: x[1] - x[0])
     ]
     names = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
-    return ", ".join(names[:8] + ["..."] * (len(names) > 8))
+    return ", ".join(names[:_MOST_RANGES] + ["..."] * (len(names) > _MOST_RANGES))

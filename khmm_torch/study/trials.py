@@ -1,8 +1,7 @@
 """Simulating trials and running the methods on them."""
 
-import time
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,84 +9,82 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-import khmm_torch as khmm
-from khmm_torch.arguments import CPU, normalised
-from khmm_torch.estimators.problem import pose
-from khmm_torch.estimators.uncertainty import from_curvature
-from khmm_torch.stationary import long_run
+from khmm_torch.data.arguments import normalised
+from khmm_torch.data.sequences import code_type
+from khmm_torch.data.window_counts import WindowCounts
+from khmm_torch.estimators.baum_welch import baum_welch
+from khmm_torch.estimators.common.problem import build_problem
+from khmm_torch.estimators.fit import fit
+from khmm_torch.estimators.moments.estimator import method_of_moments
+from khmm_torch.estimators.two_step import two_step
+from khmm_torch.estimators.windows.estimator import fit_counts
+from khmm_torch.inference.likelihood import log_likelihood
+from khmm_torch.markov.model import HMM
+from khmm_torch.markov.simulate import random_hmm, sample
+from khmm_torch.markov.stationary import long_run
+from khmm_torch.results.estimate import Estimate
+from khmm_torch.results.uncertainty import from_curvature
+from khmm_torch.runtime.batches import each, take
+from khmm_torch.runtime.devices import CPU, clock
 from khmm_torch.study.settings import Identity
 
 Row = dict[str, Any]
 FAILED = -1
 """The status of a trial that raised an error."""
-_INFORMATION_STEPS = 300_000
+_INFORMATION_STEPS = 300_000  # gives the Fisher information to about a percent
+_FLOOR_DIVISOR = 10  # the paper's bound is a tenth of the least true stationary probability
+_LEVEL = 0.95  # of the intervals whose coverage is recorded
 
 
 class Batch(NamedTuple):
     trials: list[int]
-    truth: khmm.HMM
-    y: Int[Tensor, "G steps"]
-    floor: Float[Tensor, "G 1"]
-    random_start: Float[Tensor, "G X X"]
+    truth: HMM
+    y: Int[Tensor, "problems steps"]
+    floor: Float[Tensor, "problems 1"]
+    random_start: Float[Tensor, "problems X X"]
 
     def one(self, index: int) -> "Batch":
-        part = slice(index, index + 1)
-        truth = khmm.HMM(*(x[part] for x in self.truth))
-        return Batch(self.trials[part], truth, *(x[part] for x in self[2:]))
+        return take(self, slice(index, index + 1))._replace(trials=[self.trials[index]])
 
 
-def system_of(identity: Identity, trial: int) -> khmm.HMM:
+def system_of(identity: Identity, trial: int) -> HMM:
     if identity.system != "own":
         family: Any = identity.system
-        return khmm.random_hmm(identity.X, identity.Y, seed=[identity.seed, trial], system=family)
+        return random_hmm(identity.X, identity.Y, seed=[identity.seed, trial], system=family)
     parts = (identity.transition, identity.sensor, identity.initial or [1] * identity.X)
-    moves, sensor, initial = (
-        normalised(torch.tensor(x, dtype=torch.float64, device=CPU)) for x in parts
-    )
-    return khmm.HMM(moves, sensor, initial)
+    return HMM(*(normalised(torch.tensor(x, dtype=torch.float64, device=CPU)) for x in parts))
 
 
 def simulate(identity: Identity, trials: list[int], size: int, device: torch.device) -> Batch:
     """Each trial has random streams of its own, and a larger size extends a smaller one's data."""
     systems = [system_of(identity, trial) for trial in trials]
-    y = torch.empty(
-        len(trials), size + 1, dtype=torch.int8 if identity.Y < 127 else torch.int32, device=device
-    )
+    y = torch.empty(len(trials), size + 1, dtype=code_type(identity.Y), device=device)
     for row, (trial, system) in enumerate(zip(trials, systems, strict=True)):
-        y[row] = khmm.sample(system, size + 1, seed=[identity.seed, trial])
-    truth = khmm.HMM(*(torch.stack(parts).to(device) for parts in zip(*systems, strict=True)))
-    shape = (identity.X, identity.X)
-    weights = np.stack(
-        [np.random.default_rng([identity.seed, trial]).random(shape) for trial in trials]
-    )
-    floor = long_run(truth.transition).amin(1, keepdim=True).clamp(min=0) / 10
+        y[row] = sample(system, size + 1, seed=[identity.seed, trial])
+    truth = each(lambda *parts: torch.stack(parts).to(device), *systems)
+    generators = (np.random.default_rng([identity.seed, trial]) for trial in trials)
+    weights = np.stack([generator.random((identity.X, identity.X)) for generator in generators])
+    floor = long_run(truth.transition).amin(1, keepdim=True).clamp(min=0) / _FLOOR_DIVISOR
     return Batch(trials, truth, y, floor, normalised(torch.from_numpy(weights)))
 
 
-def estimate(method: str, batch: Batch, identity: Identity) -> khmm.Estimate:
+def estimate(method: str, batch: Batch, identity: Identity) -> Estimate:
     data: Any = (batch.y, batch.truth.sensor, batch.truth.initial)
 
-    def moments() -> khmm.Estimate:
-        return khmm.method_of_moments(*data, bound=batch.floor)
-
-    def em(start: Tensor) -> khmm.Estimate:
-        limits: Any = {
-            "tolerance": identity.em_tolerance,
-            "max_iterations": identity.em_max_iterations,
-        }
-        return khmm.baum_welch(*data, start=start, **limits)
-
-    methods: dict[str, Callable[[], khmm.Estimate]] = {
+    limits: Any = {"tolerance": identity.em_tolerance, "max_iterations": identity.em_max_iterations}
+    em = partial(baum_welch, *data, **limits)
+    moments, stepped = (partial(f, *data, bound=batch.floor) for f in (method_of_moments, two_step))
+    methods: dict[str, Callable[[], Estimate]] = {
         "MM": moments,
-        "2S": lambda: khmm.two_step(*data, bound=batch.floor),
-        "2S-bare": lambda: khmm.two_step(*data, bound=batch.floor, constrained=False),
-        "Windows": lambda: khmm.fit_counts(
-            khmm.WindowCounts(identity.Y, identity.window).update(batch.y), data[1]
+        "2S": stepped,
+        "2S-bare": lambda: stepped(constrained=False),
+        "Windows": lambda: fit_counts(
+            WindowCounts(identity.Y, identity.window).update(batch.y), data[1]
         ),
-        "fit": lambda: khmm.fit(*data),
-        "EM": lambda: em(batch.random_start),
-        "EM-MM": lambda: em(moments().transition),
-        "EM-True": lambda: em(batch.truth.transition),
+        "fit": lambda: fit(*data),
+        "EM": lambda: em(start=batch.random_start),
+        "EM-MM": lambda: em(start=moments().transition),
+        "EM-True": lambda: em(start=batch.truth.transition),
     }
     return methods[method]()
 
@@ -101,19 +98,9 @@ def run_method(method: str, batch: Batch, identity: Identity, check_theory: bool
     except Exception as error:
         if len(keys) == 1:
             return [keys[0] | {"status": FAILED, "error": f"{type(error).__name__}: {error}"}]
-        singles = (
-            run_method(method, batch.one(i), identity, check_theory) for i in range(len(keys))
-        )
-        return [row for rows in singles for row in rows]
-    return [
-        key | {name: values[i] for name, values in columns.items()} for i, key in enumerate(keys)
-    ]
-
-
-def clock(device: torch.device) -> float:
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return time.perf_counter()
+        singles = map(batch.one, range(len(keys)))
+        return [row for one in singles for row in run_method(method, one, identity, check_theory)]
+    return [key | {name: x[i] for name, x in columns.items()} for i, key in enumerate(keys)]
 
 
 def _measure(method: str, batch: Batch, identity: Identity, check_theory: bool) -> dict[str, list]:
@@ -131,10 +118,10 @@ def _measure(method: str, batch: Batch, identity: Identity, check_theory: bool) 
         raise ArithmeticError("the estimate is not finite")
     if method == "Windows":
         model = batch.truth._replace(transition=result.transition)
-        columns["log_likelihood"] = khmm.log_likelihood(batch.y, model)
+        columns["log_likelihood"] = log_likelihood(batch.y, model)
     if not check_theory:
         return {name: values.tolist() for name, values in columns.items()}
-    lower, upper = result.interval(0.95)
+    lower, upper = result.interval(_LEVEL)
     columns["coverage"] = ((lower <= truth) & (truth <= upper)).double().mean((1, 2))
     bounds = [cramer_rao(identity, trial) / (batch.y.shape[1] - 1) ** 0.5 for trial in batch.trials]
     return {name: values.tolist() for name, values in columns.items()} | {"cramer_rao": bounds}
@@ -149,7 +136,8 @@ def cramer_rao(identity: Identity, trial: int) -> float:
 def _bound(identity: Identity, trial: int) -> float:
     """The Fisher information is taken as the curvature at the truth, on a long fresh sequence."""
     truth = system_of(identity, trial)
-    y = khmm.sample(truth, _INFORMATION_STEPS + 1, seed=[identity.seed, trial, 1])
-    objective = pose(y, truth.sensor, truth.initial, None, False, None, 0).objective
-    errors = from_curvature(objective, torch.cat([truth.transition, truth.initial[None]])[None])
+    y = sample(truth, _INFORMATION_STEPS + 1, seed=[identity.seed, trial, 1])
+    problem = build_problem(y, truth.sensor, truth.initial)
+    theta = problem.parameterization.of(truth.transition[None], truth.initial[None, None])
+    errors = from_curvature(problem.objective, theta)
     return float((errors.stderr.square().mean() * _INFORMATION_STEPS).sqrt())

@@ -87,7 +87,7 @@ def test_the_cases_cover_what_they_claim():
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-def test_stationary_likelihood_and_estimated_initial_carry_gradients(path, estimator):
+def test_stationary_likelihood_and_estimated_initial_carry_gradients(estimator):
     model, y, options = case("pooled")
 
     def loss(sensor):

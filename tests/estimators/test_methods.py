@@ -37,7 +37,7 @@ def newton_step(y, model):
 
 
 @pytest.mark.parametrize("constrained", [True, False])
-def test_two_step_is_exactly_one_newton_step(path, constrained):
+def test_two_step_is_exactly_one_newton_step(constrained):
     model, y = simulate(3, 4, 8000)
     start = khmm.method_of_moments(y, model.sensor, model.initial)
     estimate = khmm.two_step(y, model.sensor, model.initial, constrained=constrained)
@@ -78,7 +78,7 @@ def test_the_step_wins_back_the_accuracy_that_moments_lose():
     assert 0.003 < best < 0.004
 
 
-def test_em_follows_hmmlearn_and_reports_its_cap(path):
+def test_em_follows_hmmlearn_and_reports_its_cap():
     model, y = simulate(3, 4, 2000)
     start = khmm.random_hmm(3, 3, seed=9).transition
     peer = hmmlearn_model(model._replace(transition=start), n_iter=4, tol=0).fit(y[:, None].numpy())
@@ -134,7 +134,7 @@ def test_a_problem_does_not_depend_on_its_batch(estimator):
 
 @doubts_allowed
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-def test_lists_and_lengths_agree_on_both_paths(path, estimator):
+def test_lists_and_lengths_agree_on_both_paths(estimator):
     model, y = simulate(3, 3, 1500)
     y, lengths = y.reshape(5, 300), [300, 1, 0, 211, 64]
     parts = [row[:length] for row, length in zip(y, lengths, strict=True)]

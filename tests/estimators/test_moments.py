@@ -14,7 +14,7 @@ from reference import (
 )
 
 import khmm_torch as khmm
-from khmm_torch.estimators import convex
+from khmm_torch.estimators.moments import convex
 
 
 def plain_cvxpy(y, sensor, more=lambda joint: [], stationary=True):

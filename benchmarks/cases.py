@@ -1,0 +1,187 @@
+"""The benchmark's tables. `ratio` is the peer's time over ours, unless a case says otherwise."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+from unittest.mock import patch
+
+from benchmarks import workloads
+from benchmarks.meter import Figures, isolated
+from benchmarks.tools import Job, run_job
+
+Rows = Iterator[Figures]
+NAMES = (
+    "speed",
+    "counts",
+    "states",
+    "threads",
+    "scaling",
+    "gradients",
+    "study",
+    "windows",
+    "stream",
+    "shapes",
+    "files",
+    "compile",
+)
+_SHOWN = ("seconds", "iterations", "rmse", "peak_gb", "gpu_gb")
+
+
+class Cases:
+    def __init__(self, device: str, scale: float) -> None:
+        self._device, self._scale = device, scale
+        self._done: dict[Job, Figures] = {}
+
+    def speed(self) -> Rows:
+        for trials, steps, tools in (
+            (100, 1e5, ["two_step", "fit"]),
+            (1, 1e6, ["two_step"]),
+        ):
+            peer = self._run("hmmlearn", trials, steps)
+            for tool in ["hmmlearn", *tools]:
+                yield _row(f"{tool}, {trials} × {steps:.0e}", self._run(tool, trials, steps), peer)
+        if find_spec("dynamax"):
+            yield _row(
+                "dynamax, 5 × 1e+05", self._run("dynamax", 5, 1e5), self._run("hmmlearn", 5, 1e5)
+            )
+        ours, peer = (
+            self._run(tool, 100, 1e5)["seconds_per_iteration"]
+            for tool in ("baum_welch", "hmmlearn")
+        )
+        yield {
+            "work": "one baum_welch iteration, 100 × 1e+05",
+            "seconds": ours,
+            "ratio": peer / ours,
+        }
+
+    def counts(self) -> Rows:
+        row = _row(
+            "fit_counts, 1 × 1e+07, against 10 × hmmlearn at 1e+06", self._run("fit_counts", 1, 1e7)
+        )
+        yield row | {"ratio": 10 * self._run("hmmlearn", 1, 1e6)["seconds"] / row["seconds"]}
+
+    def states(self) -> Rows:
+        for states, trials in ((10, 3), (20, 1), (50, 1)):
+            peer = self._run("hmmlearn", trials, 1e5, states)
+            for tool in ("hmmlearn", "fit"):
+                yield _row(f"{tool}, X = {states}", self._run(tool, trials, 1e5, states), peer)
+
+    def threads(self) -> Rows:
+        """`ratio` is the time on one thread over that on two."""
+        for tool, trials, steps in (
+            ("two_step", 100, 1e5),
+            ("fit", 100, 1e5),
+            ("baum_welch", 100, 1e5),
+            ("two_step", 1, 1e7),
+        ):
+            one, two = (
+                self._run(tool, trials, steps, threads=count)["seconds"] for count in (1, 2)
+            )
+            yield {"work": f"{tool}, {trials} × {steps:.0e}", "seconds": two, "ratio": one / two}
+
+    def scaling(self) -> Rows:
+        """`ratio` is the time of ten times the work, over that of the work."""
+        for small, large in (((1, 1e6), (1, 1e7)), ((100, 1e5), (1000, 1e5))):
+            before, after = self._run("two_step", *small), self._run("two_step", *large)
+            growth = (
+                after["seconds"]
+                * self._trials(large[0])
+                / before["seconds"]
+                / self._trials(small[0])
+            )
+            yield _row(f"two_step, {large[0]} × {large[1]:.0e}", after) | {
+                "added_gb": after["added_gb"],
+                "ratio": growth,
+            }
+
+    def gradients(self) -> Rows:
+        """`ratio` is the time with the backward pass over that without."""
+        for tool in ("two_step", "fit"):
+            row = _row(f"{tool}+backward, 16 × 1e+05", self._run(f"{tool}+backward", 16, 1e5))
+            yield row | {"ratio": row["seconds"] / self._run(tool, 16, 1e5)["seconds"]}
+
+    def study(self) -> Rows:
+        trials, peer = self._trials(100), self._run("hmmlearn", 100, 1e5)
+        settings = (f"trials={trials}", f"N={self._steps(1e5)}", f"device={self._device}")
+        for name, cold in (("default study, compiling first", True), ("default study", False)):
+            if not cold:
+                workloads.command("study", *settings, "trials=1")
+            figures = workloads.command("study", *settings, cold=cold)
+            yield {"work": name, **figures, "ratio": trials * peer["seconds"] / figures["seconds"]}
+
+    def windows(self) -> Rows:
+        kinds = [
+            "paper's systems",
+            "noisy sensor",
+            "slow chain",
+            "30 symbols",
+            "sequences of 10, lopsided start",
+        ]
+        for kind, steps in [(kinds[0], 1e6), *((kind, 1e5) for kind in kinds)]:
+            figures = isolated(
+                workloads.windows_against_fit,
+                kind,
+                self._trials(100),
+                self._steps(steps),
+                threads=2,
+            )
+            yield {"work": f"{kind}, N = {steps:.0e}", **figures}
+
+    def stream(self) -> Rows:
+        yield from isolated(workloads.stream, self._steps(1e6))
+
+    def shapes(self) -> Rows:
+        for states, symbols, count, length in ((17, 500, 2000, 20), (5, 5, 1_000_000, 10)):
+            figures = isolated(
+                workloads.short_sequences, states, symbols, self._steps(count), length
+            )
+            yield {
+                "work": f"X = {states}, Y = {symbols}, {count:,} sequences of {length}",
+                **figures,
+            }
+
+    def files(self) -> Rows:
+        for rows in (1e6, 1e7):
+            with tempfile.TemporaryDirectory() as folder:
+                arguments = workloads.write_table(Path(folder), self._steps(rows))
+                for method in ("fit", "windows"):
+                    yield {
+                        "work": f"khmm-fit --method {method}, {rows:.0e} rows",
+                        **workloads.command("cli", *arguments, "--method", method),
+                    }
+
+    def compile(self) -> Rows:
+        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            for name in ("first two_step ever", "first two_step of a later process"):
+                yield {
+                    "work": name,
+                    "seconds": isolated(workloads.first_call, self._steps(1e5))["seconds"],
+                }
+
+    def _trials(self, trials: int) -> int:
+        return max(1, round(trials * self._scale))
+
+    def _steps(self, steps: float) -> int:
+        return max(200, round(steps * self._scale))
+
+    def _run(
+        self, tool: str, trials: int, steps: float, states: int = 5, threads: int = 1
+    ) -> Figures:
+        device = "cpu" if tool in ("hmmlearn", "dynamax") else self._device
+        job = Job(tool, self._trials(trials), self._steps(steps), states, threads, device)
+        if job not in self._done:
+            self._done[job] = isolated(run_job, job, threads=threads)
+        return self._done[job]
+
+
+def _row(work: str, figures: Figures, peer: Figures | None = None) -> Figures:
+    """`gain` is the mean log-likelihood, less the peer's."""
+    row = {"work": work} | {name: figures[name] for name in _SHOWN if name in figures}
+    if peer is not None and peer is not figures:
+        row |= {
+            "gain": figures["log_likelihood"] - peer["log_likelihood"],
+            "ratio": peer["seconds"] / figures["seconds"],
+        }
+    return row

@@ -1,0 +1,146 @@
+"""Measurements on other data than the study's trials."""
+
+import contextlib
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import torch
+
+import khmm_torch as khmm
+from benchmarks.meter import Figures, measured
+from khmm_torch.data.arguments import normalised
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.memory import GIGABYTE
+
+
+def command(module: str, *arguments: str, cold: bool = False) -> Figures:
+    """A command from start to exit. A `cold` one finds no compiled kernels."""
+    line = [
+        sys.executable,
+        "-c",
+        f"from khmm_torch.{module}.command import main; main()",
+        *arguments,
+    ]
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as log:
+        environment = os.environ | ({"NUMBA_CACHE_DIR": folder} if cold else {})
+        began, peak = time.perf_counter(), 0
+        process = psutil.Popen(
+            line, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=log
+        )
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                peak = max(peak, process.memory_info().rss)
+            time.sleep(0.02)
+        if process.returncode:
+            log.seek(0)
+            raise RuntimeError(log.read().decode(errors="replace"))
+    return {"seconds": time.perf_counter() - began, "peak_gb": peak / GIGABYTE}
+
+
+def first_call(steps: int) -> Figures:
+    model = khmm.random_hmm(5, 5, seed=0)
+    y = np.random.default_rng(0).integers(0, 5, steps)
+    return measured(lambda: khmm.two_step(y, model.sensor), CPU, most=1)[1]
+
+
+def write_table(folder: Path, rows: int) -> list[str]:
+    """Files for khmm-fit, and its arguments."""
+    model = khmm.random_hmm(5, 5, seed=0)
+    y = khmm.sample(model._replace(initial=model.initial.expand(100, -1)), rows // 100, seed=0)
+    sequence, step = np.indices(y.shape).reshape(2, -1)
+    pd.DataFrame({"sequence": sequence, "step": step, "symbol": y.flatten()}).to_csv(
+        folder / "y.csv", index=False
+    )
+    np.savetxt(folder / "sensor.csv", np.asarray(model.sensor), delimiter=",")
+    return [str(folder / "y.csv"), "--sensor", str(folder / "sensor.csv")]
+
+
+def stream(chunk: int) -> list[Figures]:
+    """Count 1,000 chunks of one sequence, with fits along the way. Times include the sampling."""
+    model, counts, rows = khmm.random_hmm(5, 5, seed=0), khmm.WindowCounts(5), []
+    seeds, state = iter(range(1000)), [model.initial]
+
+    def feed(chunks: int) -> khmm.Estimate:
+        for seed in itertools.islice(seeds, chunks):
+            y, path = khmm.sample(
+                model._replace(initial=state[0]), chunk, seed=seed, return_states=True
+            )
+            counts.update(y)
+            state[0] = model.transition[path[-1]]
+        return khmm.fit_counts(counts, np.asarray(model.sensor))
+
+    for chunks in (1, 9, 90, 900):
+        estimate, figures = measured(partial(feed, chunks), CPU, most=1)
+        error, steps = float(_rmse(estimate, model)), int(counts.observed)
+        rows.append(
+            {
+                "work": f"N = {steps:g}",
+                "peak_gb": figures["peak_gb"],
+                "rmse": error,
+                "rmse_root_n": error * steps**0.5,
+            }
+        )
+    return rows
+
+
+def windows_against_fit(kind: str, trials: int, steps: int) -> Figures:
+    model = khmm.random_hmm(
+        5,
+        30 if kind == "30 symbols" else 5,
+        batch=trials,
+        seed=0,
+        system="noisy" if kind == "noisy sensor" else "paper",
+    )
+    if kind == "slow chain":
+        model = model._replace(transition=model.transition.lerp(torch.eye(5).double(), 0.95))
+    if pooled := kind.startswith("sequences of 10"):
+        start = torch.tensor([0.8, 0.05, 0.05, 0.05, 0.05]).expand(trials, steps // 10, 5)
+        y = khmm.sample(
+            khmm.HMM(model.transition[:, None], model.sensor[:, None], start), 10, seed=1
+        )
+    else:
+        y = khmm.sample(model, steps + 1, seed=1)
+    sensor, y = np.asarray(model.sensor), y.to(torch.int8)
+    windows = khmm.fit_counts(khmm.WindowCounts(sensor.shape[-1]).update(y, pooled=pooled), sensor)
+    best, (lower, upper) = khmm.fit(y, sensor, pooled=pooled), windows.interval()
+    errors = [float(_rmse(estimate, model).quantile(0.5)) for estimate in (windows, best)]
+    covered = (lower <= model.transition) & (model.transition <= upper)
+    return {
+        "rmse": errors[0],
+        "fit_rmse": errors[1],
+        "rmse_ratio": errors[0] / errors[1],
+        "coverage": float(covered.double().mean()),
+    }
+
+
+def short_sequences(states: int, symbols: int, count: int, length: int) -> Figures:
+    """`fit` with its errors, beside our own EM. A large alphabet gets a mostly zero sensor."""
+    model, generator = khmm.random_hmm(states, symbols, seed=0), np.random.default_rng(0)
+    if symbols > 100:
+        weights = generator.random((states, symbols)) * (generator.random((states, symbols)) < 0.1)
+        model = model._replace(sensor=normalised(torch.from_numpy(weights)))
+    y = khmm.sample(model._replace(initial=model.initial.expand(count, -1)), length, seed=0)
+    khmm.fit(y[:6000], model.sensor, pooled=True)
+
+    def work() -> tuple[khmm.Estimate, torch.Tensor]:
+        return (estimate := khmm.fit(y, model.sensor, pooled=True)), estimate.stderr
+
+    (estimate, _), figures = measured(work, CPU, most=1)
+    em = khmm.baum_welch(y, model.sensor, pooled=True, tolerance=1e-4)
+    return figures | {
+        "rmse": float(_rmse(estimate, model)),
+        "gain": float(estimate.log_likelihood - em.log_likelihood),
+    }
+
+
+def _rmse(estimate: khmm.Estimate, model: khmm.HMM) -> torch.Tensor:
+    return (estimate.transition - model.transition).square().mean((-2, -1)).sqrt()

@@ -1,0 +1,1 @@
+"""The command khmm-fit, and what all commands share."""

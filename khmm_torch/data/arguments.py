@@ -1,0 +1,167 @@
+"""Turning arguments into checked tensors."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from khmm_torch.data.observations import Evidence
+from khmm_torch.runtime.devices import CPU, usable
+from khmm_torch.runtime.transforms import inspect_values, is_tracked
+
+ROUNDING = 5e-3  # how far from one a row may sum: probabilities are often typed to three decimals
+_NEGATIVE_MARGIN = 1e-5  # lets finite differences step across a zero
+_RANK_TOLERANCE = 1e-7  # relative: single precision cannot tell less from zero
+
+
+def _representative(value: Any) -> Any:
+    """The tensor or array that stands for an argument's device and type."""
+    value = value.log_densities if isinstance(value, Evidence) else value
+    return value[0] if isinstance(value, list | tuple) and value else value
+
+
+def device_of(**arguments: Any) -> torch.device:
+    """The one device of all tensor arguments. Arrays and lists follow it."""
+    found: dict[torch.device, str] = {}
+    for name, value in arguments.items():
+        if isinstance(value := _representative(value), Tensor):
+            found.setdefault(usable(value.device), name)
+    if len(found) > 1:
+        places = " and ".join(f"{name} is on {device}" for device, name in found.items())
+        raise ValueError(f"{places}: move them to one device with .to()")
+    return next(iter(found), CPU)
+
+
+def float_type(value: Any) -> torch.dtype:
+    """The type that results take after this argument."""
+    if isinstance(value := _representative(value), Tensor):
+        return value.dtype if value.is_floating_point() else torch.float64
+    return torch.float32 if getattr(value, "dtype", None) == np.float32 else torch.float64
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A tensor of real numbers, which may share the argument's memory."""
+    if hasattr(value, "_fields"):
+        parts = ", ".join(f".{field}" for field in value._fields)
+        raise TypeError(
+            f"{name} is a whole {type(value).__name__}: pass one of its parts ({parts})"
+        )
+    if not isinstance(value, Tensor):
+        if isinstance(value, list | tuple) and is_tracked(*value):
+            return torch.stack([as_tensor(part, name) for part in value])
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise ValueError(f"{name} has rows of unequal length") from None
+        if array.dtype.kind not in "biuf":
+            found = f"{array.dtype} values" if array.ndim else type(value).__name__
+            raise TypeError(f"{name} must be a tensor, array or list of numbers, not {found}")
+        value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    if value.is_complex():
+        raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
+    return value
+
+
+def first_place(flags: Bool[Tensor, "*shape"]) -> tuple[int, ...]:
+    return tuple(flags.nonzero()[0].tolist())
+
+
+def indexed(name: str, place: tuple[int, ...]) -> str:
+    return f"{name}[{', '.join(map(str, place))}]" if place else name
+
+
+def row_name(name: str, place: tuple[int, ...]) -> str:
+    return f"row {place[-1]} of {indexed(name, place[:-1])}"
+
+
+def probabilities(
+    value: Any, name: str, axes: int, device: torch.device, states: int | None = None
+) -> Float[Tensor, "*batch outcomes"]:
+    """A distribution (`axes=1`) or a matrix whose rows are distributions (`axes=2`).
+
+    With `states`, those axes must run over that many states.
+    """
+    tensor = as_tensor(value, name).to(device, torch.float64)
+    if tensor.ndim < axes or 0 in tensor.shape:
+        kind = "a matrix with a row per state" if axes == 2 else "a vector with an entry per state"
+        raise ValueError(f"{name} must be {kind}, but has shape {tuple(tensor.shape)}")
+
+    def check(values: Tensor) -> None:
+        sums = values.sum(-1)
+        if (wrong := ~(values.isfinite() & (values >= -_NEGATIVE_MARGIN))).any():
+            place = first_place(wrong)
+            found = str(values[place].item()).replace("nan", "NaN")
+            raise ValueError(
+                f"{indexed(name, place)} is {found}: probabilities must be finite and not negative"
+            )
+        if (uneven := (sums - 1).abs() > ROUNDING).any():
+            place = first_place(uneven)
+            remedy = "divide it by its sum"
+            if axes == 2 and ((values.sum(-2) - 1).abs() <= ROUNDING).all():
+                remedy = "its columns sum to one, so transpose it to have a row per state"
+            what = row_name(name, place) if axes == 2 else indexed(name, place)
+            raise ValueError(f"{what} sums to {sums[place].item():.6g}, not one: {remedy}")
+
+    inspect_values(check, tensor)
+    return tensor if states is None else per_state(tensor, name, axes, states)
+
+
+def has_full_rank(matrix: Float[Tensor, "problems X Y"]) -> Bool[Tensor, " problems"]:
+    return torch.linalg.matrix_rank(matrix.detach(), rtol=_RANK_TOLERANCE) == matrix.shape[1]
+
+
+def normalised(weights: Float[Tensor, "*batch outcomes"]) -> Float[Tensor, "*batch outcomes"]:
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def per_state(tensor: Tensor, name: str, axes: int, states: int) -> Tensor:
+    """Check that the last `axes` axes run over the states."""
+    if tuple(tensor.shape[-axes:]) != (states,) * axes:
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, but there are {states} states: "
+            f"its shape must end in {(states,) * axes}"
+        )
+    return tensor
+
+
+def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"the batch shapes do not match: {listed}. Leading axes are independent problems; "
+            "with pooled=True the axis before time holds one problem's sequences"
+        ) from None
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """An integer, which may be written as 1e5."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value < math.inf and value == int(value)):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def non_negative(value: Any, name: str) -> float:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) < math.inf):
+        raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}")
+    return float(value)
+
+
+def constant(value: Any, name: str) -> Float[Tensor, "*shape"]:
+    """An argument that no gradient reaches, on the CPU."""
+    tensor = as_tensor(value, name)
+    if is_tracked(tensor):
+        raise ValueError(f"estimates are not differentiable in {name}: pass {name}.detach()")
+    return tensor.detach().to(CPU, torch.float64)
+
+
+def confidence_level(value: float, name: str) -> float:
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.95, not {value}")
+    return value

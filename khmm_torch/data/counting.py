@@ -1,0 +1,90 @@
+"""Counting windows of symbols, for the moments, the fit test and the one-pass estimator.
+
+Each observed step is counted once, with the observed steps just before it, up to `window` in all.
+So only the first steps after a start or a gap give shorter words. The table lists the words of
+length 1, then 2, and so on, each in lexicographic order.
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Int
+from torch import Tensor
+
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.runtime import compiled
+from khmm_torch.runtime.memory import blocks
+
+_STEPS_PER_PASS_STEP = 8  # counting a step is this much less work than a likelihood pass over it
+
+
+def table_size(symbols: int, window: int) -> int:
+    return sum(symbols**length for length in range(1, window + 1))
+
+
+def by_length(table: Tensor, symbols: int, window: int) -> tuple[Tensor, ...]:
+    edges = [table_size(symbols, length) for length in range(window + 1)]
+    return tuple(table[..., first:stop] for first, stop in itertools.pairwise(edges))
+
+
+def count_windows(
+    sequences: Sequences, symbols: int, window: int, skip: int = 0
+) -> Int[Tensor, "problems words"]:
+    """The first `skip` steps of each sequence serve as context only."""
+    count, device = len(sequences.starts), sequences.codes.device
+    table = torch.zeros(count, table_size(symbols, window), dtype=torch.int64, device=device)
+    if not compiled.has_kernels(device):
+        _count_in_tensors(sequences, symbols, window, skip, table)
+        return table
+    codes = sequences.codes.numpy()
+    arrays = [x.contiguous().numpy() for x in (sequences.starts, sequences.lengths, table)]
+    compiled.in_threads(
+        lambda first, stop: _count(codes, *(x[first:stop] for x in arrays), symbols, window, skip),
+        sequences.lengths.numpy().sum(1) // _STEPS_PER_PASS_STEP,
+    )
+    return table
+
+
+def _count_in_tensors(
+    sequences: Sequences, symbols: int, window: int, skip: int, table: Int[Tensor, "problems words"]
+) -> None:
+    codes, starts, lengths = sequences.codes, sequences.starts, sequences.lengths
+    device, ends = codes.device, lengths.flatten().cumsum(0)
+    firsts, origins = (ends - lengths.flatten()).to(device), starts.flatten().to(device)
+    total, ends = int(ends.numpy()[-1]), ends.to(device)
+    for part in blocks(total, 12, device):
+        place = torch.arange(part.start, part.stop, device=device)
+        owner = torch.searchsorted(ends, place, right=True)
+        time = place - firsts[owner]
+        place, word, unbroken = origins[owner] + time, torch.zeros_like(place), time >= skip
+        for back in range(window):
+            digit = codes[(place - back).clamp(min=0)].long() + 1
+            unbroken = unbroken & (digit > 0) & (time >= back)
+            word = word + unbroken * digit * symbols**back
+        # Digits that run from one give every word a number of its own, in the table's order.
+        cell = owner // starts.shape[1] * table.shape[1] + (word - 1).clamp(min=0)
+        table.view(-1).index_add_(0, cell, (word > 0).long())
+
+
+@compiled.kernel
+def _count(
+    codes: Any, starts: Any, lengths: Any, table: Any, symbols: int, window: int, skip: int
+) -> None:
+    leaving = np.int64(symbols**window)
+    for problem in range(len(starts)):
+        own = table[problem]
+        for sequence in range(starts.shape[1]):
+            start = starts[problem, sequence]
+            seen, word, run = codes[start : start + lengths[problem, sequence]], 0, 0
+            for t in range(len(seen)):
+                if not 0 <= seen[t] < symbols:
+                    word = run = 0
+                    continue
+                change = seen[t] + 1
+                if run >= window:
+                    change -= (seen[np.uintp(t - window)] + 1) * leaving
+                word, run = word * symbols + change, run + 1
+                if t >= skip:
+                    own[np.uintp(word - 1)] += 1

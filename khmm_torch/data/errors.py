@@ -1,0 +1,35 @@
+"""Errors that a caller may want to put in its own terms, as khmm-fit does in the file's."""
+
+from typing import Any
+
+
+class InputError(ValueError):
+    """Carries its facts as fields, which survive the way to another process."""
+
+    def __init__(self, message: str, **facts: Any) -> None:
+        super().__init__(message)
+        vars(self).update(facts)
+
+
+class ImpossibleObservationError(InputError):
+    """`sequence` and `step` count from zero, within one problem."""
+
+    problem: int
+    sequence: int
+    step: int
+    cause: str
+
+
+class TooFewObservationsError(InputError):
+    cause: str
+
+
+class HeldRowError(InputError):
+    """The held entries of a row have a `total` that no distribution can have."""
+
+    row: int
+    total: float
+
+
+class UnknownSymbolError(InputError):
+    symbol: str

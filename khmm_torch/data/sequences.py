@@ -1,0 +1,103 @@
+"""Packed sequences, whose cost follows the number of observations and not the longest of them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from khmm_torch.runtime.batches import Absent, Index, flat
+from khmm_torch.runtime.devices import CPU
+
+
+class Steps(NamedTuple):
+    """Every real step of every sequence, end to end. `picks` is zero where none were given."""
+
+    codes: Int[Tensor, " steps"]
+    picks: Int[Tensor, " steps"]
+    problem: Int[Tensor, " steps"]
+    opens: Bool[Tensor, " steps"]
+
+    @property
+    def closes(self) -> Bool[Tensor, " steps"]:
+        return self.opens.roll(-1)
+
+    def emitted(self, emissions: Float[Tensor, "problems codes X"]) -> Float[Tensor, "steps X"]:
+        return emissions[self.problem, self.codes.long() + 1]
+
+
+class Sequences(NamedTuple):
+    """Each problem's sequences, as stretches of one run of codes.
+
+    Code c selects row c + 1 of the problem's emissions, whose row 0 serves missing steps. The pick
+    beside a code selects the matrix of the transition that follows that step; without `picks`
+    there is one matrix. A sequence counts `weights` times. Only codes and picks live on the data's
+    device, so that planning a pass never waits for it.
+    """
+
+    codes: Int[Tensor, "*mapped steps"]
+    starts: Int[Tensor, "*batch sequences"]
+    lengths: Int[Tensor, "*batch sequences"]
+    weights: Float[Tensor, "*batch sequences"]
+    picks: Int[Tensor, "*mapped steps"] | Absent = None
+
+    def arranged(self, how: Callable[[Tensor], Tensor]) -> "Sequences":
+        """The same codes, with `how` applied to what is kept per sequence."""
+        starts, lengths, weights = map(how, (self.starts, self.lengths, self.weights))
+        return Sequences(self.codes, starts, lengths, weights, self.picks)
+
+    def take(self, problems: Index) -> "Sequences":
+        return self.arranged(lambda part: part[problems])
+
+    def flatten(self, batch: tuple[int, ...]) -> "Sequences":
+        return self.arranged(lambda part: flat(part, batch, 1))
+
+    def trimmed(self) -> "Sequences":
+        """Without the missing steps at each sequence's end, which say nothing."""
+        ends, device = self.starts + self.lengths, self.codes.device
+        if not len(self.codes) or (self.codes[(ends - 1).clamp(min=0).to(device)] >= 0).all():
+            return self
+        stops = torch.nn.functional.pad((self.codes >= 0).nonzero()[:, 0] + 1, (1, 0))
+        last = stops[torch.searchsorted(stops, ends.contiguous().to(device), right=True) - 1]
+        return self._replace(lengths=(last.to(CPU) - self.starts).clamp(min=0))
+
+    def steps(self) -> Steps:
+        starts, lengths = self.starts.flatten().numpy(), self.lengths.flatten().numpy()
+        owner, time = ragged_range(lengths)
+        places, problem, opens = (
+            torch.as_tensor(array, device=self.codes.device)
+            for array in (starts[owner] + time, owner // self.starts.shape[1], time == 0)
+        )
+        picks = places.new_zeros(1).expand_as(places) if self.picks is None else self.picks[places]
+        return Steps(self.codes[places], picks, problem, opens)
+
+
+def unweighted(codes: Tensor, starts: Tensor, lengths: Tensor) -> Sequences:
+    one = torch.ones((), dtype=torch.float64, device=CPU)
+    return Sequences(codes, starts, lengths, one.expand(starts.shape))
+
+
+def of_rows(codes: Int[Tensor, "problems sequences steps"]) -> Sequences:
+    """Sequences of equal length."""
+    *shape, length = codes.shape
+    starts = torch.arange(shape[0] * shape[1], device=CPU).reshape(shape) * length
+    return unweighted(codes.flatten(), starts, torch.full_like(starts, length))
+
+
+def code_type(symbols: int) -> torch.dtype:
+    """The smallest type that the kernels are compiled for, and that holds a code plus one."""
+    return torch.int8 if symbols < torch.iinfo(torch.int8).max else torch.int32
+
+
+def ragged_range(counts: Int[np.ndarray, " groups"]) -> tuple[np.ndarray, np.ndarray]:
+    """For groups of items laid end to end: each item's group, and its place within it."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+def locate(place: int, lengths: Int[Tensor, " groups"]) -> tuple[int, int]:
+    """`ragged_range` at one item."""
+    group = int((lengths.cumsum(0) <= place).sum())
+    return group, place - int(lengths[:group].sum())

@@ -1,0 +1,76 @@
+"""EM, the baseline."""
+
+import torch
+
+from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.estimators.common import search
+from khmm_torch.estimators.common.assemble import assemble
+from khmm_torch.estimators.common.problem import Problem, build_problem
+from khmm_torch.optimize.iterate import Solution, by_em
+from khmm_torch.results.estimate import Estimate
+
+
+def baum_welch(
+    y: Observations,
+    sensor: ArrayLike | None = None,
+    initial: ArrayLike | None = None,
+    *,
+    lengths: ArrayLike | None = None,
+    pooled: bool = False,
+    known: ArrayLike | None = None,
+    pseudocount: float = 0.0,
+    start: ArrayLike | Estimate | None = None,
+    tolerance: float = 1e-6,
+    max_iterations: int = 5000,
+    progress: bool = False,
+) -> Estimate:
+    """EM with the sensor held fixed. It is the baseline; `fit` reaches its maximum sooner.
+
+    Args:
+        y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
+            unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
+        sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
+            None with `Evidence`.
+        initial: The distribution of the first state, of shape (..., X). None estimates it where
+            several sequences are pooled, and takes it as uniform otherwise.
+        lengths: Each sequence's length, of shape (...), where `y` is padded.
+        pooled: Whether the axis before time, or the list, holds the sequences of one problem,
+            which share one transition matrix.
+        known: Shape (..., X, X): NaN where the transition matrix is free, and a probability where
+            it is held.
+        pseudocount: Added to the count of every free entry, those of an estimated `initial`
+            included, which keeps them all positive.
+        start: A matrix of shape (..., X, X), or an `Estimate`. The default leans to staying. A
+            start with zeros is mixed with the uniform matrix, since EM never leaves a zero.
+        tolerance: A problem is done when an iteration gains less in log-likelihood.
+        max_iterations: The most iterations. A problem that needs more is `NOT_CONVERGED`.
+        progress: Whether to show a progress bar on standard error.
+
+    Returns:
+        An `Estimate` whose `transition` has shape (..., X, X). It is not differentiable.
+
+    Raises:
+        ValueError: If the input is wrong, or no chain with the held entries can produce the data.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.random_hmm(3, 3, seed=0)
+        >>> y = khmm.sample(model, 5000, seed=1)
+        >>> em, newton = khmm.baum_welch(y, model.sensor), khmm.fit(y, model.sensor)
+        >>> bool((em.transition - newton.transition).abs().max() < 1e-3)
+        True
+    """
+    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount)
+    given = search.checked_start(start, problem)
+    if given is None:
+        given = problem.parameterization.transition(problem.parameterization.neutral())
+
+    @torch.no_grad()
+    def solve(part: slice, block: Problem) -> Solution:
+        theta, status = search.from_matrix(block, given[part])
+        solution = by_em(block.objective, search.off_zeros(block.objective, theta), stopping)
+        return solution._replace(status=solution.status | status)
+
+    title = "EM" if progress else None
+    with search.stopping_rule(problem, tolerance, max_iterations, title) as stopping:
+        return assemble(problem, "baum_welch", solve, differentiable=False)

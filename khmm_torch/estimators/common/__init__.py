@@ -1,0 +1,1 @@
+"""What every estimator does: build the problem, find a start, assemble the estimate."""

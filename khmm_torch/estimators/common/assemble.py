@@ -1,0 +1,105 @@
+"""From the solutions of blocks of problems to one `Estimate`."""
+
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.inference.autograd import SharedPass, closed_form
+from khmm_torch.markov.model import HMM
+from khmm_torch.markov.parameterization import Theta
+from khmm_torch.markov.parameters import Order
+from khmm_torch.markov.stationary import has_several_classes
+from khmm_torch.optimize.iterate import Solution
+from khmm_torch.optimize.model import LEAST_VISITS
+from khmm_torch.results.estimate import Estimate
+from khmm_torch.results.uncertainty import Errors, from_curvature
+from khmm_torch.runtime.batches import concatenate, each
+from khmm_torch.runtime.memory import blocks
+from khmm_torch.runtime.transforms import is_tracked, not_differentiable
+from khmm_torch.status import Status, flag, warn, warn_about
+
+ErrorsAt = Callable[[Problem, Theta], Errors]
+
+
+def assemble(
+    problem: Problem,
+    method: str,
+    solve: Callable[[slice, Problem], Solution],
+    errors_at: ErrorsAt = lambda problem, theta: from_curvature(problem.objective, theta),
+    differentiable: bool = True,
+) -> Estimate:
+    """`solve` gets each block of problems, and its place among them."""
+    solution = concatenate([solve(part, problem.take(part)) for part in problem.blocks()])
+    theta, parameterization = solution.theta, problem.parameterization
+    transition, free = map(parameterization.transition, (theta, parameterization.free))
+    visits = parameterization.transition(solution.visits)[..., 0]
+    unvisited, off_simplex = (visits < LEAST_VISITS) & (free.sum(2) > 1), (theta < 0).any(1)
+    contradicted = _contradicts_held_zeros(problem, solution)
+    status = solution.status | flag(unvisited.any(1), Status.ROW_WITHOUT_EVIDENCE)
+    status |= flag(has_several_classes(transition.detach()), Status.REDUCIBLE)
+    status |= flag(off_simplex, Status.OFF_SIMPLEX) | flag(
+        contradicted, Status.HELD_ZEROS_CONTRADICTED
+    )
+    value = (solution.value - problem.objective.prior(theta.detach())).where(
+        ~contradicted, torch.nan
+    )
+
+    def shaped(tensor: Tensor) -> Tensor:
+        tensor = tensor.reshape((*problem.batch, *tensor.shape[1:])).to(problem.offset.device)
+        return tensor.to(problem.dtype) if tensor.is_floating_point() else tensor
+
+    def guarded(tensor: Tensor) -> Tensor:
+        message = f"{method} is not differentiable: use fit, two_step or method_of_moments"
+        sources = () if differentiable else (parameterization.emissions, parameterization.held)
+        return shaped(not_differentiable(tensor, message, *sources))
+
+    @torch.enable_grad()
+    def log_likelihood() -> Tensor:
+        result, emissions = value.to(problem.offset.device), parameterization.emissions
+        if value.isnan().any() or (differentiable and is_tracked(theta, emissions)):
+            inside = parameterization.project(torch.ones_like(theta)).where(
+                off_simplex[:, None], theta
+            )
+            shared = SharedPass(Order.VALUE, is_tracked(emissions))
+            result = closed_form(
+                shared, parameterization.parameters(inside), problem.objective.sequences
+            )
+        return guarded(result.where(~off_simplex.to(result.device), -torch.inf) + problem.offset)
+
+    warn_about(status.reshape(problem.batch))
+    initial = parameterization.initial(theta)[:, 0]
+    return Estimate(
+        model=HMM(guarded(transition), each(shaped, problem.sensor), guarded(initial)),
+        method=method,
+        iterations=shaped(solution.iterations),
+        status=shaped(status),
+        rows_without_evidence=shaped(unvisited),
+        _free=shaped(free),
+        _pooled=problem.pooled,
+        _get_log_likelihood=log_likelihood,
+        _get_errors=lambda: _errors(problem, theta.detach(), errors_at, status == 0),
+    )
+
+
+def _errors(problem: Problem, theta: Theta, errors_at: ErrorsAt, unflagged: Tensor) -> Errors:
+    emissions, states = problem.parameterization.emissions, problem.parameterization.states
+    groups = blocks(len(theta), 16 * theta.shape[1] ** 2 + 4 * emissions[0].numel())
+    errors = concatenate([errors_at(problem.take(part), theta[part]) for part in groups])
+    if (errors.unknown.any(1) & unflagged).any():
+        warn("UNIDENTIFIED: the data says next to nothing about the entries whose stderr is 0.5")
+    sides = (states**2, states, states)
+    return Errors(*(x.reshape(*problem.batch, n, n) for x, n in zip(errors, sides, strict=True)))
+
+
+def _contradicts_held_zeros(problem: Problem, solution: Solution) -> Bool[Tensor, " problems"]:
+    """Where the leak across held zeros would explain the data better than P does."""
+    suspect = (problem.parameterization.held == 0).any(1) & solution.value.isfinite()
+    if not suspect.any():
+        return suspect
+    result = problem.objective.take(suspect).likelihood(
+        solution.theta.detach()[suspect], Order.SCORE
+    )
+    return suspect.index_put((suspect,), ~result.reliable)

@@ -1,0 +1,110 @@
+"""The likelihood as an `Objective`. θ and its derivatives are on the CPU; the data stays in place."""
+
+from dataclasses import dataclass, replace
+from typing import Generic, Self, TypeVar
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.inference.autograd import DENSE_STATES
+from khmm_torch.inference.forward_backward import forward_backward
+from khmm_torch.inference.impossible import Impossible, first_impossible
+from khmm_torch.markov.parameterization import Parameterization, Theta
+from khmm_torch.markov.parameters import SAFE_ENTRY, Derivatives, Order, Parameters
+from khmm_torch.optimize.objective import Expansion
+from khmm_torch.runtime.batches import Index, take
+
+_CHEAP_HESSIAN = 3e8  # steps times X^4: a tenth of a second, less than conjugate gradients take
+Model = TypeVar("Model", bound=Parameterization)
+
+
+@dataclass(frozen=True)
+class Likelihood(Generic[Model]):
+    """The log-likelihood, plus `pseudocount` times the log of every free entry.
+
+    Where the parameterization gives each problem several models, `sequences` has an axis for them
+    after that of the problems.
+    """
+
+    parameterization: Model
+    sequences: Sequences
+    pseudocount: float
+
+    @property
+    def steps(self) -> Float[Tensor, " problems"]:
+        return self.sequences.lengths.flatten(1).sum(1).double()
+
+    @property
+    def has_cheap_hessian(self) -> bool:
+        states = self.parameterization.emissions.shape[2]
+        steps = float(self.sequences.lengths.flatten(1).sum(1).max())
+        return states <= DENSE_STATES or (steps + 4 * states**2) * states**4 < _CHEAP_HESSIAN
+
+    @property
+    def sequences_by_model(self) -> Sequences:
+        return self.sequences.arranged(lambda x: x.flatten(0, -2))
+
+    def take(self, problems: Index) -> Self:
+        if isinstance(problems, Tensor) and problems.dtype == torch.bool and problems.all():
+            return self
+        parameterization, sequences = (
+            self.parameterization.take(problems),
+            self.sequences.take(problems),
+        )
+        return replace(self, parameterization=parameterization, sequences=sequences)
+
+    def value(self, theta: Theta) -> Float[Tensor, " problems"]:
+        values = theta.new_empty(len(theta))
+        safe = (theta.where(self.parameterization.free, 1) >= SAFE_ENTRY).all(1)
+        for group, order in ((safe, Order.VALUE), (~safe, Order.SCORE)):
+            if group.any():
+                values[group] = self.take(group).expand(theta[group], order).value
+        return values
+
+    def expand(self, theta: Theta, order: Order) -> Expansion:
+        whole, free = self.likelihood(theta, order), self.parameterization.free
+        value, gradient, visits, fisher, hessian = whole.value, None, None, None, None
+        if order >= Order.SCORE:
+            score, visits = (
+                whole.score.where(free, 0),
+                self.parameterization.visits(theta, whole.score),
+            )
+            value = value.where(whole._replace(score=score).reliable, -torch.inf)
+            inverse = (1 / theta).where(free & (theta > 0) & (self.pseudocount > 0), 0)
+            gradient = score + self.pseudocount * inverse
+        if order >= Order.FISHER_DIAGONAL:
+            prior_curvature = self.pseudocount * inverse.square()
+            fisher = whole.fisher_diagonal.where(free, 0) + prior_curvature
+        if order == Order.HESSIAN:
+            both = free[:, None] & free[:, :, None]
+            hessian = whole.hessian.where(both, 0) - torch.diag_embed(prior_curvature)
+        value = (value + self.prior(theta)).nan_to_num(-torch.inf, neginf=-torch.inf)
+        return Expansion(value, gradient, visits, fisher, hessian)
+
+    def likelihood(self, theta: Theta, order: Order, with_emissions: bool = False) -> Derivatives:
+        parameters = self.parameterization.parameters(theta.detach())
+        return self.parameterization.pull_back(
+            theta, self.pass_over(parameters, order, with_emissions)
+        )
+
+    def pass_over(self, parameters: Parameters, order: Order, with_emissions: bool) -> Derivatives:
+        return forward_backward(parameters, self.sequences_by_model, order, with_emissions)
+
+    def prior(self, theta: Theta) -> Float[Tensor, " problems"]:
+        return torch.xlogy(self.pseudocount, theta.where(self.parameterization.free, 1)).sum(1)
+
+    def prior_third_derivative(self, theta: Theta) -> Theta:
+        return (2 * self.pseudocount / theta**3).nan_to_num(0.0, 0.0, 0.0)
+
+    def first_impossible(self, theta: Theta) -> Impossible | None:
+        """Its `problem` counts the models. Only those that a pass finds doubtful are searched."""
+        parameters, sequences = self.parameterization.parameters(theta), self.sequences_by_model
+        for index in (
+            (~self.pass_over(parameters, Order.SCORE, False).reliable).nonzero()[:, 0].tolist()
+        ):
+            one = slice(index, index + 1)
+            if found := first_impossible(take(parameters, one), sequences.take(one)):
+                return found._replace(problem=index)
+        return None

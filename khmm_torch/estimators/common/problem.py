@@ -1,0 +1,124 @@
+"""An estimator's arguments, checked and merged into one batch of problems."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.data import arguments
+from khmm_torch.data.errors import TooFewObservationsError
+from khmm_torch.data.known import checked_known
+from khmm_torch.data.observations import Observations
+from khmm_torch.data.packing import observe
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.estimators.common.likelihood import Likelihood
+from khmm_torch.markov.stochastic import Stochastic
+from khmm_torch.runtime.batches import Index, flat, take
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.memory import blocks, require
+from khmm_torch.runtime.transforms import active_transforms
+
+
+@dataclass(frozen=True)
+class Problem:
+    objective: Likelihood[Any]
+    sensor: Float[Tensor, "problems X Y"] | None
+    offset: Float[Tensor, " problems"]
+    batch: tuple[int, ...]
+    pooled: bool
+    dtype: torch.dtype
+
+    @property
+    def parameterization(self) -> Stochastic:
+        return self.objective.parameterization
+
+    def blocks(self) -> list[slice]:
+        """Groups of problems whose small matrices fit the memory budget together."""
+        count, codes, states = self.parameterization.emissions.shape
+        size = self.parameterization.held.shape[1]
+        floats = 12 * size * (size if self.objective.has_cheap_hessian else states)
+        floats += 3 * codes**2 if self.sensor is not None else 4 * codes * states
+        require(floats, f"a problem with {states} states and {codes - 1} symbols or steps")
+        return blocks(count, floats)
+
+    def take(self, problems: Index) -> "Problem":
+        sensor, offset = take(self.sensor, problems), self.offset[problems]
+        return replace(self, objective=self.objective.take(problems), sensor=sensor, offset=offset)
+
+    def spread(self, tensor: Tensor, name: str, axes: int) -> Tensor:
+        """A further argument, with one item per problem."""
+        own = tuple(tensor.shape[: tensor.ndim - axes])
+        if arguments.common_batch(y=self.batch, **{name: own}) != self.batch:
+            raise ValueError(f"{name} has the batch shape {own}, but the data has {self.batch}")
+        return flat(tensor, self.batch, axes)
+
+
+def build_problem(
+    y: Observations,
+    sensor: Any,
+    initial: Any,
+    lengths: Any = None,
+    pooled: bool = False,
+    known: Any = None,
+    pseudocount: Any = 0,
+) -> Problem:
+    device = arguments.device_of(y=y, sensor=sensor)
+    dtype = arguments.float_type(y if sensor is None else sensor)
+    sensor = None if sensor is None else checked_sensor(sensor, device)
+    sequences, emissions, offset, _ = observe(y, sensor, lengths, pooled, device)
+    known = checked_known(known, states := emissions.shape[-1])
+    if initial is None:
+        value = torch.nan if sequences.starts.shape[-1] > 1 else 1 / states
+        initial = torch.full((states,), value, dtype=torch.float64, device=CPU)
+    else:
+        initial = arguments.normalised(arguments.probabilities(initial, "initial", 1, CPU, states))
+    batch = arguments.common_batch(
+        y=sequences.starts.shape[:-1],
+        sensor=emissions.shape[:-2],
+        initial=initial.shape[:-1],
+        known=known.shape[:-2],
+    )
+    held = torch.cat([flat(known, batch, 2).flatten(1), flat(initial, batch, 1)], 1)
+    pseudocount = arguments.non_negative(pseudocount, "pseudocount")
+    parameterization = Stochastic(held, flat(emissions, batch, 2))
+    objective = Likelihood(parameterization, sequences.trimmed().flatten(batch), pseudocount)
+    sensor = None if sensor is None else flat(sensor, batch, 2)
+    problem = Problem(objective, sensor, flat(offset, batch, 0), batch, bool(pooled), dtype)
+    _refuse_too_few(objective.sequences)
+    _refuse_impossible(problem)
+    return problem
+
+
+def checked_sensor(sensor: Any, device: torch.device) -> Float[Tensor, "*batch X Y"]:
+    if active_transforms():
+        raise RuntimeError(
+            "the estimators do not run under torch.func transforms: "
+            "they take a batch as it is, and give gradients through backward()"
+        )
+    sensor = arguments.probabilities(sensor, "sensor", 2, device)
+    # Rounding may leave an entry just below zero; its gradient is kept.
+    return arguments.normalised(sensor - sensor.detach().clamp(max=0))
+
+
+def _refuse_too_few(trimmed: Sequences) -> None:
+    """Every sequence that is not empty ends in an observed step."""
+    ends = trimmed.lengths.count_nonzero()
+    if trimmed.lengths.max() < 2 or (ends < 2 and (trimmed.codes >= 0).count_nonzero() < 2):
+        cause = "a transition needs a sequence with at least two observed steps"
+        message = f"y has too few observations: {cause}. Time is the last axis of y"
+        raise TooFewObservationsError(message, cause=cause)
+
+
+def _refuse_impossible(problem: Problem) -> None:
+    """Refuse data that no chain with the held entries can produce."""
+    zeros, held = (problem.parameterization.emissions == 0).to(CPU), problem.parameterization.held
+    suspect = zeros.all(2).any(1) | (zeros.any((1, 2)) & (held == 0).any(1))
+    if not suspect.any():
+        return
+    objective = problem.objective.take(suspect)
+    if found := objective.first_impossible(objective.parameterization.neutral()):
+        remedy = "Check the zeros in sensor, initial and known, or mark that step khmm.MISSING"
+        found = found._replace(problem=int(suspect.nonzero()[found.problem]))
+        raise found.error(problem.batch, problem.pooled, f": {found.cause}. {remedy}")

@@ -1,0 +1,82 @@
+"""The maximum-likelihood estimator."""
+
+import torch
+
+from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.estimators.common import search
+from khmm_torch.estimators.common.assemble import assemble
+from khmm_torch.estimators.common.problem import Problem, build_problem
+from khmm_torch.estimators.moments.bounds import checked_bound
+from khmm_torch.estimators.moments.estimator import from_moments
+from khmm_torch.optimize.implicit import through_maximum
+from khmm_torch.optimize.iterate import Solution, by_newton
+from khmm_torch.results.estimate import Estimate
+
+
+def fit(
+    y: Observations,
+    sensor: ArrayLike | None = None,
+    initial: ArrayLike | None = None,
+    *,
+    lengths: ArrayLike | None = None,
+    pooled: bool = False,
+    known: ArrayLike | None = None,
+    pseudocount: float = 0.0,
+    start: ArrayLike | Estimate | None = None,
+    tolerance: float = 1e-8,
+    max_iterations: int = 200,
+    progress: bool = False,
+) -> Estimate:
+    """The maximum-likelihood estimate: the moment estimate, and Newton steps until it converges.
+
+    Args:
+        y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
+            unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
+        sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
+            None with `Evidence`.
+        initial: The distribution of the first state, of shape (..., X). None estimates it where
+            several sequences are pooled, and takes it as uniform otherwise.
+        lengths: Each sequence's length, of shape (...), where `y` is padded.
+        pooled: Whether the axis before time, or the list, holds the sequences of one problem,
+            which share one transition matrix.
+        known: Shape (..., X, X): NaN where the transition matrix is free, and a probability where
+            it is held.
+        pseudocount: Added to the count of every free entry, those of an estimated `initial`
+            included, which keeps them all positive.
+        start: A matrix of shape (..., X, X), or an `Estimate`, in place of the moment estimate.
+        tolerance: A problem is done when a step promises a smaller gain in log-likelihood.
+        max_iterations: The most Newton steps. A problem that needs more is `NOT_CONVERGED`.
+        progress: Whether to show a progress bar on standard error.
+
+    Returns:
+        An `Estimate` whose `transition` has shape (..., X, X). It is differentiable in `sensor`,
+            `initial` and `Evidence`.
+
+    Raises:
+        ValueError: If the input is wrong, or no chain with the held entries can produce the data.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.HMM([[0.9, 0.1], [0.2, 0.8]], [[0.8, 0.2], [0.3, 0.7]], [0.5, 0.5])
+        >>> estimate = khmm.fit(khmm.sample(model, 100_000, seed=0), model.sensor)
+        >>> estimate.transition.round(decimals=1).tolist(), int(estimate.status)
+        ([[0.9, 0.1], [0.2, 0.8]], 0)
+    """
+    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount)
+    given, unbounded = search.checked_start(start, problem), checked_bound(None, problem)
+
+    def solve(part: slice, block: Problem) -> Solution:
+        with torch.no_grad():
+            if given is None:
+                theta, status = search.after_moments(
+                    block, from_moments(block, unbounded.take(part))
+                )
+            else:
+                theta, status = search.from_matrix(block, given[part])
+        solution = by_newton(block.objective, theta, stopping)
+        theta = through_maximum(block.objective, solution.theta)
+        return solution._replace(theta=theta, status=solution.status | status)
+
+    title = "fit" if progress else None
+    with search.stopping_rule(problem, tolerance, max_iterations, title) as stopping:
+        return assemble(problem, "fit", solve)

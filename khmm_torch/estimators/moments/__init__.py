@@ -1,0 +1,1 @@
+"""The method of moments: a convex fit to the frequencies of pairs."""

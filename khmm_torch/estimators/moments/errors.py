@@ -1,0 +1,60 @@
+"""Standard errors of the moment estimate, from the influence of each pair of steps."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.estimators.moments.pairs import pairs_of
+from khmm_torch.markov.parameterization import Theta
+from khmm_torch.optimize.model import LEAST_VISITS
+from khmm_torch.results.uncertainty import Errors, feasible_directions, positive_part
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.memory import blocks
+
+_UNKNOWN = 1e6  # a variance that is certain to be capped, and so to read as "unknown"
+
+
+def moment_errors(problem: Problem, theta: Theta) -> Errors:
+    """The errors of the unconstrained solution; constraints that bind make them cautious."""
+    parameterization, pairs = problem.parameterization, pairs_of(problem)
+    states, reported = parameterization.states, parameterization.reported
+    # With these features the mean in state i is the i-th unit vector.
+    duals = pairs.features @ pairs.response.inverse().to(pairs.features.device)
+    directions, covariances = (
+        feasible_directions(parameterization, theta)[:, reported, reported],
+        [],
+    )
+    for index, transition in enumerate(parameterization.transition(theta)):
+        steps = problem.objective.sequences.take(slice(index, index + 1)).steps()
+        emitted = steps.emitted(duals[index, None])
+        before, after = emitted[:-1] * ~steps.opens[1:, None], emitted[1:]
+        visits = (before * after.sum(1, keepdim=True)).sum(0).to(CPU).repeat_interleave(states)
+        # One stray transition's worth keeps an entry that was never seen from looking certain.
+        stray, unknown = (
+            (transition == 0).flatten(),
+            (visits < LEAST_VISITS) | ~pairs.full_rank[index],
+        )
+        spread = _spread(before, after, transition.to(before.device))
+        spread += torch.diag(stray.double() + _UNKNOWN * unknown * len(before) ** 2)
+        slopes = directions[index].mT / visits.clamp(min=LEAST_VISITS)
+        covariances.append(slopes @ spread @ slopes.mT)
+    zeros = torch.zeros_like(theta[:, reported])
+    return Errors(torch.stack(covariances), zeros, zeros).capped()
+
+
+def _spread(
+    before: Float[Tensor, "steps X"],
+    after: Float[Tensor, "steps X"],
+    transition: Float[Tensor, "X X"],
+) -> Float[Tensor, "X*X X*X"]:
+    """A pair's influence has mean zero given the past, so only neighbours are correlated."""
+    size = transition.numel()
+    total = transition.new_zeros(size, size)
+    for part in blocks(len(before), 4 * size, before.device):
+        first, second = (x[part.start : part.stop + 1] for x in (before, after))
+        surprise = second[:, None] - transition * second.sum(1)[:, None, None]
+        influence = (first[..., None] * surprise).flatten(1)
+        own, lagged = influence[: part.stop - part.start], influence[:-1].mT @ influence[1:]
+        total += own.mT @ own + lagged + lagged.mT
+    return positive_part(total.to(CPU))

@@ -1,0 +1,96 @@
+"""The moment estimate, on its own and as the start of other estimators."""
+
+import numpy as np
+import torch
+
+from khmm_torch.data.arguments import indexed
+from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.estimators.common.assemble import assemble
+from khmm_torch.estimators.common.problem import Problem, build_problem
+from khmm_torch.estimators.common.search import first_states
+from khmm_torch.estimators.moments.bounds import Bound, Polytope, checked_bound
+from khmm_torch.estimators.moments.errors import moment_errors
+from khmm_torch.estimators.moments.joint import match_pairs
+from khmm_torch.estimators.moments.pairs import pairs_of
+from khmm_torch.optimize.iterate import Solution
+from khmm_torch.results.estimate import Estimate
+from khmm_torch.status import Status
+
+
+def method_of_moments(
+    y: Observations,
+    sensor: ArrayLike | None = None,
+    initial: ArrayLike | None = None,
+    *,
+    lengths: ArrayLike | None = None,
+    pooled: bool = False,
+    known: ArrayLike | None = None,
+    pseudocount: float = 0.0,
+    bound: Bound = None,
+    stationary: bool | None = None,
+) -> Estimate:
+    """The convex fit to the frequencies of pairs: consistent, very fast, and not efficient.
+
+    Args:
+        y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
+            unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
+        sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
+            None with `Evidence`.
+        initial: The distribution of the first state, of shape (..., X). None estimates it where
+            several sequences are pooled, and takes it as uniform otherwise.
+        lengths: Each sequence's length, of shape (...), where `y` is padded.
+        pooled: Whether the axis before time, or the list, holds the sequences of one problem,
+            which share one transition matrix.
+        known: Shape (..., X, X): NaN where the transition matrix is free, and a probability where
+            it is held.
+        pseudocount: Added to the count of every free entry, those of an estimated `initial`
+            included, which keeps them all positive.
+        bound: Limits the stationary distribution in the moment problem: a floor, as a number or
+            of shape (..., X), or a `Polytope`. The default has no limit.
+        stationary: Whether the moment problem enters each state as often as it leaves it. By
+            default that applies to a single sequence without gaps or held entries.
+
+    Returns:
+        An `Estimate` whose `transition` has shape (..., X, X). It is differentiable in `sensor`,
+            `initial` and `Evidence`.
+
+    Raises:
+        ValueError: If the input is wrong, the data is impossible, the bound is infeasible, or the
+            sensor is rank-deficient.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.HMM([[0.9, 0.1], [0.2, 0.8]], [[0.9, 0.1], [0.1, 0.9]], [0.5, 0.5])
+        >>> y = khmm.sample(model, 100_000, seed=0)
+        >>> khmm.method_of_moments(y, model.sensor).transition.round(decimals=1).tolist()
+        [[0.9, 0.1], [0.2, 0.8]]
+    """
+    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount)
+    polytope = checked_bound(bound, problem)
+
+    def solve(part: slice, block: Problem) -> Solution:
+        return full_rank_only(from_moments(block, polytope.take(part), stationary), block, part)
+
+    return assemble(problem, "method_of_moments", solve, moment_errors)
+
+
+def from_moments(problem: Problem, bound: Polytope, stationary: bool | None = None) -> Solution:
+    parameterization, pairs = problem.parameterization, pairs_of(problem)
+    # One unbroken sequence enters each state as often as it leaves it, give or take one transition.
+    balanced = pairs.number == problem.objective.steps - 1
+    balanced &= parameterization.transition(parameterization.free).all((1, 2))
+    balanced = balanced if stationary is None else torch.full_like(balanced, bool(stationary))
+    return match_pairs(problem, pairs, bound, balanced, first_states(problem))
+
+
+def full_rank_only(solution: Solution, block: Problem, part: slice) -> Solution:
+    """Refuse a rank-deficient sensor, for an estimator that cannot go on from a guess."""
+    if (deficient := (solution.status & Status.RANK_DEFICIENT_SENSOR).nonzero()).numel():
+        place = np.unravel_index(part.start + int(deficient[0]), block.batch)
+        name = indexed("evidence" if block.sensor is None else "sensor", tuple(map(int, place)))
+        raise ValueError(
+            f"{name} is rank-deficient: its rank is below the {block.parameterization.states} "
+            "states, so pairs of observations cannot tell them apart. Merge the states that look "
+            "alike, or use fit"
+        )
+    return solution

@@ -1,0 +1,71 @@
+"""The pair moments of the data, reduced to X×X.
+
+Each step gets a vector of X features. With `response[i]` their mean in state i, and A the joint
+distribution of two consecutive states, a pair's mean outer product is responseᵀ A response.
+"""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+from torch.nn.functional import pad
+
+from khmm_torch.data.arguments import has_full_rank
+from khmm_torch.data.counting import by_length, count_windows
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.inference.mixture import occupancy, responsibilities
+from khmm_torch.runtime.devices import CPU
+
+
+class Pairs(NamedTuple):
+    """`features` has a row of zeros for an unseen step, and stays on the data's device."""
+
+    response: Float[Tensor, "problems X X"]
+    moments: Float[Tensor, "problems X X"]
+    number: Float[Tensor, " problems"]
+    full_rank: Bool[Tensor, " problems"]
+    features: Float[Tensor, "problems codes X"]
+
+
+def pairs_of(problem: Problem) -> Pairs:
+    sequences = problem.objective.sequences
+    if problem.sensor is None:
+        return _pairs_of_evidence(problem.parameterization.emissions, sequences)
+    symbols = problem.sensor.shape[2]
+    counts = by_length(count_windows(sequences, symbols, 2), symbols, 2)[1]
+    return pairs_of_counts(counts.unflatten(1, (symbols, symbols)).double(), problem.sensor)
+
+
+def pairs_of_counts(
+    counts: Float[Tensor, "problems Y Y"], sensor: Float[Tensor, "problems X Y"]
+) -> Pairs:
+    """An orthonormal basis of the sensor's rows leaves the least-squares problem as it is."""
+    states, symbols = sensor.shape[1:]
+    sensor, device = sensor.to(CPU), sensor.device
+    full_rank = has_full_rank(sensor)
+    if symbols < states:
+        sensor = pad(sensor, (0, states - symbols))
+    stand_in = torch.eye(*sensor.shape[1:], dtype=sensor.dtype, device=CPU)
+    basis, triangle = torch.linalg.qr(sensor.where(full_rank[:, None, None], stand_in).mT)
+    features, count = basis[:, :symbols].to(device), counts.sum((1, 2)).to(CPU)
+    moments = (features.mT @ counts @ features).to(CPU) / count.clamp(min=1)[:, None, None]
+    return Pairs(triangle.mT, moments, count, full_rank, pad(features, (0, 0, 1, 0)))
+
+
+def _pairs_of_evidence(emissions: Float[Tensor, "problems codes X"], sequences: Sequences) -> Pairs:
+    """The features are each step's posterior on its own, and double as importance weights."""
+    seen, ends = (emissions != 1).any(2), sequences.starts + sequences.lengths
+    features = responsibilities(emissions, occupancy(emissions, seen)) * seen[..., None]
+    closes = torch.zeros_like(seen).scatter_(1, ends.to(emissions.device), True)
+    adjacent = (seen[:, :-1] & seen[:, 1:] & ~closes[:, :-1])[..., None]
+    count = adjacent.sum((1, 2)).to(CPU, torch.float64)
+    moments = ((features[:, :-1] * adjacent).mT @ features[:, 1:]).to(CPU)
+    weighted = (features.mT @ features).to(CPU)
+    visits = weighted.sum(2, keepdim=True)
+    identity = torch.eye(emissions.shape[2], dtype=emissions.dtype, device=CPU)
+    response = (weighted / visits.where(visits > 0, 1)).where(visits > 0, identity)
+    full_rank = has_full_rank(response)
+    response = response.where(full_rank[:, None, None], identity)
+    return Pairs(response, moments / count.clamp(min=1)[:, None, None], count, full_rank, features)

@@ -1,0 +1,110 @@
+"""The paper's estimator: the moment estimate, and one Newton step."""
+
+import torch
+from torch import Tensor
+
+from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.estimators.common.assemble import assemble
+from khmm_torch.estimators.common.likelihood import Likelihood
+from khmm_torch.estimators.common.problem import Problem, build_problem
+from khmm_torch.estimators.moments.bounds import Bound, checked_bound
+from khmm_torch.estimators.moments.estimator import from_moments, full_rank_only
+from khmm_torch.inference.autograd import SharedPass, closed_form
+from khmm_torch.markov.parameters import Derivatives, Order, Parameters
+from khmm_torch.optimize.implicit import through_step
+from khmm_torch.optimize.iterate import Solution
+from khmm_torch.optimize.model import is_unidentified
+from khmm_torch.optimize.newton import NEGLIGIBLE_GAIN, expand_start, newton_step
+from khmm_torch.results.estimate import Estimate
+from khmm_torch.runtime.batches import each
+from khmm_torch.status import Status, flag
+
+
+def two_step(
+    y: Observations,
+    sensor: ArrayLike | None = None,
+    initial: ArrayLike | None = None,
+    *,
+    lengths: ArrayLike | None = None,
+    pooled: bool = False,
+    known: ArrayLike | None = None,
+    pseudocount: float = 0.0,
+    bound: Bound = None,
+    stationary: bool | None = None,
+    constrained: bool = True,
+) -> Estimate:
+    """The moment estimate and exactly one Newton step: asymptotically as good as the maximum.
+
+    Args:
+        y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
+            unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
+        sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
+            None with `Evidence`.
+        initial: The distribution of the first state, of shape (..., X). None estimates it where
+            several sequences are pooled, and takes it as uniform otherwise.
+        lengths: Each sequence's length, of shape (...), where `y` is padded.
+        pooled: Whether the axis before time, or the list, holds the sequences of one problem,
+            which share one transition matrix.
+        known: Shape (..., X, X): NaN where the transition matrix is free, and a probability where
+            it is held.
+        pseudocount: Added to the count of every free entry, those of an estimated `initial`
+            included, which keeps them all positive.
+        bound: Limits the stationary distribution in the moment problem: a floor, as a number or
+            of shape (..., X), or a `Polytope`. The default has no limit.
+        stationary: Whether the moment problem enters each state as often as it leaves it. By
+            default that applies to a single sequence without gaps or held entries.
+        constrained: Whether the step keeps the matrix stochastic, and no less likely than the
+            moment estimate. False takes the paper's bare step, which promises neither.
+
+    Returns:
+        An `Estimate` whose `transition` has shape (..., X, X). It is differentiable in `sensor`,
+            `initial` and `Evidence`.
+
+    Raises:
+        ValueError: If the input is wrong, the data is impossible, the bound is infeasible, or the
+            sensor is rank-deficient.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.random_hmm(3, 3, batch=8, seed=0)
+        >>> estimate = khmm.two_step(khmm.sample(model, 20_000, seed=1), model.sensor)
+        >>> bool((estimate.transition - model.transition).abs().max() < 0.05)
+        True
+    """
+    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount)
+    polytope = checked_bound(bound, problem)
+
+    def solve(part: slice, block: Problem) -> Solution:
+        moments = full_rank_only(from_moments(block, polytope.take(part), stationary), block, part)
+        objective = _AutogradLikelihood(**vars(block.objective))
+        dense = objective.has_cheap_hessian or not constrained
+        start, here = expand_start(objective, moments.theta, dense)
+        step = newton_step(objective, start.detach(), here, constrained=constrained)
+        answer, indefinite = step.direction.answer, step.direction.indefinite
+        stuck = ~answer.optimal | ((step.length == 0) & (answer.gain > NEGLIGIBLE_GAIN))
+        flat = is_unidentified(objective, step.model, start.detach(), here.visits) & ~indefinite
+        status = moments.status | flag(stuck & bool(constrained), Status.NOT_CONVERGED)
+        status |= flag(indefinite, Status.INDEFINITE_HESSIAN) | flag(flat, Status.UNIDENTIFIED)
+        theta = through_step(objective, start, step)
+        return Solution(theta, step.value, here.visits, torch.ones_like(status), status)
+
+    return assemble(problem, "two_step", solve)
+
+
+class _AutogradLikelihood(Likelihood):
+    """Takes its Hessian from `torch.func.hessian`, as a user's own Newton step would."""
+
+    def pass_over(self, parameters: Parameters, order: Order, with_emissions: bool) -> Derivatives:
+        if order < Order.HESSIAN:
+            return super().pass_over(parameters, order, with_emissions)
+        shared, (codes, *layout, picks) = SharedPass(Order.HESSIAN, exact=False), self.sequences
+
+        def value(distributions: Tensor, emissions: Tensor, *layout: Tensor) -> Tensor:
+            sequences = Sequences._make([codes, *layout, picks])
+            return closed_form(shared, Parameters(distributions, emissions), sequences)
+
+        hessian = torch.func.vmap(torch.func.hessian(value))(
+            *each(Tensor.detach, parameters), *layout
+        )
+        return shared.latest._replace(hessian=hessian.flatten(3).flatten(1, 2))

@@ -1,0 +1,1 @@
+"""The one-pass estimator, which needs only the counts of short windows."""

@@ -1,0 +1,1 @@
+"""The forward-backward pass, its derivatives, the reference scan, and decoding."""

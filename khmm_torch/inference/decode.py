@@ -1,0 +1,180 @@
+"""What the states were: filtering, smoothing and the best path.
+
+The backend's messages serve wherever they can be shown to lose nothing. The rest, and gradients,
+come from the reference scan.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from khmm_torch.data.observations import MISSING, ArrayLike, Observations
+from khmm_torch.data.packing import is_list_of_sequences
+from khmm_torch.data.sequences import Steps
+from khmm_torch.inference import scan
+from khmm_torch.inference.backends import backend_for
+from khmm_torch.inference.forward_backward import forward_backward, leaking
+from khmm_torch.inference.impossible import first_impossible
+from khmm_torch.inference.likelihood import Query, build_query
+from khmm_torch.inference.semiring import LogScaled, Semiring, lift, shares, times
+from khmm_torch.markov.model import HMM
+from khmm_torch.markov.parameters import SAFE_ENTRY, Order, Parameters
+from khmm_torch.runtime.memory import blocks
+from khmm_torch.runtime.prefix import RunningProduct, compose
+from khmm_torch.runtime.transforms import is_tracked
+
+Messages = Callable[[Parameters, Steps, Semiring, bool], LogScaled]
+
+
+def filtered(
+    y: Observations, model: HMM, *, lengths: ArrayLike | None = None, pooled: bool = False
+) -> Any:
+    """Each state's probability at each step, given the observations up to that step.
+
+    Args:
+        y: Symbols of shape (..., steps), a list of sequences, or `Evidence`.
+        model: The model, whose batch shape broadcasts with that of `y`.
+        lengths: Each sequence's length, of shape (...), where `y` is padded.
+        pooled: Whether the axis before time, or the list, holds the sequences of one problem,
+            which then share that problem's model.
+
+    Returns:
+        Differentiable probabilities of shape (..., steps, X), with zeros for padding. A list of
+            sequences gives a list.
+
+    Raises:
+        ValueError: If the observations are impossible. The message names the step.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.HMM([[1, 0], [0, 1]], [[0.75, 0.25], [0.25, 0.75]], [0.5, 0.5])
+        >>> khmm.filtered([0, 0], model)
+        tensor([[0.7500, 0.2500],
+                [0.9000, 0.1000]], dtype=torch.float64)
+    """
+    query = build_query(y, model, lengths, pooled)
+    return _unpack(_posteriors(query, pooled, smooth=False), 0, y, query, pooled)
+
+
+def smoothed(
+    y: Observations, model: HMM, *, lengths: ArrayLike | None = None, pooled: bool = False
+) -> Any:
+    """Each state's probability at each step, given the whole sequence, by forward-backward.
+
+    Args:
+        y: Symbols of shape (..., steps), a list of sequences, or `Evidence`.
+        model: The model, whose batch shape broadcasts with that of `y`.
+        lengths: Each sequence's length, of shape (...), where `y` is padded.
+        pooled: Whether the axis before time, or the list, holds the sequences of one problem,
+            which then share that problem's model.
+
+    Returns:
+        Differentiable probabilities of shape (..., steps, X), with zeros for padding. A list of
+            sequences gives a list.
+
+    Raises:
+        ValueError: If the observations are impossible. The message names the step.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.HMM([[1, 0], [0, 1]], [[0.75, 0.25], [0.25, 0.75]], [0.5, 0.5])
+        >>> khmm.smoothed([0, 0], model)
+        tensor([[0.9000, 0.1000],
+                [0.9000, 0.1000]], dtype=torch.float64)
+    """
+    query = build_query(y, model, lengths, pooled)
+    return _unpack(_posteriors(query, pooled, smooth=True), 0, y, query, pooled)
+
+
+def viterbi(
+    y: Observations, model: HMM, *, lengths: ArrayLike | None = None, pooled: bool = False
+) -> Any:
+    """The most probable path of states. Where several are equally probable, it is one of them.
+
+    Args:
+        y: Symbols of shape (..., steps), a list of sequences, or `Evidence`.
+        model: The model, whose batch shape broadcasts with that of `y`.
+        lengths: Each sequence's length, of shape (...), where `y` is padded.
+        pooled: Whether the axis before time, or the list, holds the sequences of one problem,
+            which then share that problem's model.
+
+    Returns:
+        States of shape (..., steps), with `MISSING` for padding. A list of sequences gives a list.
+
+    Raises:
+        ValueError: If the observations are impossible. The message names the step.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.HMM([[0.9, 0.1], [0.1, 0.9]], [[0.8, 0.2], [0.2, 0.8]], [0.5, 0.5])
+        >>> khmm.viterbi([0, 0, 1, 0, 0, 1, 1, 1], model)
+        tensor([0, 0, 0, 0, 0, 1, 1, 1])
+    """
+    with torch.no_grad():
+        query = build_query(y, model, lengths, pooled)
+        parameters, steps = query.parameters, query.sequences.steps()
+        # The leak loses no state, and a best path that does not use it is the best without it.
+        path = best_path(leaking(parameters), steps, backend_for(steps.codes.device).messages)
+        rows = (steps.picks * parameters.states + path).roll(1).where(~steps.opens, -1)
+        safe = parameters.distributions[steps.problem, rows, path] >= SAFE_ENTRY
+        if not (safe.all() and steps.emitted(parameters.emissions).gather(1, path[:, None]).all()):
+            _refuse_impossible(query, pooled)
+            path = best_path(parameters, steps, scan.messages)
+    return _unpack(path, MISSING, y, query, pooled)
+
+
+def posteriors(
+    parameters: Parameters, steps: Steps, messages: Messages, smooth: bool
+) -> Float[Tensor, "steps X"]:
+    alpha = messages(parameters, steps, Semiring.SUM, False)
+    if smooth:
+        return shares(times(alpha, messages(parameters, steps, Semiring.SUM, True)))
+    return shares(times(alpha, lift(steps.emitted(parameters.emissions))))
+
+
+def best_path(parameters: Parameters, steps: Steps, messages: Messages) -> Int[Tensor, " steps"]:
+    """Each step maps the state after it to its own best one; the maps are composed from the end."""
+    mantissa, scale = messages(parameters, steps, Semiring.MAX, False)
+    scores = (mantissa.log() + scale + steps.emitted(parameters.emissions).log()).flip(0)
+    problem, picks, closes = (x.flip(0) for x in (steps.problem, steps.picks, steps.closes))
+    logs, running, path = parameters.transitions.log(), RunningProduct(compose), [problem[:0]]
+    for part in blocks(len(scores), 4 * parameters.states**2, scores.device):
+        transition = logs[problem[part], picks[part]].where(~closes[part, None, None], 0)
+        path.append(
+            running.feed((scores[part, :, None] + transition).argmax(1), closes[part])[:, 0]
+        )
+    return torch.cat(path).flip(0)
+
+
+def _posteriors(query: Query, pooled: bool, smooth: bool) -> Float[Tensor, "steps X"]:
+    parameters, steps = query.parameters, query.sequences.steps()
+    # Where the leak does not matter, neither does underflow. Without it, zeros stay exact.
+    in_range = parameters.distributions.min() >= SAFE_ENTRY and parameters.emissions.any(2).all()
+    if not (in_range or forward_backward(parameters, query.sequences, Order.SCORE).reliable.all()):
+        _refuse_impossible(query, pooled)
+    elif not is_tracked(*parameters):
+        return posteriors(parameters, steps, backend_for(steps.codes.device).messages, smooth)
+    return posteriors(parameters, steps, scan.messages, smooth)
+
+
+def _refuse_impossible(query: Query, pooled: bool) -> None:
+    if found := first_impossible(query.parameters, query.sequences):
+        ending = " under this model: check the zeros in its sensor, transition and initial"
+        raise found.error(query.batch, pooled, ending)
+
+
+def _unpack(values: Tensor, padding: int, y: Any, query: Query, pooled: bool) -> Any:
+    """Give one value per real step the layout of `y`."""
+    lengths, longest = query.sequences.lengths, query.longest
+    values = values.to(query.dtype) if values.is_floating_point() else values
+    shape = query.batch + lengths.shape[1:] * pooled
+    if is_list_of_sequences(y) and len(shape) == 1:
+        return list(values.split(lengths.flatten().tolist()))
+    if len(values) < lengths.numel() * longest:
+        inside = torch.arange(longest, device=values.device) < lengths.to(values.device)[..., None]
+        padded = values.new_full((inside.numel(), *values.shape[1:]), padding)
+        values = padded.index_put((inside.flatten(),), values)
+    return values.reshape(*shape, longest, *values.shape[1:])

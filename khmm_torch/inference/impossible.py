@@ -1,0 +1,43 @@
+"""Finding the step at which data becomes impossible, and saying why."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from khmm_torch.data.arguments import first_place
+from khmm_torch.data.errors import ImpossibleObservationError
+from khmm_torch.data.sequences import Sequences, locate
+from khmm_torch.inference.backends import backend_for
+from khmm_torch.inference.semiring import Semiring
+from khmm_torch.markov.parameters import Parameters
+from khmm_torch.runtime.batches import each
+
+
+class Impossible(NamedTuple):
+    problem: int
+    sequence: int
+    step: int
+    cause: str
+
+    def error(self, batch: tuple[int, ...], pooled: bool, ending: str) -> ValueError:
+        place = [*np.unravel_index(self.problem, batch), *[self.sequence] * pooled] or [0]
+        where = f"sequence {', '.join(map(str, place))}, step {self.step}"
+        message = f"the observation at {where} is impossible{ending}"
+        return ImpossibleObservationError(message, **self._asdict())
+
+
+def first_impossible(parameters: Parameters, sequences: Sequences) -> Impossible | None:
+    """With every probability rounded up to one, the best path into a state cannot underflow."""
+    allowed, steps = each(lambda x: (x > 0).double(), parameters), sequences.steps()
+    reached = backend_for(steps.codes.device).messages(allowed, steps, Semiring.MAX, False)
+    emitted = steps.emitted(allowed.emissions)
+    if not (dead := ~(reached.mantissa * emitted > 0).any(1)).any():
+        return None
+    (place,) = first_place(dead)
+    index, step = locate(place, sequences.lengths.flatten())
+    cause = "no allowed transition leads to a state that emits it"
+    if not emitted[place].any():
+        cause = "the sensor cannot emit that symbol from any state"
+    elif step == 0:
+        cause = "initial rules out every state that emits it"
+    return Impossible(*divmod(index, sequences.lengths.shape[1]), step, cause)

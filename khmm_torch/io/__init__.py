@@ -1,0 +1,1 @@
+"""Reading sensors and observations from files, as people save them."""

@@ -1,1 +1,0 @@
-"""The likelihood, its derivatives, and decoding."""

@@ -1,1 +1,0 @@
-"""Compiled kernels, which stand in for the tensor path on a CPU."""

@@ -1,0 +1,1 @@
+"""Markov chains and their models: simulation, the long run, and parameterizations."""

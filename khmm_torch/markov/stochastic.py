@@ -1,0 +1,134 @@
+"""The parameterizations whose θ holds the probabilities themselves."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from khmm_torch.markov.parameterization import Theta
+from khmm_torch.markov.parameters import Derivatives, Parameters
+from khmm_torch.runtime.batches import Index, each
+from khmm_torch.runtime.devices import CPU
+
+TINY = 1e-300
+"""Added to a denominator whose numerator vanishes with it, so that the ratio is zero."""
+_NO_COUNT = 1e-30  # a row with less has its counts from the leak alone
+
+
+@dataclass(frozen=True)
+class Stochastic:
+    """P itself: θ is the transition matrix row by row, and then the initial distribution.
+
+    Unlike logits, this can reach a zero and leave it again.
+    """
+
+    held: Theta
+    emissions: Float[Tensor, "problems codes X"]
+
+    @cached_property
+    def free(self) -> Bool[Tensor, "problems n"]:
+        return self.held.isnan()
+
+    @property
+    def states(self) -> int:
+        return self.emissions.shape[2]
+
+    @property
+    def reported(self) -> slice:
+        return slice(self.states**2)
+
+    @property
+    def equalities(self) -> Float[Tensor, "rows n"]:
+        rows = torch.eye(self.held.shape[1] // self.states, dtype=self.held.dtype, device=CPU)
+        return rows.repeat_interleave(self.states, 1)
+
+    def take(self, problems: Index) -> Self:
+        return replace(self, held=self.held[problems], emissions=self.emissions[problems])
+
+    def rows(self, theta: Theta) -> Float[Tensor, "problems rows X"]:
+        return theta.reshape(*theta.shape[:-1], -1, self.states)
+
+    def transition(self, theta: Theta) -> Float[Tensor, "problems X X"]:
+        return self.rows(theta)[:, : self.states]
+
+    def initial(self, theta: Theta) -> Float[Tensor, "problems initials X"]:
+        return self.rows(theta)[:, self.states :]
+
+    def parameters(self, theta: Theta) -> Parameters:
+        return Parameters(self.rows(theta).to(self.emissions.device), self.emissions)
+
+    def pull_back(self, theta: Theta, derivatives: Derivatives) -> Derivatives:
+        value, score, fisher, hessian, emission_score = derivatives
+        score, fisher = (each(lambda x: x.flatten(1).cpu(), x) for x in (score, fisher))
+        return Derivatives(value.cpu(), score, fisher, each(Tensor.cpu, hessian), emission_score)
+
+    def project(self, weights: Theta) -> Theta:
+        """Free entries share what their row's held ones leave, in proportion to `weights`."""
+        free, held = self.rows(self.free), self.rows(self.held.where(~self.free, 0))
+        weights = self.rows(weights).clamp(min=0).where(free, 0)
+        weights = weights.where(weights.sum(2, keepdim=True) > 0, free.double())
+        totals, remainder = weights.sum(2, keepdim=True), 1 - held.sum(2, keepdim=True)
+        return (held + weights / totals.where(totals > 0, 1) * remainder.clamp(min=0)).flatten(1)
+
+    def of(self, transition: Tensor, initial: Tensor) -> Theta:
+        """θ from weights in the shapes that `transition` and `initial` return."""
+        return self.project(torch.cat([transition, initial], 1).flatten(1))
+
+    def neutral(self) -> Theta:
+        """A start that knows nothing. It leans to staying, and is uneven to be no saddle point."""
+        states, weights = self.states, np.ones((1, self.held.shape[1]))
+        weights[:, self.reported] += np.random.default_rng(0).random(states**2) / 2
+        weights[:, self.reported] += np.eye(states).flatten() * states / 2
+        return self.project(torch.from_numpy(weights))
+
+    def reduced_gradient(self, theta: Theta, gradient: Float[Tensor, "*many problems n"]) -> Tensor:
+        """The other free entries of a row give way in proportion to their size."""
+        own, gradient = self.rows(theta * self.free), self.rows(gradient)
+        shares = own / own.sum(2, keepdim=True).clamp(min=TINY)
+        return (gradient - (shares * gradient).sum(-1, keepdim=True)).flatten(-2) * self.free
+
+    def visits(self, theta: Theta, score: Theta) -> Theta:
+        return self.rows(theta * score).sum(2).repeat_interleave(self.states, 1)
+
+    def em_update(self, theta: Theta, score: Theta) -> Theta:
+        return self.project((theta * score).where(self.visits(theta, score) > _NO_COUNT, theta))
+
+
+class SharedTransition(Stochastic):
+    """One transition matrix for several groups of sequences, each with its initial distribution."""
+
+    @cached_property
+    def entries(self) -> Int[Tensor, "groups D"]:
+        """Where in θ each group's model has its entries."""
+        places = self.rows(torch.arange(self.held.shape[1], device=CPU))
+        shared, initials = places[: self.states].flatten(), places[self.states :]
+        return torch.cat([shared.expand(len(initials), -1), initials], 1)
+
+    def parameters(self, theta: Theta) -> Parameters:
+        rows = self.rows(theta[:, self.entries].flatten(0, 1)).to(self.emissions.device)
+        return Parameters(rows, self.emissions.repeat_interleave(len(self.entries), 0))
+
+    def pull_back(self, theta: Theta, derivatives: Derivatives) -> Derivatives:
+        def add_vectors(vectors: Tensor) -> Theta:
+            return torch.zeros_like(theta).index_add(1, self.entries.flatten(), vectors.flatten(1))
+
+        whole = super().pull_back(theta, derivatives)
+        groups = each(lambda x: x.unflatten(0, (len(theta), -1)), whole)
+        return Derivatives(
+            groups.value.sum(1),
+            each(add_vectors, groups.score),
+            each(add_vectors, groups.fisher_diagonal),
+            each(self.add_matrices, groups.hessian),
+            each(lambda x: x.sum(1), groups.emission_score),
+        )
+
+    def add_matrices(self, matrices: Float[Tensor, "problems groups D D"]) -> Tensor:
+        """Add up matrices over each group's own entries, in one over those of θ."""
+        size = self.held.shape[1]
+        cells = (self.entries[:, :, None] * size + self.entries[:, None]).flatten()
+        total = matrices.new_zeros(len(matrices), size**2).index_add(1, cells, matrices.flatten(1))
+        return total.unflatten(1, (size, size))

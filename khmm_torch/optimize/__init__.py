@@ -1,0 +1,1 @@
+"""Maximising an `Objective`: the quadratic program, the Newton step, implicit gradients."""

@@ -1,0 +1,132 @@
+"""Iterating to the maximum, by Newton steps or by EM. A problem that is done leaves the batch."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from khmm_torch.markov.parameterization import Theta
+from khmm_torch.markov.parameters import Order
+from khmm_torch.optimize.model import expand, is_unidentified
+from khmm_torch.optimize.newton import NEGLIGIBLE_GAIN, Step, expand_start, newton_step
+from khmm_torch.optimize.objective import Expansion, Objective
+from khmm_torch.runtime.batches import put, take
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.status import Status, flag
+
+_RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-14, 1e-13  # the rounding of a log-likelihood
+# A step that promises a large gain is far from the maximum, where a rough direction serves as well.
+_FAR_GAIN, _FAR_PRECISION, _NEAR_PRECISION = 30, 0.1, 0.01
+_POOR_MODEL = 0.2  # the share of its promise by which a step may miss before EM is tried too
+_GAIN_WORTH_EM = 1e-4  # below this, rounding and not the model explains a missed promise
+# Levenberg-Marquardt: damping starts small, changes by a fixed factor, and is dropped at last.
+_FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_DAMPING = 1e-4, 16, 1e-8
+
+
+class Stopping(NamedTuple):
+    """`progress` is told after each iteration how many problems it finished."""
+
+    tolerance: float
+    max_iterations: int
+    progress: Callable[[int], None] = lambda finished: None
+
+
+class Solution(NamedTuple):
+    """`value` is the objective's, or NaN where it is left to be computed on demand."""
+
+    theta: Theta
+    value: Float[Tensor, " problems"]
+    visits: Theta
+    iterations: Int[Tensor, " problems"]
+    status: Int[Tensor, " problems"]
+
+
+@torch.no_grad()
+def by_em(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
+    """Stops once an iteration gains less than the tolerance."""
+    solution, pending = _unsolved(theta), torch.arange(len(theta), device=CPU)
+    for iteration in range(stopping.max_iterations + 1):
+        here = objective.expand(theta, Order.SCORE)
+        done = (here.value - solution.value[pending]).abs() < stopping.tolerance
+        status, count = flag(~done, Status.NOT_CONVERGED), torch.full_like(pending, iteration)
+        put(solution, pending, Solution(theta, here.value, here.visits, count, status))
+        stopping.progress(int(done.sum()))
+        if done.all():
+            break
+        theta = objective.parameterization.em_update(theta, here.gradient)[~done]
+        objective, pending = objective.take(~done), pending[~done]
+    return solution
+
+
+@torch.no_grad()
+def by_newton(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
+    """Stops once a step promises a gain below the tolerance, after taking that step too."""
+    solution, pending = _unsolved(theta), torch.arange(len(theta), device=CPU)
+    dense, damping, precision = (
+        objective.has_cheap_hessian,
+        theta.new_zeros(len(theta)),
+        _FAR_PRECISION,
+    )
+    theta, here = expand_start(objective, theta, dense)
+    for iteration in range(1, stopping.max_iterations + 1):
+        noise, last = (
+            _RELATIVE_NOISE * here.value.abs() + _ABSOLUTE_NOISE,
+            iteration == stopping.max_iterations,
+        )
+        step = newton_step(
+            objective, theta, here, precision=precision, damping=damping, noise=noise
+        )
+        theta, value = theta.lerp(step.target, step.length[:, None]), step.value.clone()
+        # Where the quadratic model is poor, an EM step sets the scale of small entries at once.
+        if not last and (poor := _is_poor(step, here)).any():
+            theta[poor], value[poor] = _try_em(objective.take(poor), theta[poor], value[poor])
+
+        gain, small = step.direction.answer.gain, step.direction.answer.gain < stopping.tolerance
+        converged = step.direction.answer.optimal & small & (damping == 0)
+        done = converged | ((step.length == 0) & (value <= here.value) & (damping >= 1))
+        status = flag(~done | (~converged & (gain > NEGLIGIBLE_GAIN)), Status.NOT_CONVERGED)
+        if done.any():
+            flat = is_unidentified(
+                objective, take(step.model, done), theta[done], here.visits[done]
+            )
+            status[done] |= flag(flat, Status.UNIDENTIFIED)
+        count = torch.full_like(pending, iteration)
+        put(solution, pending, Solution(theta, value, here.visits, count, status))
+        stopping.progress(int(done.sum()))
+        if done.all() or last:
+            break
+
+        damping = _next_damping(damping, step.length).where(gain >= stopping.tolerance, 0)[~done]
+        objective, theta, pending = objective.take(~done), theta[~done], pending[~done]
+        precision = _FAR_PRECISION if gain.max() > _FAR_GAIN else _NEAR_PRECISION
+        if step.ahead is not None and torch.equal(theta, step.target[~done]):
+            here = take(step.ahead, ~done)
+        else:
+            here = expand(objective, theta, dense)
+    return solution
+
+
+def _is_poor(step: Step, before: Expansion) -> Bool[Tensor, " problems"]:
+    promised = step.direction.answer.gain
+    missed = (step.value - before.value - promised).abs() > _POOR_MODEL * promised
+    return (promised > _GAIN_WORTH_EM) & (missed | step.direction.indefinite | (step.length < 1))
+
+
+def _try_em(objective: Objective, theta: Theta, value: Tensor) -> tuple[Theta, Tensor]:
+    gradient = objective.expand(theta, Order.SCORE).gradient
+    updated = objective.parameterization.em_update(theta, gradient)
+    better = (reached := objective.value(updated)) > value
+    return updated.where(better[:, None], theta), reached.where(better, value)
+
+
+def _next_damping(damping: Tensor, length: Tensor) -> Float[Tensor, " problems"]:
+    raised = (_DAMPING_FACTOR * damping).clamp(min=_FIRST_DAMPING)
+    damping = raised.where(length < 0.5, damping / _DAMPING_FACTOR)
+    return damping.where(damping >= _LEAST_DAMPING, 0)
+
+
+def _unsolved(theta: Theta) -> Solution:
+    zeros = theta.new_zeros(len(theta))
+    return Solution(theta.clone(), zeros - torch.inf, theta.clone(), zeros.long(), zeros.long())

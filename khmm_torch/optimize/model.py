@@ -1,0 +1,77 @@
+"""The quadratic model of an objective, and what its curvature says about θ."""
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from khmm_torch.markov.parameterization import Theta
+from khmm_torch.markov.parameters import Order
+from khmm_torch.optimize.curvature import Dense, MatrixFree
+from khmm_torch.optimize.objective import Expansion, Objective
+from khmm_torch.optimize.qp import Constraints, Program
+from khmm_torch.runtime.devices import CPU
+
+EXACT = 1e-10  # the precision of conjugate gradients that leaves only the differences' own error
+LEAST_VISITS = 0.5  # fewer expected transitions round to none, and are no evidence
+UNKNOWN_VARIANCE = 1.0  # a probability with more is not identified
+_LARGEST_DIAGONAL = 1e90  # above any reliable score's square, and still finite when multiplied
+# Steps of the differences, in standard errors: each balances its truncation against rounding.
+_ONE_SIDED_STEP, _CENTRAL_STEP = 1e-5, 1e-3
+_FLAT = 1e-11  # a scaled eigenvalue that rounding cannot tell from zero
+
+
+def expand(objective: Objective, theta: Theta, dense: bool) -> Expansion:
+    """As far as `quadratic_model` needs."""
+    return objective.expand(theta, Order.HESSIAN if dense else Order.FISHER_DIAGONAL)
+
+
+def quadratic_model(
+    objective: Objective, theta: Theta, here: Expansion, precision: float = EXACT
+) -> Program:
+    """Of the negated objective. Without a Hessian it takes differences of the gradient."""
+    # Rounded to a power of two, the scale does not vary with the inputs, so gradients ignore it.
+    diagonal = here.fisher_diagonal.nan_to_num(1.0).clamp(1, _LARGEST_DIAGONAL)
+    scale, exact = diagonal.log2().round().exp2().rsqrt(), precision <= EXACT
+
+    def product(problems: Tensor, vectors: Theta) -> Theta:
+        size = (vectors / scale[problems]).abs().amax(1, keepdim=True)
+        own, length = objective.take(problems), (_CENTRAL_STEP if exact else _ONE_SIDED_STEP) / size
+        ahead = own.expand(theta[problems] + length * vectors, Order.SCORE).gradient
+        if not exact:
+            return (here.gradient[problems] - ahead) / length
+        behind = own.expand(theta[problems] - length * vectors, Order.SCORE).gradient
+        return (behind - ahead) / (2 * length)
+
+    products = MatrixFree(product, torch.arange(len(theta), device=CPU), 0 * scale, precision)
+    curvature = products if here.hessian is None else Dense(-here.hessian)
+    parameterization = objective.parameterization
+    matrix = parameterization.equalities
+    totals = theta @ matrix.mT
+    constraints = Constraints(matrix.expand(len(theta), -1, -1), totals, totals.bool() & False)
+    # The reduced gradient is far smaller than the gradient, and so loses fewer digits.
+    gradient = -parameterization.reduced_gradient(theta, here.gradient)
+    return Program(curvature, gradient, theta, scale, parameterization.free, constraints)
+
+
+def inverse_curvature(
+    model: Program, zero: Bool[Tensor, "problems n"]
+) -> Float[Tensor, "problems n n"]:
+    """With the entries `zero` active. Flat directions, and negative curvature, give enormous values."""
+    assert isinstance(model.curvature, Dense)
+    working = model.working_set(model.active(zero))
+    reduced = working.reduce(model.curvature.matrix).nan_to_num(0.0, 0.0, 0.0)
+    values, vectors = torch.linalg.eigh(reduced)
+    basis = working.scale[..., None] * (working.projector() @ vectors)
+    root = basis / values.clamp(min=_FLAT).sqrt()[:, None]
+    return root @ root.mT
+
+
+def is_unidentified(
+    objective: Objective, model: Program, theta: Theta, visits: Theta
+) -> Bool[Tensor, " problems"]:
+    """Whether the data leaves open some reported entry that it does bear on."""
+    if not isinstance(model.curvature, Dense):
+        return theta.new_zeros(len(theta), dtype=torch.bool)
+    inverse = inverse_curvature(model, (theta == 0) | (visits < LEAST_VISITS))
+    variances = inverse.diagonal(dim1=1, dim2=2)[:, objective.parameterization.reported]
+    return (variances > UNKNOWN_VARIANCE).any(1)

@@ -1,0 +1,150 @@
+"""The Newton step: it stays feasible, and a line search keeps it from lowering the objective."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from khmm_torch.markov.parameterization import Theta
+from khmm_torch.optimize.curvature import Dense
+from khmm_torch.optimize.model import EXACT, expand, quadratic_model
+from khmm_torch.optimize.objective import Expansion, Objective, pulled_inside
+from khmm_torch.optimize.qp import Answer, Program, minimise
+from khmm_torch.runtime.batches import put, take
+
+# Damping and eigenvalues are in units of the curvature's diagonal.
+RIDGE = 1e-10  # always added, so that a flat direction has a solution
+_INDEFINITE = -100 * RIDGE  # a lowest eigenvalue that is clearly not rounding
+_DAMPING_MARGIN = 1.5  # over that eigenvalue, so that the damped model is not singular
+# Conjugate gradients find negative curvature but not its size, so damping grows until it is gone.
+_FIRST_DAMPING, _DAMPING_GROWTH, _DAMPING_TRIALS = 2**-6, 4, 20
+_MULTIPLIER_TOLERANCE = 1e-9  # in standard errors: releasing such a constraint gains nothing
+_ROUNDS, _INEXACT_ROUNDS = 100, 2  # of pivoting; without a Hessian each costs several passes
+_HALVINGS = 30  # a step of 1e-9 of the way that still loses is going the wrong way
+NEGLIGIBLE_GAIN = 1e-5  # a step that fails while promising less than this had converged
+
+
+class Direction(NamedTuple):
+    """The solution of `program`, which is the model with `shift` added to its diagonal."""
+
+    program: Program
+    answer: Answer
+    shift: Theta
+    indefinite: Bool[Tensor, " problems"]
+
+
+class Step(NamedTuple):
+    """A step of `length` times the way to `target`, where the objective has `value`.
+
+    The length is zero where the line search failed. `ahead` is the expansion at the target, if
+    that came almost free.
+    """
+
+    model: Program
+    direction: Direction
+    target: Theta
+    length: Float[Tensor, " problems"]
+    value: Float[Tensor, " problems"]
+    ahead: Expansion | None = None
+
+
+@torch.no_grad()
+def newton_step(
+    objective: Objective,
+    theta: Theta,
+    here: Expansion,
+    *,
+    constrained: bool = True,
+    precision: float = EXACT,
+    damping: Tensor | None = None,
+    noise: Tensor | float = 0.0,
+) -> Step:
+    """Step toward the maximum of the quadratic model, which gets at least `damping`.
+
+    The line search forgives a loss of `noise`. Unless `constrained`, this is the paper's step: all
+    the way to the model's stationary point, wherever that lies, and with no value.
+    """
+    model = quadratic_model(objective, theta, here, precision)
+    if not constrained:
+        indefinite = _lowest_eigenvalue(model) < _INDEFINITE
+        program, shift = damped(model, torch.zeros_like(here.value))
+        answer = minimise(program, model.active(), 1, _MULTIPLIER_TOLERANCE)
+        whole, direction = (
+            torch.ones_like(here.value),
+            Direction(program, answer, shift, indefinite),
+        )
+        return Step(model, direction, answer.x, whole, whole * torch.nan)
+    inexact = here.hessian is None and precision > EXACT
+    direction = _feasible_direction(model, _INEXACT_ROUNDS if inexact else _ROUNDS, damping)
+    target = objective.parameterization.project(direction.answer.x)
+    # Without a Hessian, the next expansion costs little more than the check of this step.
+    ahead = expand(objective, target, dense=False) if inexact else None
+    value = objective.value(target) if ahead is None else ahead.value
+    length, value = _backtrack(objective, theta, target, here.value - noise, value)
+    return Step(model, direction, target, length, value.where(length > 0, here.value), ahead)
+
+
+def expand_start(objective: Objective, theta: Theta, dense: bool) -> tuple[Theta, Expansion]:
+    """A start, moved off its zeros if they make the data impossible, and the expansion there."""
+    here = expand(objective, theta.detach(), dense)
+    if (stuck := ~here.value.isfinite()).any():
+        theta = pulled_inside(objective, theta, stuck)
+        put(here, stuck, expand(objective.take(stuck), theta.detach()[stuck], dense))
+    return theta, here
+
+
+def _feasible_direction(model: Program, rounds: int, least_damping: Tensor | None) -> Direction:
+    """The minimum of the model, made convex first where it is not."""
+    binding = (model.origin == 0) & (model.gradient >= 0)
+    damping = model.gradient.new_zeros(len(binding))
+    indefinite = damping > 0
+    if isinstance(model.curvature, Dense):
+        lowest = _lowest_eigenvalue(model)
+        if (indefinite := lowest < _INDEFINITE).any():
+            # Negative curvature often lies only along entries that the gradient keeps at zero.
+            model = model._replace(movable=model.movable & ~(binding & indefinite[:, None]))
+            lowest = _lowest_eigenvalue(model)
+        damping = (-_DAMPING_MARGIN * lowest).log2().ceil().exp2()
+    damping = damping if least_damping is None else damping.maximum(least_damping)
+    (program, shift), active = damped(model, damping), model.active(binding)
+    answer = minimise(program, active, rounds, _MULTIPLIER_TOLERANCE)
+    for _ in range(_DAMPING_TRIALS):
+        if not (again := answer.negative_curvature.clone()).any():
+            break
+        damping = damping.where(~again, (_DAMPING_GROWTH * damping).clamp(min=_FIRST_DAMPING))
+        (program, shift), indefinite = damped(model, damping), indefinite | again
+        latest = minimise(take(program, again), active[again], rounds, _MULTIPLIER_TOLERANCE)
+        put(answer, again, latest)
+    return Direction(program, answer, shift, indefinite)
+
+
+def damped(model: Program, damping: Float[Tensor, " problems"]) -> tuple[Program, Theta]:
+    shift = (damping[:, None] + RIDGE) / model.scale.square()
+    return model._replace(curvature=model.curvature.plus(shift)), shift
+
+
+def _lowest_eigenvalue(model: Program) -> Float[Tensor, " problems"]:
+    """Of the reduced curvature, or zero where that is positive definite."""
+    assert isinstance(model.curvature, Dense)
+    matrix = model.working_set(model.active()).reduce(model.curvature.matrix)
+    lowest, failed = matrix.new_zeros(len(matrix)), torch.linalg.cholesky_ex(matrix).info > 0
+    lowest[failed] = torch.linalg.eigvalsh(matrix[failed].nan_to_num(0.0, 0.0, 0.0))[:, 0]
+    return lowest.clamp(max=0)
+
+
+def _backtrack(
+    objective: Objective, theta: Theta, target: Theta, floor: Tensor, at_target: Tensor
+) -> tuple[Float[Tensor, " problems"], Float[Tensor, " problems"]]:
+    """The step length at which halving first reaches a value of `floor`, and that value."""
+    length, value = torch.zeros_like(floor), floor.clone()
+    pending = torch.ones_like(floor, dtype=torch.bool)
+    for halvings in range(_HALVINGS):
+        point = theta[pending].lerp(target[pending], 0.5**halvings)
+        trial = objective.take(pending).value(point) if halvings else at_target
+        enough = (trial >= floor[pending]) & trial.isfinite()
+        reached = pending.nonzero()[enough, 0]
+        length[reached], value[reached], pending[reached] = 0.5**halvings, trial[enough], False
+        if not pending.any():
+            break
+    return length, value

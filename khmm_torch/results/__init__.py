@@ -1,0 +1,1 @@
+"""What an estimator returns: the estimate, its errors, its display and the fit test."""

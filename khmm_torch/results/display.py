@@ -1,0 +1,103 @@
+"""An estimate as text and as a picture."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.status import MEANINGS, Status
+
+MOST_STATES = 12
+"""Larger matrices are printed without errors, which would take long to compute."""
+_MOST_PROBLEMS = 8  # of a batch, so that printing it takes less than a screen
+_LONGEST_LABEL, _LONGEST_UPRIGHT_LABEL = 24, 7  # characters that fit the margin, and one cell
+_DARK = 0.6  # a probability whose colour needs white text
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """A table with its first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    )
+
+
+def status_names(status: int) -> str:
+    return "|".join(str(member.name) for member in Status(status)) or "OK"
+
+
+def notes(estimate: Any, labels: Sequence[str]) -> list[str]:
+    """One problem's flags in words."""
+    lines = []
+    for member in Status(int(estimate.status)):
+        meaning = MEANINGS[member]
+        if member is Status.ROW_WITHOUT_EVIDENCE:
+            rows = estimate.rows_without_evidence.nonzero()[:, 0].tolist()
+            meaning += f" (state {', '.join(labels[i] for i in rows)})"
+        lines.append(f"{member.name}: {meaning}")
+    return lines
+
+
+def describe(estimate: Any, with_errors: bool) -> str:
+    if estimate.status.ndim:
+        return _describe_batch(estimate)
+    labels = [str(i) for i in range(len(estimate.transition))]
+    matrices = [estimate.transition, estimate.stderr] if with_errors else [estimate.transition]
+    rows = [["from \\ to", *labels]]
+    for label, cells in zip(labels, torch.stack(matrices, 2).tolist(), strict=True):
+        rows.append([label, *(" ± ".join(f"{x:.4f}" for x in cell) for cell in cells)])
+    rows.append(["stationary", *(f"{p:.4f}" for p in estimate.stationary.tolist())])
+    heading = (
+        f"Estimate by {estimate.method}: log-likelihood {estimate.log_likelihood.item():.3f}, "
+        f"iterations {int(estimate.iterations)}, status {status_names(int(estimate.status))}"
+    )
+    return "\n".join([heading, aligned(rows), *notes(estimate, labels)])
+
+
+def _describe_batch(estimate: Any) -> str:
+    columns = (estimate.log_likelihood, estimate.iterations, estimate.status)
+    shown = zip(*(column.flatten()[:_MOST_PROBLEMS].tolist() for column in columns), strict=True)
+    rows = [["problem", "log-likelihood", "iterations", "status"]]
+    for i, (value, iterations, status) in enumerate(shown):
+        rows.append([str(i), f"{value:.3f}", str(iterations), status_names(status)])
+    lines = [
+        f"Estimate by {estimate.method}: a batch {tuple(estimate.status.shape)} of chains with "
+        f"{estimate.transition.shape[-1]} states, {int(estimate.status.count_nonzero())} flagged. "
+        "Index it to see one.",
+        aligned(rows),
+    ]
+    return "\n".join(lines + ["..."] * (estimate.status.numel() > _MOST_PROBLEMS))
+
+
+def heat_map(
+    transition: Float[Tensor, "X X"],
+    stderr: Float[Tensor, "X X"],
+    labels: Sequence[str] | None,
+    ax: Any,
+) -> Any:
+    states = len(transition)
+    names = [str(label) for label in (range(states) if labels is None else labels)]
+    if len(names) != states:
+        raise ValueError(f"labels has {len(names)} items, but there are {states} states")
+    if ax is None:
+        from matplotlib.figure import Figure
+
+        side = min(2.2 + 0.75 * states, 11)
+        ax = Figure(figsize=(side + 1, side), layout="constrained").subplots()
+    image = ax.imshow(transition.double().numpy(), vmin=0, vmax=1, cmap="Blues")
+    ax.figure.colorbar(image, ax=ax, shrink=0.8, label="probability ± standard error")
+    names = [x if len(x) <= _LONGEST_LABEL else x[: _LONGEST_LABEL - 1] + "…" for x in names]
+    crowded = max(map(len, names)) > _LONGEST_UPRIGHT_LABEL or states > MOST_STATES
+    slanted = {"rotation": 45, "ha": "right"} if crowded else {}
+    ax.set_xticks(range(states), names, parse_math=False, **slanted)
+    ax.set_yticks(range(states), names, parse_math=False)
+    ax.set(xlabel="to state", ylabel="from state")
+    if states <= MOST_STATES:
+        for i, j in torch.ones_like(transition).nonzero().tolist():
+            colour = "white" if transition[i, j] > _DARK else "black"
+            text = f"{transition[i, j]:.3f}\n±{stderr[i, j]:.3f}"
+            ax.text(j, i, text, ha="center", va="center", color=colour, fontsize=9)
+    return ax.figure

@@ -1,0 +1,191 @@
+"""Can this sensor and a Markov chain explain the data?"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from khmm_torch.data.arguments import normalised, whole_number
+from khmm_torch.data.counting import by_length, count_windows
+from khmm_torch.data.observations import MISSING, ArrayLike, Evidence
+from khmm_torch.data.sequences import Sequences, of_rows
+from khmm_torch.data.window_counts import WindowCounts
+from khmm_torch.inference.likelihood import build_query
+from khmm_torch.markov.model import HMM
+from khmm_torch.markov.simulate import sample
+from khmm_torch.markov.stochastic import TINY
+from khmm_torch.results.estimate import Estimate
+from khmm_torch.results.misfit import misfit, p_value
+from khmm_torch.runtime.batches import flat
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.status import Status, warn
+
+_GROUPS = 12  # larger alphabets are lumped, so that cells are not nearly all empty
+_WINDOWS = range(3, 10)  # pairs alone can always be fitted, and longer windows are too sparse
+_SIMULATED_STEPS = 20_000  # beyond this the statistic's distribution hardly depends on the size
+_MOST_STRETCH = 20  # of those steps, where gaps leave few whole windows; more takes too long
+_LEAST_SIMULATIONS = 20  # fewer give no usable variance
+
+
+class GoodnessOfFit(NamedTuple):
+    """What `goodness_of_fit` returns. Each field has the estimate's batch shape (...).
+
+    Attributes:
+        p_value: The chance of so large a misfit if the model is right.
+        effect_size: Cohen's w, less its value by chance.
+        statistic: The sum of the squared, standardised residuals.
+    """
+
+    p_value: Float[Tensor, "*batch"]
+    effect_size: Float[Tensor, "*batch"]
+    statistic: Float[Tensor, "*batch"]
+
+
+class _Windows(NamedTuple):
+    """The counts of whole windows, and which steps were seen in some sequences, to be imitated."""
+
+    counts: Float[Tensor, " words"]
+    pattern: list[Bool[Tensor, " steps"]]
+
+
+@torch.no_grad()
+def goodness_of_fit(
+    y: ArrayLike | WindowCounts,
+    estimate: Estimate,
+    *,
+    lengths: ArrayLike | None = None,
+    pooled: bool | None = None,
+    simulations: int = 200,
+    seed: int = 0,
+) -> GoodnessOfFit:
+    """Test whether the sensor and a Markov chain can explain the data that an estimate came from.
+
+    It compares how often each symbol follows the two before it with what the model predicts. Long
+    records reject nearly any model, so read the effect size too: below 0.05 the misfit is slight.
+
+    Args:
+        y: Symbols of shape (..., steps), a list of sequences, or `WindowCounts`.
+        estimate: The fit to `y`, with the batch shape (...).
+        lengths: Each sequence's length, of shape (...), where `y` is padded.
+        pooled: As for the estimators. The default is what the estimate was fitted with.
+        simulations: How many data sets are drawn from the estimate, at least 20.
+        seed: Of those simulations.
+
+    Returns:
+        A named tuple of `p_value`, `effect_size` and `statistic`, each of shape (...). Where the
+            data has no three adjacent symbols they are NaN, with a warning.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.random_hmm(3, 3, seed=0)
+        >>> doubled = khmm.sample(model, 5000, seed=1).repeat_interleave(2)
+        >>> test = khmm.goodness_of_fit(doubled, khmm.fit(doubled, model.sensor))
+        >>> bool(test.p_value < 0.001), bool(test.effect_size > 0.1)
+        (True, True)
+    """
+    if not isinstance(estimate, Estimate):
+        raise TypeError(f"estimate must be an Estimate, not {type(estimate).__name__}")
+    if isinstance(y, Evidence) or estimate.model.sensor is None:
+        raise TypeError("goodness_of_fit needs symbols and a sensor: Evidence cannot be simulated")
+    if (estimate.status & Status.OFF_SIMPLEX).any():
+        raise ValueError("estimate has negative entries: test a constrained one")
+    simulations = whole_number(simulations, "simulations", _LEAST_SIMULATIONS)
+    batch, (states, symbols) = tuple(estimate.status.shape), estimate.model.sensor.shape[-2:]
+    groups = min(symbols, max(_GROUPS, int((2 * states**2) ** (1 / 3)) + 2))
+    # The shortest window with twice as many free cells as the model has parameters.
+    suited = (w for w in _WINDOWS if groups ** (w - 1) * (groups - 1) >= 2 * states**2)
+    window = next(suited, _WINDOWS[-1])
+    if isinstance(y, WindowCounts):
+        window, own_batch = min(window, y.window), tuple(y.observed.shape)
+        if y.symbols != symbols:
+            raise ValueError(f"the counts have {y.symbols} symbols, and the estimate {symbols}")
+    else:
+        pooled = estimate._pooled if pooled is None else pooled
+        own_batch = (query := build_query(y, estimate.model, lengths, pooled)).batch
+    if np.broadcast_shapes(own_batch, batch) != batch:
+        raise ValueError(f"y has the batch shape {own_batch}, but the estimate has {batch}")
+
+    results = []
+    for problem, place in enumerate(np.ndindex(batch)):
+        model = HMM(*(normalised(x[place].to(CPU, torch.float64)) for x in estimate.model))
+        lumping = _lumping(model.sensor, estimate.stationary[place].to(CPU, torch.float64), groups)
+        model = model._replace(sensor=model.sensor @ lumping)
+        if isinstance(y, WindowCounts):
+            seen = _from_counts(flat(y.words(window), batch, window)[problem], lumping, window)
+        else:
+            seen = _from_sequences(
+                query.sequences.take(slice(problem, problem + 1)), lumping, window
+            )
+        if window < _WINDOWS[0] or not seen.counts.any():
+            results.append([np.nan] * 3)
+            continue
+        drawn = _simulate(model, seen.pattern, window, simulations, whole_number(seed, "seed", 0))
+        free = estimate._free[place].to(CPU) & (model.transition > 0)
+        statistic, null = (misfit(x, model, free, window) for x in (seen.counts[None], drawn))
+        effect = ((statistic - null.mean()).clamp(min=0) / seen.counts.sum()).sqrt()
+        results.append([p_value(float(statistic), null), float(effect), float(statistic)])
+    table = torch.tensor(results, dtype=torch.float64, device=CPU).to(estimate.transition)
+    if table.isnan().any():
+        warn(f"the fit test is NaN where there are no {max(window, 3)} adjacent symbols to count")
+    return GoodnessOfFit(*(column.reshape(batch) for column in table.mT))
+
+
+def _lumping(
+    sensor: Float[Tensor, "X Y"], weights: Float[Tensor, " X"], groups: int
+) -> Float[Tensor, "Y groups"]:
+    """Groups of about equal frequency, of symbols that point to the same states."""
+    symbols = sensor.shape[1]
+    group = torch.arange(symbols, device=CPU)
+    if groups < symbols:
+        peak, state = (sensor / sensor.sum(0).clamp(min=TINY)).max(0)
+        order, mass = (state + peak / 2).argsort(stable=True), weights @ sensor
+        middles = mass[order].cumsum(0) - mass[order] / 2
+        group[order] = (middles * groups).long().clamp(0, groups - 1)
+    return torch.eye(groups, dtype=sensor.dtype, device=CPU)[group]
+
+
+def _whole_windows(
+    sequences: Sequences, groups: int, window: int
+) -> Float[Tensor, "problems words"]:
+    return by_length(count_windows(sequences, groups, window), groups, window)[-1].to(CPU).double()
+
+
+def _from_sequences(sequences: Sequences, lumping: Tensor, window: int) -> _Windows:
+    groups, codes = lumping.shape[1], sequences.codes
+    if groups < len(lumping):
+        names = torch.nn.functional.pad(lumping.argmax(1), (0, 1), value=MISSING)
+        sequences = sequences._replace(codes=names.to(codes.device, torch.int8)[codes.int()])
+    counts, long_enough = _whole_windows(sequences, groups, window)[0], sequences.lengths >= window
+    starts, lengths = sequences.starts[long_enough], sequences.lengths[long_enough]
+    # Sparse windows need a longer stretch to give as many.
+    steps = int(
+        _SIMULATED_STEPS * min(int(lengths.sum()) / max(int(counts.sum()), 1), _MOST_STRETCH)
+    )
+    order = torch.from_numpy(np.random.default_rng(0).permutation(len(lengths)))
+    chosen = order[lengths[order].cumsum(0) - lengths[order] < steps]
+    spans = zip(starts[chosen].tolist(), lengths[chosen].clamp(max=steps).tolist(), strict=True)
+    return _Windows(counts, [(codes[start : start + n] >= 0).to(CPU) for start, n in spans])
+
+
+def _from_counts(words: Tensor, lumping: Tensor, window: int) -> _Windows:
+    lumped = words.to(CPU, torch.float64)
+    for _ in range(window):
+        lumped = torch.tensordot(lumped, lumping, ([0], [0]))
+    steps = min(int(lumped.sum()) + window - 1, _SIMULATED_STEPS)
+    return _Windows(lumped.flatten(), [torch.ones(steps, dtype=torch.bool, device=CPU)])
+
+
+def _simulate(
+    model: HMM, pattern: list[Bool[Tensor, " steps"]], window: int, simulations: int, seed: int
+) -> Float[Tensor, "simulations words"]:
+    counts = []
+    # Sequences of like length are drawn together, and cut to size.
+    for size in {len(seen).bit_length() for seen in pattern}:
+        alike = [seen for seen in pattern if len(seen).bit_length() == size]
+        seen = torch.nn.utils.rnn.pad_sequence(alike, batch_first=True)
+        copies = model._replace(initial=model.initial.expand(simulations, len(seen), -1))
+        codes = sample(copies, seen.shape[1], seed=[seed, size]).to(torch.int8).where(seen, MISSING)
+        counts.append(_whole_windows(of_rows(codes), model.sensor.shape[1], window))
+    return torch.stack(counts).sum(0)

@@ -1,0 +1,55 @@
+"""The statistic of the fit test.
+
+It compares how often each symbol follows its context with what the model predicts. Whatever a
+change of the model's parameters could explain is projected out of those residuals, so sequences
+simulated from the estimate give the statistic's distribution without being refitted.
+"""
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from khmm_torch.data.packing import emission_table
+from khmm_torch.inference.mixture import occupancy
+from khmm_torch.inference.words import every_word, score_words
+from khmm_torch.markov.model import HMM
+from khmm_torch.markov.parameters import Parameters
+from khmm_torch.markov.stochastic import TINY
+
+_ROUNDING = 1e-9  # a singular value, or a mean statistic, this small is zero
+
+
+def misfit(
+    counts: Float[Tensor, "samples words"], model: HMM, free: Bool[Tensor, "X X"], window: int
+) -> Float[Tensor, " samples"]:
+    (states, symbols), emissions = model.sensor.shape, emission_table(model.sensor)
+    firsts = counts.unflatten(1, (symbols, -1)).sum((0, 2)) / len(counts)
+    rows = torch.cat([model.transition, occupancy(emissions[None, 1:], firsts[None])])
+    words = score_words(Parameters(rows, emissions), every_word(symbols, window))
+    predicted = words.value.exp().where(words.reliable, 0).unflatten(0, (-1, symbols))
+    predicted = predicted / predicted.sum(1, keepdim=True).clamp(min=TINY)
+    counts = counts.unflatten(1, (-1, symbols))
+    contexts = counts.sum(2, keepdim=True)
+    # The added one keeps cells that are nearly empty from dominating.
+    residuals = ((counts - contexts * predicted) / (contexts * predicted + 1).sqrt()).flatten(1)
+
+    # The scores along directions that keep a row's sum, given the context.
+    score = words.score.sub_((words.score * rows).sum(2, keepdim=True))
+    score = score[:, torch.cat([free, free.new_ones(1, states)])].where(words.reliable[:, None], 0)
+    score = score.unflatten(0, predicted.shape)
+    score = score - (predicted[..., None] * score).sum(1, keepdim=True)
+    expected = contexts.mean(0) * predicted
+    slopes = (score * (expected / (expected + 1).sqrt())[..., None]).flatten(0, 1)
+    basis, sizes, _ = torch.linalg.svd(slopes, full_matrices=False)
+    basis = basis[:, sizes > _ROUNDING * (sizes[0] + 1)]
+    return (residuals - residuals @ basis @ basis.mT).square().sum(1)
+
+
+def p_value(statistic: float, simulated: Float[Tensor, " simulations"]) -> float:
+    """Satterthwaite: a scaled chi-squared with the simulations' mean and variance."""
+    from scipy.stats import chi2
+
+    mean, scale = float(simulated.mean()), float(simulated.var() / (2 * simulated.mean()))
+    if mean > _ROUNDING and scale > 0:
+        return chi2.sf(statistic / scale, mean / scale)
+    return float(statistic < mean + 1)

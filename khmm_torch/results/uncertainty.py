@@ -1,0 +1,102 @@
+"""Standard errors and intervals, from the curvature at an estimate."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.markov.parameterization import Parameterization, Theta
+from khmm_torch.markov.parameters import Order
+from khmm_torch.optimize.model import UNKNOWN_VARIANCE, inverse_curvature, quadratic_model
+from khmm_torch.optimize.objective import Objective, pulled_inside
+
+LARGEST_ERROR = 0.5  # no probability varies more than this, so it stands for "unknown"
+_CAPPED = LARGEST_ERROR * (1 - 1e-6)  # the same after rounding
+_ONE_SIGMA = math.erf(0.5**0.5)
+_AT_ZERO = 1e-3  # EM only nears a zero: an entry counts as one if it and its count are below this
+_LEAST_CURVATURE = 1e-12  # keeps an entry at zero marked as one, even where the profile is flat
+
+
+class Errors(NamedTuple):
+    """Raising an entry at zero by t costs `slope * t + curvature * t**2 / 2` in log-likelihood.
+
+    Both are zero for every other entry.
+    """
+
+    covariance: Float[Tensor, "*batch X*X X*X"]
+    slope: Float[Tensor, "*batch X X"]
+    curvature: Float[Tensor, "*batch X X"]
+
+    @property
+    def stderr(self) -> Float[Tensor, "*batch X X"]:
+        variances = self.covariance.diagonal(dim1=-2, dim2=-1)
+        return variances.clamp(min=0).sqrt().reshape(self.slope.shape)
+
+    @property
+    def unknown(self) -> Tensor:
+        return self.stderr >= _CAPPED
+
+    def one_sided(self, level: float) -> Float[Tensor, "*batch X X"]:
+        """The upper limit of entries at zero.
+
+        It is the rule of three where the slope decides, and the normal limit where curvature does.
+        """
+        linear = self.slope / -math.log1p(-level)
+        square = self.curvature / NormalDist().inv_cdf((1 + level) / 2) ** 2
+        limit = 2 / (linear + (linear.square() + 4 * square).sqrt())
+        return limit.clamp(max=1).where(self.curvature > 0, 0)
+
+    def interval(self, transition: Tensor, level: float) -> tuple[Tensor, Tensor]:
+        stderr, limit, known = self.stderr, self.one_sided(level), ~self.unknown
+        width = (NormalDist().inv_cdf((1 + level) / 2) * stderr).where(self.curvature == 0, limit)
+        # What a row's zeros may take, its other entries may lose.
+        yielded = transition * (1 - limit.sum(-1, keepdim=True) * (stderr > 0))
+        lower, upper = (transition - width).minimum(yielded), transition + width
+        return lower.clamp(0, 1).where(known, 0), upper.clamp(0, 1).where(known, 1)
+
+    def capped(self) -> "Errors":
+        shrink = (LARGEST_ERROR / self.stderr.flatten(1)).clamp(max=1)
+        return self._replace(covariance=self.covariance * shrink[:, None] * shrink[:, :, None])
+
+
+def from_curvature(
+    objective: Objective, theta: Theta, variability: Float[Tensor, "problems n n"] | None = None
+) -> Errors:
+    """The inverse observed information, or a sandwich around the score's `variability`.
+
+    The errors are of the reported entries, which `slope` and `curvature` hold in one axis.
+    """
+    parameterization = objective.parameterization
+    theta, reported = parameterization.project(theta), parameterization.reported
+    theta = pulled_inside(objective, theta, ~objective.value(theta).isfinite())
+    here = objective.expand(theta, Order.HESSIAN)
+    model = quadratic_model(objective, theta, here)
+    zero = parameterization.free & (theta < _AT_ZERO) & (theta * here.gradient < _AT_ZERO)
+    covariance = inverse = inverse_curvature(model, zero)
+    if variability is not None:
+        flat = (inverse.diagonal(dim1=1, dim2=2) > UNKNOWN_VARIANCE)[:, :, None]
+        covariance = (inverse @ variability @ inverse).where(~(flat | flat.mT), inverse)
+
+    release = feasible_directions(parameterization, theta) * zero[..., None]
+    response = release @ -here.hessian
+    profile = (response * release).sum(2) - (response @ inverse * response).sum(2)
+    slope, curvature = model.gradient.clamp(min=0), profile.clamp(min=_LEAST_CURVATURE)
+    at_zero = ((x * zero)[:, reported] for x in (slope, curvature))
+    errors = Errors(covariance[:, reported, reported], *at_zero)
+    lifts = release[:, reported, reported] * errors.one_sided(_ONE_SIGMA)[..., None]
+    return errors._replace(covariance=errors.covariance + lifts.mT @ lifts).capped()
+
+
+def feasible_directions(parameterization: Parameterization, theta: Theta) -> Tensor:
+    """Row k of each problem's matrix raises entry k, while others give way."""
+    identity = torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)
+    return parameterization.reduced_gradient(theta, identity[:, None]).permute(1, 2, 0)
+
+
+def positive_part(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
+    """The nearest matrix that can be a variance, which a sum of autocovariances need not be."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return vectors * values.clamp(min=0)[..., None, :] @ vectors.mT
