@@ -77,7 +77,8 @@ def two_step(
 
     def solve(part: slice, block: Problem) -> Solution:
         moments = full_rank_only(from_moments(block, polytope.take(part), stationary), block, part)
-        objective = _AutogradLikelihood(**vars(block.objective))
+        own = block.objective
+        objective = _AutogradLikelihood(own.parameterization, own.sequences, own.pseudocount)
         dense = objective.has_cheap_hessian or not constrained
         start, here = expand_start(objective, moments.theta, dense)
         step = newton_step(objective, start.detach(), here, constrained=constrained)

@@ -25,16 +25,20 @@ def forward_backward(
     if order == Order.HESSIAN:
         size = parameters.distributions[0].numel()
         require(8 * size**2, f"the Hessian for {parameters.states} states")
-    backend, parts = backend_for(sequences.codes.device), []
+    backend, parts, parameters = (
+        backend_for(sequences.codes.device),
+        [],
+        each(Tensor.detach, parameters),
+    )
     for part in _problem_blocks(parameters, sequences):
-        own = leaking(each(Tensor.detach, take(parameters, part)))
+        own = leaking(take(parameters, part))
         pieces = backend.pieces(own, sequences.take(part), order, with_emissions)
         parts.append(_add_up(pieces, own, order, with_emissions))
     return concatenate(parts)
 
 
 def leaking(parameters: Parameters) -> Parameters:
-    return parameters._replace(distributions=parameters.distributions + LEAK)
+    return Parameters(parameters.distributions + LEAK, parameters.emissions)
 
 
 def directional(
@@ -82,7 +86,7 @@ def _add_up(
     in_a_matrix, links = torch.arange(rows, device=value.device) < rows - 1, RunningProduct(_link)
     for piece in pieces:
         # Only a sequence's first message is the initial distribution.
-        counted = (in_a_matrix | piece.opens[:, None])[:, :, None].expand(-1, -1, states)
+        counted = (in_a_matrix | piece.opens[:, None])[:, :, None]
         value = value.index_add(0, piece.problem, piece.value)
         if score is not None:
             score = score.index_add(0, piece.problem, piece.score * counted)
@@ -109,12 +113,13 @@ def _link(first: _Link, second: _Link) -> _Link:
 
 
 def _across_chunks(
-    piece: Pieces, counted: Bool[Tensor, "chunks rows X"], links: RunningProduct[_Link]
+    piece: Pieces, counted: Bool[Tensor, "chunks rows 1"], links: RunningProduct[_Link]
 ) -> Float[Tensor, "chunks D D"]:
     """Half of each chunk's share of the Hessian: its own, and its pairs with all earlier chunks."""
     if piece.carry is None:
         return piece.half_hessian
-    states, counted, earlier = counted.shape[2], counted.flatten(1)[:, :, None], links.last
+    states, earlier = piece.carry.shape[2], links.last
+    counted = counted.repeat_interleave(states, 1)
     after = links.feed(_Link(piece.carry[:, -states:], piece.carry * counted), piece.opens)
     before = torch.cat([(earlier or after).to_entries[:1], after.to_entries[:-1]])
     across = before.where(~piece.opens[:, None, None], 0) @ piece.half_hessian[:, -states:]

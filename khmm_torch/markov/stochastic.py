@@ -50,7 +50,7 @@ class Stochastic:
         return replace(self, held=self.held[problems], emissions=self.emissions[problems])
 
     def rows(self, theta: Theta) -> Float[Tensor, "problems rows X"]:
-        return theta.reshape(*theta.shape[:-1], -1, self.states)
+        return torch.unflatten(theta, -1, (-1, self.states))
 
     def transition(self, theta: Theta) -> Float[Tensor, "problems X X"]:
         return self.rows(theta)[:, : self.states]
@@ -92,7 +92,8 @@ class Stochastic:
         return (gradient - (shares * gradient).sum(-1, keepdim=True)).flatten(-2) * self.free
 
     def visits(self, theta: Theta, score: Theta) -> Theta:
-        return self.rows(theta * score).sum(2).repeat_interleave(self.states, 1)
+        counts = self.rows(theta * score)
+        return counts.sum(2, keepdim=True).expand_as(counts).flatten(1)
 
     def em_update(self, theta: Theta, score: Theta) -> Theta:
         return self.project((theta * score).where(self.visits(theta, score) > _NO_COUNT, theta))

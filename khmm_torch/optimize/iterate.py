@@ -55,8 +55,9 @@ def by_em(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
         stopping.progress(int(done.sum()))
         if done.all():
             break
-        theta = objective.parameterization.em_update(theta, here.gradient)[~done]
-        objective, pending = objective.take(~done), pending[~done]
+        theta = objective.parameterization.em_update(theta, here.gradient)
+        if done.any():
+            objective, theta, pending = objective.take(~done), theta[~done], pending[~done]
     return solution
 
 

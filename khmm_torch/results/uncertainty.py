@@ -35,10 +35,6 @@ class Errors(NamedTuple):
         variances = self.covariance.diagonal(dim1=-2, dim2=-1)
         return variances.clamp(min=0).sqrt().reshape(self.slope.shape)
 
-    @property
-    def unknown(self) -> Tensor:
-        return self.stderr >= _CAPPED
-
     def one_sided(self, level: float) -> Float[Tensor, "*batch X X"]:
         """The upper limit of entries at zero.
 
@@ -50,7 +46,7 @@ class Errors(NamedTuple):
         return limit.clamp(max=1).where(self.curvature > 0, 0)
 
     def interval(self, transition: Tensor, level: float) -> tuple[Tensor, Tensor]:
-        stderr, limit, known = self.stderr, self.one_sided(level), ~self.unknown
+        limit, known = self.one_sided(level), (stderr := self.stderr) < _CAPPED
         width = (NormalDist().inv_cdf((1 + level) / 2) * stderr).where(self.curvature == 0, limit)
         # What a row's zeros may take, its other entries may lose.
         yielded = transition * (1 - limit.sum(-1, keepdim=True) * (stderr > 0))

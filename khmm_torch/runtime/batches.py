@@ -10,6 +10,7 @@ from jaxtyping import Bool
 from torch import Tensor
 
 Record = TypeVar("Record")
+_ARRAYS = (Tensor, np.ndarray)
 Index: TypeAlias = slice | Tensor
 Absent: TypeAlias = Any
 """None, in a field that was not asked for. As `Any`, it spares whoever did ask a check."""
@@ -20,7 +21,7 @@ def each(function: Callable[..., Any], record: Record, *others: Any) -> Record:
     if isinstance(record, tuple):
         fields = [each(function, *parts) for parts in zip(record, *others, strict=True)]
         return type(record)(*fields)
-    return function(record, *others) if isinstance(record, Tensor | np.ndarray) else record
+    return function(record, *others) if isinstance(record, _ARRAYS) else record
 
 
 def take(record: Record, index: Index | np.ndarray) -> Record:

@@ -1,6 +1,7 @@
 """The likelihood as an `Objective`. θ and its derivatives are on the CPU; the data stays in place."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Generic, Self, TypeVar
 
 import torch
@@ -12,9 +13,9 @@ from khmm_torch.inference.autograd import DENSE_STATES
 from khmm_torch.inference.forward_backward import forward_backward
 from khmm_torch.inference.impossible import Impossible, first_impossible
 from khmm_torch.markov.parameterization import Parameterization, Theta
-from khmm_torch.markov.parameters import SAFE_ENTRY, Derivatives, Order, Parameters
+from khmm_torch.markov.parameters import SAFE_ENTRY, STEEPEST_SCORE, Derivatives, Order, Parameters
 from khmm_torch.optimize.objective import Expansion
-from khmm_torch.runtime.batches import Index, take
+from khmm_torch.runtime.batches import Index, each, take
 
 _CHEAP_HESSIAN = 3e8  # steps times X^4: a tenth of a second, less than conjugate gradients take
 Model = TypeVar("Model", bound=Parameterization)
@@ -42,7 +43,7 @@ class Likelihood(Generic[Model]):
         steps = float(self.sequences.lengths.flatten(1).sum(1).max())
         return states <= DENSE_STATES or (steps + 4 * states**2) * states**4 < _CHEAP_HESSIAN
 
-    @property
+    @cached_property
     def sequences_by_model(self) -> Sequences:
         return self.sequences.arranged(lambda x: x.flatten(0, -2))
 
@@ -64,23 +65,22 @@ class Likelihood(Generic[Model]):
         return values
 
     def expand(self, theta: Theta, order: Order) -> Expansion:
-        whole, free = self.likelihood(theta, order), self.parameterization.free
-        value, gradient, visits, fisher, hessian = whole.value, None, None, None, None
+        value, score, fisher, hessian, _ = self.likelihood(theta, order)
+        free, gradient, visits = self.parameterization.free, None, None
         if order >= Order.SCORE:
-            score, visits = (
-                whole.score.where(free, 0),
-                self.parameterization.visits(theta, whole.score),
-            )
-            value = value.where(whole._replace(score=score).reliable, -torch.inf)
-            inverse = (1 / theta).where(free & (theta > 0) & (self.pseudocount > 0), 0)
-            gradient = score + self.pseudocount * inverse
+            gradient, visits = score.where(free, 0), self.parameterization.visits(theta, score)
+            value = value.where(gradient.abs().sum(1) < STEEPEST_SCORE, -torch.inf)
         if order >= Order.FISHER_DIAGONAL:
-            prior_curvature = self.pseudocount * inverse.square()
-            fisher = whole.fisher_diagonal.where(free, 0) + prior_curvature
+            fisher = fisher.where(free, 0)
         if order == Order.HESSIAN:
-            both = free[:, None] & free[:, :, None]
-            hessian = whole.hessian.where(both, 0) - torch.diag_embed(prior_curvature)
-        value = (value + self.prior(theta)).nan_to_num(-torch.inf, neginf=-torch.inf)
+            hessian = hessian.where(free[:, None] & free[:, :, None], 0)
+        if self.pseudocount:
+            value, inverse = value + self.prior(theta), (1 / theta).where(free & (theta > 0), 0)
+            gradient = each(lambda x: x + self.pseudocount * inverse, gradient)
+            curvature = self.pseudocount * inverse.square()
+            fisher = each(lambda x: x + curvature, fisher)
+            hessian = each(lambda x: x - torch.diag_embed(curvature), hessian)
+        value = value.nan_to_num(-torch.inf, neginf=-torch.inf)
         return Expansion(value, gradient, visits, fisher, hessian)
 
     def likelihood(self, theta: Theta, order: Order, with_emissions: bool = False) -> Derivatives:

@@ -1,5 +1,6 @@
 """Planning a pass for the kernels, and sharing it among threads."""
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import accumulate, pairwise
 
@@ -38,14 +39,16 @@ def pieces(
     chunks = cut(sequences, _HESSIAN_STEPS if second else most)
     if not len(chunks.start):
         return iter(())
-    unrolled = chunks.steps.sum() >= STEPS_WORTH_COMPILING
-    inputs = _inputs(parameters, sequences.codes, sequences.picks, chunks, unrolled)
+    inputs = _inputs(parameters, sequences, chunks, chunks.steps.sum() >= STEPS_WORTH_COMPILING)
     whole = _plan(inputs, sizes)
     steps = np.add.reduceat(chunks.steps + 1, whole.first)
     costs = steps * (sizes.width // NARROW) ** 2 * (_HESSIAN_COST if second else 1)
 
     def run(part: slice) -> Pieces:
-        plan, places = take(whole, part), np.append(0, np.cumsum(steps[part])) * with_emissions
+        plan, places = (
+            take(whole, part),
+            np.concatenate([[0], steps[part].cumsum()]) * with_emissions,
+        )
         sums = _sums(sizes, order, len(plan.first), places[-1])
 
         def work(first: int, stop: int) -> None:
@@ -76,8 +79,7 @@ def messages(parameters: Parameters, steps: Steps, semiring: Semiring, backward:
     starts, found = np.flatnonzero(steps.opens.numpy()), np.empty((len(steps.codes), sizes.states))
     lengths, whole = np.diff(starts, append=len(found)), np.ones(len(starts), bool)
     chunks = Chunks(starts, lengths - 1, steps.problem.numpy()[starts], whole, whole, whole * 1.0)
-    picks = steps.picks if sizes.rows > sizes.states + 1 else None
-    inputs = _inputs(parameters, steps.codes, picks, chunks, unrolled=False)
+    inputs = _inputs(parameters, steps, chunks, unrolled=False)
 
     def work(first: int, stop: int) -> None:
         own = inputs._replace(chunks=take(chunks, slice(first, stop)))
@@ -93,16 +95,19 @@ def _sizes(parameters: Parameters) -> r.Sizes:
 
 
 def _inputs(
-    parameters: Parameters, codes: Tensor, picks: Tensor | None, chunks: Chunks, unrolled: bool
+    parameters: Parameters, data: Sequences | Steps, chunks: Chunks, unrolled: bool
 ) -> r.Inputs:
-    (states, rows, width, _), count = _sizes(parameters), len(parameters.distributions)
-    matrices = _zeros(count, 2 * rows - 1, width)
-    matrices[:, :rows, :states] = parameters.distributions.numpy()
-    matrices[:, rows:, :states] = parameters.transitions.mT.flatten(1, 2).numpy()
-    emissions = _zeros(count, parameters.emissions.shape[1], width)
-    emissions[..., :states] = parameters.emissions.detach().numpy()
-    unroll, picked = (0,) * (states + 1 if unrolled else 1), each(Tensor.numpy, picks)
-    return r.Inputs(unroll, states, codes.numpy(), picked, matrices, emissions, chunks)
+    (states, rows, width, _), (distributions, given) = (
+        _sizes(parameters),
+        map(Tensor.numpy, parameters),
+    )
+    matrices, emissions = _zeros(len(given), 2 * rows - 1, width), _zeros(*given.shape[:2], width)
+    transposed = distributions[:, :-1].reshape(len(given), -1, states, states).mT
+    matrices[:, :rows, :states], emissions[..., :states] = distributions, given
+    matrices[:, rows:, :states] = transposed.reshape(len(given), -1, states)
+    picks = data.picks.contiguous().numpy() if rows > states + 1 else None
+    unroll = (0,) * (states + 1 if unrolled else 1)
+    return r.Inputs(unroll, states, data.codes.numpy(), picks, matrices, emissions, chunks)
 
 
 def _plan(inputs: r.Inputs, sizes: r.Sizes) -> r.Plan:
@@ -137,16 +142,16 @@ def _sums(sizes: r.Sizes, order: Order, count: int, steps: int) -> r.Sums:
 
 
 def _unpadded(sums: r.Sums, sizes: r.Sizes, chunks: Chunks, plan: r.Plan) -> Pieces:
-    states, entries = sizes.states, np.arange(sizes.states * sizes.rows).reshape(sizes.states, -1)
-    directions, half, carry = entries.T.flatten(), None, None
+    states, half, carry = sizes.states, None, None
     if sums.half_hessian.size:
+        directions = np.arange(states * sizes.rows).reshape(states, -1).T.flatten()
         half = sums.half_hessian[:, directions[None], directions[:, None]]
         carry = None if chunks.opens.all() else sums.carry[..., directions].mT
     padded = (sums.score, sums.fisher_diagonal, sums.emission_score)
     score, fisher, slopes = (x[..., :states] if x.size else None for x in padded)
     where = (chunks.problem[plan.first], chunks.opens[plan.first])
     arrays = (*where, sums.value, score, fisher, half, carry, sums.emission_rows, slopes)
-    return Pieces(*(each(torch.from_numpy, array) for array in arrays))
+    return each(torch.from_numpy, Pieces._make(arrays))
 
 
 def _track(sizes: r.Sizes, steps: int, every_alpha: bool, every_beta: bool) -> r.Track:
@@ -172,5 +177,4 @@ def _aligned(allocate: Callable[[int], r.Flat], *sizes: int) -> list[r.Flat]:
 
 
 def _zeros(*shape: int) -> Float[np.ndarray, "*shape"]:
-    """Zeros that start on a cache line, as torch's do."""
-    return torch.zeros(shape, dtype=torch.float64, device=CPU).flatten().numpy().reshape(shape)
+    return _aligned(np.zeros, math.prod(shape))[0].reshape(shape)

@@ -46,11 +46,13 @@ def recur(model: Model, ahead: Stretch, behind: Stretch, track: Track, maximum: 
                 store(filters, now + v, times(load(alphas, before + v), load(emissions, row + v)))
             store(filters, now, times(alpha, load(emissions, row)))
             alpha = mix(model.sizes, filters, now, matrices, matrix, maximum)
-            store(alphas, after, alpha)
+            if alpha_mask:
+                store(alphas, after, alpha)
             for v in range(NARROW, width, NARROW):
                 moved = mix(model.sizes, filters, now, matrices, matrix + v, maximum)
                 store(alphas, after + v, moved)
             if not exceeds(alpha, _SMALL):
+                store(alphas, after, alpha)
                 scale = normalise(alphas, after, width)
                 alpha, log_scale = load(alphas, after), log_scale - math.log(scale)
             scales[np.uintp(2 * (t & mask))] = scale
@@ -68,4 +70,5 @@ def recur(model: Model, ahead: Stretch, behind: Stretch, track: Track, maximum: 
             if not exceeds(beta, _SMALL):
                 scale = normalise(betas, now, width)
             scales[np.uintp(2 * (s & mask) + 1)] = scale
+    store(alphas, (ahead.steps & alpha_mask) * width, alpha)
     return log_scale

@@ -56,11 +56,13 @@ def mix(sizes: Sizes, weights: Flat, at: int, matrix: Any, origin: int, maximum:
     if states == 1:
         return last
     first = times(item(weights, at), load(matrix, origin))
-    for i in range(1, states - 1, 2):
+    for i in range(1, states - 2, 2):
         row = origin + i * width
         first = _join(maximum, item(weights, at + i), load(matrix, row), first)
-        if i + 2 < states:
-            last = _join(maximum, item(weights, at + i + 1), load(matrix, row + width), last)
+        last = _join(maximum, item(weights, at + i + 1), load(matrix, row + width), last)
+    if states % 2:
+        i = states - 2
+        first = _join(maximum, item(weights, at + i), load(matrix, origin + i * width), first)
     return _join(maximum, 1.0, first, last)
 
 
