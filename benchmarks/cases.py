@@ -50,17 +50,13 @@ class Cases:
             self._run(tool, 100, 1e5)["seconds_per_iteration"]
             for tool in ("baum_welch", "hmmlearn")
         )
-        yield {
-            "work": "one baum_welch iteration, 100 × 1e+05",
-            "seconds": ours,
-            "ratio": peer / ours,
-        }
+        yield {"work": "one baum_welch iteration, 100 × 1e+05", **_against(ours, peer)}
 
     def counts(self) -> Rows:
         row = _row(
             "fit_counts, 1 × 1e+07, against 10 × hmmlearn at 1e+06", self._run("fit_counts", 1, 1e7)
         )
-        yield row | {"ratio": 10 * self._run("hmmlearn", 1, 1e6)["seconds"] / row["seconds"]}
+        yield row | _against(row["seconds"], 10 * self._run("hmmlearn", 1, 1e6)["seconds"])
 
     def states(self) -> Rows:
         for states, trials in ((10, 3), (20, 1), (50, 1)):
@@ -109,7 +105,11 @@ class Cases:
             if not cold:
                 workloads.command("study", *settings, "trials=1")
             figures = workloads.command("study", *settings, cold=cold)
-            yield {"work": name, **figures, "ratio": trials * peer["seconds"] / figures["seconds"]}
+            yield {
+                "work": name,
+                **figures,
+                **_against(figures["seconds"], trials * peer["seconds"]),
+            }
 
     def windows(self) -> Rows:
         kinds = [
@@ -176,12 +176,15 @@ class Cases:
         return self._done[job]
 
 
+def _against(seconds: float, peer_seconds: float) -> Figures:
+    """A ratio comes with both of its times, so that it can be checked."""
+    return {"seconds": seconds, "peer_seconds": peer_seconds, "ratio": peer_seconds / seconds}
+
+
 def _row(work: str, figures: Figures, peer: Figures | None = None) -> Figures:
     """`gain` is the mean log-likelihood, less the peer's."""
     row = {"work": work} | {name: figures[name] for name in _SHOWN if name in figures}
     if peer is not None and peer is not figures:
-        row |= {
-            "gain": figures["log_likelihood"] - peer["log_likelihood"],
-            "ratio": peer["seconds"] / figures["seconds"],
-        }
+        row |= {"gain": figures["log_likelihood"] - peer["log_likelihood"]}
+        row |= _against(figures["seconds"], peer["seconds"])
     return row

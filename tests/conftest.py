@@ -1,3 +1,4 @@
+import itertools
 import os
 from pathlib import Path
 
@@ -38,6 +39,22 @@ def pytest_generate_tests(metafunc):
     layer = metafunc.definition.path.relative_to(Path(__file__).parent).parts[0]
     if layer in _NUMERICAL and not metafunc.definition.get_closest_marker("one_backend"):
         metafunc.parametrize("backend_in_use", BACKENDS, indirect=True)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--large-everywhere", action="store_true", help="run large cases on every backend"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_left_out(item):
+        backend = getattr(item, "callspec", None) and item.callspec.params.get("backend_in_use")
+        return item.get_closest_marker("large") and backend not in (None, "numba")
+
+    if not config.getoption("large_everywhere"):
+        config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
+        items[:] = itertools.filterfalse(is_left_out, items)
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """Independent answers, written for clarity alone."""
 
 import itertools
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -11,6 +12,10 @@ import khmm_torch as khmm
 
 NAN = float("nan")
 doubts_allowed = pytest.mark.filterwarnings("ignore::khmm_torch.EstimateWarning")
+
+
+def large(*values):
+    return pytest.param(*values, marks=pytest.mark.large)
 
 
 def tensor(values):
@@ -82,3 +87,22 @@ def close(actual, expected, relative=1e-9, absolute=0.0):
 def assert_stochastic(matrix):
     assert (matrix >= 0).all()
     close(matrix.sum(-1), torch.ones(matrix.shape[:-1]), 1e-12)
+
+
+def composite_value(sequences, transition, sensor, initials):
+    """The log-probability of each symbol given its window, and that of the windows' first symbols.
+
+    `initials` has a distribution for each length of window, of which the longest is the limit.
+    """
+    words = Counter()
+    for y in sequences.tolist():
+        for t in range(len(y)):
+            seen = itertools.takewhile(lambda x: x != khmm.MISSING, y[t::-1][: max(initials)])
+            words[tuple(seen)[::-1]] += 1
+    conditional = firsts = 0
+    for word, count in words.items():
+        if len(word) > 1:
+            model = khmm.HMM(transition, sensor, initials[len(word)])
+            conditional += count * (enumerated(word, model) - enumerated(word[:-1], model))
+            firsts += count * enumerated(word[:1], model)
+    return conditional, firsts

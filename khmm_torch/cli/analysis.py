@@ -134,5 +134,6 @@ def _fit(options: Namespace, data: Recording, sensor: torch.Tensor, **arguments:
         step, name = data.first_steps[error.sequence] + error.step, data.names[error.sequence]
         raise ValueError(
             f"{options.observations}: the symbol at step {step} of sequence {name!r} is "
-            f"impossible: {error.cause}. Check the zeros in the sensor, --initial and the held entries"
+            f"impossible: {error.cause}. Check the zeros in the sensor, --initial and the held "
+            "entries"
         ) from None

@@ -33,10 +33,8 @@ def require_free(folder: Path, overwrite: bool, inputs: list[str | None]) -> Non
 
 def write(folder: Path, answer: Answer, estimate: Estimate, decoded: Recording | None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    states, columns = (
-        list(map(as_cell, answer["states"])),
-        ("transition", "stderr", "lower", "upper"),
-    )
+    states = list(map(as_cell, answer["states"]))
+    columns = ("transition", "stderr", "lower", "upper")
     matrix = ([state, *row] for state, row in zip(states, answer["transition"], strict=True))
     _write_csv(folder / "transition.csv", ["state", *states], matrix)
     cells = itertools.product(enumerate(states), repeat=2)

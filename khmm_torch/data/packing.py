@@ -141,9 +141,8 @@ def _lengths(lengths: Any, shape: torch.Size) -> Int[Tensor, "*sequences"]:
     if lengths is None:
         return torch.full(shape[:-1], shape[-1], device=CPU)
     sizes = _signed(as_tensor(lengths, "lengths")).to(CPU, torch.float64)
-    if sizes.ndim >= len(shape) or any(
-        own not in (1, size) for own, size in zip(sizes.shape[::-1], shape[-2::-1], strict=False)
-    ):
+    pairs = zip(sizes.shape[::-1], shape[-2::-1], strict=False)
+    if sizes.ndim >= len(shape) or any(own not in (1, size) for own, size in pairs):
         raise ValueError(
             f"lengths has shape {tuple(sizes.shape)}, but y holds sequences in the shape "
             f"{tuple(shape[:-1])}: give one length per row, or pass a list of sequences"

@@ -66,10 +66,8 @@ class Sequences(NamedTuple):
     def steps(self) -> Steps:
         starts, lengths = self.starts.flatten().numpy(), self.lengths.flatten().numpy()
         owner, time = ragged_range(lengths)
-        places, problem, opens = (
-            torch.as_tensor(array, device=self.codes.device)
-            for array in (starts[owner] + time, owner // self.starts.shape[1], time == 0)
-        )
+        arrays = (starts[owner] + time, owner // self.starts.shape[1], time == 0)
+        places, problem, opens = (torch.as_tensor(x, device=self.codes.device) for x in arrays)
         picks = places.new_zeros(1).expand_as(places) if self.picks is None else self.picks[places]
         return Steps(self.codes[places], picks, problem, opens)
 

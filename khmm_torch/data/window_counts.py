@@ -13,6 +13,7 @@ from khmm_torch.data.counting import by_length, count_windows, table_size
 from khmm_torch.data.observations import MISSING, ArrayLike, Evidence
 from khmm_torch.data.packing import is_list_of_sequences, pack_symbols
 from khmm_torch.data.sequences import Sequences, of_rows
+from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.devices import CPU, usable
 from khmm_torch.runtime.memory import blocks, require
 from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
@@ -50,9 +51,8 @@ class WindowCounts:
     def __init__(self, symbols: int, window: int | None = None) -> None:
         self.symbols = whole_number(symbols, "symbols", 1)
         if window is None:
-            window = max(
-                (w for w in _DEFAULT_WINDOWS if self.symbols**w <= _DEFAULT_WORDS), default=2
-            )
+            suited = (w for w in _DEFAULT_WINDOWS if self.symbols**w <= _DEFAULT_WORDS)
+            window = max(suited, default=2)
         self.window = whole_number(window, "window", 2)
         if self.window > _LONGEST:
             raise ValueError(f"window must be at most {_LONGEST}, not {self.window}")
@@ -199,9 +199,8 @@ class WindowCounts:
         """
         fields = load_archive(path, "WindowCounts", _FORMAT_VERSION, ("symbols", "window"))
         counts, target = WindowCounts(int(fields["symbols"]), int(fields["window"])), usable(device)
-        counts._table, counts._tail = (
-            fields[x].to(target) if x in fields else None for x in ("table", "tail")
-        )
+        counts._table = each(lambda x: x.to(target), fields.get("table"))
+        counts._tail = each(lambda x: x.to(target), fields.get("tail"))
         table = counts._counts()
         if table.shape[-1:] != (table_size(counts.symbols, counts.window),) or (table < 0).any():
             raise ValueError(f"{path} is damaged: its table does not suit its symbols and window")

@@ -68,9 +68,8 @@ def fit(
     def solve(part: slice, block: Problem) -> Solution:
         with torch.no_grad():
             if given is None:
-                theta, status = search.after_moments(
-                    block, from_moments(block, unbounded.take(part))
-                )
+                moments = from_moments(block, unbounded.take(part))
+                theta, status = search.after_moments(block, moments)
             else:
                 theta, status = search.from_matrix(block, given[part])
         solution = by_newton(block.objective, theta, stopping)

@@ -105,7 +105,6 @@ class _AutogradLikelihood(Likelihood):
             sequences = Sequences._make([codes, *layout, picks])
             return closed_form(shared, Parameters(distributions, emissions), sequences)
 
-        hessian = torch.func.vmap(torch.func.hessian(value))(
-            *each(Tensor.detach, parameters), *layout
-        )
+        inputs = (*each(Tensor.detach, parameters), *layout)
+        hessian = torch.func.vmap(torch.func.hessian(value))(*inputs)
         return shared.latest._replace(hessian=hessian.flatten(3).flatten(1, 2))

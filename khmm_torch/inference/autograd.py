@@ -46,10 +46,8 @@ def closed_form(
     shared: SharedPass, parameters: Parameters, sequences: Sequences
 ) -> Float[Tensor, "*batch"]:
     """The log-likelihood, differentiable in the parameters to any order."""
-    axes = [1] * (parameters.emissions.ndim - 2)
-    codes, picks = (
-        each(lambda x: x.reshape(*axes, -1), x) for x in (sequences.codes, sequences.picks)
-    )
+    shape = (*[1] * (parameters.emissions.ndim - 2), -1)
+    codes, picks = sequences.codes.reshape(shape), each(lambda x: x.reshape(shape), sequences.picks)
     return _Value.apply(shared, *sequences._replace(codes=codes, picks=picks), *parameters)
 
 

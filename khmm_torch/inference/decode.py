@@ -143,9 +143,8 @@ def best_path(parameters: Parameters, steps: Steps, messages: Messages) -> Int[T
     logs, running, path = parameters.transitions.log(), RunningProduct(compose), [problem[:0]]
     for part in blocks(len(scores), 4 * parameters.states**2, scores.device):
         transition = logs[problem[part], picks[part]].where(~closes[part, None, None], 0)
-        path.append(
-            running.feed((scores[part, :, None] + transition).argmax(1), closes[part])[:, 0]
-        )
+        maps = (scores[part, :, None] + transition).argmax(1)
+        path.append(running.feed(maps, closes[part])[:, 0])
     return torch.cat(path).flip(0)
 
 

@@ -25,11 +25,9 @@ def forward_backward(
     if order == Order.HESSIAN:
         size = parameters.distributions[0].numel()
         require(8 * size**2, f"the Hessian for {parameters.states} states")
-    backend, parts, parameters = (
-        backend_for(sequences.codes.device),
-        [],
-        each(Tensor.detach, parameters),
-    )
+    backend = backend_for(sequences.codes.device)
+    parts = []
+    parameters = each(Tensor.detach, parameters)
     for part in _problem_blocks(parameters, sequences):
         own = leaking(take(parameters, part))
         pieces = backend.pieces(own, sequences.take(part), order, with_emissions)

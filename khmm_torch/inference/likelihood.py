@@ -39,9 +39,8 @@ def build_query(y: Observations, model: HMM, lengths: ArrayLike | None, pooled: 
     )
     parameters = Parameters(flat(rows, batch, 2), flat(emissions, batch, 2))
     dtype = float_type(y if sensor is None else model.sensor)
-    return Query(
-        parameters, sequences.flatten(batch), flat(offset, batch, 0), longest, batch, dtype
-    )
+    sequences, offset = sequences.flatten(batch), flat(offset, batch, 0)
+    return Query(parameters, sequences, offset, longest, batch, dtype)
 
 
 def log_likelihood(

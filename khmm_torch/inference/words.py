@@ -1,4 +1,4 @@
-"""Every word of one length, as short sequences: the fit test and the window counts need them all."""
+"""Every word of one length, as short sequences, for the fit test and the window counts."""
 
 import torch
 from jaxtyping import Int

@@ -13,7 +13,7 @@ from khmm_torch.io.table import Record, Table
 from khmm_torch.runtime.storage import PathLike
 
 MOST_STATES, MOST_SYMBOLS = 64, 5000  # the Hessian, and the pairs, then take about a gigabyte
-_MOST_BYTES = 20e6  # more than a matrix of that size can take
+_MEGABYTE, _MOST_MEGABYTES = 1e6, 20  # more than a matrix of that size can take
 _ROUNDING = 0.0151  # rows typed with two decimals seldom sum to one exactly
 _CORNER = re.compile(r"\b(states?|true|truth|actual|reference|from)\b|\\", re.IGNORECASE)
 
@@ -26,9 +26,9 @@ class Grid(NamedTuple):
 
 
 def small_table(path: PathLike, encoding: str | None, delimiter: str | None) -> Table:
-    if Path(path).stat().st_size > _MOST_BYTES:
+    if Path(path).stat().st_size > _MOST_MEGABYTES * _MEGABYTE:
         raise ValueError(
-            f"{path} is over {_MOST_BYTES / 1e6:g} MB, too large for a matrix within the limits "
+            f"{path} is over {_MOST_MEGABYTES} MB, too large for a matrix within the limits "
             f"of {MOST_STATES} states and {MOST_SYMBOLS} symbols"
         )
     table = Table(Path(path), str(path), encoding, delimiter)

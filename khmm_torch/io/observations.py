@@ -113,9 +113,7 @@ def count(reader: Reader, counts: WindowCounts, progress: bool) -> tuple[WindowC
             recording = load(reader, progress)
             note = "the rows are not in order, so the file was read whole"
             return counts.update(recording.sequences, pooled=True), [*recording.notes, note]
-        strides = (
-            np.ones(len(joined.code), int) if joined.step is None else _strides(reader, joined)
-        )
+        strides = _strides(reader, joined)
         # One missing step breaks every window, as a gap of any length or a new sequence does.
         breaks = np.flatnonzero((strides[1:] > 1) | (np.diff(joined.sequence) > 0)) + 1
         stream.update(np.insert(joined.code, breaks, MISSING)[old:])
@@ -127,12 +125,10 @@ def _joined(blocks: list[Entries]) -> Entries:
     return each(lambda *columns: np.concatenate(columns), *blocks)
 
 
-def _grouped(reader: Reader, progress: bool) -> Iterator[Entries]:
+def _grouped(reader: Reader, shown: bool) -> Iterator[Entries]:
     """The reader's blocks in larger groups, of which there is at least one."""
     pending: list[Entries] = []
-    with tqdm(
-        desc="reading", unit=" symbols", unit_scale=True, delay=1, disable=not progress
-    ) as bar:
+    with tqdm(desc="reading", unit=" symbols", unit_scale=True, delay=1, disable=not shown) as bar:
         for block in reader:
             if len(pending) * len(block.code) >= _GROUP_ENTRIES or len(pending) >= _GROUP_BLOCKS:
                 yield _joined(pending)
@@ -147,7 +143,9 @@ def _grouped(reader: Reader, progress: bool) -> Iterator[Entries]:
 def _strides(reader: Reader, entries: Entries) -> Int[np.ndarray, " entries"]:
     """How many steps each entry lies after the one before it; one where a sequence opens."""
     sequence, _, step, place = entries
-    strides = np.ones(len(step), np.int64)
+    strides = np.ones(len(sequence), np.int64)
+    if step is None:
+        return strides
     np.subtract(step[1:], step[:-1], out=strides[1:], where=sequence[1:] == sequence[:-1])
     if not strides[at := int(strides.argmin())]:
         advice = "" if reader.names else "; if there are several sequences, use --sequence-column"

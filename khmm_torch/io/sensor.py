@@ -44,7 +44,7 @@ def read_sensor(
     encoding: str | None = None,
     delimiter: str | None = None,
 ) -> Sensor:
-    """Read a sensor from a table of probabilities, percentages or counts, with a row per true state.
+    """Read a sensor's probabilities, percentages or counts from a table with a row per state.
 
     Labels are optional. Titles, and rows and columns of totals, are left out.
 
@@ -83,9 +83,7 @@ def read_sensor(
         notes.append("the row of totals was left out")
     if transpose:
         values, across, down = values.T, down, across
-    elif _OBSERVED_FIRST.match(corner) and not (
-        counts or sums_to(values, 1) or sums_to(values, 100)
-    ):
+    elif _OBSERVED_FIRST.match(corner) and not (counts or _are_shares(values)):
         cause = f"the heading {corner!r} suggests that rows are symbols, so the matrix looks "
         cause += "transposed: use --transpose-sensor, or --counts if rows are true states"
         raise table.error(records[0].line, cause)
@@ -97,6 +95,10 @@ def read_sensor(
     notes.append(f"{kind}, with a {line} for each of {height} true states, and {width} symbols")
     states, names = _names(table, down, across, symbols, values.shape, notes)
     return Sensor(values / values.sum(1, keepdims=True), states, names, notes)
+
+
+def _are_shares(values: np.ndarray) -> bool:
+    return sums_to(values, 1) or sums_to(values, 100)
 
 
 def _ends_in_totals(values: np.ndarray, labels: list[str]) -> bool:
@@ -127,7 +129,7 @@ def _kind(
             return "probabilities"
         if sums_to(values, 100):
             return "percentages"
-        if sums_to(values.T, 1) or sums_to(values.T, 100):
+        if _are_shares(values.T):
             remedy = "leave out --transpose-sensor" if transpose else "use --transpose-sensor"
             remedy += "; if these are counts, use --counts" * whole
             cause = "it sums to one, or 100, over the states instead of the symbols"

@@ -43,11 +43,9 @@ class Source:
 
     @cached_property
     def table(self) -> Table:
-        """The labels settle what the text alone cannot: whether blanks or commas set cells apart."""
-        table, find = (
-            Table(self.path, self.name, self.hints.encoding, self.hints.delimiter),
-            self.labels.find,
-        )
+        """Only the labels can settle whether blanks, or commas, set cells apart."""
+        table = Table(self.path, self.name, self.hints.encoding, self.hints.delimiter)
+        find = self.labels.find
         if table.delimiter is None:
             lines = [line for line in table.sample if line.strip()]
             split = sum(len(line.split()) > 1 and find(line.strip('" ')) is None for line in lines)
@@ -80,7 +78,8 @@ class Source:
         if labels == list(map(str, range(len(labels)))) and number(cell) == len(labels):
             remedy = "label the sensor's columns or use --symbols"
             advice = f". If the symbols are numbered from 1, {remedy}{advice}"
-        cause = f"unknown symbol {symbol[:_LONGEST_QUOTE]!r}; the sensor's symbols are {shortened(labels)}"
+        cause = f"unknown symbol {symbol[:_LONGEST_QUOTE]!r}; "
+        cause += f"the sensor's symbols are {shortened(labels)}"
         return UnknownSymbolError(f"{where}: {cause}{advice}", symbol=symbol)
 
 
@@ -106,10 +105,7 @@ def opened(path: PathLike, symbols: Sequence[str], hints: Hints) -> Iterator[Sou
     with tempfile.TemporaryDirectory() as folder:
         if path == "-" or not file.is_file():
             # A pipe can be read only once, and the layout is found from a first look.
-            file = Path(folder, "input")
-            with (
-                sys.stdin.buffer if path == "-" else open(path, "rb") as pipe,
-                open(file, "wb") as copy,
-            ):
+            pipe = sys.stdin.buffer if path == "-" else file.open("rb")
+            with pipe, (file := Path(folder, "input")).open("wb") as copy:
                 shutil.copyfileobj(pipe, copy)
         yield Source(file, name, labels, hints)

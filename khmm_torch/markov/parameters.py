@@ -1,4 +1,4 @@
-"""What a forward-backward pass takes and gives: the terms that parameterizations and backends share."""
+"""What a forward-backward pass takes from a parameterization, and what it gives back."""
 
 import enum
 from typing import NamedTuple

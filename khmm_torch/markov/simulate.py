@@ -8,13 +8,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from khmm_torch.data.arguments import (
-    common_batch,
-    device_of,
-    normalised,
-    probabilities,
-    whole_number,
-)
+from khmm_torch.data import arguments
+from khmm_torch.data.arguments import normalised, whole_number
 from khmm_torch.markov.model import HMM, checked_distributions, checked_model
 from khmm_torch.runtime import compiled
 from khmm_torch.runtime.batches import flat, take
@@ -102,12 +97,12 @@ def sample(model: HMM, length: int, *, seed: Seed = None, return_states: bool = 
         tensor([0, 1, 0, 1, 0])
     """
     length = whole_number(length, "length", 1)
-    device = device_of(**checked_model(model)._asdict())
+    device = arguments.device_of(**checked_model(model)._asdict())
     if model.sensor is None:
         raise TypeError("sampling needs a sensor; with the identity matrix it gives the states")
-    sensor = probabilities(model.sensor, "sensor", 2, device).detach()
+    sensor = arguments.probabilities(model.sensor, "sensor", 2, device).detach()
     rows = checked_distributions(model, sensor.shape[-2], device).detach()
-    batch = common_batch(transition=rows.shape[:-2], sensor=sensor.shape[:-2])
+    batch = arguments.common_batch(transition=rows.shape[:-2], sensor=sensor.shape[:-2])
     thresholds = _Thresholds(*(_cumulative(flat(x, batch, 2)) for x in (rows, sensor)))
     count, states = thresholds.sensor.shape[:2]
     size = count * length * (1 + return_states)

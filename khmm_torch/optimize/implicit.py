@@ -1,7 +1,7 @@
 """Gradients through a Newton step, and through a maximum, which is a step of length zero.
 
-The step d from θ satisfies g + H d - shift * d = 0 on its working set. Its adjoint λ solves the same
-system, and the rest is two directional derivatives of the score: along λ, then along d.
+The step d from θ satisfies g + H d - shift * d = 0 on its working set. Its adjoint λ solves the
+same system, and the rest is two directional derivatives of the score: along λ, then along d.
 """
 
 import itertools
@@ -31,14 +31,12 @@ class _Slope(NamedTuple):
 
 
 def through_step(objective: Objective, start: Theta, step: Step) -> Theta:
-    """Where the step ends, differentiable in the emissions and in `start`, held entries included."""
+    """The step's end, differentiable in the emissions and in `start`, held entries included."""
     origin, direction, free = start.detach(), step.direction, objective.parameterization.free
 
     def pullback(cotangent: Theta) -> _Slope:
-        adjoint, d = (
-            direction.program.solve(direction.answer.active, cotangent),
-            step.target - origin,
-        )
+        adjoint = direction.program.solve(direction.answer.active, cotangent)
+        d = step.target - origin
         once, twice = _differences(objective, origin, [adjoint, d])
         diagonal = direction.shift + objective.prior_third_derivative(origin) * d
         in_theta = (cotangent + once.theta).where(~free, 0) + twice.theta + diagonal * adjoint
@@ -55,9 +53,8 @@ def through_maximum(objective: Objective, maximum: Theta) -> Theta:
     def pullback(cotangent: Theta) -> _Slope:
         here = expand(objective, maximum, objective.has_cheap_hessian)
         model, _ = damped(quadratic_model(objective, maximum, here), torch.zeros_like(here.value))
-        once, _ = _differences(
-            objective, maximum, [model.solve(model.active(maximum == 0), cotangent)]
-        )
+        adjoint = model.solve(model.active(maximum == 0), cotangent)
+        once, _ = _differences(objective, maximum, [adjoint])
         return once._replace(theta=(cotangent + once.theta).where(~parameterization.free, 0))
 
     return implicit(maximum, pullback, parameterization.held, parameterization.emissions)

@@ -16,7 +16,6 @@ from khmm_torch.runtime.batches import put, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status, flag
 
-_RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-14, 1e-13  # the rounding of a log-likelihood
 # A step that promises a large gain is far from the maximum, where a rough direction serves as well.
 _FAR_GAIN, _FAR_PRECISION, _NEAR_PRECISION = 30, 0.1, 0.01
 _POOR_MODEL = 0.2  # the share of its promise by which a step may miss before EM is tried too
@@ -65,20 +64,13 @@ def by_em(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
 def by_newton(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
     """Stops once a step promises a gain below the tolerance, after taking that step too."""
     solution, pending = _unsolved(theta), torch.arange(len(theta), device=CPU)
-    dense, damping, precision = (
-        objective.has_cheap_hessian,
-        theta.new_zeros(len(theta)),
-        _FAR_PRECISION,
-    )
+    dense = objective.has_cheap_hessian
+    damping = theta.new_zeros(len(theta))
+    precision = _FAR_PRECISION
     theta, here = expand_start(objective, theta, dense)
     for iteration in range(1, stopping.max_iterations + 1):
-        noise, last = (
-            _RELATIVE_NOISE * here.value.abs() + _ABSOLUTE_NOISE,
-            iteration == stopping.max_iterations,
-        )
-        step = newton_step(
-            objective, theta, here, precision=precision, damping=damping, noise=noise
-        )
+        last = iteration == stopping.max_iterations
+        step = newton_step(objective, theta, here, precision=precision, damping=damping, lax=True)
         theta, value = theta.lerp(step.target, step.length[:, None]), step.value.clone()
         # Where the quadratic model is poor, an EM step sets the scale of small entries at once.
         if not last and (poor := _is_poor(step, here)).any():
@@ -89,9 +81,8 @@ def by_newton(objective: Objective, theta: Theta, stopping: Stopping) -> Solutio
         done = converged | ((step.length == 0) & (value <= here.value) & (damping >= 1))
         status = flag(~done | (~converged & (gain > NEGLIGIBLE_GAIN)), Status.NOT_CONVERGED)
         if done.any():
-            flat = is_unidentified(
-                objective, take(step.model, done), theta[done], here.visits[done]
-            )
+            model, visits = take(step.model, done), here.visits[done]
+            flat = is_unidentified(objective, model, theta[done], visits)
             status[done] |= flag(flat, Status.UNIDENTIFIED)
         count = torch.full_like(pending, iteration)
         put(solution, pending, Solution(theta, value, here.visits, count, status))

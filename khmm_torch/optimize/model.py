@@ -56,7 +56,7 @@ def quadratic_model(
 def inverse_curvature(
     model: Program, zero: Bool[Tensor, "problems n"]
 ) -> Float[Tensor, "problems n n"]:
-    """With the entries `zero` active. Flat directions, and negative curvature, give enormous values."""
+    """With the entries `zero` active. Where the curvature is not positive, it is enormous."""
     assert isinstance(model.curvature, Dense)
     working = model.working_set(model.active(zero))
     reduced = working.reduce(model.curvature.matrix).nan_to_num(0.0, 0.0, 0.0)

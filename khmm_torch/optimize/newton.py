@@ -22,6 +22,7 @@ _FIRST_DAMPING, _DAMPING_GROWTH, _DAMPING_TRIALS = 2**-6, 4, 20
 _MULTIPLIER_TOLERANCE = 1e-9  # in standard errors: releasing such a constraint gains nothing
 _ROUNDS, _INEXACT_ROUNDS = 100, 2  # of pivoting; without a Hessian each costs several passes
 _HALVINGS = 30  # a step of 1e-9 of the way that still loses is going the wrong way
+_RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-14, 1e-13  # the rounding of a log-likelihood
 NEGLIGIBLE_GAIN = 1e-5  # a step that fails while promising less than this had converged
 
 
@@ -58,22 +59,20 @@ def newton_step(
     constrained: bool = True,
     precision: float = EXACT,
     damping: Tensor | None = None,
-    noise: Tensor | float = 0.0,
+    lax: bool = False,
 ) -> Step:
     """Step toward the maximum of the quadratic model, which gets at least `damping`.
 
-    The line search forgives a loss of `noise`. Unless `constrained`, this is the paper's step: all
-    the way to the model's stationary point, wherever that lies, and with no value.
+    A `lax` line search forgives a loss within rounding. Unless `constrained`, this is the paper's
+    step: all the way to the model's stationary point, wherever that lies, and with no value.
     """
     model = quadratic_model(objective, theta, here, precision)
     if not constrained:
         indefinite = _lowest_eigenvalue(model) < _INDEFINITE
         program, shift = damped(model, torch.zeros_like(here.value))
         answer = minimise(program, model.active(), 1, _MULTIPLIER_TOLERANCE)
-        whole, direction = (
-            torch.ones_like(here.value),
-            Direction(program, answer, shift, indefinite),
-        )
+        whole = torch.ones_like(here.value)
+        direction = Direction(program, answer, shift, indefinite)
         return Step(model, direction, answer.x, whole, whole * torch.nan)
     inexact = here.hessian is None and precision > EXACT
     direction = _feasible_direction(model, _INEXACT_ROUNDS if inexact else _ROUNDS, damping)
@@ -81,6 +80,7 @@ def newton_step(
     # Without a Hessian, the next expansion costs little more than the check of this step.
     ahead = expand(objective, target, dense=False) if inexact else None
     value = objective.value(target) if ahead is None else ahead.value
+    noise = _RELATIVE_NOISE * here.value.abs() + _ABSOLUTE_NOISE if lax else 0
     length, value = _backtrack(objective, theta, target, here.value - noise, value)
     return Step(model, direction, target, length, value.where(length > 0, here.value), ahead)
 

@@ -14,9 +14,7 @@ Active = Bool[Tensor, "problems constraints"]
 
 FEASIBLE = 1e-13  # how far rounding may carry a probability across its limit
 _NO_RESIDUAL = 1e-15  # restoring a residual of this size would only add rounding
-_CONSISTENT = (
-    1e-9  # a larger residual after restoring means that the working set contradicts itself
-)
+_CONSISTENT = 1e-9  # a larger residual after restoring means that the constraints contradict
 _PATIENCE = 4  # rounds without progress before only one constraint is exchanged at a time
 
 

@@ -115,9 +115,8 @@ def goodness_of_fit(
         if isinstance(y, WindowCounts):
             seen = _from_counts(flat(y.words(window), batch, window)[problem], lumping, window)
         else:
-            seen = _from_sequences(
-                query.sequences.take(slice(problem, problem + 1)), lumping, window
-            )
+            own = query.sequences.take(slice(problem, problem + 1))
+            seen = _from_sequences(own, lumping, window)
         if window < _WINDOWS[0] or not seen.counts.any():
             results.append([np.nan] * 3)
             continue
@@ -160,9 +159,8 @@ def _from_sequences(sequences: Sequences, lumping: Tensor, window: int) -> _Wind
     counts, long_enough = _whole_windows(sequences, groups, window)[0], sequences.lengths >= window
     starts, lengths = sequences.starts[long_enough], sequences.lengths[long_enough]
     # Sparse windows need a longer stretch to give as many.
-    steps = int(
-        _SIMULATED_STEPS * min(int(lengths.sum()) / max(int(counts.sum()), 1), _MOST_STRETCH)
-    )
+    stretch = min(int(lengths.sum()) / max(int(counts.sum()), 1), _MOST_STRETCH)
+    steps = int(_SIMULATED_STEPS * stretch)
     order = torch.from_numpy(np.random.default_rng(0).permutation(len(lengths)))
     chosen = order[lengths[order].cumsum(0) - lengths[order] < steps]
     spans = zip(starts[chosen].tolist(), lengths[chosen].clamp(max=steps).tolist(), strict=True)

@@ -40,9 +40,8 @@ def _spread(builder: Any, value: Any, like: Any) -> Any:
     if value.type == like.type:
         return value
     first = builder.insert_element(like.type(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(
-        first, first, ir.VectorType(ir.IntType(32), like.type.count)(None)
-    )
+    zeros = ir.VectorType(ir.IntType(32), like.type.count)(None)
+    return builder.shuffle_vector(first, first, zeros)
 
 
 def _loader(lanes: int) -> Any:

@@ -11,7 +11,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import torch
-from torch import Tensor
+
+from khmm_torch.runtime.batches import each
 
 PathLike = str | os.PathLike[str]
 
@@ -40,11 +41,8 @@ def write_text(path: PathLike, text: str) -> None:
 
 def save_archive(path: PathLike, kind: str, version: int, fields: dict[str, Any]) -> None:
     """Write a NumPy archive of plain arrays. Fields that are None are left out."""
-    arrays: dict[str, Any] = {
-        name: value.detach().cpu().numpy() if isinstance(value, Tensor) else value
-        for name, value in fields.items()
-        if value is not None
-    }
+    given = {name: x for name, x in fields.items() if x is not None}
+    arrays = {name: each(lambda x: x.numpy(force=True), x) for name, x in given.items()}
     with atomically(path) as file:
         np.savez_compressed(file, format=f"khmm_torch.{kind}", version=version, **arrays)
 
@@ -69,7 +67,4 @@ def load_archive(
         )
     if missing := [name for name in required if name not in arrays]:
         raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}")
-    return {
-        name: str(array) if array.dtype.kind == "U" else torch.from_numpy(array)
-        for name, array in arrays.items()
-    }
+    return {k: str(x) if x.dtype.kind == "U" else torch.from_numpy(x) for k, x in arrays.items()}

@@ -88,9 +88,8 @@ class _Implicit(torch.autograd.Function):
 
 def implicit(solution: Tensor, pullback: Pullback, *inputs: Tensor) -> Tensor:
     """`solution`, whose cotangent `pullback` turns into those of `inputs`."""
-    return (
-        _Implicit.apply(pullback, solution.detach(), *inputs) if is_tracked(*inputs) else solution
-    )
+    tracked = is_tracked(*inputs)
+    return _Implicit.apply(pullback, solution.detach(), *inputs) if tracked else solution
 
 
 def not_differentiable(value: Tensor, message: str, *sources: Tensor) -> Tensor:

@@ -75,10 +75,8 @@ def _against_size(
 ) -> Figure:
     """Medians with their quartiles. With one size, the methods stand side by side."""
     figure, axes = _panel(title)
-    single, quartiles = (
-        frame.N.nunique() == 1,
-        frame.groupby(["method", "N"])[column].quantile([0.25, 0.5, 0.75]),
-    )
+    single = frame.N.nunique() == 1
+    quartiles = frame.groupby(["method", "N"])[column].quantile([0.25, 0.5, 0.75])
     for place, method in enumerate(methods):
         own, look = quartiles[method].unstack(), _LOOKS[method]
         if single:

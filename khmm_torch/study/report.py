@@ -2,7 +2,6 @@
 
 import argparse
 import shlex
-from dataclasses import fields
 from datetime import datetime
 from pathlib import Path
 
@@ -15,6 +14,8 @@ from khmm_torch.runtime.storage import atomically, write_text
 from khmm_torch.study import board, figures, store, tables
 from khmm_torch.study.settings import Identity
 from khmm_torch.study.trials import FAILED
+
+_MOST_ERRORS = 3  # distinct messages that are printed; results.csv has them all
 
 
 def rebuild(folder: Path, changed: str | None = None) -> str:
@@ -32,13 +33,8 @@ def rebuild(folder: Path, changed: str | None = None) -> str:
             if len(frame := frames[name]):
                 table = summary[summary.study == name]
                 lines.append(tables.as_text(table))
-                lines += [
-                    f"failed {n} times: {error}"
-                    for error, n in frame.error[frame.status == FAILED]
-                    .value_counts()
-                    .head(3)
-                    .items()
-                ]
+                errors = frame.error[frame.status == FAILED].value_counts().head(_MOST_ERRORS)
+                lines += [f"failed {n} times: {error}" for error, n in errors.items()]
                 pictures = folder / "figures" / (name if len(studies) > 1 else "")
                 if changed in (None, name) or not pictures.exists():
                     images = _save(pictures, figures.of_study(frame))
@@ -46,53 +42,31 @@ def rebuild(folder: Path, changed: str | None = None) -> str:
             lines += [*tables.what_is_missing(study), ""]
         if len(studies) > 1 and everything.rmse.notna().any():
             _save(folder / "figures", {"comparison": figures.comparison(summary)})
-    return "\n".join(
-        [
-            *lines,
-            f"results:     {folder / 'results.csv'}",
-            f"figures:     {folder / 'figures'}",
-            f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}",
-        ]
-    )
+    lines.append(f"results:     {folder / 'results.csv'}")
+    lines.append(f"figures:     {folder / 'figures'}")
+    lines.append(f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}")
+    return "\n".join(lines)
 
 
 def merge(sources: list[Path], target: Path) -> None:
     loaded = [store.read(source) for source in sources if source.resolve() != target.resolve()]
     for study in (study for studies in loaded for study in studies.values()):
-        store.register(
-            target, study.identity, study.requested, (key.name for key in fields(Identity))
-        )
+        store.register(target, study.identity, study.requested, vars(study.identity))
         store.store(target, study.identity, list(study.rows.values()), {})
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        prog="khmm-report",
-        description=(
-            "Rebuild the table, figures and TensorBoard logs of studies from their stored results."
-        ),
-        epilog="example: khmm-report outputs/shard0 outputs/shard1 --out outputs/merged",
-    )
-    parser.add_argument(
-        "folders",
-        nargs="+",
-        type=Path,
-        metavar="DIR",
-        help="a study, or a folder with studies inside",
-    )
-    parser.add_argument(
-        "--out",
-        type=Path,
-        help=(
-            "where to merge them (default: in place for one study, else a new folder under "
-            "outputs/)"
-        ),
-    )
+    purpose = "Rebuild the table, figures and TensorBoard logs of studies from their stored results"
+    example = "example: khmm-report outputs/shard0 outputs/shard1 --out outputs/merged"
+    parser = argparse.ArgumentParser(prog="khmm-report", description=f"{purpose}.", epilog=example)
+    meaning = "a study, or a folder with studies inside"
+    parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help=meaning)
+    default = "in place for one study, else a new folder under outputs/"
+    parser.add_argument("--out", type=Path, help=f"where to merge them (default: {default})")
     options = parser.parse_args()
     with one_line_errors(parser.prog):
-        sources = list(
-            {x.resolve(): x for folder in options.folders for x in _studies_in(folder)}.values()
-        )
+        found = {x.resolve(): x for folder in options.folders for x in _studies_in(folder)}
+        sources = list(found.values())
         fresh = Path("outputs", f"report_{datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
         target = options.out or (sources[0] if len(sources) == 1 else fresh)
         merge(sources, target)
@@ -109,12 +83,8 @@ def _studies_in(folder: Path) -> list[Path]:
 
 def _heading(name: str, identity: Identity, others: list[Identity]) -> str:
     differing = [key for other in others for key in identity.differences(other)]
-    keys = dict.fromkeys(["X", "Y", "system", "seed", *differing])
-    shown = (
-        f"{key}={value}"
-        for key in keys
-        if isinstance(value := getattr(identity, key), int | float | str)
-    )
+    values = {key: getattr(identity, key) for key in ["X", "Y", "system", "seed", *differing]}
+    shown = (f"{key}={x}" for key, x in values.items() if isinstance(x, int | float | str))
     return f"study {name}: {' '.join(shown)}"
 
 

@@ -145,34 +145,28 @@ def _own_system(transition: Any, sensor: Any, initial: Any) -> dict[str, Any]:
             "system=own needs transition and sensor, as in conf/experiment/own_system.yaml"
         )
     try:
-        sensor = probabilities(sensor, "sensor", 2, CPU)
-        own = {"transition": probabilities(transition, "transition", 2, CPU, len(sensor))}
+        own = {"sensor": probabilities(sensor, "sensor", 2, CPU)}
+        own["transition"] = probabilities(transition, "transition", 2, CPU, len(sensor))
         if initial is not None:
             own["initial"] = probabilities(initial, "initial", 1, CPU, len(sensor))
     except TypeError as error:
         raise ValueError(str(error)) from None
-    if (
-        sensor.ndim > 2
-        or own["transition"].ndim > 2
-        or ("initial" in own and own["initial"].ndim > 1)
-    ):
+    if any(x.ndim > (1 if name == "initial" else 2) for name, x in own.items()):
         raise ValueError(
             "system=own takes one transition matrix, one sensor and one initial vector"
         )
-    if not has_full_rank(sensor[None]):
+    if not has_full_rank(own["sensor"][None]):
         raise ValueError("sensor is rank-deficient: its symbols cannot tell all states apart")
-    return {"initial": None} | {name: x.tolist() for name, x in (own | {"sensor": sensor}).items()}
+    return {"initial": None} | {name: x.tolist() for name, x in own.items()}
 
 
 def _require_room(settings: Settings) -> None:
     states, symbols, size = settings.identity.X, settings.identity.Y, settings.sizes[-1]
     entries = states * (states + 1)
     dense = settings.check_theory or "2S-bare" in settings.methods
-    needs = {
-        f"N={size:g}": _BYTES_PER_STEP * (size + 1),
-        f"X={states} with Y={symbols}": 8
-        * (16 * entries * (entries if dense else states) + 3 * (symbols + 1) ** 2),
-    }
+    floats = 16 * entries * (entries if dense else states) + 3 * (symbols + 1) ** 2
+    shape = f"X={states} with Y={symbols}"
+    needs = {f"N={size:g}": _BYTES_PER_STEP * (size + 1), shape: 8 * floats}
     for setting, size_in_bytes in needs.items():
         require_physical(size_in_bytes / 8, f"one trial at {setting}", "lower that setting")
         if (needed := size_in_bytes / GIGABYTE) > settings.memory_gb:

@@ -31,6 +31,16 @@ class Study:
     requested: dict[tuple[int, str], int] = field(default_factory=dict)
     rows: dict[tuple[int, str, int], Row] = field(default_factory=dict)
 
+    @staticmethod
+    def of(entry: dict[str, Any]) -> "Study":
+        requested = {(size, method): n for size, method, n in entry["requested"]}
+        return Study(Identity(**entry["identity"]), requested)
+
+    def entry(self) -> dict[str, Any]:
+        """What the manifest keeps."""
+        requested = [[*cell, n] for cell, n in self.requested.items()]
+        return {"identity": asdict(self.identity), "requested": requested}
+
     def request(self, wanted: dict[tuple[int, str], int]) -> None:
         for cell, trials in wanted.items():
             self.requested[cell] = max(trials, self.requested.get(cell, 0))
@@ -76,16 +86,9 @@ def register(
         if studies and identity.name not in studies:
             _require_kinship(folder, identity, [s.identity for s in studies.values()], set(swept))
         studies.setdefault(identity.name, Study(identity)).request(wanted)
-        entries = {
-            name: {
-                "identity": asdict(study.identity),
-                "requested": [[*cell, n] for cell, n in study.requested.items()],
-            }
-            for name, study in studies.items()
-        }
-        write_text(
-            folder / MANIFEST, json.dumps({"version": FORMAT_VERSION, "studies": entries}, indent=1)
-        )
+        entries = {name: study.entry() for name, study in studies.items()}
+        manifest = {"version": FORMAT_VERSION, "studies": entries}
+        write_text(folder / MANIFEST, json.dumps(manifest, indent=1))
 
 
 def _require_kinship(folder: Path, new: Identity, others: list[Identity], swept: set[str]) -> None:
@@ -99,13 +102,8 @@ def _require_kinship(folder: Path, new: Identity, others: list[Identity], swept:
 
 def store(folder: Path, identity: Identity, rows: list[Row], environment: dict[str, Any]) -> None:
     (folder / "parts").mkdir(exist_ok=True)
-    part = {
-        "version": FORMAT_VERSION,
-        "study": identity.name,
-        "environment": environment,
-        "rows": rows,
-    }
-    write_text(folder / "parts" / f"{uuid.uuid4().hex}.json", json.dumps(part))
+    part = {"version": FORMAT_VERSION, "study": identity.name, "environment": environment}
+    write_text(folder / "parts" / f"{uuid.uuid4().hex}.json", json.dumps(part | {"rows": rows}))
 
 
 def read(folder: Path) -> dict[str, Study]:
@@ -126,13 +124,7 @@ def _read_manifest(folder: Path) -> dict[str, Study]:
     try:
         manifest = json.loads(file.read_bytes())
         if (version := manifest["version"]) <= FORMAT_VERSION:
-            return {
-                name: Study(
-                    Identity(**entry["identity"]),
-                    {(size, method): n for size, method, n in entry["requested"]},
-                )
-                for name, entry in manifest["studies"].items()
-            }
+            return {name: Study.of(entry) for name, entry in manifest["studies"].items()}
     except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError(f"{file} is damaged, or is not a study's manifest") from None
     raise ValueError(

@@ -72,15 +72,15 @@ def estimate(method: str, batch: Batch, identity: Identity) -> Estimate:
     data: Any = (batch.y, batch.truth.sensor, batch.truth.initial)
 
     limits: Any = {"tolerance": identity.em_tolerance, "max_iterations": identity.em_max_iterations}
+    counts = partial(WindowCounts, identity.Y, identity.window)
     em = partial(baum_welch, *data, **limits)
-    moments, stepped = (partial(f, *data, bound=batch.floor) for f in (method_of_moments, two_step))
+    moments = partial(method_of_moments, *data, bound=batch.floor)
+    stepped = partial(two_step, *data, bound=batch.floor)
     methods: dict[str, Callable[[], Estimate]] = {
         "MM": moments,
         "2S": stepped,
         "2S-bare": lambda: stepped(constrained=False),
-        "Windows": lambda: fit_counts(
-            WindowCounts(identity.Y, identity.window).update(batch.y), data[1]
-        ),
+        "Windows": lambda: fit_counts(counts().update(batch.y), batch.truth.sensor),
         "fit": lambda: fit(*data),
         "EM": lambda: em(start=batch.random_start),
         "EM-MM": lambda: em(start=moments().transition),

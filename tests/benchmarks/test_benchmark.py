@@ -1,26 +1,71 @@
-"""That the benchmark compares like with like. Nothing here depends on a time."""
+"""That the benchmark compares like with like. Its clock is a stand-in, so no time matters."""
 
 import json
+import subprocess
 import sys
+from pathlib import Path
 
 import pytest
-from reference import doubts_allowed
+from reference import doubts_allowed, hmmlearn_model, rmse
 
-from benchmarks import cases, command, meter
+import khmm_torch as khmm
+from benchmarks import cases, command, meter, tools
+
+SECONDS = {
+    "hmmlearn": 60,
+    "two_step": 3,
+    "fit": 12,
+    "baum_welch": 10,
+    "two_step+backward": 9,
+    "fit+backward": 15,
+}
+
+
+@pytest.fixture
+def tables(tmp_path, monkeypatch):
+    """Two cases at a small scale, in which a call of each tool takes its `SECONDS`."""
+    now = [0.0]
+    for name, seconds in SECONDS.items():
+
+        def timed(batch, tool=tools._TOOLS[name], seconds=seconds):
+            now[0] += seconds
+            return tool(batch)
+
+        monkeypatch.setitem(tools._TOOLS, name, timed)
+    monkeypatch.setattr(meter, "clock", lambda device: now[0])
+    monkeypatch.setattr(meter, "_ENOUGH_SECONDS", 0)
+    monkeypatch.setattr(cases, "isolated", lambda function, *arguments, **_: function(*arguments))
+    monkeypatch.setattr(cases, "find_spec", lambda name: None)
+    arguments = ["cases=[speed,gradients]", "scale=0.03", f"out={tmp_path}"]
+    monkeypatch.setattr(sys, "argv", ["benchmark", *arguments])
+    command.main()
+    return json.loads((tmp_path / "benchmark.json").read_text())["tables"]
 
 
 @doubts_allowed
-def test_the_benchmark_records_accuracy_beside_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        cases, "isolated", lambda function, *arguments, threads=1: function(*arguments)
-    )
-    monkeypatch.setattr(cases, "find_spec", lambda name: None)
-    monkeypatch.setattr(meter, "_ENOUGH_SECONDS", 0)
-    monkeypatch.setattr(
-        sys, "argv", ["benchmark", "cases=[speed,gradients]", "scale=0.03", f"out={tmp_path}"]
-    )
-    command.main()
-    peer, _, fit, *_ = json.loads((tmp_path / "benchmark.json").read_text())["tables"]["speed"]
-    assert 0 < fit["gain"] < 1
-    assert fit["rmse"] == pytest.approx(peer["rmse"], rel=0.1)
-    assert fit["ratio"] == peer["seconds"] / fit["seconds"]
+def test_the_figures_are_those_of_the_same_trials(tables):
+    peer, stepped, fit, *_, iteration = tables["speed"]
+    # Three trials of 3,000 transitions. Warm-up is not counted, and times are per trial.
+    assert [row["seconds"] for row in (peer, stepped, fit)] == [20, 1, 4]
+    assert (stepped["ratio"], fit["ratio"]) == (20, 5)
+    assert [row["ratio"] for row in tables["gradients"]] == [3, 1.25]
+    assert iteration["ratio"] == pytest.approx(60 / peer["iterations"] / (10 / 20))
+
+    errors, gains = [], []
+    for trial in range(3):
+        model = khmm.random_hmm(5, 5, seed=[0, trial])
+        y = khmm.sample(model, 3001, seed=[0, trial])
+        estimate, uniform = khmm.fit(y, *model[1:]), 0 * model.transition + 0.2
+        em = hmmlearn_model(model._replace(transition=uniform), tol=1e-2, n_iter=10_000)
+        gains.append(estimate.log_likelihood - em.fit(y[:, None].numpy()).score(y[:, None].numpy()))
+        errors.append(float(rmse(estimate, model)))
+    assert fit["rmse"] == pytest.approx(sorted(errors)[1], rel=1e-6)
+    assert fit["gain"] == pytest.approx(float(sum(gains) / 3), rel=1e-6)
+
+
+def test_the_script_finds_the_benchmark_from_any_folder(tmp_path):
+    script = [sys.executable, Path(__file__).parents[2] / "scripts/benchmark.py"]
+    arguments = ["cases=stream", "scale=0.0002", "out=figures"]
+    subprocess.run([*script, *arguments], cwd=tmp_path, check=True, capture_output=True)
+    rows = json.loads((tmp_path / "figures/benchmark.json").read_text())["tables"]["stream"]
+    assert [row["work"] for row in rows] == ["N = 200", "N = 2000", "N = 20000", "N = 200000"]

@@ -134,6 +134,23 @@ def test_an_impossible_symbol_is_named_as_in_the_file(run, tmp_path, capsys):
     assert "step 4 of sequence 'bob' is impossible" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("observations", "message"),
+    [
+        ("symbol\na\n", "khmm-fit: the file has too few observations: a transition needs"),
+        ("symbol\na\nit's; on\n", "That label is a state of the sensor"),
+    ],
+)
+def test_an_error_of_the_library_is_put_in_the_files_terms(
+    run, tmp_path, capsys, observations, message
+):
+    (tmp_path / "y.csv").write_text(observations)
+    (tmp_path / "b.csv").write_text("state,a,b\noff,1,0\nit's; on,0,1\n")
+    with pytest.raises(SystemExit):
+        run("--delimiter", ",", y=tmp_path / "y.csv", sensor=tmp_path / "b.csv")
+    assert message in capsys.readouterr().err
+
+
 def test_standard_input_and_a_help_that_loads_no_torch(run):
     script = "import sys; from khmm_torch.cli.command import main; main()"
     arguments = [sys.executable, "-X", "importtime", "-c", script]

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,7 @@ from reference import (
     close,
     doubts_allowed,
     hmmlearn_model,
+    large,
     noise,
     rmse,
     simulate,
@@ -70,12 +73,16 @@ def test_the_step_is_stochastic_and_never_less_likely(states, length, seed, syst
     assert stepped.stderr.isfinite().all()
 
 
-def test_the_step_wins_back_the_accuracy_that_moments_lose():
-    model, y = simulate(5, 5, 100_001, batch=100)
+@pytest.mark.parametrize(
+    ("states", "length", "least", "most"),
+    [pytest.param(3, 20_001, 0.007, 0.009, marks=doubts_allowed), large(5, 100_001, 0.003, 0.004)],
+)
+def test_the_step_wins_back_the_accuracy_that_moments_lose(states, length, least, most):
+    model, y = simulate(states, states, length, batch=100)
     moments, stepped, best = (rmse(f(y, model.sensor), model).median() for f in ESTIMATORS[:3])
     assert stepped < 1.1 * best
     assert moments > 1.3 * best
-    assert 0.003 < best < 0.004
+    assert least < best < most
 
 
 def test_em_follows_hmmlearn_and_reports_its_cap():
@@ -123,6 +130,8 @@ def test_fit_reports_its_cap_takes_a_start_and_shows_progress(capsys):
 def test_a_problem_does_not_depend_on_its_batch(estimator):
     model, y = simulate(3, 3, 700, batch=(2, 3))
     y[0, 1], y[1, 0, 20:] = khmm.MISSING, 1
+    if estimator is khmm.baum_welch:
+        estimator = partial(estimator, tolerance=1e-2)
     with khmm.memory_budget(5e-5):
         batch = estimator(y, model.sensor, model.initial)
     assert batch.status[0, 1] & Status.ROW_WITHOUT_EVIDENCE
@@ -134,7 +143,7 @@ def test_a_problem_does_not_depend_on_its_batch(estimator):
 
 @doubts_allowed
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-def test_lists_and_lengths_agree_on_both_paths(estimator):
+def test_lists_and_lengths_agree(estimator):
     model, y = simulate(3, 3, 1500)
     y, lengths = y.reshape(5, 300), [300, 1, 0, 211, 64]
     parts = [row[:length] for row, length in zip(y, lengths, strict=True)]

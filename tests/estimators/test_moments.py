@@ -15,6 +15,7 @@ from reference import (
 
 import khmm_torch as khmm
 from khmm_torch.estimators.moments import convex
+from khmm_torch.estimators.moments import joint as joint_module
 
 
 def plain_cvxpy(y, sensor, more=lambda joint: [], stationary=True):
@@ -55,6 +56,25 @@ def test_a_wrong_answer_of_the_solver_is_not_returned(monkeypatch, answer):
     model, y = simulate(4, 4, 500)
     monkeypatch.setattr(convex, "solve", lambda *x: torch.full((1, 16), answer).double())
     close(khmm.method_of_moments(y, model.sensor).transition, plain_cvxpy(y, model.sensor), 1e-6)
+
+
+def test_a_solution_that_fails_its_check_is_flagged_unless_a_search_goes_on(monkeypatch):
+    model, y = simulate(4, 4, 500, batch=2)
+    expected = [f(y, model.sensor) for f in (khmm.method_of_moments, khmm.fit)]
+    assert not expected[0].status.any()
+    # A solver that is wrong about the first problem, and no second round of pivoting to mend that.
+    solve, wrong = convex.solve, torch.tensor([[True], [False]])
+    monkeypatch.setattr(convex, "solve", lambda problem: solve(problem).where(~wrong, 1 / 16))
+    monkeypatch.setattr(joint_module, "_ROUNDS", 1)
+    for estimator in (khmm.two_step, khmm.method_of_moments):
+        with pytest.warns(khmm.EstimateWarning, match="INEXACT_MOMENTS in 1 of 2 problems"):
+            estimate = estimator(y, model.sensor)
+        assert (estimate.status & khmm.Status.INEXACT_MOMENTS).tolist() == [256, 0]
+        assert_stochastic(estimate.transition)
+    close(estimate.transition[1], expected[0].transition[1])
+    searched = khmm.fit(y, model.sensor)
+    assert not searched.status.any()
+    close(searched.transition, expected[1].transition, 1e-7)
 
 
 FLOOR = np.array([[0.8, 0, 0], [0.05, 0, 0], [0.2, 0, 0]])

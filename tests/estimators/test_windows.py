@@ -1,29 +1,58 @@
 import numpy as np
 import pytest
 import torch
-from reference import NAN, close, coverage, enumerated, noise, rmse, simulate, tensor, with_zeros
+from reference import (
+    NAN,
+    close,
+    composite_value,
+    coverage,
+    large,
+    noise,
+    rmse,
+    simulate,
+    tensor,
+    with_zeros,
+)
 
 import khmm_torch as khmm
 from khmm_torch import WindowCounts
 
 
-def test_the_composite_likelihood_is_at_its_maximum():
-    model, y = simulate(2, 2, 3000)
-    y = y.reshape(1, -1)[:, :3000]
-    counts = WindowCounts(2, 2).update(y[0])
-    estimate = khmm.fit_counts(counts, model.sensor)
-    # Two states explain any pair frequencies of two symbols exactly.
-    for a, b in np.ndindex(2, 2):
-        close(enumerated([a, b], estimate.model).exp(), counts.words()[a, b] / 2999, 1e-3)
-    pairs = counts.words().double()
-    close(estimate.log_likelihood, (pairs * (pairs / pairs.sum(1, keepdim=True)).log()).sum(), 1e-8)
+@pytest.mark.parametrize("window", [2, 4])
+def test_the_composite_likelihood_is_at_its_maximum(window):
+    """Against a general optimiser, on the sum over windows by enumeration."""
+    model, y = simulate(2, 3, 3000)
+    y = y.where(noise(3000) < 1, khmm.MISSING).reshape(100, 30)
+    estimate = khmm.fit_counts(WindowCounts(3, window).update(y, pooled=True), model.sensor)
+    logits = torch.zeros(window + 1, 2, dtype=torch.float64, requires_grad=True)
+    optimiser = torch.optim.LBFGS(
+        [logits], max_iter=100, tolerance_change=1e-12, line_search_fn="strong_wolfe"
+    )
+
+    def terms():
+        rows = (logits + torch.eye(window + 1, 2)).softmax(1)
+        return rows, *composite_value(y, rows[:2], model.sensor, dict(enumerate(rows[2:], 2)))
+
+    def loss():
+        optimiser.zero_grad()
+        (value := -sum(terms()[1:])).backward()
+        return value
+
+    optimiser.step(loss)
+    rows, conditional, _ = terms()
+    close(estimate.transition, rows[:2], 2e-5)
+    close(estimate.model.initial, rows[-1], 2e-5)
+    close(estimate.log_likelihood, conditional, 1e-7)
 
 
-def test_windows_of_five_come_close_to_the_maximum_with_valid_intervals():
-    model, y = simulate(5, 5, 100_001, batch=100)
-    estimate = khmm.fit_counts(WindowCounts(5).update(y), model.sensor)
+@pytest.mark.parametrize(
+    ("states", "length", "most"), [(3, 10_001, 0.975), large(5, 100_001, 0.965)]
+)
+def test_windows_of_five_come_close_to_the_maximum_with_valid_intervals(states, length, most):
+    model, y = simulate(states, states, length, batch=100)
+    estimate = khmm.fit_counts(WindowCounts(states, 5).update(y), model.sensor)
     assert rmse(estimate, model).median() < 1.08 * rmse(khmm.fit(y, model.sensor), model).median()
-    assert 0.94 <= coverage(estimate, model) <= 0.965
+    assert 0.94 <= coverage(estimate, model) <= most
 
 
 @pytest.mark.parametrize("length", [3, 8])

@@ -83,3 +83,54 @@ def test_evidence_decodes_like_its_symbols(decode):
 def test_an_impossible_step_is_named(decode):
     with pytest.raises(ValueError, match="sequence 1, step 0 is impossible"):
         decode([[0, 1], [2, 0, 0]], with_zeros())
+
+
+def test_the_best_path_can_be_overturned_where_the_sum_over_paths_never_is():
+    """Two states that swap freely outweigh a third together, but no single path of theirs does."""
+    transition = tensor([[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]])
+    model = khmm.HMM(transition, None, tensor([0.25, 0.25, 0.5]))
+    evidence = khmm.Evidence(tensor([[0, 0, -30]] * 30 + [[0, 0, 0]] * 1500))
+    assert khmm.smoothed(evidence, model)[:, 2].max() < 1e-300
+    assert khmm.viterbi(evidence, model).tolist() == [2] * 1530
+
+
+def test_a_state_can_be_lost_at_both_ends_and_still_be_the_truth():
+    model = khmm.HMM(torch.eye(2).double(), tensor([[0.9, 0.1], [0.1, 0.9]]), tensor([0.5, 0.5]))
+    y = [0] * 400 + [1] * 900 + [0] * 400
+    close(khmm.smoothed(y, model)[:, 1], torch.ones(1700))
+    close(khmm.filtered(y, model)[[799, 1299], 1], [0.5, 1])
+
+
+@given(seed=st.integers(0, 999), spread=st.sampled_from([1, 30, 250]), sparse=st.booleans())
+def test_extreme_evidence_decodes_as_in_logarithms(seed, spread, sparse):
+    logs, transition = (
+        spread * noise(60, 3, seed=seed).clamp(-1.4, 1.4),
+        noise(3, 3, seed=seed).exp(),
+    )
+    transition = transition.triu() if sparse else transition
+    model = khmm.HMM(transition / transition.sum(1, keepdim=True), None, tensor([0.2, 0.3, 0.5]))
+    steps = model.transition.log()
+    alpha, best, beta = (
+        [model.initial.log() + logs[0]],
+        model.initial.log() + logs[0],
+        [0 * logs[0]],
+    )
+    for t in range(1, 60):
+        alpha.append((alpha[-1][:, None] + steps).logsumexp(0) + logs[t])
+        best = (best[:, None] + steps).amax(0) + logs[t]
+        beta.insert(0, (steps + logs[-t] + beta[0]).logsumexp(1))
+    alpha, beta, evidence = torch.stack(alpha), torch.stack(beta), khmm.Evidence(logs)
+    close(khmm.filtered(evidence, model), alpha.softmax(1), 1e-9)
+    close(khmm.smoothed(evidence, model), (alpha + beta).softmax(1), 1e-9)
+    path = khmm.viterbi(evidence, model)
+    own = (
+        model.initial[path[0]].log()
+        + steps[path[:-1], path[1:]].sum()
+        + logs[range(60), path].sum()
+    )
+    close(own, best.max(), 1e-12)
+
+
+def test_a_state_that_is_ruled_out_has_a_probability_of_exactly_zero():
+    y = [0, 1, -1, 2, 1, 0]
+    assert torch.equal(khmm.smoothed(y, with_zeros()) == 0, marginals(y, with_zeros()) == 0)

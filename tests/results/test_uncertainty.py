@@ -2,7 +2,9 @@ import math
 
 import pytest
 import torch
-from reference import close, coverage, simulate, tensor
+from reference import close, coverage, large, simulate, tensor
+from scipy.optimize import brentq
+from scipy.stats import norm
 
 import khmm_torch as khmm
 
@@ -37,23 +39,33 @@ def test_errors_allow_for_an_estimated_initial_distribution():
     close(given.stderr[:, 0], information[:2, :2].inverse().diagonal().sqrt(), 1e-7)
 
 
-def test_an_entry_at_zero_gets_the_rule_of_three():
-    estimate = khmm.fit([0, 1] * 300 + [0, 0] * 150, torch.eye(2).double())
-    lower, upper = estimate.interval(0.95)
+@pytest.mark.parametrize(("visits", "level"), [(300, 0.95), (5, 0.95), (20, 0.6)])
+def test_an_entry_at_zero_gets_the_rule_of_three_with_its_curvature(visits, level):
+    """Raising it to t costs -visits * log(1 - t), whose slope and curvature are both `visits`."""
+    estimate = khmm.fit([0, 1] * visits + [0] * 300, torch.eye(2).double())
     assert estimate.transition[1].tolist() == [1, 0]
+
+    def limit(level):
+        z = norm.ppf((1 + level) / 2)
+        return brentq(lambda t: visits * (t / -math.log(1 - level) + (t / z) ** 2) - 1, 0, 1)
+
+    lower, upper = estimate.interval(level)
+    close(upper[1], [1, limit(level)], 1e-10)
+    close(estimate.stderr[1], [limit(2 * norm.cdf(1) - 1)] * 2, 1e-9)
     assert lower[1, 1] == 0
-    assert upper[1, 1] == pytest.approx(-math.log(0.05) / 300, rel=0.01)
-    assert lower[1, 0] == pytest.approx(1 - float(upper[1, 1]))
+    close(lower[1, 0], 1 - max(limit(level), norm.ppf((1 + level) / 2) * estimate.stderr[1, 0]))
 
 
-def test_intervals_cover_for_one_long_sequence():
-    model, y = simulate(5, 5, 100_001, batch=200)
+@pytest.mark.parametrize(("states", "length"), [(3, 5001), large(5, 100_001)])
+def test_intervals_cover_for_one_long_sequence(states, length):
+    model, y = simulate(states, states, length, batch=200)
     assert 0.93 <= coverage(khmm.fit(y, model.sensor, model.initial), model) <= 0.97
 
 
-def test_intervals_cover_for_many_short_sequences_with_an_unknown_start():
+@pytest.mark.parametrize("count", [1500, large(20_000)])
+def test_intervals_cover_for_many_short_sequences_with_an_unknown_start(count):
     model = khmm.random_hmm(3, 3, batch=200, seed=0)
-    start = tensor([0.7, 0.2, 0.1]).expand(200, 20_000, 3)
+    start = tensor([0.7, 0.2, 0.1]).expand(200, count, 3)
     y = khmm.sample(khmm.HMM(model.transition[:, None], model.sensor[:, None], start), 6, seed=1)
     assert 0.93 <= coverage(khmm.fit(y, model.sensor, pooled=True), model) <= 0.97
 

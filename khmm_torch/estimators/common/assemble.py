@@ -16,7 +16,7 @@ from khmm_torch.optimize.iterate import Solution
 from khmm_torch.optimize.model import LEAST_VISITS
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.uncertainty import LARGEST_ERROR, Errors, from_curvature
-from khmm_torch.runtime.batches import concatenate, each
+from khmm_torch.runtime.batches import choose, concatenate, each
 from khmm_torch.runtime.memory import blocks
 from khmm_torch.runtime.transforms import is_tracked, not_differentiable
 from khmm_torch.status import Status, flag, warn, warn_about
@@ -41,12 +41,9 @@ def assemble(
     contradicted = _contradicts_held_zeros(problem, solution)
     status = solution.status | flag(unvisited.any(1), Status.ROW_WITHOUT_EVIDENCE)
     status |= flag(has_several_classes(transition.detach()), Status.REDUCIBLE)
-    status |= flag(off_simplex, Status.OFF_SIMPLEX) | flag(
-        contradicted, Status.HELD_ZEROS_CONTRADICTED
-    )
-    value = (solution.value - problem.objective.prior(theta.detach())).where(
-        ~contradicted, torch.nan
-    )
+    status |= flag(off_simplex, Status.OFF_SIMPLEX)
+    status |= flag(contradicted, Status.HELD_ZEROS_CONTRADICTED)
+    value = solution.value.where(~contradicted, torch.nan) - problem.objective.prior(theta.detach())
 
     def shaped(tensor: Tensor) -> Tensor:
         tensor = tensor.reshape((*problem.batch, *tensor.shape[1:])).to(problem.offset.device)
@@ -61,13 +58,10 @@ def assemble(
     def log_likelihood() -> Tensor:
         result, emissions = value.to(problem.offset.device), parameterization.emissions
         if value.isnan().any() or (differentiable and is_tracked(theta, emissions)):
-            inside = parameterization.project(torch.ones_like(theta)).where(
-                off_simplex[:, None], theta
-            )
+            centre = parameterization.project(torch.ones_like(theta))
+            parameters = parameterization.parameters(choose(off_simplex, centre, theta))
             shared = SharedPass(Order.VALUE, is_tracked(emissions))
-            result = closed_form(
-                shared, parameterization.parameters(inside), problem.objective.sequences
-            )
+            result = closed_form(shared, parameters, problem.objective.sequences)
         return guarded(result.where(~off_simplex.to(result.device), -torch.inf) + problem.offset)
 
     warn_about(status.reshape(problem.batch))
@@ -100,7 +94,6 @@ def _contradicts_held_zeros(problem: Problem, solution: Solution) -> Bool[Tensor
     suspect = (problem.parameterization.held == 0).any(1) & solution.value.isfinite()
     if not suspect.any():
         return suspect
-    result = problem.objective.take(suspect).likelihood(
-        solution.theta.detach()[suspect], Order.SCORE
-    )
+    theta = solution.theta.detach()[suspect]
+    result = problem.objective.take(suspect).likelihood(theta, Order.SCORE)
     return suspect.index_put((suspect,), ~result.reliable)

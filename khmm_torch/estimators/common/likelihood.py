@@ -1,4 +1,4 @@
-"""The likelihood as an `Objective`. θ and its derivatives are on the CPU; the data stays in place."""
+"""The likelihood as an `Objective`. Its derivatives are on the CPU; the data stays in place."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -50,10 +50,8 @@ class Likelihood(Generic[Model]):
     def take(self, problems: Index) -> Self:
         if isinstance(problems, Tensor) and problems.dtype == torch.bool and problems.all():
             return self
-        parameterization, sequences = (
-            self.parameterization.take(problems),
-            self.sequences.take(problems),
-        )
+        parameterization = self.parameterization.take(problems)
+        sequences = self.sequences.take(problems)
         return replace(self, parameterization=parameterization, sequences=sequences)
 
     def value(self, theta: Theta) -> Float[Tensor, " problems"]:
@@ -85,9 +83,8 @@ class Likelihood(Generic[Model]):
 
     def likelihood(self, theta: Theta, order: Order, with_emissions: bool = False) -> Derivatives:
         parameters = self.parameterization.parameters(theta.detach())
-        return self.parameterization.pull_back(
-            theta, self.pass_over(parameters, order, with_emissions)
-        )
+        derivatives = self.pass_over(parameters, order, with_emissions)
+        return self.parameterization.pull_back(theta, derivatives)
 
     def pass_over(self, parameters: Parameters, order: Order, with_emissions: bool) -> Derivatives:
         return forward_backward(parameters, self.sequences_by_model, order, with_emissions)
@@ -98,12 +95,12 @@ class Likelihood(Generic[Model]):
     def prior_third_derivative(self, theta: Theta) -> Theta:
         return (2 * self.pseudocount / theta**3).nan_to_num(0.0, 0.0, 0.0)
 
-    def first_impossible(self, theta: Theta) -> Impossible | None:
-        """Its `problem` counts the models. Only those that a pass finds doubtful are searched."""
+    def first_impossible(self) -> Impossible | None:
+        """A step that no feasible θ can produce. Its `problem` counts the models."""
+        theta = self.parameterization.project(torch.ones_like(self.parameterization.held))
         parameters, sequences = self.parameterization.parameters(theta), self.sequences_by_model
-        for index in (
-            (~self.pass_over(parameters, Order.SCORE, False).reliable).nonzero()[:, 0].tolist()
-        ):
+        reliable = self.pass_over(parameters, Order.SCORE, False).reliable
+        for index in (~reliable).nonzero()[:, 0].tolist():
             one = slice(index, index + 1)
             if found := first_impossible(take(parameters, one), sequences.take(one)):
                 return found._replace(problem=index)

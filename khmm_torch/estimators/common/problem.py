@@ -115,10 +115,7 @@ def _refuse_impossible(problem: Problem) -> None:
     """Refuse data that no chain with the held entries can produce."""
     zeros, held = (problem.parameterization.emissions == 0).to(CPU), problem.parameterization.held
     suspect = zeros.all(2).any(1) | (zeros.any((1, 2)) & (held == 0).any(1))
-    if not suspect.any():
-        return
-    objective = problem.objective.take(suspect)
-    if found := objective.first_impossible(objective.parameterization.neutral()):
+    if suspect.any() and (found := problem.objective.take(suspect).first_impossible()):
         remedy = "Check the zeros in sensor, initial and known, or mark that step khmm.MISSING"
         found = found._replace(problem=int(suspect.nonzero()[found.problem]))
         raise found.error(problem.batch, problem.pooled, f": {found.cause}. {remedy}")

@@ -39,16 +39,10 @@ def _layer(states: int, rows: int) -> Any:
     response, moments, ceiling = (cp.Parameter((states, states)) for _ in range(3))
     matrix, lower, upper = cp.Parameter((rows, states**2)), cp.Parameter(rows), cp.Parameter(rows)
     totals = cp.Variable(rows)
-    problem = cp.Problem(
-        cp.Minimize(cp.norm(response.T @ half - moments, "fro")),
-        [
-            half == joint @ response,  # two stages keep the solver's input at X^3 numbers
-            totals == matrix @ cp.vec(joint, order="C"),
-            totals >= lower,
-            totals <= upper,
-            joint <= ceiling,
-        ],
-    )
+    stages = half == joint @ response  # two keep the solver's input at X^3 numbers
+    sums = totals == matrix @ cp.vec(joint, order="C")
+    misfit = cp.Minimize(cp.norm(response.T @ half - moments, "fro"))
+    problem = cp.Problem(misfit, [stages, sums, totals >= lower, totals <= upper, joint <= ceiling])
     return CvxpyLayer(problem, [response, moments, ceiling, matrix, lower, upper], [joint])
 
 

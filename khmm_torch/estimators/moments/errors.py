@@ -21,20 +21,16 @@ def moment_errors(problem: Problem, theta: Theta) -> Errors:
     states, reported = parameterization.states, parameterization.reported
     # With these features the mean in state i is the i-th unit vector.
     duals = pairs.features @ pairs.response.inverse().to(pairs.features.device)
-    directions, covariances = (
-        feasible_directions(parameterization, theta)[:, reported, reported],
-        [],
-    )
+    directions = feasible_directions(parameterization, theta)[:, reported, reported]
+    covariances = []
     for index, transition in enumerate(parameterization.transition(theta)):
         steps = problem.objective.sequences.take(slice(index, index + 1)).steps()
         emitted = steps.emitted(duals[index, None])
         before, after = emitted[:-1] * ~steps.opens[1:, None], emitted[1:]
         visits = (before * after.sum(1, keepdim=True)).sum(0).to(CPU).repeat_interleave(states)
         # One stray transition's worth keeps an entry that was never seen from looking certain.
-        stray, unknown = (
-            (transition == 0).flatten(),
-            (visits < LEAST_VISITS) | ~pairs.full_rank[index],
-        )
+        stray = (transition == 0).flatten()
+        unknown = (visits < LEAST_VISITS) | ~pairs.full_rank[index]
         spread = _spread(before, after, transition.to(before.device))
         spread += torch.diag(stray.double() + _UNKNOWN * unknown * len(before) ** 2)
         slopes = directions[index].mT / visits.clamp(min=LEAST_VISITS)

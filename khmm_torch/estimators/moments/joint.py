@@ -85,9 +85,8 @@ def _solve(
 ) -> tuple[Float[Tensor, "problems X X"], Bool[Tensor, " problems"]]:
     """The minimum, with its gradient, and whether it passed the check of optimality."""
     response, moments, *_ = problem = each(Tensor.detach, tracked)
-    unconstrained = torch.linalg.solve(
-        response, torch.linalg.solve(response.mT, moments), left=False
-    )
+    half = torch.linalg.solve(response.mT, moments)
+    unconstrained = torch.linalg.solve(response, half, left=False)
     program = _program(problem, unconstrained.flatten(1))
     answer = minimise(program, program.active(), 1, _MULTIPLIER_TOLERANCE)
     # Where no inequality binds, that linear solve is already the minimum.

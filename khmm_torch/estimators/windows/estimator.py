@@ -1,6 +1,6 @@
 """The estimator that needs only window counts."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -65,8 +65,7 @@ def fit_counts(
 
     @torch.no_grad()
     def solve(part: slice, block: Problem) -> Solution:
-        objective, matrix = block.objective, block.sensor
-        assert isinstance(objective, CompositeLikelihood) and matrix is not None
+        objective, matrix = cast(CompositeLikelihood, block.objective), cast(Tensor, block.sensor)
         own = pairs_of_counts(pairs[part].to(matrix), matrix)
         stationary = torch.zeros_like(own.full_rank)
         moments = match_pairs(block, own, unbounded.take(part), stationary, objective.initial)
@@ -96,12 +95,9 @@ def _build_problem(counts: Any, sensor: Any, known: Any, pseudocount: float) -> 
     )
     table, sensor, known = flat(table, batch, 1), flat(sensor, batch, 2), flat(known, batch, 2)
     pseudocount = arguments.non_negative(pseudocount, "pseudocount")
-    objective = composite_likelihood(
-        table, counts.window, emission_table(sensor), known, pseudocount
-    )
-    if (sensor == 0).any() and (
-        found := objective.first_impossible(objective.parameterization.neutral())
-    ):
+    emissions = emission_table(sensor)
+    objective = composite_likelihood(table, counts.window, emissions, known, pseudocount)
+    if (sensor == 0).any() and (found := objective.first_impossible()):
         start = int(objective.sequences_by_model.starts[found.problem, found.sequence])
         word = objective.sequences.codes[start : start + found.step + 1].tolist()
         raise ValueError(

@@ -65,9 +65,8 @@ def composite_likelihood(
     tables = by_length(counts.double(), symbols, window)
     lengths = tuple(k for k in range(window, 1, -1) if tables[k - 1].any()) or (2,)
     groups = [_terms(tables[k - 1], symbols, k, lengths[0]) for k in lengths]
-    starts, sizes, weights = (
-        pad_sequence(list(x), True).permute(2, 0, 1) for x in zip(*groups, strict=True)
-    )
+    padded = (pad_sequence(list(x), batch_first=True) for x in zip(*groups, strict=True))
+    starts, sizes, weights = (x.permute(2, 0, 1) for x in padded)
     codes = spell(symbols, lengths[0]).flatten().to(emissions.device)
     firsts = torch.stack([tables[k - 1].unflatten(1, (symbols, -1)).sum(2) for k in lengths], 1)
     sensors = emissions.detach()[:, 1:].to(CPU).repeat_interleave(len(lengths), 0)

@@ -5,21 +5,23 @@ message, for its first state, and a backward message, for all that follows. A se
 forward message is the initial distribution, and its last backward message is its last emission.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from khmm_torch.data.sequences import Sequences, ragged_range
 
+Array = Any  # NumPy's, unless a backend has moved the chunks to its device
+
 
 class Chunks(NamedTuple):
-    start: Int[np.ndarray, " chunks"]
-    steps: Int[np.ndarray, " chunks"]
-    problem: Int[np.ndarray, " chunks"]
-    opens: Bool[np.ndarray, " chunks"]
-    closes: Bool[np.ndarray, " chunks"]
-    weight: Float[np.ndarray, " chunks"]
+    start: Int[Array, " chunks"]
+    steps: Int[Array, " chunks"]
+    problem: Int[Array, " chunks"]
+    opens: Bool[Array, " chunks"]
+    closes: Bool[Array, " chunks"]
+    weight: Float[Array, " chunks"]
 
 
 def cut(sequences: Sequences, most_steps: int) -> Chunks:

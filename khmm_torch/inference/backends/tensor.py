@@ -19,7 +19,7 @@ from khmm_torch.inference import scan
 from khmm_torch.inference.backends.chunks import Chunks, cut
 from khmm_torch.inference.backends.protocol import Pieces
 from khmm_torch.markov.parameters import Order, Parameters
-from khmm_torch.runtime.batches import Absent, take
+from khmm_torch.runtime.batches import Absent, each, take
 from khmm_torch.runtime.memory import blocks, fits
 from khmm_torch.runtime.prefix import RunningProduct
 
@@ -30,10 +30,7 @@ messages = scan.messages  # it is parallel in time already
 class _Block(NamedTuple):
     """The inputs of some chunks. Steps past a chunk's end emit ones and stay in place."""
 
-    problem: Int[Tensor, " chunks"]
-    opens: Bool[Tensor, " chunks"]
-    closes: Bool[Tensor, " chunks"]
-    weight: Float[Tensor, " chunks"]
+    chunks: Chunks  # on the device
     live: Bool[Tensor, "steps chunks"]
     rows: Int[Tensor, "steps+1 chunks"]
     emitted: Float[Tensor, "steps+1 chunks X"]  # the extra step is a closing sequence's last
@@ -82,16 +79,16 @@ def planned_pieces(
         block = _gather(parameters, data, take(chunks, part))
         first, last = block.initial, block.emitted[-1]
         if forward is not None:
-            first = first.where(block.opens[:, None], forward[part])
+            first = first.where(block.chunks.opens[:, None], forward[part])
         if backward is not None:
-            last = last.where(block.closes[:, None], backward[part])
+            last = last.where(block.chunks.closes[:, None], backward[part])
         yield _sum_chunks(block, first, last, order, with_emissions)
 
 
 def _gather(parameters: Parameters, data: Sequences, chunks: Chunks) -> _Block:
     device, emissions = data.codes.device, parameters.emissions
-    start, steps, problem, *kinds = (torch.as_tensor(field, device=device) for field in chunks)
-    opens, closes, weight = kinds
+    own = each(lambda x: torch.as_tensor(x, device=device), chunks)
+    start, steps, problem, _, closes, _ = own
     time = torch.arange(max(int(chunks.steps.max()), 1), device=device)[:, None]
     live, places = time < steps, start + torch.cat([time.minimum(steps), steps[None]])
     rows = (data.codes[places].long() + 1) * torch.cat([live, closes[None]])
@@ -103,14 +100,12 @@ def _gather(parameters: Parameters, data: Sequences, chunks: Chunks) -> _Block:
         picks = data.picks[places[:-1]]
         transitions = parameters.transitions[problem, picks]
         picked = picks[..., None] == torch.arange(parameters.transitions.shape[1], device=device)
-    own = (transitions, picked, parameters.initial.index_select(0, problem))
-    return _Block(
-        problem, opens, closes, weight, live, rows, emitted, *own, int(chunks.steps.min())
-    )
+    initial, shortest = parameters.initial.index_select(0, problem), int(chunks.steps.min())
+    return _Block(own, live, rows, emitted, transitions, picked, initial, shortest)
 
 
 def _forward(block: _Block, start: Float[Tensor, "chunks n X"]) -> Iterator[tuple[Tensor, Tensor]]:
-    """The forward recursion of n row vectors: the scale taken out at each step, and what follows."""
+    """The forward recursion of n row vectors: each step's scale, and the message after it."""
     message = start
     for t in range(len(block.live)):
         joint = message * block.emitted[t, :, None]
@@ -133,20 +128,20 @@ def _boundaries(
     each_step = states * (4 + states * (data.picks is not None))
     parts = blocks(count, _MOST_STEPS * each_step + 12 * states**2, device)
 
-    def transfers(index: int) -> tuple[Tensor, Tensor, Tensor]:
+    def transfers(index: int) -> tuple[Float[Tensor, "_ X X"], Chunks]:
         block = _gather(parameters, data, take(chunks, parts[index]))
         identity = torch.eye(states, dtype=torch.float64, device=device)
         [(_, product)] = deque(_forward(block, identity[None]), maxlen=1)
-        first = block.initial.where(block.opens[:, None], torch.ones_like(identity[0]))
-        return first[:, :, None] * product * block.emitted[-1][:, None], block.opens, block.closes
+        first = block.initial.where(block.chunks.opens[:, None], torch.ones_like(identity[0]))
+        return first[:, :, None] * product * block.emitted[-1][:, None], block.chunks
 
     get = cache(transfers) if both and fits(count * states**2) else transfers
 
     def scanned(backward: bool) -> Float[Tensor, "chunks X"]:
         running, ends = RunningProduct(_product), []
         for index in range(len(parts))[:: -1 if backward else 1]:
-            matrices, opens, closes = get(index)
-            run = (matrices.mT.flip(0), closes.flip(0)) if backward else (matrices, opens)
+            matrices, own = get(index)
+            run = (matrices.mT.flip(0), own.closes.flip(0)) if backward else (matrices, own.opens)
             ends.append(running.feed(*run).sum(1))
         return normalised(torch.cat(ends)).roll(1, 0)
 
@@ -160,11 +155,11 @@ def _sum_chunks(
     order: Order,
     with_emissions: bool,
 ) -> Pieces:
-    emitted, weight = block.emitted, block.weight[:, None, None]
+    emitted, weight = block.emitted, block.chunks.weight[:, None, None]
     scales, later = zip(*_forward(block, first[:, None]), strict=True)
     scale, end = torch.stack(scales)[..., 0], later[-1][:, 0]
     value = scale.log().sum((0, 2)) + (end * emitted[-1]).sum(1).log()
-    result = Pieces(block.problem, block.opens, value * block.weight)
+    result = Pieces(block.chunks.problem, block.chunks.opens, value * block.chunks.weight)
     if order < Order.SCORE:
         return result
 
@@ -174,16 +169,14 @@ def _sum_chunks(
     for t in reversed(range(len(scaled))):
         ahead.append(block.moved(t, backward[-1][:, None], backward=True)[:, 0])
         backward.append(scaled[t] * ahead[-1])
-    alpha, beta = (
-        torch.stack([first[:, None], *later[:-1]])[:, :, 0],
-        torch.stack(backward[-2::-1], 1),
-    )
+    alpha = torch.stack([first[:, None], *later[:-1]])[:, :, 0]
+    beta = torch.stack(backward[-2::-1], 1)
     filters, initial = block.spread(alpha * (scaled * block.live[..., None])), backward[-1][:, None]
     score = torch.cat([filters.permute(1, 2, 0) @ beta, initial], 1)
     result = result._replace(score=score * weight)
     if with_emissions:
         slopes = torch.cat([alpha * torch.stack(ahead[::-1]) / scale, (end / likelihood)[None]])
-        slopes = (slopes * block.weight[:, None]).flatten(0, 1)
+        slopes = (slopes * block.chunks.weight[:, None]).flatten(0, 1)
         result = result._replace(emission_rows=block.rows.flatten(), emission_score=slopes)
     if order >= Order.FISHER_DIAGONAL:
         fisher = torch.cat([filters.square().permute(1, 2, 0) @ beta.square(), initial.square()], 1)

@@ -20,10 +20,8 @@ class ArrayReader:
                 f"{source.name} must hold one sequence or one per row, not {array.dtype} in the "
                 f"shape {array.shape}"
             )
-        self._size, self._length = (
-            array.size,
-            array.size if array.shape[-1] == 1 else array.shape[-1],
-        )
+        self._size = array.size
+        self._length = array.size if array.shape[-1] == 1 else array.shape[-1]
         self._note = f"a NumPy array of shape {array.shape}"
         if array.dtype.kind not in "US" and all(number(label) is None for label in labels):
             source.labels = Labels(list(map(str, range(len(labels)))))
@@ -41,10 +39,7 @@ class ArrayReader:
             values = (array.reshape(-1) if array.flags.c_contiguous else array.flat)[first:stop]
             values = np.array(values, int if array.dtype == bool else None)
             distinct, inverse = np.unique(values, return_inverse=True)
-            cells = [
-                x.decode(errors="replace") if isinstance(x, bytes) else str(x)
-                for x in distinct.tolist()
-            ]
+            cells = list(map(_text, distinct.tolist()))
             code = np.array(list(map(self.source.code, cells)), np.int16)[inverse]
             if code.min() == UNKNOWN:
                 row, step = divmod(first + int(code.argmin()), self._length)
@@ -64,3 +59,7 @@ class ArrayReader:
         except (ValueError, EOFError):
             cause = "is damaged, or holds Python objects: save a plain array"
             raise ValueError(f"{self.source.name} {cause}") from None
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

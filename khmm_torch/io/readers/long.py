@@ -48,13 +48,10 @@ class LongReader:
             if (symbol := places["symbol"]) is None:
                 continue
             if source.hints.symbol_column or source.labels.find(record.cells[symbol]) is None:
-                columns, note = (
-                    Columns(places["sequence"], places["step"], symbol),
-                    _checked(source, record, places),
-                )
-                return cls(
-                    source, record.place + 1, columns, [x.casefold() for x in record.cells], note
-                )
+                columns = Columns(places["sequence"], places["step"], symbol)
+                note = _checked(source, record, places)
+                header = [cell.casefold() for cell in record.cells]
+                return cls(source, record.place + 1, columns, header, note)
         return None
 
     def __iter__(self) -> Iterator[Entries]:
@@ -78,18 +75,14 @@ class LongReader:
     def _entries(
         self, rows: list[list[str]], first: int, codes: Memo, sequences: Memo
     ) -> Entries | None:
-        columns, symbol, places = (
-            self._columns,
-            itemgetter(self._columns.symbol),
-            first + np.arange(len(rows)),
-        )
+        columns = self._columns
+        symbol = itemgetter(self._columns.symbol)
+        places = first + np.arange(len(rows))
         # Only rows of the usual width with a known symbol are data for certain.
         regular = set(map(len, rows)) == {len(self._header)}
         code = codes.of(map(symbol, rows), np.int16) if regular else np.full(len(rows), UNKNOWN)
         if code.min() < 0:
-            kept = [
-                i for i, row in enumerate(rows) if code[i] >= 0 or self._is_data(row, first + i)
-            ]
+            kept = [i for i, x in enumerate(rows) if code[i] >= 0 or self._is_data(x, first + i)]
             if not kept:
                 return None
             rows, places = [rows[i] for i in kept], places[kept]
@@ -133,12 +126,8 @@ class LongReader:
                 return steps
         values = [number(tidy(cell)) for cell in cells]
         for cell, value, place in zip(map(tidy, cells), values, places, strict=True):
-            if (
-                value is None
-                or abs(value) >= _LARGEST_STEP
-                or value % 1
-                or THOUSANDS.fullmatch(cell)
-            ):
+            whole = value is not None and abs(value) < _LARGEST_STEP and not value % 1
+            if not whole or THOUSANDS.fullmatch(cell):
                 cause = f"the step {cell!r} is not a plain whole number below the limit of 1e15"
                 raise self.source.error(
                     place, f"{cause}; to take rows in their order, use --step-column none"

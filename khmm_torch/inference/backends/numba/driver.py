@@ -45,10 +45,8 @@ def pieces(
     costs = steps * (sizes.width // NARROW) ** 2 * (_HESSIAN_COST if second else 1)
 
     def run(part: slice) -> Pieces:
-        plan, places = (
-            take(whole, part),
-            np.concatenate([[0], steps[part].cumsum()]) * with_emissions,
-        )
+        plan = take(whole, part)
+        places = np.concatenate([[0], steps[part].cumsum()]) * with_emissions
         sums = _sums(sizes, order, len(plan.first), places[-1])
 
         def work(first: int, stop: int) -> None:
@@ -97,10 +95,8 @@ def _sizes(parameters: Parameters) -> r.Sizes:
 def _inputs(
     parameters: Parameters, data: Sequences | Steps, chunks: Chunks, unrolled: bool
 ) -> r.Inputs:
-    (states, rows, width, _), (distributions, given) = (
-        _sizes(parameters),
-        map(Tensor.numpy, parameters),
-    )
+    states, rows, width, _ = _sizes(parameters)
+    distributions, given = map(Tensor.numpy, parameters)
     matrices, emissions = _zeros(len(given), 2 * rows - 1, width), _zeros(*given.shape[:2], width)
     transposed = distributions[:, :-1].reshape(len(given), -1, states, states).mT
     matrices[:, :rows, :states], emissions[..., :states] = distributions, given

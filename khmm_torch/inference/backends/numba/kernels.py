@@ -85,11 +85,9 @@ def find_messages(
     """Write each step's message, where every chunk is a whole sequence."""
     kept = track.beta if backward else track.alpha
     for c in range(len(inputs.chunks.start)):
-        model, whole, nothing = (
-            _model(inputs, inputs.picks, c),
-            _stretch(inputs, c),
-            r.Stretch(0, 0),
-        )
+        model = _model(inputs, inputs.picks, c)
+        whole = _stretch(inputs, c)
+        nothing = r.Stretch(0, 0)
         _set_ends(model, whole, track)
         recur(model, nothing if backward else whole, whole if backward else nothing, track, maximum)
         for t in range(whole.steps + 1):

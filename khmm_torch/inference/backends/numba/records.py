@@ -1,8 +1,8 @@
 """What the kernels take, in the layout that their loops want.
 
 Vectors over the states are padded with zeros to `width`, a multiple of the narrow SIMD vector. The
-Hessian's directions run over the transposed `Parameters.distributions`, so entry (r, j) is direction
-j * rows + r; they are padded to `span`, a multiple of the wide SIMD vector.
+Hessian's directions run over the transposed `Parameters.distributions`, so entry (r, j) is
+direction j * rows + r; they are padded to `span`, a multiple of the wide SIMD vector.
 """
 
 from typing import Any, NamedTuple

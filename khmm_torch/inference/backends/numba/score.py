@@ -22,7 +22,7 @@ def start(model: Model, track: Track, scratch: Scratch, weight: float) -> float:
 
 @inlined
 def add(model: Model, track: Track, scratch: Scratch, tile: Tile, factor: float) -> float:
-    """Fill `scratch.beta` and add a tile's terms. Returns `factor`, which each rescaling changes."""
+    """Fill `scratch.beta` and add a tile's terms. Returns `factor`, which rescaling changes."""
     width = model.sizes.width
     for k in range(tile.steps):
         t = tile.first + k

@@ -1,0 +1,67 @@
+"""Every public name explains all its arguments and its result, with an example that runs."""
+
+import doctest
+import inspect
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+import khmm_torch as khmm
+
+
+def public():
+    for name in khmm.__all__:
+        if callable(value := getattr(khmm, name)):
+            yield name, value
+        for member in vars(value) if inspect.isclass(value) else ():
+            method = getattr(value, member, None)
+            own = inspect.isfunction(method) or inspect.ismethod(method)
+            if own and not member.startswith("_") and member != "extra_repr":
+                yield f"{name}.{member}", method
+
+
+PUBLIC = dict(public())
+
+
+def entries(text, heading):
+    section = re.search(rf"^{heading}:\n((?:    .*\n)+)", text + "\n", re.M)
+    return re.findall(r"^    \**(\w+)(?: \(.*\))?: \S", section[1], re.M) if section else []
+
+
+def run(text, name):
+    examples = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(examples)
+    assert failed == 0 < attempted
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_all_arguments_and_the_result_are_explained(name):
+    value, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
+    if value in (khmm.Status, khmm.EstimateWarning):
+        assert entries(text, "Attributes") == list(getattr(value, "__members__", ()))
+        return
+    signature = inspect.signature(value)
+    arguments = [x for x in signature.parameters if x != "self" and not x.startswith("_")]
+    assert (entries(text, "Args") or entries(text, "Attributes")) == arguments
+    if not inspect.isclass(value) and signature.return_annotation is not None:
+        assert re.search("^(Returns|Yields):$", text, re.M)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run(inspect.getdoc(PUBLIC[name]), name)
+
+
+def test_the_example_of_the_constant_runs():
+    source = Path(sys.modules[khmm.Evidence.__module__].__file__).read_text(encoding="utf-8")
+    run(re.search(r'^MISSING = .*?\n"""(.*?)"""', source, re.S | re.M)[1], "MISSING")
+
+
+@pytest.mark.parametrize("owner", [khmm.Estimate, khmm.WindowCounts, khmm.TransitionEstimator])
+def test_every_property_gives_its_shape(owner):
+    for name, member in vars(owner).items():
+        if not name.startswith("_") and hasattr(member, "__get__") and not callable(member):
+            assert "shape (" in member.__doc__, name

@@ -1,0 +1,116 @@
+"""What every parameterization must do. Add a new one to `KINDS`."""
+
+import pytest
+import torch
+from reference import NAN, assert_stochastic, close, noise, tensor
+
+from khmm_torch.markov.parameters import Derivatives
+from khmm_torch.markov.stochastic import SharedTransition, Stochastic
+
+pytestmark = pytest.mark.one_backend
+EMISSIONS = noise(2, 5, 3).exp()
+FREE, HELD = [NAN] * 9, [NAN, 0.1, NAN, 0, NAN, NAN, 0.2, 0.3, 0.5]
+KINDS = {
+    "P itself": Stochastic(tensor([FREE + [NAN] * 3, [*HELD, 1, 0, 0]]), EMISSIONS),
+    "shared by groups": SharedTransition(
+        tensor([FREE + [NAN] * 6, [*HELD, 1, 0, 0, NAN, NAN, NAN]]), EMISSIONS
+    ),
+}
+
+
+@pytest.fixture(params=KINDS)
+def kind(request):
+    return KINDS[request.param]
+
+
+@pytest.fixture
+def theta(kind):
+    return kind.project(noise(*kind.held.shape).exp())
+
+
+def likelihood(distributions, emissions):
+    """Stands for a backend: the log-likelihood of known counts, with a term that mixes entries."""
+    counts = noise(*distributions.shape[-2:], seed=3).exp() * (distributions > 0)
+    logs = distributions.where(distributions > 0, 1).log()
+    return (counts * logs).sum() + 0.01 * (distributions[0] @ emissions[1]).square()
+
+
+def derivatives(kind, theta):
+    parameters, grad = kind.parameters(theta), torch.func.grad
+    value, score, hessian, emission_score = (
+        torch.func.vmap(f)(*parameters)
+        for f in (likelihood, grad(likelihood), torch.func.hessian(likelihood), grad(likelihood, 1))
+    )
+    hessian = hessian.flatten(3).flatten(1, 2)
+    return kind.pull_back(theta, Derivatives(value, score, score.square(), hessian, emission_score))
+
+
+def total(kind, theta):
+    return torch.func.vmap(likelihood)(*kind.parameters(theta)).reshape(len(theta), -1).sum(1)
+
+
+@pytest.mark.parametrize("weights", [lambda x: x, torch.ones_like, torch.zeros_like])
+def test_any_weights_give_a_feasible_point_and_a_stochastic_model(kind, theta, weights):
+    point = kind.project(weights(noise(*theta.shape, seed=1)))
+    assert (point >= 0).all()
+    assert torch.equal(point[~kind.free], kind.held[~kind.free])
+    close(point @ kind.equalities.mT, theta @ kind.equalities.mT, 1e-15)
+    close(kind.project(point), point, 1e-15)
+    assert_stochastic(kind.parameters(point).transitions)
+    assert_stochastic(kind.parameters(point).initial)
+
+
+def test_the_centre_has_no_free_zero(kind, theta):
+    assert kind.project(torch.ones_like(theta))[kind.free].all()
+
+
+def test_pulling_back_is_the_chain_rule(kind, theta):
+    result = derivatives(kind, theta)
+    close(result.value, total(kind, theta), 1e-14)
+    for index in range(len(theta)):
+        own = kind.take(slice(index, index + 1))
+
+        def value(point, emissions, own=own):
+            return total(type(own)(own.held, emissions[None]), point[None])[0]
+
+        point = (theta[index], kind.emissions[index])
+        close(result.score[index], torch.func.grad(value)(*point), 1e-13)
+        close(result.hessian[index], torch.func.hessian(value)(*point), 1e-13)
+        close(result.emission_score[index], torch.func.grad(value, 1)(*point), 1e-13)
+    assert (result.fisher_diagonal[kind.free] > 0).all()
+
+
+def test_what_was_not_computed_stays_absent(kind, theta):
+    models = len(kind.parameters(theta).initial)
+    result = kind.pull_back(theta, Derivatives(torch.ones(models).double()))
+    assert result.value.tolist() == [models / 2] * 2
+    assert result[1:] == (None,) * 4
+
+
+def test_the_reduced_gradient_is_the_slope_along_feasible_directions(kind, theta):
+    gradient, ones = noise(*theta.shape, seed=2), torch.eye(theta.shape[1]).double()[:, None]
+    directions = kind.reduced_gradient(theta, ones).permute(1, 2, 0)
+    close(kind.reduced_gradient(theta, gradient), (directions @ gradient[..., None])[..., 0], 1e-14)
+    close(
+        directions @ kind.equalities.mT,
+        torch.zeros(2, theta.shape[1], len(kind.equalities)),
+        0,
+        1e-15,
+    )
+    assert not (directions * ~kind.free[:, None]).any()
+    assert (directions.diagonal(dim1=1, dim2=2)[kind.free] > 0).all()
+
+
+def test_visits_count_the_transitions_out_of_each_entrys_state(kind, theta):
+    counts = noise(*theta.shape, seed=4).exp() * (theta > 0)
+    visits = kind.visits(theta, (counts / theta).nan_to_num(0.0))
+    close(visits[:, kind.reported], counts[:, :9].reshape(2, 3, 3).sum(2).repeat_interleave(3, 1))
+
+
+def test_the_m_step_maximises_the_expected_log_likelihood(kind, theta):
+    counts = noise(*theta.shape, seed=4).exp() * kind.free
+    updated = kind.em_update(theta, (counts / theta).nan_to_num(0.0))
+    close(kind.project(updated), updated, 1e-15)
+    slope = kind.reduced_gradient(updated, (counts / updated).nan_to_num(0.0))
+    close(slope, torch.zeros_like(slope), 0, 1e-13)
+    close(kind.em_update(theta, torch.zeros_like(theta)), theta, 1e-15)
