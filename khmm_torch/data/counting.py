@@ -52,13 +52,13 @@ def _count_in_tensors(
 ) -> None:
     codes, starts, lengths = sequences.codes, sequences.starts, sequences.lengths
     device, ends = codes.device, lengths.flatten().cumsum(0)
-    firsts, origins = (ends - lengths.flatten()).to(device), starts.flatten().to(device)
+    firsts, offsets = (ends - lengths.flatten()).to(device), starts.flatten().to(device)
     total, ends = int(ends.numpy()[-1]), ends.to(device)
     for part in blocks(total, 12, device):
         place = torch.arange(part.start, part.stop, device=device)
         owner = torch.searchsorted(ends, place, right=True)
         time = place - firsts[owner]
-        place, word, unbroken = origins[owner] + time, torch.zeros_like(place), time >= skip
+        place, word, unbroken = offsets[owner] + time, torch.zeros_like(place), time >= skip
         for back in range(window):
             digit = codes[(place - back).clamp(min=0)].long() + 1
             unbroken = unbroken & (digit > 0) & (time >= back)

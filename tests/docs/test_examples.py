@@ -110,6 +110,27 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_reference_lists_everything_public():
+    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^::: khmm_torch\.(\w+)$", text, re.M)) == sorted(khmm.__all__)
+
+
+def test_every_ratio_of_the_performance_page_follows_from_its_own_times():
+    ratios = 0
+    for table in re.findall(
+        r"(?:^\|.*\n)+", (ROOT / "docs/performance.md").read_text("utf-8"), re.M
+    ):
+        header, _, *rows = ([x.strip() for x in row.split("|")] for row in table.splitlines())
+        for row in rows if "Times faster" in header else ():
+            ours, peer, ratio = (
+                float(row[header.index(name)].replace(",", ""))
+                for name in ("Seconds", "hmmlearn, seconds", "Times faster")
+            )
+            assert ratio == pytest.approx(peer / ours, rel=0.04), row
+            ratios += 1
+    assert ratios >= 9
+
+
 def test_the_interface_page_names_everything_public():
     text = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
     assert [name for name in khmm.__all__ if f"`{name}" not in text] == []

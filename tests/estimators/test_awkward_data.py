@@ -49,7 +49,7 @@ def test_a_symbol_that_never_occurs(estimator):
 
 @every_estimator
 @pytest.mark.parametrize("extra", [[1], [MISSING] * 9, []])
-def test_a_sequence_without_a_move_changes_nothing(estimator, extra):
+def test_a_sequence_without_a_transition_changes_nothing(estimator, extra):
     model, y = simulate(3, 3, 6000)
     parts = list(y.split(3000))
     expected = estimator(parts, model.sensor, model.initial, pooled=True)
@@ -143,9 +143,9 @@ def test_held_zeros_that_the_data_contradicts_are_flagged():
 
 @doubts_allowed
 def test_a_long_absorbing_sequence():
-    moves = tensor([[0.999, 0.001, 0], [0, 0.999, 0.001], [0, 0, 1]])
-    model = khmm.random_hmm(3, 3, seed=0)._replace(transition=moves, initial=tensor([1, 0, 0]))
-    y, known = khmm.sample(model, 20_000, seed=3), torch.where(moves > 0, NAN, 0)
+    transition = tensor([[0.999, 0.001, 0], [0, 0.999, 0.001], [0, 0, 1]])
+    model = khmm.random_hmm(3, 3, seed=0)._replace(transition=transition, initial=tensor([1, 0, 0]))
+    y, known = khmm.sample(model, 20_000, seed=3), torch.where(transition > 0, NAN, 0)
     for options in ({}, {"known": known}):
         estimate = khmm.fit(y, model.sensor, model.initial, **options)
         assert estimate.log_likelihood >= khmm.log_likelihood(y, model)

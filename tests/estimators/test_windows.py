@@ -68,8 +68,10 @@ def test_short_sequences_with_gaps_and_a_lopsided_start_are_unbiased(length):
 
 def test_the_errors_of_a_slow_chain_equal_the_spread_over_trials():
     """Here overlapping windows are strongly correlated, so the sandwich decides the answer."""
-    moves, sensor = tensor([[0.97, 0.03], [0.05, 0.95]]), tensor([[0.75, 0.25], [0.3, 0.7]])
-    y = khmm.sample(khmm.HMM(moves, sensor, tensor([0.625, 0.375]).expand(250, 2)), 20_000, seed=0)
+    transition, sensor = tensor([[0.97, 0.03], [0.05, 0.95]]), tensor([[0.75, 0.25], [0.3, 0.7]])
+    y = khmm.sample(
+        khmm.HMM(transition, sensor, tensor([0.625, 0.375]).expand(250, 2)), 20_000, seed=0
+    )
     estimate = khmm.fit_counts(WindowCounts(2, 5).update(y), sensor)
     close(estimate.stderr.square().mean(0).sqrt(), estimate.transition.std(0), 0.1)
 

@@ -46,24 +46,26 @@ def test_derivatives_equal_finite_differences():
     model, y = simulate(4, 5, 20_000)
     direction = noise(4, 4)
 
-    def value(moves):
-        return khmm.log_likelihood(y, model._replace(transition=moves))
+    def value(transition):
+        return khmm.log_likelihood(y, model._replace(transition=transition))
 
     slope = central_difference(value, model.transition, direction)
     close((grad(value)(model.transition) * direction).sum(), slope, 1e-7)
-    bend = central_difference(grad(value), model.transition, direction)
-    close(torch.tensordot(hessian(value)(model.transition), direction), bend, 1e-7)
+    curvature = central_difference(grad(value), model.transition, direction)
+    close(torch.tensordot(hessian(value)(model.transition), direction), curvature, 1e-7)
 
 
 def test_ten_million_steps_lose_no_digits():
     """With an identity sensor the likelihood is the sum of count * log P."""
     model = khmm.random_hmm(3, 3, seed=0)._replace(sensor=torch.eye(3).double())
-    y, moves = khmm.sample(model, 10_000_001, seed=0), model.transition
+    y, transition = khmm.sample(model, 10_000_001, seed=0), model.transition
     counts = torch.bincount(3 * y[:-1] + y[1:]).reshape(3, 3).double()
     value = of_parameters(y)
-    close(value(*model), (counts * moves.log()).sum() + model.initial[y[0]].log(), 1e-12)
-    close(grad(value)(*model), counts / moves, 1e-11)
-    close(hessian(value)(*model).reshape(9, 9), torch.diag(-(counts / moves**2).flatten()), 1e-10)
+    close(value(*model), (counts * transition.log()).sum() + model.initial[y[0]].log(), 1e-12)
+    close(grad(value)(*model), counts / transition, 1e-11)
+    close(
+        hessian(value)(*model).reshape(9, 9), torch.diag(-(counts / transition**2).flatten()), 1e-10
+    )
 
 
 @backends
@@ -71,8 +73,8 @@ def test_vmap_over_data_lengths_and_parameters(backend):
     models, y = simulate(3, 3, 80, batch=3)
     lengths = torch.tensor([80, 3, 66])
 
-    def value(moves, sensor, initial, y, length):
-        model = khmm.HMM(moves, sensor, initial)
+    def value(transition, sensor, initial, y, length):
+        model = khmm.HMM(transition, sensor, initial)
         return khmm.log_likelihood(y, model, lengths=length, backend=backend)
 
     for transform in (lambda f: f, grad, hessian, lambda f: grad(f, 1)):
@@ -115,8 +117,8 @@ def test_hessian_vector_product_of_a_large_chain():
     model, y = simulate(12, 12, 200)
     direction = noise(12, 12)
 
-    def score(moves):
-        return grad(of_parameters(y))(moves, *model[1:])
+    def score(transition):
+        return grad(of_parameters(y))(transition, *model[1:])
 
     product = jvp(score, (model.transition,), (direction,))[1]
     close(product, central_difference(score, model.transition, direction), 1e-7)

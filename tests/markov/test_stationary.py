@@ -11,15 +11,15 @@ import khmm_torch as khmm
 
 
 @pytest.mark.parametrize(
-    ("moves", "expected"),
+    ("transition", "expected"),
     [
         ([[0, 1], [1, 0]], [0.5, 0.5]),
         ([[0.5, 0.5], [0, 1]], [0, 1]),
         ([[1 - 1e-9, 1e-9], [3e-9, 1 - 3e-9]], [0.75, 0.25]),
     ],
 )
-def test_periodic_absorbing_and_slow_chains(moves, expected):
-    close(khmm.stationary_distribution(moves), expected, 1e-12)
+def test_periodic_absorbing_and_slow_chains(transition, expected):
+    close(khmm.stationary_distribution(transition), expected, 1e-12)
 
 
 def test_a_reducible_chain_warns():
@@ -28,6 +28,6 @@ def test_a_reducible_chain_warns():
 
 
 def test_the_stationary_distribution_is_differentiable():
-    moves, direction = khmm.random_hmm(4, 4, seed=0).transition, noise(4, 4)
-    slope = torch.func.jvp(khmm.stationary_distribution, (moves,), (direction,))[1]
-    close(slope, central_difference(khmm.stationary_distribution, moves, direction), 1e-7)
+    transition, direction = khmm.random_hmm(4, 4, seed=0).transition, noise(4, 4)
+    slope = torch.func.jvp(khmm.stationary_distribution, (transition,), (direction,))[1]
+    close(slope, central_difference(khmm.stationary_distribution, transition, direction), 1e-7)

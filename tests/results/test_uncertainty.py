@@ -27,9 +27,9 @@ def test_errors_allow_for_an_estimated_initial_distribution():
     estimate = khmm.fit(y, model.sensor, pooled=True)
 
     def value(first):
-        chain = torch.stack([first, 1 - first], 1)
+        rows = torch.stack([first, 1 - first], 1)
         return khmm.log_likelihood(
-            y, khmm.HMM(chain[:2], model.sensor, chain[2]), pooled=True, backend="scan"
+            y, khmm.HMM(rows[:2], model.sensor, rows[2]), pooled=True, backend="scan"
         )
 
     point = torch.cat([estimate.transition[:, 0], estimate.model.initial[:1]])

@@ -1,4 +1,4 @@
-"""The tensor path is the GPU path. Without a GPU, stand-ins show what they can."""
+"""The tensor backend is the GPU path. Without a GPU, stand-ins show what they can."""
 
 from collections import Counter
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from khmm_torch.inference.backends.numba.records import Model, Scratch, Stretch, Tile, Track
 from khmm_torch.inference.backends.numba.recursion import emission_row
-from khmm_torch.inference.backends.numba.vectors import PANEL, mass, rescale, wide_panel
+from khmm_torch.inference.backends.numba.vectors import PANEL, Rows, mass, rescale, wide_panel
 from khmm_torch.runtime.compiled import inlined
 from khmm_torch.runtime.simd import WIDE, item, load_wide, multiply_add, store, times
 
@@ -43,16 +43,17 @@ def add(
     for k in range(tile.steps):
         for p in range(0, span, WIDE):
             for j in range(0, states, PANEL):
-                target = (history, (k + 1) * size + j * span + p, span)
-                source = (sources, (k + 1) * apart + p - j * rows, -rows)
-                matrix = (model.matrices, tile.row * width + j, width)
-                before, emitted = (history, k * size + p, span), (scratch.emitted, k * width + j)
+                target = Rows(history, (k + 1) * size + j * span + p, span)
+                source = Rows(sources, (k + 1) * apart + p - j * rows, -rows)
+                matrix = Rows(model.matrices, tile.row * width + j, width)
+                before = Rows(history, k * size + p, span)
+                emitted = Rows(scratch.emitted, k * width + j, 1)
                 wide_panel(target, source, matrix, before, states, states - j, emitted)
     for i in range(states):
         for p in range(0, span, WIDE):
             for j in range(0, states, PANEL):
-                sums = (half, (j * rows + tile.row + i) * span + p, rows * span)
-                later, earlier = (scratch.beta, j, width), (history, i * span + p, size)
+                sums = Rows(half, (j * rows + tile.row + i) * span + p, rows * span)
+                later, earlier = Rows(scratch.beta, j, width), Rows(history, i * span + p, size)
                 wide_panel(sums, sums, later, earlier, tile.steps, states - j, None)
     rescale(history, 0, 1.0, history, tile.steps * size, size)
     if rows > states + 1:  # the next tile's filters go to other rows

@@ -29,8 +29,8 @@ def add(model: Model, track: Track, scratch: Scratch, tile: Tile, factor: float)
         forward, backward = item(track.scales, 2 * t), item(track.scales, 2 * t + 1)
         rescale(scratch.beta, k * width, factor * backward, track.beta, (t + 1) * width, width)
         factor *= backward / forward
-    filters = (track.filters, tile.first * width, width)
-    _add_outer(model, scratch.score, tile, filters, (scratch.beta, 0, width))
+    filters = Rows(track.filters, tile.first * width, width)
+    _add_outer(model, scratch.score, tile, filters, Rows(scratch.beta, 0, width))
     return factor
 
 
@@ -44,16 +44,17 @@ def add_fisher(
         share, beta = load(track.filters, tile.first * width + v), load(scratch.beta, v)
         store(squared, v, times(share, share))
         store(squared, size + v, times(times(inverse, beta), beta))
-    _add_outer(model, total, tile, (squared, 0, width), (squared, size, width))
+    _add_outer(model, total, tile, Rows(squared, 0, width), Rows(squared, size, width))
 
 
 @inlined
-def _add_outer(model: Model, total: Any, tile: Tile, left: Rows, right: Rows) -> None:
+def _add_outer(model: Model, total: Any, tile: Tile, filters: Rows, betas: Rows) -> None:
     states, _, width, _ = model.sizes
     for v in range(0, width, NARROW):
         for i in range(0, states, PANEL):
-            sums = (total, (tile.row + i) * width + v, width)
-            weights, rows = (left[0], left[1] + i, width), (right[0], right[1] + v, width)
+            sums = Rows(total, (tile.row + i) * width + v, width)
+            weights = Rows(filters.array, filters.at + i, width)
+            rows = Rows(betas.array, betas.at + v, width)
             narrow_panel(sums, sums, weights, rows, tile.steps, states - i, None)
 
 

@@ -1,14 +1,21 @@
 """Small linear algebra for the kernels. Vectors are padded with zeros to `width` doubles."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from khmm_torch.inference.backends.numba.records import Flat, Sizes
 from khmm_torch.runtime import simd
 from khmm_torch.runtime.compiled import inlined
 from khmm_torch.runtime.simd import NARROW, item, load, multiply_add, store, times
 
-Rows = tuple[Any, int, int]  # an array, the offset of its first row, and the stride
 PANEL = 5  # rows that a panel keeps in registers
+
+
+class Rows(NamedTuple):
+    """Rows inside an array: the offset of the first, and the distance to each next one."""
+
+    array: Any
+    at: int
+    stride: int
 
 
 @inlined
@@ -67,10 +74,10 @@ def mix(sizes: Sizes, weights: Flat, at: int, matrix: Any, origin: int, maximum:
 
 
 @inlined
-def _scaled(vector: Any, factors: Any, n: int) -> Any:
+def _scaled(vector: Any, factors: Rows | None, n: int) -> Any:
     if factors is None:
         return vector
-    return times(item(factors[0], factors[1] + n), vector)
+    return times(item(factors.array, factors.at + n * factors.stride), vector)
 
 
 def _panel(load_row: Any) -> Any:
@@ -82,29 +89,29 @@ def _panel(load_row: Any) -> Any:
 
         It runs over `depth` values of k, and the first PANEL of `wanted` values of n.
         """
-        last = min(wanted, PANEL) - 1
-        a = load_row(source[0], source[1])
-        b = load_row(source[0], source[1] + min(1, last) * source[2])
-        c = load_row(source[0], source[1] + min(2, last) * source[2])
-        d = load_row(source[0], source[1] + min(3, last) * source[2])
-        e = load_row(source[0], source[1] + last * source[2])
+        (array, at, stride), last = source, min(wanted, PANEL) - 1
+        a, b = load_row(array, at), load_row(array, at + min(1, last) * stride)
+        c = load_row(array, at + min(2, last) * stride)
+        d = load_row(array, at + min(3, last) * stride)
+        e = load_row(array, at + last * stride)
         for k in range(depth):
-            row, first = load_row(rows[0], rows[1] + k * rows[2]), weights[1] + k * weights[2]
-            a = multiply_add(item(weights[0], first), row, a)
-            b = multiply_add(item(weights[0], first + min(1, last)), row, b)
-            c = multiply_add(item(weights[0], first + min(2, last)), row, c)
-            d = multiply_add(item(weights[0], first + min(3, last)), row, d)
-            e = multiply_add(item(weights[0], first + last), row, e)
-        array, at, stride = target
-        store(array, at, _scaled(a, factors, 0))
+            row = load_row(rows.array, rows.at + k * rows.stride)
+            first = weights.at + k * weights.stride
+            a = multiply_add(item(weights.array, first), row, a)
+            b = multiply_add(item(weights.array, first + min(1, last)), row, b)
+            c = multiply_add(item(weights.array, first + min(2, last)), row, c)
+            d = multiply_add(item(weights.array, first + min(3, last)), row, d)
+            e = multiply_add(item(weights.array, first + last), row, e)
+        result, at, stride = target
+        store(result, at, _scaled(a, factors, 0))
         if last >= 1:
-            store(array, at + stride, _scaled(b, factors, 1))
+            store(result, at + stride, _scaled(b, factors, 1))
         if last >= 2:
-            store(array, at + 2 * stride, _scaled(c, factors, 2))
+            store(result, at + 2 * stride, _scaled(c, factors, 2))
         if last >= 3:
-            store(array, at + 3 * stride, _scaled(d, factors, 3))
+            store(result, at + 3 * stride, _scaled(d, factors, 3))
         if last >= 4:
-            store(array, at + 4 * stride, _scaled(e, factors, 4))
+            store(result, at + 4 * stride, _scaled(e, factors, 4))
 
     return panel
 
