@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
@@ -44,8 +45,11 @@ class _FormerModule(ModuleType):
 
 def keep_former_modules() -> None:
     """Let every former module be imported. Nothing loads until one of its names is asked for."""
-    for former in {path.rpartition(".")[0] for path in MOVED} | {"files", "likelihood"}:
-        sys.modules[f"{__package__}.{former}"] = _FormerModule(f"{__package__}.{former}")
+    for former in sorted({path.rpartition(".")[0] for path in MOVED} | {"files", "likelihood"}):
+        parent, _, name = (path := f"{__package__}.{former}").rpartition(".")
+        module = sys.modules[path] = _FormerModule(path)
+        module.__spec__ = ModuleSpec(path, None)
+        setattr(import_module(parent), name, module)
 
 
 def load(home: str, name: str) -> Any:

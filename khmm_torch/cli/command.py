@@ -5,6 +5,9 @@ from pathlib import Path
 
 from khmm_torch.cli.console import one_line_errors
 
+_METHODS = ["fit", "two-step", "moments", "em", "windows"]
+_LAYOUTS = """a table with the columns sequence,step,symbol; or one row per sequence, one symbol per
+line, a .npy file, or - for standard input"""
 _EXAMPLES = """\
 examples:
   khmm-fit examples/observations.csv --sensor examples/sensor.csv
@@ -23,42 +26,17 @@ def build_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument(
-        "observations",
-        metavar="OBSERVATIONS",
-        help=(
-            "a table with the columns sequence,step,symbol; or one row per sequence, one symbol "
-            "per line, a .npy file, or - for standard input"
-        ),
-    )
-    parser.add_argument(
-        "--sensor",
-        required=True,
-        help="probabilities, percentages or counts, with a row per true state",
-    )
+    parser.add_argument("observations", metavar="OBSERVATIONS", help=_LAYOUTS)
+    sensors = "probabilities, percentages or counts, with a row per true state"
+    parser.add_argument("--sensor", required=True, help=sensors)
 
     add = parser.add_argument_group("the estimate").add_argument
-    add(
-        "--method",
-        choices=["fit", "two-step", "moments", "em", "windows"],
-        default="fit",
-        help="default: fit, the maximum likelihood; windows streams a file of any size",
-    )
-    add(
-        "--initial",
-        help=(
-            "uniform, a state, or probabilities such as 0.8,0.2,0 (default: estimated from "
-            "several sequences, uniform for one)"
-        ),
-    )
-    add(
-        "--hold",
-        nargs=3,
-        action="append",
-        default=[],
-        metavar=("FROM", "TO", "P"),
-        help="hold one entry; may be repeated",
-    )
+    methods = "default: fit, the maximum likelihood; windows streams a file of any size"
+    add("--method", choices=_METHODS, default="fit", help=methods)
+    starts = "uniform, a state, or probabilities such as 0.8,0.2,0"
+    add("--initial", help=f"{starts} (default: estimated from several sequences, uniform for one)")
+    hold, entry = "hold one entry; may be repeated", ("FROM", "TO", "P")
+    add("--hold", nargs=3, action="append", default=[], metavar=entry, help=hold)
     add("--known", metavar="FILE", help="a matrix of held entries, with free cells empty")
     add("--pseudocount", type=float, default=0.0, help="added to every free entry's count")
     add("--window", type=int, help="the window length of --method windows")

@@ -1,5 +1,7 @@
 """The maximum-likelihood estimator."""
 
+from __future__ import annotations  # help() then shows the short names of the types
+
 import torch
 
 from khmm_torch.data.observations import ArrayLike, Observations

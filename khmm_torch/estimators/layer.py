@@ -1,5 +1,7 @@
 """An estimator as a `torch.nn.Module`."""
 
+from __future__ import annotations  # help() then shows the short names of the types
+
 from typing import Any, Literal
 
 import torch

@@ -1,5 +1,7 @@
 """The paper's estimator: the moment estimate, and one Newton step."""
 
+from __future__ import annotations  # help() then shows the short names of the types
+
 import torch
 from torch import Tensor
 

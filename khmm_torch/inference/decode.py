@@ -4,6 +4,8 @@ The backend's messages serve wherever they can be shown to lose nothing. The res
 come from the reference scan.
 """
 
+from __future__ import annotations  # help() then shows the short names of the types
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The public log-likelihood."""
 
+from __future__ import annotations  # help() then shows the short names of the types
+
 from typing import Literal, NamedTuple
 
 import torch

@@ -1,5 +1,7 @@
 """Can this sensor and a Markov chain explain the data?"""
 
+from __future__ import annotations  # help() then shows the short names of the types
+
 from typing import NamedTuple
 
 import numpy as np
@@ -62,8 +64,9 @@ def goodness_of_fit(
 ) -> GoodnessOfFit:
     """Test whether the sensor and a Markov chain can explain the data that an estimate came from.
 
-    It compares how often each symbol follows the two before it with what the model predicts. Long
-    records reject nearly any model, so read the effect size too: below 0.05 the misfit is slight.
+    It compares how often each symbol follows the two before it, or more in a small alphabet, with
+    what the model predicts. Long records reject nearly any model, so read the effect size too:
+    below 0.05 the misfit is slight.
 
     Args:
         y: Symbols of shape (..., steps), a list of sequences, or `WindowCounts`.
@@ -75,7 +78,7 @@ def goodness_of_fit(
 
     Returns:
         A named tuple of `p_value`, `effect_size` and `statistic`, each of shape (...). Where the
-            data has no three adjacent symbols they are NaN, with a warning.
+            data has no such run of adjacent symbols they are NaN, with a warning.
 
     Examples:
         >>> import khmm_torch as khmm

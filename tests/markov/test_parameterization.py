@@ -104,7 +104,8 @@ def test_the_reduced_gradient_is_the_slope_along_feasible_directions(kind, theta
 def test_visits_count_the_transitions_out_of_each_entrys_state(kind, theta):
     counts = noise(*theta.shape, seed=4).exp() * (theta > 0)
     visits = kind.visits(theta, (counts / theta).nan_to_num(0.0))
-    close(visits[:, kind.reported], counts[:, :9].reshape(2, 3, 3).sum(2).repeat_interleave(3, 1))
+    by_row = counts.unflatten(1, (-1, 3)).sum(2)
+    close(visits, by_row.repeat_interleave(3, 1))
 
 
 def test_the_m_step_maximises_the_expected_log_likelihood(kind, theta):

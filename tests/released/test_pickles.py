@@ -69,3 +69,11 @@ def test_a_process_that_imported_nothing_loads_them_all(release):
     files = [release / "Sensor.pickle", *sorted(release.glob("[A-Z]*.pickle"))]
     printed = subprocess.check_output([sys.executable, "-c", script, *files], text=True)
     assert printed.split() == [file.stem for file in files]
+
+
+def test_the_path_that_torch_names_in_its_advice_still_leads_to_the_class():
+    import khmm_torch.estimators.estimate
+    import khmm_torch.model
+
+    assert khmm_torch.model.HMM is khmm.HMM
+    assert khmm_torch.estimators.estimate.Estimate is khmm.Estimate

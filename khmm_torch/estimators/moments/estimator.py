@@ -1,5 +1,7 @@
 """The moment estimate, on its own and as the start of other estimators."""
 
+from __future__ import annotations  # help() then shows the short names of the types
+
 import numpy as np
 import torch
 

@@ -1,5 +1,7 @@
 """The estimator that needs only window counts."""
 
+from __future__ import annotations  # help() then shows the short names of the types
+
 from typing import Any, cast
 
 import torch

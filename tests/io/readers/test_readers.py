@@ -1,6 +1,9 @@
-"""What every reader must do. Add a new one to `WRITERS`, with a function that writes its layout."""
+"""What every reader must do. Add a new one to `LAYOUTS`."""
 
 import io
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -25,11 +28,17 @@ def array(rows):
     return buffer.getvalue()
 
 
-WRITERS = {
-    readers.ArrayReader: array,
-    readers.LongReader: long_form,
-    readers.LineReader: lambda rows: "\n".join(rows[0]),
-    readers.WideReader: lambda rows: "\n".join(map(",".join, rows)),
+class Layout(NamedTuple):
+    write: Callable
+    third_symbol: str  # how a message names the place of the first sequence's third symbol
+    most_sequences: int | None = None
+
+
+LAYOUTS = {
+    readers.ArrayReader: Layout(array, "sequence 0, step 2"),
+    readers.LongReader: Layout(long_form, "line 4"),
+    readers.LineReader: Layout(lambda rows: "\n".join(rows[0]), "line 3", most_sequences=1),
+    readers.WideReader: Layout(lambda rows: "\n".join(map(",".join, rows)), "line 1"),
 }
 every_reader = pytest.mark.parametrize("reader", readers.READERS, ids=lambda x: x.__name__)
 tables = st.integers(2, 9).flatmap(
@@ -41,8 +50,8 @@ tables = st.integers(2, 9).flatmap(
 def small_blocks(monkeypatch):
     monkeypatch.setattr(readers.long, "_ROWS_AT_ONCE", 3)
     monkeypatch.setattr(observations, "_GROUP_BLOCKS", 2)
-    for module in (readers.array, readers.wide):
-        monkeypatch.setattr(module, "ENTRIES_AT_ONCE", 4)
+    for reader in readers.READERS:
+        monkeypatch.setattr(sys.modules[reader.__module__], "ENTRIES_AT_ONCE", 4, raising=False)
 
 
 @pytest.fixture
@@ -50,8 +59,8 @@ def written(reader, file):
     """Opens a file in the reader's layout, and gives the sequences that it could hold."""
 
     def write(table, labels=(*SYMBOLS, "NA")):
-        path = file(WRITERS[reader]([[labels[code] for code in row] for row in table]))
-        return opened(path, SYMBOLS, Hints()), table[:1] if reader is readers.LineReader else table
+        path = file(LAYOUTS[reader].write([[labels[code] for code in row] for row in table]))
+        return opened(path, SYMBOLS, Hints()), table[: LAYOUTS[reader].most_sequences]
 
     return write
 
@@ -94,6 +103,5 @@ def test_an_unknown_symbol_is_named_with_its_place(reader, written):
     opening, _ = written([[0, 1, 2, 1, 0], [0, 1, 0, 0, 0]], ["low", "mid", "hgih"])
     with opening as source, pytest.raises(UnknownSymbolError) as caught:
         observations.load(readers.reader_for(source))
-    places = {"ArrayReader": "sequence 0, step 2", "LongReader": "line 4", "LineReader": "line 3"}
-    assert f"table.csv, {places.get(reader.__name__, 'line 1')}: unknown" in str(caught.value)
+    assert f"table.csv, {LAYOUTS[reader].third_symbol}: unknown" in str(caught.value)
     assert caught.value.symbol == "hgih"

@@ -83,11 +83,9 @@ def find_messages(
     inputs: r.Inputs, maximum: bool, backward: bool, messages: Any, track: r.Track
 ) -> None:
     """Write each step's message, where every chunk is a whole sequence."""
-    kept = track.beta if backward else track.alpha
+    kept, nothing = track.beta if backward else track.alpha, r.Stretch(0, 0)
     for c in range(len(inputs.chunks.start)):
-        model = _model(inputs, inputs.picks, c)
-        whole = _stretch(inputs, c)
-        nothing = r.Stretch(0, 0)
+        model, whole = _model(inputs, inputs.picks, c), _stretch(inputs, c)
         _set_ends(model, whole, track)
         recur(model, nothing if backward else whole, whole if backward else nothing, track, maximum)
         for t in range(whole.steps + 1):
