@@ -131,7 +131,7 @@ def _boundaries(
     def transfers(index: int) -> tuple[Float[Tensor, "_ X X"], Chunks]:
         block = _gather(parameters, data, take(chunks, parts[index]))
         identity = torch.eye(states, dtype=torch.float64, device=device)
-        [(_, product)] = deque(_forward(block, identity[None]), maxlen=1)
+        [(_, product)] = deque(_forward(block, identity[None]), maxlen=1)  # keeps only the last
         first = block.initial.where(block.chunks.opens[:, None], torch.ones_like(identity[0]))
         return first[:, :, None] * product * block.emitted[-1][:, None], block.chunks
 
