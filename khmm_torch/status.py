@@ -28,6 +28,9 @@ class Status(enum.IntFlag):
         OFF_SIMPLEX: The bare Newton step gave negative entries.
         INEXACT_MOMENTS: The moment solution failed its check of optimality.
         HELD_ZEROS_CONTRADICTED: The data all but rules out a held zero.
+        SEVERAL_MAXIMA: Searches from different starts disagree, so a higher maximum may exist.
+        WEAKLY_IDENTIFIED: The sensor or the gaps hide so much that the intervals are unreliable.
+        FAR_FROM_MAXIMUM: The one step of `two_step` ended well below the maximum.
 
     Examples:
         >>> import khmm_torch as khmm
@@ -49,6 +52,9 @@ class Status(enum.IntFlag):
     OFF_SIMPLEX = 128
     INEXACT_MOMENTS = 256
     HELD_ZEROS_CONTRADICTED = 512
+    SEVERAL_MAXIMA = 1024
+    WEAKLY_IDENTIFIED = 2048
+    FAR_FROM_MAXIMUM = 4096
 
 
 class EstimateWarning(UserWarning):
@@ -77,6 +83,15 @@ MEANINGS = {
     Status.OFF_SIMPLEX: "the bare Newton step gave negative entries",
     Status.INEXACT_MOMENTS: "the moment problem's solution could not be verified as optimal",
     Status.HELD_ZEROS_CONTRADICTED: "the data all but rules out the zeros of known= or initial",
+    Status.SEVERAL_MAXIMA: (
+        "searches from different starts ended on different maxima; this is the highest found, and "
+        "its intervals ignore the others"
+    ),
+    Status.WEAKLY_IDENTIFIED: (
+        "very different matrices explain the data almost as well, so the intervals may be too "
+        "narrow; merge states that look alike, hold entries, or get more data"
+    ),
+    Status.FAR_FROM_MAXIMUM: "one Newton step ended well below the maximum, so use fit",
 }
 
 

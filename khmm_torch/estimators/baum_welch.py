@@ -5,9 +5,11 @@ from __future__ import annotations  # help() then shows the short names of the t
 import torch
 
 from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.estimators.checks.identification import with_identification
 from khmm_torch.estimators.common import search
 from khmm_torch.estimators.common.assemble import assemble
 from khmm_torch.estimators.common.problem import Problem, build_problem
+from khmm_torch.estimators.moments.pairs import pairs_of
 from khmm_torch.optimize.iterate import Solution, by_em
 from khmm_torch.results.estimate import Estimate
 
@@ -71,6 +73,7 @@ def baum_welch(
     def solve(part: slice, block: Problem) -> Solution:
         theta, status = search.from_matrix(block, given[part])
         solution = by_em(block.objective, search.off_zeros(block.objective, theta), stopping)
+        solution = with_identification(block, solution, pairs_of(block))
         return solution._replace(status=solution.status | status)
 
     title = "EM" if progress else None

@@ -5,11 +5,15 @@ from __future__ import annotations  # help() then shows the short names of the t
 import torch
 
 from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.estimators.checks.identification import with_identification
+from khmm_torch.estimators.checks.restarts import highest_maximum
+from khmm_torch.estimators.checks.starts import across_gaps
 from khmm_torch.estimators.common import search
 from khmm_torch.estimators.common.assemble import assemble
 from khmm_torch.estimators.common.problem import Problem, build_problem
 from khmm_torch.estimators.moments.bounds import checked_bound
 from khmm_torch.estimators.moments.estimator import from_moments
+from khmm_torch.estimators.moments.pairs import pairs_of
 from khmm_torch.optimize.implicit import through_maximum
 from khmm_torch.optimize.iterate import Solution, by_newton
 from khmm_torch.results.estimate import Estimate
@@ -69,14 +73,17 @@ def fit(
 
     def solve(part: slice, block: Problem) -> Solution:
         with torch.no_grad():
+            pairs = pairs_of(block)
             if given is None:
-                moments = from_moments(block, unbounded.take(part))
+                moments = from_moments(block, pairs, unbounded.take(part))
                 theta, status = search.after_moments(block, moments)
+                solution = highest_maximum(block, theta, pairs, stopping, across_gaps)
             else:
                 theta, status = search.from_matrix(block, given[part])
-        solution = by_newton(block.objective, theta, stopping)
+                solution = by_newton(block.objective, theta, stopping)
+        status |= with_identification(block, solution, pairs).status
         theta = through_maximum(block.objective, solution.theta)
-        return solution._replace(theta=theta, status=solution.status | status)
+        return solution._replace(theta=theta, status=status)
 
     title = "fit" if progress else None
     with search.stopping_rule(problem, tolerance, max_iterations, title) as stopping:

@@ -7,16 +7,18 @@ from torch import Tensor
 
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.sequences import Sequences
+from khmm_torch.estimators.checks.identification import with_identification
+from khmm_torch.estimators.checks.shortfall import errors_short_of_maximum, is_far
 from khmm_torch.estimators.common.assemble import assemble
 from khmm_torch.estimators.common.likelihood import Likelihood
 from khmm_torch.estimators.common.problem import Problem, build_problem
 from khmm_torch.estimators.moments.bounds import Bound, checked_bound
 from khmm_torch.estimators.moments.estimator import from_moments, full_rank_only
+from khmm_torch.estimators.moments.pairs import pairs_of
 from khmm_torch.inference.autograd import SharedPass, closed_form
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.optimize.implicit import through_step
 from khmm_torch.optimize.iterate import Solution
-from khmm_torch.optimize.model import is_unidentified
 from khmm_torch.optimize.newton import NEGLIGIBLE_GAIN, expand_start, newton_step
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.batches import each
@@ -78,7 +80,9 @@ def two_step(
     polytope = checked_bound(bound, problem)
 
     def solve(part: slice, block: Problem) -> Solution:
-        moments = full_rank_only(from_moments(block, polytope.take(part), stationary), block, part)
+        pairs = pairs_of(block)
+        moments = from_moments(block, pairs, polytope.take(part), stationary)
+        moments = full_rank_only(moments, block, part)
         own = block.objective
         objective = _AutogradLikelihood(own.parameterization, own.sequences, own.pseudocount)
         dense = objective.has_cheap_hessian or not constrained
@@ -86,13 +90,14 @@ def two_step(
         step = newton_step(objective, start.detach(), here, constrained=constrained)
         answer, indefinite = step.direction.answer, step.direction.indefinite
         stuck = ~answer.optimal | ((step.length == 0) & (answer.gain > NEGLIGIBLE_GAIN))
-        flat = is_unidentified(objective, step.model, start.detach(), here.visits) & ~indefinite
         status = moments.status | flag(stuck & bool(constrained), Status.NOT_CONVERGED)
-        status |= flag(indefinite, Status.INDEFINITE_HESSIAN) | flag(flat, Status.UNIDENTIFIED)
+        status |= flag(indefinite, Status.INDEFINITE_HESSIAN)
         theta = through_step(objective, start, step)
-        return Solution(theta, step.value, here.visits, torch.ones_like(status), status)
+        status |= flag(is_far(block, theta.detach(), step.value, here), Status.FAR_FROM_MAXIMUM)
+        solution = Solution(theta, step.value, here.visits, torch.ones_like(status), status)
+        return with_identification(block, solution, pairs)
 
-    return assemble(problem, "two_step", solve)
+    return assemble(problem, "two_step", solve, errors_short_of_maximum)
 
 
 class _AutogradLikelihood(Likelihood):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Order
-from khmm_torch.optimize.model import expand, is_unidentified
+from khmm_torch.optimize.model import expand
 from khmm_torch.optimize.newton import NEGLIGIBLE_GAIN, Step, expand_start, newton_step
 from khmm_torch.optimize.objective import Expansion, Objective
 from khmm_torch.runtime.batches import put, take
@@ -20,6 +20,7 @@ from khmm_torch.status import Status, flag
 _FAR_GAIN, _FAR_PRECISION, _NEAR_PRECISION = 30, 0.1, 0.01
 _POOR_MODEL = 0.2  # the share of its promise by which a step may miss before EM is tried too
 _GAIN_WORTH_EM = 1e-4  # below this, rounding and not the model explains a missed promise
+_WARM_UP_STEPS, _WARM_UP_GAIN = 30, 0.1  # by then EM has found the scale of every entry
 # Levenberg-Marquardt: damping starts small, changes by a fixed factor, and is dropped at last.
 _FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_DAMPING = 1e-4, 16, 1e-8
 
@@ -61,6 +62,22 @@ def by_em(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
 
 
 @torch.no_grad()
+def warmed_up(objective: Objective, theta: Theta, stopping: Stopping) -> Theta:
+    """After EM steps while they gain much. Far from a maximum, Newton's may jump onto a zero."""
+    theta, pending = theta.clone(), torch.arange(len(theta), device=CPU)
+    trial, reached = theta.clone(), torch.full_like(objective.steps, -torch.inf)
+    for _ in range(min(_WARM_UP_STEPS, stopping.max_iterations)):
+        here = objective.expand(trial, Order.SCORE)
+        better, going = here.value > reached, here.value > reached + _WARM_UP_GAIN
+        theta[pending[better]] = trial[better]
+        if not going.any():
+            break
+        trial = objective.parameterization.em_update(trial, here.gradient)[going]
+        objective, pending, reached = objective.take(going), pending[going], here.value[going]
+    return theta
+
+
+@torch.no_grad()
 def by_newton(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
     """Stops once a step promises a gain below the tolerance, after taking that step too."""
     solution, pending = _unsolved(theta), torch.arange(len(theta), device=CPU)
@@ -80,10 +97,6 @@ def by_newton(objective: Objective, theta: Theta, stopping: Stopping) -> Solutio
         converged = step.direction.answer.optimal & small & (damping == 0)
         done = converged | ((step.length == 0) & (value <= here.value) & (damping >= 1))
         status = flag(~done | (~converged & (gain > NEGLIGIBLE_GAIN)), Status.NOT_CONVERGED)
-        if done.any():
-            model, visits = take(step.model, done), here.visits[done]
-            flat = is_unidentified(objective, model, theta[done], visits)
-            status[done] |= flag(flat, Status.UNIDENTIFIED)
         count = torch.full_like(pending, iteration)
         put(solution, pending, Solution(theta, value, here.visits, count, status))
         stopping.progress(int(done.sum()))

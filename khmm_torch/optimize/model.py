@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.markov.parameterization import Theta
+from khmm_torch.markov.parameterization import Parameterization, Theta
 from khmm_torch.markov.parameters import Order
 from khmm_torch.optimize.curvature import Dense, MatrixFree
 from khmm_torch.optimize.objective import Expansion, Objective
@@ -14,6 +14,7 @@ from khmm_torch.runtime.devices import CPU
 EXACT = 1e-10  # the precision of conjugate gradients that leaves only the differences' own error
 LEAST_VISITS = 0.5  # fewer expected transitions round to none, and are no evidence
 UNKNOWN_VARIANCE = 1.0  # a probability with more is not identified
+_AT_ZERO = 1e-3  # EM only nears a zero: an entry counts as one if it and its count are below this
 _LARGEST_DIAGONAL = 1e90  # above any reliable score's square, and still finite when multiplied
 # Steps of the differences, in standard errors: each balances its truncation against rounding.
 _ONE_SIDED_STEP, _CENTRAL_STEP = 1e-5, 1e-3
@@ -66,12 +67,7 @@ def inverse_curvature(
     return root @ root.mT
 
 
-def is_unidentified(
-    objective: Objective, model: Program, theta: Theta, visits: Theta
-) -> Bool[Tensor, " problems"]:
-    """Whether the data leaves open some reported entry that it does bear on."""
-    if not isinstance(model.curvature, Dense):
-        return theta.new_zeros(len(theta), dtype=torch.bool)
-    inverse = inverse_curvature(model, (theta == 0) | (visits < LEAST_VISITS))
-    variances = inverse.diagonal(dim1=1, dim2=2)[:, objective.parameterization.reported]
-    return (variances > UNKNOWN_VARIANCE).any(1)
+def at_zero(
+    parameterization: Parameterization, theta: Theta, here: Expansion
+) -> Bool[Tensor, "problems n"]:
+    return parameterization.free & (theta < _AT_ZERO) & (theta * here.gradient < _AT_ZERO)

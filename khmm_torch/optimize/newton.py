@@ -21,6 +21,8 @@ _DAMPING_MARGIN = 1.5  # over that eigenvalue, so that the damped model is not s
 _FIRST_DAMPING, _DAMPING_GROWTH, _DAMPING_TRIALS = 2**-6, 4, 20
 _MULTIPLIER_TOLERANCE = 1e-9  # in standard errors: releasing such a constraint gains nothing
 _ROUNDS, _INEXACT_ROUNDS = 100, 2  # of pivoting; without a Hessian each costs several passes
+_MORE_ROUNDS, _KEPT_GAIN = 8, 0.25  # for an unfinished answer that keeps less of its gain once cut
+_NEARLY_BINDING = 0.1  # of a scaled gradient step; an entry that it takes to zero is guessed active
 _HALVINGS = 30  # a step of 1e-9 of the way that still loses is going the wrong way
 _RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-14, 1e-13  # the rounding of a log-likelihood
 NEGLIGIBLE_GAIN = 1e-5  # a step that fails while promising less than this had converged
@@ -77,6 +79,11 @@ def newton_step(
     inexact = here.hessian is None and precision > EXACT
     direction = _feasible_direction(model, _INEXACT_ROUNDS if inexact else _ROUNDS, damping)
     target = objective.parameterization.project(direction.answer.x)
+    if inexact and (spoilt := _is_spoilt(direction, target)).any():
+        program, active = take(direction.program, spoilt), direction.answer.active[spoilt]
+        latest = minimise(program, active, _MORE_ROUNDS, _MULTIPLIER_TOLERANCE)
+        put(direction.answer, spoilt, latest)
+        target = objective.parameterization.project(direction.answer.x)
     # Without a Hessian, the next expansion costs little more than the check of this step.
     ahead = expand(objective, target, dense=False) if inexact else None
     value = objective.value(target) if ahead is None else ahead.value
@@ -99,7 +106,10 @@ def _feasible_direction(model: Program, rounds: int, least_damping: Tensor | Non
     binding = (model.origin == 0) & (model.gradient >= 0)
     damping = model.gradient.new_zeros(len(binding))
     indefinite = damping > 0
-    if isinstance(model.curvature, Dense):
+    if not isinstance(model.curvature, Dense):
+        # EM steps leave entries just above zero, which a few rounds of pivoting would not find.
+        binding = model.origin <= _NEARLY_BINDING * model.gradient * model.scale.square()
+    else:
         lowest = _lowest_eigenvalue(model)
         if (indefinite := lowest < _INDEFINITE).any():
             # Negative curvature often lies only along entries that the gradient keeps at zero.
@@ -117,6 +127,14 @@ def _feasible_direction(model: Program, rounds: int, least_damping: Tensor | Non
         latest = minimise(take(program, again), active[again], rounds, _MULTIPLIER_TOLERANCE)
         put(answer, again, latest)
     return Direction(program, answer, shift, indefinite)
+
+
+def _is_spoilt(direction: Direction, target: Theta) -> Bool[Tensor, " problems"]:
+    """Whether cutting an unfinished answer's negative entries loses most of its gain."""
+    program, unfinished = direction.program, ~direction.answer.optimal
+    step = (target - program.origin) * unfinished[:, None]
+    gain = -(step * (program.gradient + program.curvature.times(step) / 2)).sum(1)
+    return unfinished & (gain <= direction.answer.gain.abs() * _KEPT_GAIN)
 
 
 def damped(model: Program, damping: Float[Tensor, " problems"]) -> tuple[Program, Theta]:

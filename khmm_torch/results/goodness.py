@@ -15,18 +15,20 @@ from khmm_torch.data.observations import MISSING, ArrayLike, Evidence
 from khmm_torch.data.sequences import Sequences, of_rows
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.inference.likelihood import build_query
+from khmm_torch.inference.mixture import occupancy
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.simulate import sample
 from khmm_torch.markov.stochastic import TINY
 from khmm_torch.results.estimate import Estimate
-from khmm_torch.results.misfit import misfit, p_value
+from khmm_torch.results.misfit import misfit, null_moments, p_value
 from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status, warn
 
 _GROUPS = 12  # larger alphabets are lumped, so that cells are not nearly all empty
 _WINDOWS = range(3, 10)  # pairs alone can always be fitted, and longer windows are too sparse
-_SIMULATED_STEPS = 20_000  # beyond this the statistic's distribution hardly depends on the size
+_SIMULATED_STEPS = 20_000  # the residuals of longer data are scaled up from this many
+_TIMES_PER_ROUND, _MOST_ROUNDS = 16, 10  # far longer data has words that few simulations would miss
 _MOST_STRETCH = 20  # of those steps, where gaps leave few whole windows; more takes too long
 _LEAST_SIMULATIONS = 20  # fewer give no usable variance
 
@@ -46,10 +48,14 @@ class GoodnessOfFit(NamedTuple):
 
 
 class _Windows(NamedTuple):
-    """The counts of whole windows, and which steps were seen in some sequences, to be imitated."""
+    """The counts of whole windows, and which steps were seen in some sequences, to be imitated.
+
+    `is_cut` says that the pattern holds only the beginning of a sequence.
+    """
 
     counts: Float[Tensor, " words"]
     pattern: list[Bool[Tensor, " steps"]]
+    is_cut: bool
 
 
 @torch.no_grad()
@@ -95,6 +101,7 @@ def goodness_of_fit(
     if (estimate.status & Status.OFF_SIMPLEX).any():
         raise ValueError("estimate has negative entries: test a constrained one")
     simulations = whole_number(simulations, "simulations", _LEAST_SIMULATIONS)
+    seed = whole_number(seed, "seed", 0)
     batch, (states, symbols) = tuple(estimate.status.shape), estimate.model.sensor.shape[-2:]
     groups = min(symbols, max(_GROUPS, int((2 * states**2) ** (1 / 3)) + 2))
     # The shortest window with twice as many free cells as the model has parameters.
@@ -123,11 +130,11 @@ def goodness_of_fit(
         if window < _WINDOWS[0] or not seen.counts.any():
             results.append([np.nan] * 3)
             continue
-        drawn = _simulate(model, seen.pattern, window, simulations, whole_number(seed, "seed", 0))
         free = estimate._free[place].to(CPU) & (model.transition > 0)
-        statistic, null = (misfit(x, model, free, window) for x in (seen.counts[None], drawn))
-        effect = ((statistic - null.mean()).clamp(min=0) / seen.counts.sum()).sqrt()
-        results.append([p_value(float(statistic), null), float(effect), float(statistic)])
+        statistic = float(misfit(seen.counts[None], model, free, window).square().sum())
+        mean, variance = _null(seen, model, free, window, simulations, seed)
+        effect = (max(statistic - mean, 0) / float(seen.counts.sum())) ** 0.5
+        results.append([p_value(statistic, mean, variance), effect, statistic])
     table = torch.tensor(results, dtype=torch.float64, device=CPU).to(estimate.transition)
     if table.isnan().any():
         warn(f"the fit test is NaN where there are no {max(window, 3)} adjacent symbols to count")
@@ -167,7 +174,8 @@ def _from_sequences(sequences: Sequences, lumping: Tensor, window: int) -> _Wind
     order = torch.from_numpy(np.random.default_rng(0).permutation(len(lengths)))
     chosen = order[lengths[order].cumsum(0) - lengths[order] < steps]
     spans = zip(starts[chosen].tolist(), lengths[chosen].clamp(max=steps).tolist(), strict=True)
-    return _Windows(counts, [(codes[start : start + n] >= 0).to(CPU) for start, n in spans])
+    pattern = [(codes[start : start + n] >= 0).to(CPU) for start, n in spans]
+    return _Windows(counts, pattern, bool((lengths > steps).any()))
 
 
 def _from_counts(words: Tensor, lumping: Tensor, window: int) -> _Windows:
@@ -175,11 +183,31 @@ def _from_counts(words: Tensor, lumping: Tensor, window: int) -> _Windows:
     for _ in range(window):
         lumped = torch.tensordot(lumped, lumping, ([0], [0]))
     steps = min(int(lumped.sum()) + window - 1, _SIMULATED_STEPS)
-    return _Windows(lumped.flatten(), [torch.ones(steps, dtype=torch.bool, device=CPU)])
+    pattern = [torch.ones(steps, dtype=torch.bool, device=CPU)]
+    return _Windows(lumped.flatten(), pattern, steps == _SIMULATED_STEPS)
+
+
+def _null(
+    seen: _Windows, model: HMM, free: Bool[Tensor, "X X"], window: int, simulations: int, seed: int
+) -> tuple[float, float]:
+    """The mean and variance that the statistic has, on as much data, if the model is right."""
+    if seen.is_cut:
+        # The first steps of a slow chain are not typical of it, so begin where the data dwells.
+        firsts = seen.counts.unflatten(0, (model.sensor.shape[1], -1)).sum(1)
+        model = model._replace(initial=occupancy(model.sensor.mT[None], firsts[None])[0])
+    drawn = _simulate(model, seen.pattern, window, simulations, [seed])
+    times = max(float(seen.counts.sum() / drawn[0].sum().clamp(min=1)), 1)
+    rounds = range(1, min(int(times / _TIMES_PER_ROUND), _MOST_ROUNDS))
+    more = (_simulate(model, seen.pattern, window, simulations, [seed, n]) for n in rounds)
+    return null_moments(misfit(torch.cat([drawn, *more]), model, free, window, times), times)
 
 
 def _simulate(
-    model: HMM, pattern: list[Bool[Tensor, " steps"]], window: int, simulations: int, seed: int
+    model: HMM,
+    pattern: list[Bool[Tensor, " steps"]],
+    window: int,
+    simulations: int,
+    seed: list[int],
 ) -> Float[Tensor, "simulations words"]:
     counts = []
     # Sequences of like length are drawn together, and cut to size.
@@ -187,6 +215,8 @@ def _simulate(
         alike = [seen for seen in pattern if len(seen).bit_length() == size]
         seen = torch.nn.utils.rnn.pad_sequence(alike, batch_first=True)
         copies = model._replace(initial=model.initial.expand(simulations, len(seen), -1))
-        codes = sample(copies, seen.shape[1], seed=[seed, size]).to(torch.int8).where(seen, MISSING)
+        codes = (
+            sample(copies, seen.shape[1], seed=[*seed, size]).to(torch.int8).where(seen, MISSING)
+        )
         counts.append(_whole_windows(of_rows(codes), model.sensor.shape[1], window))
     return torch.stack(counts).sum(0)

@@ -20,8 +20,13 @@ _ROUNDING = 1e-9  # a singular value, or a mean statistic, this small is zero
 
 
 def misfit(
-    counts: Float[Tensor, "samples words"], model: HMM, free: Bool[Tensor, "X X"], window: int
-) -> Float[Tensor, " samples"]:
+    counts: Float[Tensor, "samples words"],
+    model: HMM,
+    free: Bool[Tensor, "X X"],
+    window: int,
+    times: float = 1.0,
+) -> Float[Tensor, "samples words"]:
+    """Residuals whose squares sum to the statistic, with the covariance of `times` as much data."""
     (states, symbols), emissions = model.sensor.shape, emission_table(model.sensor)
     firsts = counts.unflatten(1, (symbols, -1)).sum((0, 2)) / len(counts)
     rows = torch.cat([model.transition, occupancy(emissions[None, 1:], firsts[None])])
@@ -30,26 +35,41 @@ def misfit(
     predicted = predicted / predicted.sum(1, keepdim=True).clamp(min=TINY)
     counts = counts.unflatten(1, (-1, symbols))
     contexts = counts.sum(2, keepdim=True)
+    excess, usual = times**0.5 * (counts - contexts * predicted), contexts.mean(0)
+    contexts = contexts + (times - 1) * usual
     # The added one keeps cells that are nearly empty from dominating.
-    residuals = ((counts - contexts * predicted) / (contexts * predicted + 1).sqrt()).flatten(1)
+    residuals = (excess / (contexts * predicted + 1).sqrt()).flatten(1)
 
     # The scores along directions that keep a row's sum, given the context.
     score = words.score.sub_((words.score * rows).sum(2, keepdim=True))
     score = score[:, torch.cat([free, free.new_ones(1, states)])].where(words.reliable[:, None], 0)
     score = score.unflatten(0, predicted.shape)
     score = score - (predicted[..., None] * score).sum(1, keepdim=True)
-    expected = contexts.mean(0) * predicted
+    expected = times * usual * predicted
     slopes = (score * (expected / (expected + 1).sqrt())[..., None]).flatten(0, 1)
     basis, sizes, _ = torch.linalg.svd(slopes, full_matrices=False)
     basis = basis[:, sizes > _ROUNDING * (sizes[0] + 1)]
-    return (residuals - residuals @ basis @ basis.mT).square().sum(1)
+    return residuals - residuals @ basis @ basis.mT
 
 
-def p_value(statistic: float, simulated: Float[Tensor, " simulations"]) -> float:
-    """Satterthwaite: a scaled chi-squared with the simulations' mean and variance."""
+def null_moments(simulated: Float[Tensor, "samples words"], times: float) -> tuple[float, float]:
+    """The statistic's mean and variance, from residuals that stand for `times` their own data.
+
+    Normal residuals would have the variance 2 tr(Σ²), which products of different samples estimate.
+    What rare words add to that shrinks in proportion to the data.
+    """
+    squares, count = simulated.square().sum(1), len(simulated)
+    smaller = simulated if count < simulated.shape[1] else simulated.mT
+    crossed = (smaller @ smaller.mT).square().sum() - squares.square().sum()
+    normal = 2 * crossed / (count * (count - 1))
+    return float(squares.mean()), float(normal.lerp(squares.var(), 1 / times))
+
+
+def p_value(statistic: float, mean: float, variance: float) -> float:
+    """Satterthwaite: a scaled chi-squared with that mean and variance."""
     from scipy.stats import chi2
 
-    mean, scale = float(simulated.mean()), float(simulated.var() / (2 * simulated.mean()))
-    if mean > _ROUNDING and scale > 0:
+    if mean > _ROUNDING and variance > 0:
+        scale = variance / (2 * mean)
         return chi2.sf(statistic / scale, mean / scale)
     return float(statistic < mean + 1)

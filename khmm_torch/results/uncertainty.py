@@ -10,13 +10,12 @@ from torch import Tensor
 
 from khmm_torch.markov.parameterization import Parameterization, Theta
 from khmm_torch.markov.parameters import Order
-from khmm_torch.optimize.model import UNKNOWN_VARIANCE, inverse_curvature, quadratic_model
-from khmm_torch.optimize.objective import Objective, pulled_inside
+from khmm_torch.optimize.model import UNKNOWN_VARIANCE, at_zero, inverse_curvature, quadratic_model
+from khmm_torch.optimize.objective import Expansion, Objective, pulled_inside
 
 LARGEST_ERROR = 0.5  # no probability varies more than this, so it stands for "unknown"
 _CAPPED = LARGEST_ERROR * (1 - 1e-6)  # the same after rounding
 _ONE_SIGMA = math.erf(0.5**0.5)
-_AT_ZERO = 1e-3  # EM only nears a zero: an entry counts as one if it and its count are below this
 _LEAST_CURVATURE = 1e-12  # keeps an entry at zero marked as one, even where the profile is flat
 
 
@@ -65,12 +64,19 @@ def from_curvature(
 
     The errors are of the reported entries, which `slope` and `curvature` hold in one axis.
     """
-    parameterization = objective.parameterization
-    theta, reported = parameterization.project(theta), parameterization.reported
+    theta = objective.parameterization.project(theta)
     theta = pulled_inside(objective, theta, ~objective.value(theta).isfinite())
-    here = objective.expand(theta, Order.HESSIAN)
-    model = quadratic_model(objective, theta, here)
-    zero = parameterization.free & (theta < _AT_ZERO) & (theta * here.gradient < _AT_ZERO)
+    return from_expansion(objective, theta, objective.expand(theta, Order.HESSIAN), variability)
+
+
+def from_expansion(
+    objective: Objective,
+    theta: Theta,
+    here: Expansion,
+    variability: Float[Tensor, "problems n n"] | None = None,
+) -> Errors:
+    parameterization, model = objective.parameterization, quadratic_model(objective, theta, here)
+    zero, reported = at_zero(parameterization, theta, here), parameterization.reported
     covariance = inverse = inverse_curvature(model, zero)
     if variability is not None:
         flat = (inverse.diagonal(dim1=1, dim2=2) > UNKNOWN_VARIANCE)[:, :, None]
@@ -80,8 +86,8 @@ def from_curvature(
     response = release @ -here.hessian
     profile = (response * release).sum(2) - (response @ inverse * response).sum(2)
     slope, curvature = model.gradient.clamp(min=0), profile.clamp(min=_LEAST_CURVATURE)
-    at_zero = ((x * zero)[:, reported] for x in (slope, curvature))
-    errors = Errors(covariance[:, reported, reported], *at_zero)
+    of_zeros = ((x * zero)[:, reported] for x in (slope, curvature))
+    errors = Errors(covariance[:, reported, reported], *of_zeros)
     lifts = release[:, reported, reported] * errors.one_sided(_ONE_SIGMA)[..., None]
     return errors._replace(covariance=errors.covariance + lifts.mT @ lifts).capped()
 

@@ -33,7 +33,8 @@ def assemble(
     differentiable: bool = True,
 ) -> Estimate:
     """`solve` gets each block of problems, and its place among them."""
-    solution = concatenate([solve(part, problem.take(part)) for part in problem.blocks()])
+    parts = problem.blocks(len(problem.offset))
+    solution = concatenate([solve(part, problem.take(part)) for part in parts])
     theta, parameterization = solution.theta, problem.parameterization
     transition, free = map(parameterization.transition, (theta, parameterization.free))
     visits = parameterization.transition(solution.visits)[..., 0]

@@ -34,9 +34,9 @@ class Problem:
     def parameterization(self) -> Stochastic:
         return self.objective.parameterization
 
-    def blocks(self) -> list[slice]:
-        """Groups of problems whose small matrices fit the memory budget together."""
-        count, codes, states = self.parameterization.emissions.shape
+    def blocks(self, count: int) -> list[slice]:
+        """Groups of `count` such problems whose small matrices fit the memory budget together."""
+        _, codes, states = self.parameterization.emissions.shape
         size = self.parameterization.held.shape[1]
         floats = 12 * size * (size if self.objective.has_cheap_hessian else states)
         floats += 3 * codes**2 if self.sensor is not None else 4 * codes * states

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.estimators.common.problem import Problem
-from khmm_torch.estimators.moments.pairs import pairs_of
+from khmm_torch.estimators.moments.pairs import duals, pairs_of
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.optimize.model import LEAST_VISITS
 from khmm_torch.results.uncertainty import Errors, feasible_directions, positive_part
@@ -19,13 +19,12 @@ def moment_errors(problem: Problem, theta: Theta) -> Errors:
     """The errors of the unconstrained solution; constraints that bind make them cautious."""
     parameterization, pairs = problem.parameterization, pairs_of(problem)
     states, reported = parameterization.states, parameterization.reported
-    # With these features the mean in state i is the i-th unit vector.
-    duals = pairs.features @ pairs.response.inverse().to(pairs.features.device)
+    indicators = duals(pairs.features, pairs.response)
     directions = feasible_directions(parameterization, theta)[:, reported, reported]
     covariances = []
     for index, transition in enumerate(parameterization.transition(theta)):
         steps = problem.objective.sequences.take(slice(index, index + 1)).steps()
-        emitted = steps.emitted(duals[index, None])
+        emitted = steps.emitted(indicators[index, None])
         before, after = emitted[:-1] * ~steps.opens[1:, None], emitted[1:]
         visits = (before * after.sum(1, keepdim=True)).sum(0).to(CPU).repeat_interleave(states)
         # One stray transition's worth keeps an entry that was never seen from looking certain.

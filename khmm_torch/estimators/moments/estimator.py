@@ -13,7 +13,7 @@ from khmm_torch.estimators.common.search import first_states
 from khmm_torch.estimators.moments.bounds import Bound, Polytope, checked_bound
 from khmm_torch.estimators.moments.errors import moment_errors
 from khmm_torch.estimators.moments.joint import match_pairs
-from khmm_torch.estimators.moments.pairs import pairs_of
+from khmm_torch.estimators.moments.pairs import Pairs, pairs_of
 from khmm_torch.optimize.iterate import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.status import Status
@@ -71,13 +71,16 @@ def method_of_moments(
     polytope = checked_bound(bound, problem)
 
     def solve(part: slice, block: Problem) -> Solution:
-        return full_rank_only(from_moments(block, polytope.take(part), stationary), block, part)
+        moments = from_moments(block, pairs_of(block), polytope.take(part), stationary)
+        return full_rank_only(moments, block, part)
 
     return assemble(problem, "method_of_moments", solve, moment_errors)
 
 
-def from_moments(problem: Problem, bound: Polytope, stationary: bool | None = None) -> Solution:
-    parameterization, pairs = problem.parameterization, pairs_of(problem)
+def from_moments(
+    problem: Problem, pairs: Pairs, bound: Polytope, stationary: bool | None = None
+) -> Solution:
+    parameterization = problem.parameterization
     # One unbroken sequence enters each state as often as it leaves it, give or take one transition.
     balanced = pairs.number == problem.objective.steps - 1
     balanced &= parameterization.transition(parameterization.free).all((1, 2))

@@ -20,13 +20,30 @@ from khmm_torch.runtime.devices import CPU
 
 
 class Pairs(NamedTuple):
-    """`features` has a row of zeros for an unseen step, and stays on the data's device."""
+    """`features` has a row of zeros for an unseen step, and stays on the data's device.
+
+    `noise` is about the standard deviation of each count of transitions that the pairs imply.
+    """
 
     response: Float[Tensor, "problems X X"]
     moments: Float[Tensor, "problems X X"]
     number: Float[Tensor, " problems"]
     full_rank: Bool[Tensor, " problems"]
     features: Float[Tensor, "problems codes X"]
+    noise: Float[Tensor, "problems X X"]
+
+    @property
+    def departures(self) -> Float[Tensor, "problems X"]:
+        """How many of the pairs begin in each state, by their own account."""
+        inverse = self.response.detach().inverse()
+        return (inverse.mT @ self.moments.detach() @ inverse).sum(2) * self.number[:, None]
+
+
+def duals(
+    features: Float[Tensor, "problems codes X"], response: Float[Tensor, "problems X X"]
+) -> Float[Tensor, "problems codes X"]:
+    """The features whose mean in state i is the i-th unit vector."""
+    return features.detach() @ response.detach().inverse().to(features.device)
 
 
 def pairs_of(problem: Problem) -> Pairs:
@@ -51,7 +68,9 @@ def pairs_of_counts(
     basis, triangle = torch.linalg.qr(sensor.where(full_rank[:, None, None], stand_in).mT)
     features, count = basis[:, :symbols].to(device), counts.sum((1, 2)).to(CPU)
     moments = (features.mT @ counts @ features).to(CPU) / count.clamp(min=1)[:, None, None]
-    return Pairs(triangle.mT, moments, count, full_rank, pad(features, (0, 0, 1, 0)))
+    squares = duals(features, triangle.mT).square()
+    noise = (squares.mT @ counts @ squares).sqrt().to(CPU)
+    return Pairs(triangle.mT, moments, count, full_rank, pad(features, (0, 0, 1, 0)), noise)
 
 
 def _pairs_of_evidence(emissions: Float[Tensor, "problems codes X"], sequences: Sequences) -> Pairs:
@@ -68,4 +87,6 @@ def _pairs_of_evidence(emissions: Float[Tensor, "problems codes X"], sequences: 
     response = (weighted / visits.where(visits > 0, 1)).where(visits > 0, identity)
     full_rank = has_full_rank(response)
     response = response.where(full_rank[:, None, None], identity)
-    return Pairs(response, moments / count.clamp(min=1)[:, None, None], count, full_rank, features)
+    moments, squares = moments / count.clamp(min=1)[:, None, None], duals(features, response) ** 2
+    noise = ((squares[:, :-1] * adjacent).mT @ squares[:, 1:]).sqrt().to(CPU)
+    return Pairs(response, moments, count, full_rank, features, noise)

@@ -1,0 +1,1 @@
+"""Second opinions, for the problems whose answer the pairs of observations leave in doubt."""

@@ -1,0 +1,60 @@
+"""Whether the data determines P, and well enough for intervals from the curvature to hold."""
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from khmm_torch.estimators.checks.doubts import Rows, in_doubt, rows_of
+from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.estimators.moments.pairs import Pairs
+from khmm_torch.markov.parameterization import Theta
+from khmm_torch.optimize.iterate import Solution
+from khmm_torch.optimize.model import (
+    LEAST_VISITS,
+    UNKNOWN_VARIANCE,
+    at_zero,
+    expand,
+    quadratic_model,
+)
+from khmm_torch.optimize.variances import variances
+from khmm_torch.results.uncertainty import from_expansion
+from khmm_torch.runtime.batches import take
+from khmm_torch.status import Status, flag
+
+# Intervals missed too often in simulations where a row passed all three of these.
+_WIDE = 0.25  # its largest error, as a share of its moves
+_HIDDEN = 15  # that error's square, as a multiple of what it would be with the states in sight
+_NOISY = 0.04  # its error from pairs alone
+_NOT_AT_A_MAXIMUM = Status.NOT_CONVERGED | Status.FAR_FROM_MAXIMUM | Status.INDEFINITE_HESSIAN
+
+
+@torch.no_grad()
+def with_identification(problem: Problem, solution: Solution, pairs: Pairs) -> Solution:
+    """Adds `UNIDENTIFIED` or `WEAKLY_IDENTIFIED` to the status of the maxima that earn it."""
+    rows, status = rows_of(problem, solution, pairs), solution.status.clone()
+    asked = in_doubt(rows) & ((status & _NOT_AT_A_MAXIMUM) == 0) & (solution.theta >= 0).all(1)
+    if asked.any():
+        status[asked] |= _status(problem.take(asked), solution.theta[asked], take(rows, asked))
+    return solution._replace(status=status)
+
+
+def _status(problem: Problem, theta: Theta, rows: Rows) -> Int[Tensor, " problems"]:
+    objective, parameterization = problem.objective, problem.parameterization
+    here = expand(objective, theta, objective.has_cheap_hessian)
+    model = quadratic_model(objective, theta, here)
+    unused = at_zero(parameterization, theta, here) | (here.visits < LEAST_VISITS)
+    variance = parameterization.transition(variances(model, unused, parameterization.reported))
+    flat = (variance > UNKNOWN_VARIANCE).any((1, 2))
+    if here.hessian is not None:
+        # These count the room above a zero, where a weakly identified maximum tends to lie.
+        variance = from_expansion(objective, theta, here).stderr.square().view_as(variance)
+    weak = _is_weak(variance.amax(2), rows) & ~flat
+    return flag(flat, Status.UNIDENTIFIED) | flag(weak, Status.WEAKLY_IDENTIFIED)
+
+
+def _is_weak(variance: Float[Tensor, "problems X"], rows: Rows) -> Bool[Tensor, " problems"]:
+    # A row that hardly moves is measured against the whole chain, or any error would be wide.
+    typical = (rows.moves * rows.visits).sum(1, keepdim=True) / rows.visits.sum(1, keepdim=True)
+    in_sight = (rows.moves * (1 - rows.moves) + 1 / rows.visits) / rows.visits
+    wide = variance.sqrt() > _WIDE * rows.moves.maximum(typical)
+    return (wide & (variance > _HIDDEN * in_sight) & (rows.noise > _NOISY)).any(1)

@@ -1,0 +1,92 @@
+"""Searching from several starts, where the likelihood may have several maxima."""
+
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from khmm_torch.estimators.checks.doubts import in_doubt, rows_of
+from khmm_torch.estimators.checks.starts import Matrices, at_random, near_identity
+from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.estimators.moments.pairs import Pairs
+from khmm_torch.markov.parameterization import Theta
+from khmm_torch.optimize.iterate import Solution, Stopping, by_newton, warmed_up
+from khmm_torch.runtime.batches import concatenate, each, put, take
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.status import Status, flag
+
+_RANDOM_STARTS = 6  # further ones, where the first four disagree
+# Differences in log-likelihood. The first is rounding, and the second is still the same maximum.
+_TIE, _SAME_MAXIMUM = 1e-6, 0.005
+_RIVAL = 5.0  # a maximum that is lower by more is 150 times less likely, and no answer
+_TOLERANCES = 10  # how many of them two searches that end on one maximum may differ by
+
+
+def highest_maximum(
+    problem: Problem,
+    start: Theta,
+    pairs: Pairs,
+    stopping: Stopping,
+    from_data: Callable[[Problem, Pairs], Matrices] | None = None,
+) -> Solution:
+    """Search from `start`, and where that leaves doubt from others, of which `from_data` is one."""
+    solution = by_newton(problem.objective, start, stopping)
+    if not (doubtful := in_doubt(rows_of(problem, solution, pairs))).any():
+        return solution
+    problem, pairs, first = problem.take(doubtful), take(pairs, doubtful), take(solution, doubtful)
+    initial = problem.parameterization.initial(start[doubtful])
+    slow = near_identity(problem, initial)
+    neutral = problem.parameterization.transition(problem.parameterization.neutral())
+    third = from_data(problem, pairs) if from_data else at_random(slow, _RANDOM_STARTS)
+    quiet = stopping._replace(progress=lambda finished: stopping.progress(0))
+    ends = _with_more(problem, _one_each(first), [slow, neutral, third], initial, quiet)
+    best, agreed = _judged(ends, stopping), _at_the_top(ends, stopping).all(1)
+    if not agreed.all():
+        starts = [at_random(slow[~agreed], draw) for draw in range(_RANDOM_STARTS)]
+        problem, ends, initial = problem.take(~agreed), take(ends, ~agreed), initial[~agreed]
+        ends = _with_more(problem, ends, starts, initial, quiet)
+        put(best, ~agreed, _judged(ends, stopping))
+    put(solution, doubtful, best)
+    return solution
+
+
+def _one_each(solution: Solution) -> Solution:
+    """The fields of `ends` have an axis for the starts, after that of the problems."""
+    return each(lambda x: x[:, None], solution)
+
+
+def _with_more(
+    problem: Problem,
+    ends: Solution,
+    starts: list[Matrices],
+    initial: Float[Tensor, "problems initials X"],
+    stopping: Stopping,
+) -> Solution:
+    """The searches from all starts run as one batch."""
+    thetas = torch.stack([problem.parameterization.of(x, initial) for x in starts], 1).flatten(0, 1)
+    owners, found = torch.arange(len(initial), device=CPU).repeat_interleave(len(starts)), []
+    for part in problem.blocks(len(owners)):
+        objective = problem.objective.take(owners[part])
+        found.append(by_newton(objective, warmed_up(objective, thetas[part], stopping), stopping))
+    more = each(lambda x: x.unflatten(0, (len(initial), -1)), concatenate(found))
+    return each(lambda *both: torch.cat(both, 1), ends, more)
+
+
+def _shortfalls(ends: Solution) -> Float[Tensor, "problems starts"]:
+    return (ends.value.amax(1, keepdim=True) - ends.value).nan_to_num(0.0)
+
+
+def _at_the_top(ends: Solution, stopping: Stopping) -> Bool[Tensor, "problems starts"]:
+    return _shortfalls(ends) <= max(_SAME_MAXIMUM, _TOLERANCES * stopping.tolerance)
+
+
+def _judged(ends: Solution, stopping: Stopping) -> Solution:
+    """The earliest of the highest ends, flagged unless others confirm it and none rivals it."""
+    shortfalls, converged = _shortfalls(ends), (ends.status & Status.NOT_CONVERGED) == 0
+    tied = shortfalls <= max(_TIE, _TOLERANCES * stopping.tolerance)
+    winner = (tied.long() + (tied & converged)).argmax(1)
+    best = each(lambda x: x[torch.arange(len(x), device=CPU), winner], ends)
+    top, others = _at_the_top(ends, stopping), ~_at_the_top(ends, stopping) & converged
+    disputed = (others & (shortfalls < _RIVAL)).any(1) | (others.any(1) & (top.sum(1) == 1))
+    return best._replace(status=best.status | flag(disputed, Status.SEVERAL_MAXIMA))

@@ -1,0 +1,71 @@
+"""How far one Newton step ended from the maximum, and errors that admit it."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from khmm_torch.estimators.common.likelihood import Likelihood
+from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.markov.parameterization import Theta
+from khmm_torch.markov.parameters import Order
+from khmm_torch.markov.stochastic import Stochastic
+from khmm_torch.optimize.iterate import Stopping, by_newton
+from khmm_torch.optimize.objective import Expansion
+from khmm_torch.results.uncertainty import Errors, from_curvature
+from khmm_torch.runtime.batches import Index, put, take
+
+_FAR = 9.0  # in log-likelihood: a little under 10, since the scouting stops short of the top
+_SCOUTING = Stopping(tolerance=0.5, max_iterations=8)  # no gain under 0.5 moves an entry one error
+_TO_THE_TOP = Stopping(tolerance=0.1, max_iterations=100)
+
+
+@dataclass(frozen=True)
+class _BorrowedCurvature(Likelihood[Stochastic]):
+    """Rescales the Hessian of another point to this one's diagonal, for a tenth of the cost."""
+
+    lender: Expansion
+
+    def take(self, problems: Index) -> Self:
+        return replace(super().take(problems), lender=take(self.lender, problems))
+
+    def expand(self, theta: Theta, order: Order) -> Expansion:
+        here = super().expand(theta, min(order, Order.FISHER_DIAGONAL))
+        if order < Order.HESSIAN:
+            return here
+        own, lent = (x.fisher_diagonal.clamp(min=1) for x in (here, self.lender))
+        ratio = (own / lent).sqrt()
+        return here._replace(hessian=self.lender.hessian * ratio[:, None] * ratio[:, :, None])
+
+
+@torch.no_grad()
+def is_far(
+    problem: Problem, theta: Theta, value: Float[Tensor, " problems"], at_start: Expansion
+) -> Bool[Tensor, " problems"]:
+    """Whether a few cheap steps from θ, whose `value` may be NaN, find a far likelier point."""
+    own, feasible = problem.objective, (theta >= 0).all(1)
+    if at_start.hessian is not None and own.has_cheap_hessian:
+        own = _BorrowedCurvature(own.parameterization, own.sequences, own.pseudocount, at_start)
+    if not feasible.any():
+        return feasible
+    own, theta, value = own.take(feasible), theta[feasible], value[feasible]
+    value = own.value(theta) if value.isnan().any() else value
+    return feasible.index_put((feasible,), by_newton(own, theta, _SCOUTING).value > value + _FAR)
+
+
+@torch.no_grad()
+def errors_short_of_maximum(problem: Problem, theta: Theta) -> Errors:
+    """Where an entry lies over one error from the maximum: the errors there, plus that distance."""
+    objective, reported = problem.objective, problem.parameterization.reported
+    errors = from_curvature(objective, theta)
+    top = by_newton(objective, problem.parameterization.project(theta), _TO_THE_TOP).theta
+    distance = (theta - top)[:, reported]
+    if not (short := (distance.abs() > errors.stderr).any(1)).any():
+        return errors
+    covariance, slope, curvature = from_curvature(objective.take(short), top[short])
+    distance = distance[short]
+    covariance, stays = covariance + distance[:, None] * distance[:, :, None], distance == 0
+    put(errors, short, Errors(covariance, slope * stays, curvature * stays).capped())
+    return errors
