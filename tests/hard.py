@@ -72,9 +72,8 @@ def slow_chain(rng):
 def zeros(rng):
     states = rng.integers(3, 7)
     allowed = (rng.random((states, states)) < 0.4) | np.roll(np.eye(states, dtype=bool), 1, 1)
-    transition = rows(
-        rng.uniform(0.1, 1, allowed.shape) * allowed + rng.choice([0, 2]) * np.eye(states)
-    )
+    weights = rng.uniform(0.1, 1, allowed.shape) * allowed
+    transition = rows(weights + rng.choice([0, 2]) * np.eye(states))
     sensor = leaning(rng, states, rng.uniform(0.6, 0.95), rng.random(allowed.shape) < 0.6)
     problem = drawn(rng, transition, sensor, 1, log_uniform(rng, 200, 5000))
     held = (transition == 0) & (rng.random(allowed.shape) < rng.choice([0, 0.5]))

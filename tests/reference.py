@@ -18,6 +18,14 @@ def large(*values):
     return pytest.param(*values, marks=pytest.mark.large)
 
 
+def survey(*values):
+    return pytest.param(*values, marks=pytest.mark.survey)
+
+
+def sticky(states, stay):
+    return np.where(np.eye(states), stay, (1 - stay) / (states - 1))
+
+
 def tensor(values):
     return torch.as_tensor(np.array(values), dtype=torch.float64)
 

@@ -35,6 +35,9 @@ def fit(
 ) -> Estimate:
     """The maximum-likelihood estimate: the moment estimate, and Newton steps until it converges.
 
+    Where pairs of adjacent symbols say little, the likelihood may have several maxima. There it
+    searches from several starts, and returns the highest.
+
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
             unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
@@ -49,9 +52,9 @@ def fit(
             it is held.
         pseudocount: Added to the count of every free entry, those of an estimated `initial`
             included, which keeps them all positive.
-        start: A matrix of shape (..., X, X), or an `Estimate`, in place of the moment estimate.
+        start: A matrix of shape (..., X, X), or an `Estimate`. The search then begins there alone.
         tolerance: A problem is done when a step promises a smaller gain in log-likelihood.
-        max_iterations: The most Newton steps. A problem that needs more is `NOT_CONVERGED`.
+        max_iterations: The most Newton steps from a start. More would be `NOT_CONVERGED`.
         progress: Whether to show a progress bar on standard error.
 
     Returns:

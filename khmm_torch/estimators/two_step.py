@@ -40,6 +40,9 @@ def two_step(
 ) -> Estimate:
     """The moment estimate and exactly one Newton step: asymptotically as good as the maximum.
 
+    With little data or a slow chain, one step falls short. The errors then grow to include the
+    distance that is left, and `FAR_FROM_MAXIMUM` says when that is large.
+
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
             unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.

@@ -17,7 +17,8 @@ _PROBE_RIDGE = 1e-9  # in units of the curvature's diagonal: a flat direction th
 def variances(model: Program, zero: Bool[Tensor, "problems n"], wanted: slice) -> Theta:
     """With the entries `zero` active. Where the curvature is not positive, they are enormous.
 
-    Without a Hessian they are lower bounds, which are tight for the worst of the `wanted` entries.
+    Without a Hessian they are lower bounds. Where some directions are far flatter than the rest,
+    the bound is tight for the worst of the `wanted` entries.
     """
     if isinstance(model.curvature, Dense):
         return inverse_curvature(model, zero).diagonal(dim1=1, dim2=2)

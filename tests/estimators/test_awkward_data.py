@@ -38,6 +38,7 @@ def test_an_identity_sensor_gives_the_normalised_counts(estimator, pseudocount):
 
 
 @every_estimator
+@doubts_allowed  # the moments expect that symbol, so one step may end far from the maximum
 def test_a_symbol_that_never_occurs(estimator):
     model, y = simulate(3, 3, 5000)
     wider = torch.cat([0.9 * model.sensor, torch.full((3, 1), 0.1).double()], 1)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from reference import assert_stochastic, close, doubts_allowed
 
@@ -34,3 +35,17 @@ def test_transplant(real_data):
     estimate = khmm.fit(y, sensor, [1, 0, 0, 0], pooled=True, known=known)
     assert estimate.log_likelihood == pytest.approx(-1802.61799, abs=1e-4)
     close(estimate.transition.diagonal(), [0.87452, 0.71424, 0.68396, 1], 2e-5)
+
+
+def test_transplant_by_month(real_data):
+    """Hardly any two visits are adjacent. The value is EM's from a matrix near the identity."""
+    sequences = []
+    for _, visits in pd.read_csv(real_data / "transplant" / "visits.csv").groupby("patient"):
+        order, months = np.arange(len(visits)), (12 * visits.years).round().astype(int)
+        months = np.maximum.accumulate(months - order) + order  # one visit to a month
+        sequences.append(np.full(months.max() + 1, khmm.MISSING))
+        sequences[-1][months] = visits.state - 1
+    known = np.where(np.triu(np.ones((4, 4))), np.nan, 0)
+    _, sensor = load(real_data / "transplant")
+    estimate = khmm.fit(sequences, sensor, [1, 0, 0, 0], pooled=True, known=known)
+    assert estimate.log_likelihood == pytest.approx(-1967.901, abs=2e-3)

@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -5,10 +8,12 @@ from reference import close, doubts_allowed, large, noise, simulate, tensor
 from scipy.stats import kstest
 
 import khmm_torch as khmm
+from khmm_torch.cli import answer
 from khmm_torch.results import goodness
+from khmm_torch.results.misfit import misfit
 
 
-def sticky(y, probability):
+def repeating(y, probability):
     """The sensor repeats its last output with this probability."""
     fresh = torch.from_numpy(np.random.default_rng(0).random(y.shape) >= probability)
     return y.gather(-1, (torch.arange(y.shape[-1]) * fresh).cummax(-1).values)
@@ -31,13 +36,42 @@ def assert_uniform(test):
 @pytest.mark.parametrize(("states", "length"), [(3, 5001), large(5, 100_001)])
 def test_size_and_power_on_long_sequences(states, length):
     model, y = simulate(states, states, length, batch=100)
-    right, wrong = outcome(y, model.sensor), outcome(sticky(y[:20], 0.2), model.sensor[:20])
-    assert 0.02 <= rejected(right) <= 0.09
-    # Longer data is compared with shorter simulations, which give its p-values only roughly.
-    if length <= goodness._SIMULATED_STEPS:
-        assert_uniform(right)
+    right, wrong = outcome(y, model.sensor), outcome(repeating(y[:20], 0.2), model.sensor[:20])
+    assert_uniform(right)
     assert rejected(wrong) >= 0.95
     assert wrong.effect_size.median() > 0.1 > 0.02 > right.effect_size.median()
+
+
+@pytest.mark.one_backend
+def test_the_null_of_short_simulations_stands_for_long_data(monkeypatch):
+    """Rare triples weigh far more in the long data than in any one simulation."""
+    model = khmm.random_hmm(3, 7, seed=0)
+    copies = model._replace(initial=model.initial.expand(300, -1))
+    counts = khmm.WindowCounts(7, window=3).update(khmm.sample(copies, 40_000, seed=2)).words(3)
+    free = torch.ones(3, 3, dtype=torch.bool)
+    full = misfit(counts.flatten(1).double(), model, free, 3).square().sum(1)
+    monkeypatch.setattr(goodness, "_SIMULATED_STEPS", 1000)
+    seen = goodness._from_counts(counts[0], torch.eye(7).double(), 3)
+    mean, variance = goodness._null(seen, model, free, 3, 1000, 0)
+    close(mean, full.mean(), 0.02)
+    close(variance**0.5, full.std(), 0.12)
+
+
+@pytest.mark.survey
+@pytest.mark.one_backend
+@doubts_allowed
+@pytest.mark.parametrize(
+    ("states", "symbols", "length"), [(2, 50, 1000), (3, 7, 50_000), (2, 12, 10**6), (10, 50, 1000)]
+)
+def test_size_over_shapes_and_lengths(states, symbols, length):
+    model, y = simulate(states, symbols, length, batch=200)
+    assert_uniform(khmm.goodness_of_fit(y, khmm.fit(y, model.sensor)))
+
+
+def test_the_docs_and_the_command_draw_one_line_for_a_slight_misfit():
+    manual = Path(__file__).parents[2] / "docs" / "own-data.md"
+    for text in (manual.read_text("utf-8"), khmm.goodness_of_fit.__doc__):
+        assert re.findall(r"(?:below|above) (0\.\d+)", text) == [str(answer._SLIGHT)]
 
 
 @doubts_allowed
@@ -48,7 +82,7 @@ def test_size_and_power_on_short_sequences_with_gaps(states, symbols):
     y, sensor = khmm.sample(model._replace(initial=start), 8, seed=0), model.sensor[:, 0]
     seen = noise(*y.shape) < 1
     assert_uniform(outcome(y.where(seen, khmm.MISSING), sensor, pooled=True))
-    wrong = sticky(y, 0.5).where(seen, khmm.MISSING)[:20]
+    wrong = repeating(y, 0.5).where(seen, khmm.MISSING)[:20]
     assert rejected(outcome(wrong, sensor[:20], pooled=True)) >= 0.9
 
 

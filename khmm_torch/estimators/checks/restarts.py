@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.estimators.checks.doubts import in_doubt, rows_of
-from khmm_torch.estimators.checks.starts import Matrices, at_random, near_identity
+from khmm_torch.estimators.checks.starts import Matrices, at_random, fast, near_identity
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.moments.pairs import Pairs
 from khmm_torch.markov.parameterization import Theta
@@ -37,10 +37,11 @@ def highest_maximum(
     problem, pairs, first = problem.take(doubtful), take(pairs, doubtful), take(solution, doubtful)
     initial = problem.parameterization.initial(start[doubtful])
     slow = near_identity(problem, initial)
-    neutral = problem.parameterization.transition(problem.parameterization.neutral())
     third = from_data(problem, pairs) if from_data else at_random(slow, _RANDOM_STARTS)
     quiet = stopping._replace(progress=lambda finished: stopping.progress(0))
-    ends = _with_more(problem, _one_each(first), [slow, neutral, third], initial, quiet)
+    ends = _with_more(
+        problem, _one_each(first), [slow, fast(problem, pairs), third], initial, quiet
+    )
     best, agreed = _judged(ends, stopping), _at_the_top(ends, stopping).all(1)
     if not agreed.all():
         starts = [at_random(slow[~agreed], draw) for draw in range(_RANDOM_STARTS)]

@@ -31,6 +31,16 @@ def near_identity(problem: Problem, initial: Float[Tensor, "problems initials X"
     return best
 
 
+def fast(problem: Problem, pairs: Pairs) -> Matrices:
+    """The neutral matrix. Where most steps lack a neighbour, one that leans to leaving instead.
+
+    Seen at even lags, a chain that alternates looks like one that stays.
+    """
+    neutral = problem.parameterization.transition(problem.parameterization.neutral())
+    restless = normalised(neutral.lerp(neutral * (1 - _identity(problem)), 1 - _STRAY))
+    return restless.where((2 * pairs.number < problem.objective.steps)[:, None, None], neutral)
+
+
 def across_gaps(problem: Problem, pairs: Pairs) -> Matrices:
     """From each seen step and the next one seen, whatever lies between.
 
