@@ -74,7 +74,7 @@ def as_text(answer: Answer) -> str:
     for file, notes in answer["inputs"].items():
         lines += [f"Read {'standard input' if file == '-' else file}:", *(f"  {x}" for x in notes)]
     names = ["stationary"] if windows else ["stationary", "initial"]
-    shares = [[name, *(f"{p:.4f}" for p in answer[name])] for name in names]
+    shares = [[name, *display.distribution(answer[name])] for name in names]
     value = -math.inf if answer["log_likelihood"] is None else answer["log_likelihood"]
     lines += [
         f"\nTransition matrix by {answer['method']}, with {100 * answer['level']:g}% intervals:",
@@ -89,9 +89,10 @@ def as_text(answer: Answer) -> str:
 def _matrix_rows(answer: Answer) -> list[list[str]]:
     states, rows = answer["states"], []
     for i, state in enumerate(states):
-        values = [f"{p:.4f}" for p in answer["transition"][i]]
-        limits = zip(answer["lower"][i], answer["upper"][i], strict=True)
-        intervals = [f"[{low:.4f}, {high:.4f}]" for low, high in limits]
+        entries = zip(*(answer[name][i] for name in ("transition", "lower", "upper")), strict=True)
+        texts = [display.figures(p, (high - low) / 2, low, high) for p, low, high in entries]
+        values = [value for value, _, _ in texts]
+        intervals = [f"[{low}, {high}]" for _, low, high in texts]
         if len(states) > _WIDEST:
             rows += [[state, *cells] for cells in zip(states, values, intervals, strict=True)]
         else:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,22 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.data.observations import Evidence
+from khmm_torch.data.arrays import as_array
+from khmm_torch.data.labels import in_label_order
+from khmm_torch.data.observations import MISSING, Evidence
+from khmm_torch.data.times import as_series
 from khmm_torch.runtime.devices import CPU, usable
 from khmm_torch.runtime.transforms import inspect_values, is_tracked
 
 ROUNDING = 5e-3  # how far from one a row may sum: probabilities are often typed to three decimals
 _NEGATIVE_MARGIN = 1e-5  # lets finite differences step across a zero
 _RANK_TOLERANCE = 1e-7  # relative: single precision cannot tell less from zero
+# What a masked entry stands for. The types are the narrowest, so that filling widens no array.
+_MASKED: dict[str, Any] = {
+    "y": np.int8(MISSING),
+    "log_densities": np.int8(0),
+    "known": np.float16("nan"),
+}
 
 
 def _representative(value: Any) -> Any:
@@ -37,33 +47,80 @@ def device_of(**arguments: Any) -> torch.device:
 
 
 def float_type(value: Any) -> torch.dtype:
-    """The type that results take after this argument."""
+    """The type that results take after this argument. Half precision cannot hold them."""
     if isinstance(value := _representative(value), Tensor):
-        return value.dtype if value.is_floating_point() else torch.float64
+        is_narrow = value.is_floating_point() and value.dtype != torch.float64
+        return torch.float32 if is_narrow else torch.float64
     return torch.float32 if getattr(value, "dtype", None) == np.float32 else torch.float64
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """A tensor of real numbers, which may share the argument's memory."""
+    """A tensor of real numbers, which may share the argument's memory.
+
+    The argument's name decides what its masks and its labels mean.
+    """
     if hasattr(value, "_fields"):
         parts = ", ".join(f".{field}" for field in value._fields)
         raise TypeError(
             f"{name} is a whole {type(value).__name__}: pass one of its parts ({parts})"
         )
     if not isinstance(value, Tensor):
-        if isinstance(value, list | tuple) and is_tracked(*value):
-            return torch.stack([as_tensor(part, name) for part in value])
-        try:
-            array = np.asarray(value)
-        except ValueError:
-            raise ValueError(f"{name} has rows of unequal length") from None
-        if array.dtype.kind not in "biuf":
-            found = f"{array.dtype} values" if array.ndim else type(value).__name__
-            raise TypeError(f"{name} must be a tensor, array or list of numbers, not {found}")
-        value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+        value = _stacked(value, name) if _holds_tensors(value) else _converted(value, name)
     if value.is_complex():
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
     return value
+
+
+def _holds_tensors(value: Any) -> bool:
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    is_alike = all(isinstance(x, Tensor) and x.dtype == value[0].dtype for x in value)
+    return is_alike or is_tracked(*value)
+
+
+def _stacked(parts: Any, name: str) -> Tensor:
+    tensors = [as_tensor(part, name) for part in parts]
+    if len({tensor.shape for tensor in tensors}) > 1:
+        raise ValueError(f"{name} has rows of unequal length")
+    # Autocast refuses to join tensors of the half type that is not its own.
+    with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+        return torch.stack(tensors)
+
+
+def _converted(value: Any, name: str) -> Tensor:
+    role = name.partition("[")[0]
+    try:
+        array = as_array(value, as_series if role == "y" else partial(in_label_order, name=role))
+    except ValueError:
+        raise ValueError(f"{name} has rows of unequal length") from None
+    if array.dtype.kind not in "biuf":
+        found = f"{array.dtype} values" if array.ndim else type(value).__name__
+        raise TypeError(f"{name} must be a tensor, array or list of numbers, not {found}")
+    if np.ma.is_masked(array):
+        mask = np.ma.getmaskarray(array)
+        _check_mask(torch.tensor(mask.copy(), device=CPU), name, role)
+        array = np.where(mask, _MASKED[role], np.ma.getdata(array))
+    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W", "E"]))
+
+
+def _check_mask(mask: Bool[Tensor, "*shape"], name: str, role: str) -> None:
+    if role not in _MASKED:
+        raise ValueError(
+            f"{indexed(name, first_place(mask))} is masked or NA, but {role} needs every entry: "
+            "give it a value, as by .filled() or .fillna()"
+        )
+    if role == "log_densities" and (partly := mask.any(-1) & ~mask.all(-1)).any():
+        raise ValueError(
+            f"{indexed(name, first_place(partly))} is masked or NA for some states only: mask a "
+            "whole step that passed unseen, and write -inf for a density of zero, as by "
+            ".filled(-np.inf)"
+        )
+
+
+def sum_tolerance(rows: Float[Tensor, "*rows outcomes"]) -> Float[Tensor, "*rows"]:
+    """How far from one each row may sum: further if it has been through bfloat16."""
+    is_coarse = ((rows == rows.bfloat16()) | rows.isnan()).all(-1)
+    return ROUNDING + is_coarse.double() * torch.finfo(torch.bfloat16).eps
 
 
 def first_place(flags: Bool[Tensor, "*shape"]) -> tuple[int, ...]:
@@ -98,7 +155,7 @@ def probabilities(
             raise ValueError(
                 f"{indexed(name, place)} is {found}: probabilities must be finite and not negative"
             )
-        if (uneven := (sums - 1).abs() > ROUNDING).any():
+        if (uneven := (sums - 1).abs() > sum_tolerance(values)).any():
             place = first_place(uneven)
             remedy = "divide it by its sum"
             if axes == 2 and ((values.sum(-2) - 1).abs() <= ROUNDING).all():

@@ -6,7 +6,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from khmm_torch.data.arguments import ROUNDING, constant, first_place, indexed, per_state, row_name
+from khmm_torch.data.arguments import (
+    constant,
+    first_place,
+    indexed,
+    per_state,
+    row_name,
+    sum_tolerance,
+)
 from khmm_torch.data.errors import HeldRowError
 from khmm_torch.runtime.devices import CPU
 
@@ -26,7 +33,8 @@ def checked_known(known: Any, states: int) -> Float[Tensor, "*batch X X"]:
             "held entries lie between 0 and 1, and NaN marks a free one"
         )
     sums, whole = held.nansum(-1), ~held.isnan().any(-1)
-    if (wrong := (sums > 1 + ROUNDING) | (whole & (sums < 1 - ROUNDING))).any():
+    tolerance = sum_tolerance(held)
+    if (wrong := (sums > 1 + tolerance) | (whole & (sums < 1 - tolerance))).any():
         place = first_place(wrong)
         message = (
             f"{row_name('known', place)} sums to {sums[place].item():.6g}: held entries may not "

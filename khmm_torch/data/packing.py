@@ -8,10 +8,21 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from khmm_torch.data.arguments import as_tensor, first_place, indexed
+from khmm_torch.data.arrays import is_pandas, items_of
+from khmm_torch.data.densities import check_densities
 from khmm_torch.data.observations import MISSING, Evidence, Observations
+from khmm_torch.data.orientation import COLUMN, check_tables
 from khmm_torch.data.sequences import Sequences, code_type, locate, unweighted
+from khmm_torch.data.times import as_series
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.transforms import inspect_values
+
+_WIDER = {
+    torch.bool: torch.int16,
+    torch.uint16: torch.int64,
+    torch.uint32: torch.int64,
+    torch.uint64: torch.float64,
+}
 
 
 class Observed(NamedTuple):
@@ -25,9 +36,11 @@ class Observed(NamedTuple):
 
 def is_list_of_sequences(y: Any) -> bool:
     values, axes = (y.log_densities, 2) if isinstance(y, Evidence) else (y, 1)
-    if not isinstance(values, list | tuple) or not values or hasattr(values, "_fields"):
+    if not (items := items_of(values)):
         return False
-    return as_tensor(values[0], "y[0]").ndim == axes
+    if is_pandas(first := items[0]):
+        return (as_series(first) if axes == 1 else first).ndim == axes
+    return as_tensor(first, "y[0]" if axes == 1 else "log_densities[0]").ndim == axes
 
 
 def emission_table(sensor: Float[Tensor, "*batch X Y"]) -> Float[Tensor, "*batch Y+1 X"]:
@@ -38,19 +51,19 @@ def pack_symbols(
     y: Any, symbols: int, lengths: Any, pooled: bool, device: torch.device, first_step: int = 0
 ) -> tuple[Sequences, int]:
     """A private, compact copy of the symbols, and a bound on the sequences' lengths."""
-    if isinstance(y, np.ma.MaskedArray):
-        y = np.ma.filled(y.astype(np.result_type(y.dtype, np.int8)), MISSING)
     if listed := is_list_of_sequences(y):
-        values, sizes = _joined(y, lengths, 1)
+        values, sizes = _joined(items_of(y), lengths, symbols)
         starts, longest = sizes.cumsum(0) - sizes, int(sizes.max())
     else:
-        values = _signed(as_tensor(y, "y"))
+        refuse_listed_columns(y)
+        values = _whole_numbers(y, "y", symbols - 1)
         if values.ndim == 0:
             raise ValueError("y must have time as its last axis, but is a single number")
         longest, sizes = values.shape[-1], _lengths(lengths, values.shape)
         starts = torch.arange(sizes.numel(), device=CPU).reshape(sizes.shape) * longest
         if lengths is not None:
-            values = _signed(values, True).where(_inside(sizes, longest, values.device), MISSING)
+            values = values.short() if values.dtype == torch.uint8 else values
+            values = values.where(_inside(sizes, longest, values.device), MISSING)
     joined = sizes if listed else None
     inspect_values(lambda seen: _check_symbols(seen, symbols, joined, first_step), values)
     codes = values.detach().to(device, code_type(symbols), copy=True)
@@ -60,6 +73,7 @@ def pack_symbols(
 def observe(
     y: Observations, sensor: Tensor | None, lengths: Any, pooled: bool, device: torch.device
 ) -> Observed:
+    check_tables(y, is_list_of_sequences(y))
     if isinstance(y, Evidence):
         if sensor is not None:
             raise TypeError("Evidence stands in for the sensor as well: pass sensor=None")
@@ -77,13 +91,13 @@ def _observe_evidence(y: Evidence, lengths: Any, pooled: bool, device: torch.dev
     """Give every step a code, and a row of emissions, of its own."""
     listed = is_list_of_sequences(y)
     if listed:
-        values, sizes = _joined(y.log_densities, lengths, 2)
+        values, sizes = _joined(items_of(y.log_densities), lengths, None)
         starts, longest = sizes.cumsum(0) - sizes, int(sizes.max())
         if not pooled:
             values = torch.nn.utils.rnn.pad_sequence(list(values.split(sizes.tolist())), True)
             starts = torch.zeros_like(sizes)
     else:
-        values = as_tensor(y.log_densities, "log_densities")
+        values = as_tensor(y.log_densities, "log_densities").double()
         if values.ndim < 2 or not values.shape[-1]:
             raise ValueError(
                 f"log_densities must have shape (..., steps, X), not {tuple(values.shape)}"
@@ -92,11 +106,11 @@ def _observe_evidence(y: Evidence, lengths: Any, pooled: bool, device: torch.dev
         starts = torch.zeros(sizes.shape, dtype=torch.int64, device=CPU)
         if lengths is not None:
             values = values.where(_inside(sizes, longest, values.device)[..., None], 0)
-    inspect_values(_check_densities, values)
+    check_densities(values, sizes if listed and pooled else None)
     if pooled and not listed and sizes.ndim:
         starts = starts + torch.arange(sizes.shape[-1], device=CPU) * longest
         values = values.flatten(-3, -2)
-    values = values.to(device, torch.float64)
+    values = values.to(device)
     peaks = values.detach().amax(-1, keepdim=True).nan_to_num(neginf=0.0)
     emissions = torch.nn.functional.pad(values - peaks, (0, 0, 1, 0)).exp()
     codes = torch.arange(values.shape[-2], dtype=torch.int32, device=device)
@@ -111,36 +125,63 @@ def _grouped(codes: Tensor, starts: Tensor, lengths: Tensor, pooled: bool) -> Se
     return unweighted(codes, starts[..., None], lengths[..., None])
 
 
-def _signed(values: Tensor, bytes_too: bool = False) -> Tensor:
-    """torch has few operations on unsigned types."""
-    if values.dtype == torch.bool or (bytes_too and values.dtype == torch.uint8):
-        return values.to(torch.int16)
-    if values.dtype == torch.uint64:
-        return values.double()
-    return values.long() if values.dtype in (torch.uint16, torch.uint32) else values
+def _whole_numbers(value: Any, name: str, largest: int) -> Tensor:
+    """In a type that torch can compare and join, as it cannot all unsigned and half ones."""
+    values = as_tensor(value, name)
+    if values.is_floating_point() and values.dtype.itemsize < 4:
+        exact, kind = int(2 / torch.finfo(values.dtype).eps), values.dtype
+
+        def check(seen: Tensor) -> None:
+            if largest > exact and (seen >= exact).any():
+                raise ValueError(
+                    f"{name} is {kind}, which rounds whole numbers above {exact}, and it reaches "
+                    f"{seen.max().item():g}: keep it in an integer type from the start"
+                )
+
+        inspect_values(check, values := values.float())
+    return values.to(_WIDER.get(values.dtype, values.dtype))
 
 
-def _joined(parts: Any, lengths: Any, axes: int) -> tuple[Tensor, Int[Tensor, " sequences"]]:
+def _joined(
+    parts: Any, lengths: Any, symbols: int | None
+) -> tuple[Tensor, Int[Tensor, " sequences"]]:
+    """Sequences of symbols end to end; without `symbols`, those of log-densities."""
     if lengths is not None:
         raise ValueError("lengths= marks padding in a tensor or array; a list needs none")
-    if axes == 1 and all(type(part) is np.ndarray and part.ndim == 1 for part in parts):
+    if symbols is None:
+        name, axes = "log_densities", 2
+        tensors = [as_tensor(part, f"{name}[{i}]").double() for i, part in enumerate(parts)]
+    elif all(type(x) is np.ndarray and x.ndim == 1 and x.dtype.char != "e" for x in parts):
         # A million short arrays would take seconds to convert one by one.
         sizes = torch.tensor(list(map(len, parts)), device=CPU)
-        return _signed(as_tensor(np.concatenate(parts), "y")), sizes
-    tensors = [_signed(as_tensor(part, f"y[{i}]")) for i, part in enumerate(parts)]
+        return _whole_numbers(np.concatenate(list(parts)), "y", symbols - 1), sizes
+    else:
+        name, axes = "y", 1
+        tensors = [_whole_numbers(part, f"y[{i}]", symbols - 1) for i, part in enumerate(parts)]
     for i, tensor in enumerate(tensors):
         if tensor.ndim != axes or tensor.shape[1:] != tensors[0].shape[1:]:
             raise ValueError(
-                f"y[{i}] has shape {tuple(tensor.shape)} and y[0] has {tuple(tensors[0].shape)}: "
-                "the sequences of a list may differ in length only"
+                f"{name}[{i}] has shape {tuple(tensor.shape)} and {name}[0] has "
+                f"{tuple(tensors[0].shape)}: the sequences of a list may differ in length only"
             )
     return torch.cat(tensors), torch.tensor([t.shape[0] for t in tensors], device=CPU)
+
+
+def refuse_listed_columns(y: Any) -> None:
+    """Columns of one length stack to a batch, and those of several have no reading."""
+    items = items_of(y)
+    if items and as_tensor(items[0], "y[0]").shape[1:] == (1,):
+        shapes = {as_tensor(item, "y").shape for item in items}
+        if len(shapes) > 1:
+            raise ValueError(f"y is a list of columns. {COLUMN}; do so for each of the list")
 
 
 def _lengths(lengths: Any, shape: torch.Size) -> Int[Tensor, "*sequences"]:
     if lengths is None:
         return torch.full(shape[:-1], shape[-1], device=CPU)
-    sizes = _signed(as_tensor(lengths, "lengths")).to(CPU, torch.float64)
+    sizes = _whole_numbers(lengths, "lengths", shape[-1]).to(CPU, torch.float64)
+    if sizes.ndim == 1 and shape[1:] in ((), (1,)):
+        inspect_values(lambda values: _refuse_concatenated(values, shape), sizes)
     pairs = zip(sizes.shape[::-1], shape[-2::-1], strict=False)
     if sizes.ndim >= len(shape) or any(own not in (1, size) for own, size in pairs):
         raise ValueError(
@@ -159,6 +200,17 @@ def _lengths(lengths: Any, shape: torch.Size) -> Int[Tensor, "*sequences"]:
 
     inspect_values(check, sizes)
     return sizes.long().expand(shape[:-1])
+
+
+def _refuse_concatenated(lengths: Tensor, shape: torch.Size) -> None:
+    """hmmlearn's `lengths` cut one column into sequences."""
+    if (lengths.sum(-1) == shape[0]).all() and (len(shape) == 1 or (lengths > 1).any()):
+        is_column = len(shape) > 1
+        raise ValueError(
+            f"lengths add up to the {shape[0]} steps of y{', a column' * is_column}, as in "
+            "hmmlearn, but here they give each padded row's length: pass the list "
+            f"np.split(y{'[:, 0]' * is_column}, np.cumsum(lengths)[:-1]) with pooled=True instead"
+        )
 
 
 def _inside(
@@ -193,13 +245,3 @@ def _check_symbols(values: Tensor, symbols: int, joined: Tensor | None, first_st
         remedy += "; mark unseen steps with khmm.MISSING (-1) and padding with lengths="
     problem = "" if np.isnan(found) or found % 1 else ", which is out of range"
     raise ValueError(f"y has the symbol {found:g} at {where}{problem}: {remedy}")
-
-
-def _check_densities(values: Tensor) -> None:
-    wrong = ~(values < torch.inf)
-    if wrong.any():
-        place = first_place(wrong)
-        raise ValueError(
-            f"{indexed('log_densities', place)} is {values[place].item()}: NaN and +inf are not "
-            "allowed; write a row of zeros for a step that passed unseen"
-        )

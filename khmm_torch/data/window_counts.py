@@ -11,7 +11,8 @@ from torch import Tensor
 from khmm_torch.data.arguments import as_tensor, device_of, whole_number
 from khmm_torch.data.counting import by_length, count_windows, table_size
 from khmm_torch.data.observations import MISSING, ArrayLike, Evidence
-from khmm_torch.data.packing import is_list_of_sequences, pack_symbols
+from khmm_torch.data.orientation import COLUMN, check_tables, doubt_streams
+from khmm_torch.data.packing import is_list_of_sequences, pack_symbols, refuse_listed_columns
 from khmm_torch.data.sequences import Sequences, of_rows
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.devices import CPU, usable
@@ -119,14 +120,22 @@ class WindowCounts:
             raise TypeError("WindowCounts counts symbols; with Evidence use two_step or fit")
         device = device_of(chunk=chunk, counts=self._table)
         table, tail = self._table, None if new_sequence or pooled else self._tail
-        for piece, first_step in _pieces(chunk, lengths is None and not pooled, device):
-            sequences, _ = pack_symbols(piece, self.symbols, lengths, pooled, device, first_step)
+        check_tables(chunk, is_list_of_sequences(chunk))
+        for piece, first_step, whole in _pieces(chunk, lengths is None and not pooled, device):
+            sequences, steps = pack_symbols(
+                piece, self.symbols, lengths, pooled, device, first_step
+            )
+            is_column = whole and steps == 1 and lengths is None
             batch = tuple(sequences.starts.shape[:-1])
             if table is not None and batch != table.shape[:-1]:
                 raise ValueError(
                     f"chunk has the batch shape {batch}, but the counts have "
                     f"{tuple(table.shape[:-1])}; pooled=True adds several sequences to one problem"
+                    + f". {COLUMN}"
+                    * is_column
                 )
+            if is_column and (pooled or table is None):
+                doubt_streams(sequences, pooled)
             self._require_room(batch)
             sequences = sequences.flatten(batch)
             added = count_windows(sequences, self.symbols, self.window)
@@ -239,11 +248,16 @@ class WindowCounts:
 
 
 def _pieces(chunk: Any, divisible: bool, device: torch.device) -> Any:
-    """Slices of time small enough to copy, so that a memory-mapped array is never read whole."""
+    """Slices of time small enough to copy, so that a memory-mapped array is never read whole.
+
+    Each comes with its first step, and with whether it is the chunk undivided.
+    """
     if not divisible or is_list_of_sequences(chunk):
-        return [(chunk, 0)]
-    array = chunk if isinstance(chunk, np.ndarray) else as_tensor(chunk, "chunk")
-    if not array.ndim or not array.shape[-1]:
-        return [(array, 0)]
+        return [(chunk, 0, True)]
+    refuse_listed_columns(chunk)
+    is_plain = isinstance(chunk, np.ndarray) and chunk.dtype != object
+    array = chunk if is_plain else as_tensor(chunk, "y")
+    if not array.ndim or array.shape[-1] < 2:
+        return [(array, 0, True)]
     spans = blocks(array.shape[-1], 2 * math.prod(array.shape[:-1]), device)
-    return ((array[..., span], span.start) for span in spans)
+    return ((array[..., span], span.start, False) for span in spans)

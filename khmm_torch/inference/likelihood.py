@@ -10,11 +10,12 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import common_batch, device_of, float_type, probabilities
 from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.data.orientation import doubt_column
 from khmm_torch.data.packing import observe
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference import scan
 from khmm_torch.inference.autograd import DENSE_STATES, SharedPass, closed_form
-from khmm_torch.markov.model import HMM, checked_distributions, checked_model
+from khmm_torch.markov.model import HMM, checked_distributions, checked_model, in_one_order
 from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.transforms import active_transforms, is_tracked
@@ -33,12 +34,15 @@ class Query(NamedTuple):
 
 def build_query(y: Observations, model: HMM, lengths: ArrayLike | None, pooled: bool) -> Query:
     device = device_of(y=y, **checked_model(model)._asdict())
+    y, model = in_one_order(y, model)
     sensor = None if model.sensor is None else probabilities(model.sensor, "sensor", 2, device)
     sequences, emissions, offset, longest = observe(y, sensor, lengths, pooled, device)
     rows = checked_distributions(model, emissions.shape[-1], device)
     batch = common_batch(
         y=sequences.starts.shape[:-1], sensor=emissions.shape[:-2], transition=rows.shape[:-2]
     )
+    if longest == 1 and lengths is None and sensor is not None:
+        doubt_column(sequences, pooled, common_batch(sensor=sensor.shape[:-2], P=rows.shape[:-2]))
     parameters = Parameters(flat(rows, batch, 2), flat(emissions, batch, 2))
     dtype = float_type(y if sensor is None else model.sensor)
     sequences, offset = sequences.flatten(batch), flat(offset, batch, 0)

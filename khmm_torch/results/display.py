@@ -1,5 +1,6 @@
 """An estimate as text and as a picture."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,38 @@ MOST_STATES = 12
 _MOST_PROBLEMS = 8  # of a batch, so that printing it takes less than a screen
 _LONGEST_LABEL, _LONGEST_UPRIGHT_LABEL = 24, 7  # characters that fit the margin, and one cell
 _DARK = 0.6  # a probability whose colour needs white text
+_MOST_DECIMALS = 12  # beyond these an error, or a distance from one, is only rounding
+_WIDEST_CELL = 9  # characters that fit a cell of the plot at the usual size of type
+
+
+def _decimals(probability: float, error: float | None, usual: int) -> int:
+    """The usual decimals, or enough for two digits of an error that those would hide.
+
+    Without an error, the distance from zero or one must show instead.
+    """
+    unit, noise = 10.0**-usual, 10.0**-_MOST_DECIMALS
+    distance = min(abs(probability), abs(1 - probability))
+    if error is not None and error >= noise:
+        is_rare = noise <= distance < 10 * unit
+        scale, hidden = error, error < (unit if is_rare else unit / 2)
+    else:
+        scale, hidden = distance, noise <= distance < unit
+    return 1 - math.floor(math.log10(scale)) if hidden else usual
+
+
+def figures(
+    probability: float, error: float | None = None, *others: float, usual: int = 4
+) -> list[str]:
+    """A probability and the numbers that go with it, to the decimals that its error calls for."""
+    places = _decimals(probability, error, usual)
+    texts = [f"{x:.{places}f}" for x in (probability, *others)]
+    if error == 0 and 0 < probability < 10.0**-_MOST_DECIMALS:  # held there, so not rounding
+        texts[0] = f"{probability:.1e}"
+    return texts
+
+
+def distribution(shares: Sequence[float]) -> list[str]:
+    return [figures(share)[0] for share in shares]
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
@@ -48,8 +81,8 @@ def describe(estimate: Any, with_errors: bool) -> str:
     matrices = [estimate.transition, estimate.stderr] if with_errors else [estimate.transition]
     rows = [["from \\ to", *labels]]
     for label, cells in zip(labels, torch.stack(matrices, 2).tolist(), strict=True):
-        rows.append([label, *(" ± ".join(f"{x:.4f}" for x in cell) for cell in cells)])
-    rows.append(["stationary", *(f"{p:.4f}" for p in estimate.stationary.tolist())])
+        rows.append([label, *(" ± ".join(figures(*cell, *cell[1:])) for cell in cells)])
+    rows.append(["stationary", *distribution(estimate.stationary.tolist())])
     heading = (
         f"Estimate by {estimate.method}: log-likelihood {estimate.log_likelihood.item():.3f}, "
         f"iterations {int(estimate.iterations)}, status {status_names(int(estimate.status))}"
@@ -98,6 +131,8 @@ def heat_map(
     if states <= MOST_STATES:
         for i, j in torch.ones_like(transition).nonzero().tolist():
             colour = "white" if transition[i, j] > _DARK else "black"
-            text = f"{transition[i, j]:.3f}\n±{stderr[i, j]:.3f}"
-            ax.text(j, i, text, ha="center", va="center", color=colour, fontsize=9)
+            error = stderr[i, j].item()
+            texts = figures(transition[i, j].item(), error, error, usual=3)
+            size = 9 * min(1, _WIDEST_CELL / len(texts[0]))
+            ax.text(j, i, "\n±".join(texts), ha="center", va="center", color=colour, fontsize=size)
     return ax.figure

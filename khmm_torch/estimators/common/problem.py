@@ -10,7 +10,9 @@ from torch import Tensor
 from khmm_torch.data import arguments
 from khmm_torch.data.errors import TooFewObservationsError
 from khmm_torch.data.known import checked_known
+from khmm_torch.data.labels import in_state_order
 from khmm_torch.data.observations import Observations
+from khmm_torch.data.orientation import COLUMN
 from khmm_torch.data.packing import observe
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.common.likelihood import Likelihood
@@ -66,8 +68,9 @@ def build_problem(
 ) -> Problem:
     device = arguments.device_of(y=y, sensor=sensor)
     dtype = arguments.float_type(y if sensor is None else sensor)
+    y, sensor, known, initial = in_state_order(y, sensor, known=known, initial=initial)
     sensor = None if sensor is None else checked_sensor(sensor, device)
-    sequences, emissions, offset, _ = observe(y, sensor, lengths, pooled, device)
+    sequences, emissions, offset, longest = observe(y, sensor, lengths, pooled, device)
     known = checked_known(known, states := emissions.shape[-1])
     if initial is None:
         value = torch.nan if sequences.starts.shape[-1] > 1 else 1 / states
@@ -86,7 +89,7 @@ def build_problem(
     objective = Likelihood(parameterization, sequences.trimmed().flatten(batch), pseudocount)
     sensor = None if sensor is None else flat(sensor, batch, 2)
     problem = Problem(objective, sensor, flat(offset, batch, 0), batch, bool(pooled), dtype)
-    _refuse_too_few(objective.sequences)
+    _refuse_too_few(objective.sequences, longest)
     _refuse_impossible(problem)
     return problem
 
@@ -102,13 +105,13 @@ def checked_sensor(sensor: Any, device: torch.device) -> Float[Tensor, "*batch X
     return arguments.normalised(sensor - sensor.detach().clamp(max=0))
 
 
-def _refuse_too_few(trimmed: Sequences) -> None:
+def _refuse_too_few(trimmed: Sequences, longest: int) -> None:
     """Every sequence that is not empty ends in an observed step."""
     ends = trimmed.lengths.count_nonzero()
     if trimmed.lengths.max() < 2 or (ends < 2 and (trimmed.codes >= 0).count_nonzero() < 2):
         cause = "a transition needs a sequence with at least two observed steps"
-        message = f"y has too few observations: {cause}. Time is the last axis of y"
-        raise TooFewObservationsError(message, cause=cause)
+        hint = COLUMN if longest == 1 else "Time is the last axis of y"
+        raise TooFewObservationsError(f"y has too few observations: {cause}. {hint}", cause=cause)
 
 
 def _refuse_impossible(problem: Problem) -> None:

@@ -1,0 +1,52 @@
+"""Whether the symbols of a table show that time runs down its columns."""
+
+import numpy as np
+from jaxtyping import Int, Real
+from scipy.special import chdtri
+
+_LEAST_ROWS = 30  # neighbours in a shorter column look dependent, by sharing its frequencies
+_MOST_CELLS, _MOST_COLUMNS = 200_000, 100  # enough to see any dependence that counts as strong
+_GROUPS = 8  # larger alphabets are lumped, so that pairs are not nearly all rare
+_LEAST_EXPECTED = 5  # the usual floor under a cell of a chi-squared test
+_CHANCE = 1e-6  # of finding dependence in a table that has none
+_STRONG = 0.1  # Cramér's V; the paper's systems have about 0.3
+_CONTRAST = 3  # slow, independent columns still agree with each other by chance
+
+
+def runs_down(table: Real[np.ndarray, "rows columns"]) -> bool:
+    """Strong dependence down the columns, next to none along the rows, and no sorting to blame."""
+    if len(table) < _LEAST_ROWS or not table.size:
+        return False
+    corner = table[: _MOST_CELLS // min(table.shape[1], _MOST_COLUMNS), :_MOST_COLUMNS]
+    seen = np.isfinite(corner) & (corner >= 0)
+    codes = np.where(seen, np.where(seen, corner, 0).astype(int) % _GROUPS, -1)
+    down, along = _dependence(codes[:-1], codes[1:]), _dependence(codes[:, :-1], codes[:, 1:])
+    # Rows that are sorted by a summary resemble their neighbours in other columns too.
+    aslant = _dependence(codes[:-1, :-1], codes[1:, 1:])
+    return down > max(_STRONG, _CONTRAST * max(along, aslant)) and not _is_sorted(table)
+
+
+def _dependence(
+    first: Int[np.ndarray, "rows columns"], second: Int[np.ndarray, "rows columns"]
+) -> float:
+    """Cramér's V of the pairs, given each column's own frequencies; zero if chance explains it."""
+    seen, columns = (first >= 0) & (second >= 0), first.shape[1]
+    cells = ((np.arange(columns) * _GROUPS + first) * _GROUPS + second)[seen]
+    counts = np.bincount(cells, minlength=columns * _GROUPS**2).reshape(columns, _GROUPS, _GROUPS)
+    expected = counts.sum(2).T @ (counts.sum(1) / np.maximum(seen.sum(0), 1)[:, None])
+    statistic = ((counts.sum(0) - expected) ** 2 / np.maximum(expected, _LEAST_EXPECTED)).sum()
+    freedom = min(expected.any(0).sum(), expected.any(1).sum()) - 1
+    if freedom < 1 or statistic < chdtri(freedom**2, _CHANCE):
+        return 0
+    return np.sqrt(statistic / freedom / len(cells))
+
+
+def _is_sorted(table: Real[np.ndarray, "rows columns"]) -> bool:
+    """By some column, in any order of its symbols, by the rows' totals, or by a symbol's count."""
+    for column in table.T:
+        column = column[column >= 0]
+        if 0 < np.count_nonzero(column[1:] != column[:-1]) < len(np.unique(column)):
+            return True
+    counts = ((table == symbol).sum(1) for symbol in np.unique(table)[:_MOST_COLUMNS])
+    rises = (np.diff(key) for key in (table.sum(1, float), *counts))
+    return any(x.any() and ((x >= 0).all() or (x <= 0).all()) for x in rises)
