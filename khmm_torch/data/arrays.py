@@ -51,7 +51,8 @@ def as_array(value: Any, arranged: Callable[[Any], Any]) -> np.ndarray:
 
 
 def _is_nullable(value: Any, pandas: Any) -> bool:
-    if not (is_pandas(value) or isinstance(value, pandas.api.extensions.ExtensionArray)):
+    vectors = pandas.api.extensions.ExtensionArray | pandas.Index
+    if not (is_pandas(value) or isinstance(value, vectors)):
         return False
     types = set(value.dtypes) if value.ndim == 2 else {value.dtype}
     return all(x.kind in "biuf" for x in types) and not all(isinstance(x, np.dtype) for x in types)

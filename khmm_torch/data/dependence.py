@@ -42,11 +42,15 @@ def _dependence(
 
 
 def _is_sorted(table: Real[np.ndarray, "rows columns"]) -> bool:
-    """By some column, in any order of its symbols, by the rows' totals, or by a symbol's count."""
+    """So that equal rows are together, or a column's equal symbols; or by a row's summary."""
+    table = np.nan_to_num(table.astype(float), nan=-1)
+    runs = 1 + (table[1:] != table[:-1]).any(1).sum()
+    if 2 * runs <= len(table) and runs == len(np.unique(table, axis=0)):
+        return True
     for column in table.T:
         column = column[column >= 0]
         if 0 < np.count_nonzero(column[1:] != column[:-1]) < len(np.unique(column)):
             return True
     counts = ((table == symbol).sum(1) for symbol in np.unique(table)[:_MOST_COLUMNS])
-    rises = (np.diff(key) for key in (table.sum(1, float), *counts))
+    rises = (np.diff(key) for key in (table.sum(1), table.max(1), *counts))
     return any(x.any() and ((x >= 0).all() or (x <= 0).all()) for x in rises)

@@ -15,7 +15,8 @@ from khmm_torch.status import warn
 
 COLUMN = (
     "Time is the last axis of y, so a column of shape (N, 1), as hmmlearn takes, is N sequences of "
-    "one step. To read it as one sequence, drop that axis: pass y[..., 0], or a frame's one column"
+    "one step. To read it as one sequence, drop that axis: pass y[..., 0], a frame's one column, "
+    "or Evidence(log_densities[..., 0, :])"
 )
 _TRANSPOSE = "but a frame's rows are read as sequences: pass y.T if each column is a sequence"
 
@@ -37,11 +38,11 @@ def check_tables(y: Any, listed: bool) -> None:
             return warn(f"y is read as consecutive steps, but its times {fault}")
 
 
-def doubt_column(sequences: Sequences, pooled: bool, models: tuple[int, ...]) -> None:
+def doubt_column(y: Any, sequences: Sequences, pooled: bool, models: tuple[int, ...]) -> None:
     """Warn about sequences of one step, unless each has its own model or its own symbol."""
     if not (height := _height(sequences, pooled)) or (not pooled and models[-1:] == (height,)):
         return
-    repeats = []
+    repeats = [isinstance(y, Evidence)]
 
     def check(codes: Tensor) -> None:
         repeats.append(len(codes.unique()) < height)

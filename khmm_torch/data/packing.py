@@ -147,7 +147,10 @@ def _joined(
 ) -> tuple[Tensor, Int[Tensor, " sequences"]]:
     """Sequences of symbols end to end; without `symbols`, those of log-densities."""
     if lengths is not None:
-        raise ValueError("lengths= marks padding in a tensor or array; a list needs none")
+        raise ValueError(
+            "lengths= marks padding in a tensor or array; a list needs none, "
+            "and has one item for each whole sequence"
+        )
     if symbols is None:
         name, axes = "log_densities", 2
         tensors = [as_tensor(part, f"{name}[{i}]").double() for i, part in enumerate(parts)]

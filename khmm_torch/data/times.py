@@ -16,12 +16,12 @@ _TIME_WORDS = re.compile(
 _TIME_TYPES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
 _WRITTEN_TIME = re.compile(r"\d{4}-\d\d(-\d\d.*)?|\d\d?[/.]\d\d?[/.]\d{4}.*|\d\d?:\d\d(:\d\d.*)?")
 _UNEVEN = 1.5  # times the usual step: beyond a clock's jitter or a long month, short of a skip
+_SORT = "sort them, as by sort_index()"
 
 
 def time_labels(axis: Any) -> Any:
     """The axis, or its innermost level that is time; None if it has none."""
-    levels = map(axis.get_level_values, reversed(range(axis.nlevels)))
-    return next(filter(_is_time, levels), None) if len(axis) else None
+    return next(filter(_is_time, reversed(_levels(axis))), None) if len(axis) else None
 
 
 def as_series(table: Any) -> Any:
@@ -34,6 +34,8 @@ def irregularity(axis: Any) -> str | None:
     """What keeps an axis's times from being consecutive steps, with the remedy."""
     if (labels := time_labels(axis)) is None or len(labels) < 2:
         return None
+    if axis.is_unique and sum(map(_is_time, _levels(axis))) > 1:  # as year and month
+        return None if axis.is_monotonic_increasing else f"are out of order: {_SORT}"
     if labels.has_duplicates:
         return (
             f"repeat {labels[labels.duplicated()][0]}: pass several sequences as a list, such as "
@@ -43,9 +45,7 @@ def irregularity(axis: Any) -> str | None:
         return None
     gaps = np.diff(clock)
     if not (gaps > 0).all():
-        return (
-            f"are out of order after {labels[(gaps > 0).argmin()]}: sort them, as by sort_index()"
-        )
+        return f"are out of order after {labels[(gaps > 0).argmin()]}: {_SORT}"
     usual = np.quantile(gaps, 0.5, method="lower")
     uneven = (gaps > _UNEVEN * usual) | (gaps * _UNEVEN < usual)
     if not uneven.any() or _follows_a_calendar(labels):
@@ -54,6 +54,10 @@ def irregularity(axis: Any) -> str | None:
         f"skip steps, or are unevenly spaced, after {labels[uneven.argmax()]}: add the unseen "
         "steps by asfreq() or reindex(), with fill_value=khmm.MISSING (0 in Evidence)"
     )
+
+
+def _levels(axis: Any) -> list[Any]:
+    return [axis.get_level_values(level) for level in range(axis.nlevels)]
 
 
 def _is_time(labels: Any) -> bool:

@@ -41,8 +41,9 @@ def build_query(y: Observations, model: HMM, lengths: ArrayLike | None, pooled: 
     batch = common_batch(
         y=sequences.starts.shape[:-1], sensor=emissions.shape[:-2], transition=rows.shape[:-2]
     )
-    if longest == 1 and lengths is None and sensor is not None:
-        doubt_column(sequences, pooled, common_batch(sensor=sensor.shape[:-2], P=rows.shape[:-2]))
+    if longest == 1 and lengths is None:
+        sensors = () if sensor is None else sensor.shape[:-2]
+        doubt_column(y, sequences, pooled, common_batch(sensor=sensors, transition=rows.shape[:-2]))
     parameters = Parameters(flat(rows, batch, 2), flat(emissions, batch, 2))
     dtype = float_type(y if sensor is None else model.sensor)
     sequences, offset = sequences.flatten(batch), flat(offset, batch, 0)

@@ -22,6 +22,7 @@ TIMES = {
     "named": pd.Index(np.arange(300) * 30, name="Epoch"),
     "jittered": pd.Index(np.arange(300) + np.sin(np.arange(300)) / 9, name="time_s"),
     "waves": pd.Index([f"wave{i}" for i in range(300)]),
+    "two levels": pd.MultiIndex.from_product([range(25), range(12)], names=["year", "month"]),
     "levels": pd.MultiIndex.from_product([["a"], DAYS]),
 }
 CALLS = [
@@ -57,11 +58,13 @@ def test_panels_are_read_in_silence_however_they_are_sorted(memory, waves):
     expected = khmm.WindowCounts(3).update(panel.to_numpy(), pooled=True)
     enrolled = panel.set_axis(pd.date_range("2021", periods=2000)).add_prefix("visit_")
     by_total = panel.iloc[panel.sum(axis=1).argsort()]
-    for frame in (panel, panel.sort_values(list(panel)), panel.sort_values(1), by_total, enrolled):
+    by_count = panel.iloc[(panel == 2).sum(axis=1).argsort()]
+    in_order = (panel.sort_values(list(panel)), panel.sort_values(1), by_total, by_count)
+    for frame in (panel, enrolled, *in_order):
         assert khmm.WindowCounts(3).update(frame, pooled=True) == expected
 
 
-@pytest.mark.parametrize("times", TIMES)
+@pytest.mark.parametrize("times", [name for name in TIMES if name != "two levels"])
 @pytest.mark.parametrize(
     ("steps", "message"),
     [([0, 2, 1, 3], "out of order"), ([0, 1, 1, 2], "repeat"), ([0, 1, 2, 9, 10], "skip steps")],
@@ -107,6 +110,12 @@ def test_no_call_takes_a_column_in_silence(y):
 def test_the_lengths_of_hmmlearn_are_named(y, lengths):
     with pytest.raises(ValueError, match=r"as in hmmlearn.*np\.split"):
         khmm.fit(y, MODEL.sensor, lengths=lengths, pooled=True)
+
+
+def test_evidence_from_a_column_warns():
+    logs = khmm.Evidence(MODEL.sensor.mT[Y[:, None]].log())
+    with pytest.warns(khmm.EstimateWarning, match=r"log_densities\[\.\.\., 0, :\]"):
+        khmm.log_likelihood(logs, MODEL._replace(sensor=None), pooled=True)
 
 
 def test_sequences_of_one_step_keep_their_values():
