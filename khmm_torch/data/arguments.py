@@ -64,6 +64,11 @@ def as_tensor(value: Any, name: str) -> Tensor:
         raise TypeError(
             f"{name} is a whole {type(value).__name__}: pass one of its parts ({parts})"
         )
+    if isinstance(value, torch.masked.MaskedTensor):
+        raise TypeError(
+            f"{name} is a MaskedTensor: fill it by .to_tensor(), with khmm.MISSING for a symbol "
+            "that passed unseen, or 0 for such a step of Evidence"
+        )
     if not isinstance(value, Tensor):
         value = _stacked(value, name) if _holds_tensors(value) else _converted(value, name)
     if value.is_complex():

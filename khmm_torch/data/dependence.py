@@ -1,4 +1,4 @@
-"""Whether the symbols of a table show that time runs down its columns."""
+"""Whether the symbols of a table show which way time runs in it."""
 
 import numpy as np
 from jaxtyping import Int, Real
@@ -15,15 +15,26 @@ _CONTRAST = 3  # slow, independent columns still agree with each other by chance
 
 def runs_down(table: Real[np.ndarray, "rows columns"]) -> bool:
     """Strong dependence down the columns, next to none along the rows, and no sorting to blame."""
+    down, along, aslant = _dependences(table)
+    # Rows that are sorted by a summary resemble their neighbours in other columns too.
+    return down > max(_STRONG, _CONTRAST * max(along, aslant)) and not _is_sorted(table)
+
+
+def runs_across(table: Real[np.ndarray, "rows columns"]) -> bool:
+    """Dependence along the rows only, whether those are long or many."""
+    down, along, _ = _dependences(table)
+    return (along > 0 and not down) or runs_down(table.T)
+
+
+def _dependences(table: Real[np.ndarray, "rows columns"]) -> tuple[float, float, float]:
+    """Between neighbours down the columns, along the rows, and aslant."""
     if len(table) < _LEAST_ROWS or not table.size:
-        return False
+        return 0, 0, 0
     corner = table[: _MOST_CELLS // min(table.shape[1], _MOST_COLUMNS), :_MOST_COLUMNS]
     seen = np.isfinite(corner) & (corner >= 0)
     codes = np.where(seen, np.where(seen, corner, 0).astype(int) % _GROUPS, -1)
     down, along = _dependence(codes[:-1], codes[1:]), _dependence(codes[:, :-1], codes[:, 1:])
-    # Rows that are sorted by a summary resemble their neighbours in other columns too.
-    aslant = _dependence(codes[:-1, :-1], codes[1:, 1:])
-    return down > max(_STRONG, _CONTRAST * max(along, aslant)) and not _is_sorted(table)
+    return down, along, _dependence(codes[:-1, :-1], codes[1:, 1:])
 
 
 def _dependence(

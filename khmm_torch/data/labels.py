@@ -1,11 +1,13 @@
 """Putting the states and symbols of Series and frames in the order that their labels give."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import permutations
 from typing import Any
 
-from khmm_torch.data.arrays import is_pandas
+from khmm_torch.data.arrays import as_array, is_pandas
 from khmm_torch.data.observations import Evidence
 from khmm_torch.status import warn
 
@@ -17,53 +19,72 @@ _STATE_AXES = {
     "initial": (-1,),
     **dict.fromkeys(("transition", "known", "start", "floor"), (-2, -1)),
 }
+_LEADING = ("sensor", "log_densities")  # results have the states in the order of these
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0*)?")
 _STEM_AND_NUMBER = re.compile(r"(\D*)(\d+)")
 
 
 def in_label_order(table: Any, name: str) -> Any:
-    """What an argument's own labels settle: numbers are sorted, and columns follow the rows."""
-    axes = _state_axes(table, name)
-    for axis in range(-table.ndim, 0) if name == "sensor" else axes:
-        if _are_positions(labels := _labels(table.axes[axis])):
+    """What an argument's own labels settle. The order of a result's states is never changed."""
+    for axis in _state_axes(table, name)[:1]:
+        if not _are_positions(labels := _labels(table.axes[axis])):
+            continue
+        if name not in (*_LEADING, "transition"):
             table = _ordered(table, axis, sorted(labels))
-    if name == "sensor" and table.ndim == 2:
-        _doubt_symbols(table)
-    return _ordered(table, -1, _labels(table.index)) if len(axes) == 2 else table
+        elif labels != sorted(labels):
+            warn(
+                f"{name} has its states in the order {labels}, which results and arguments "
+                f"without labels then follow: sort it, as by sort_index(axis={table.ndim + axis})"
+            )
+    return _with_symbols_in_order(table) if name == "sensor" else _with_columns_as_rows(table, name)
 
 
-def in_state_order(y: Any, sensor: Any, **others: Any) -> tuple[Any, ...]:
-    """The arguments, with named states in the order of the sensor's rows or Evidence's columns."""
-    order: Labels = []
-    source = ""
+@dataclass
+class StateOrder:
+    """Gives every argument the order of states that the first with such labels has."""
 
-    def align(table: Any, name: str) -> Any:
-        nonlocal order, source
-        for axis in _state_axes(table, name):
-            labels = _labels(table.axes[axis])
-            if _are_positions(labels) or len(set(labels)) < len(labels):
-                continue
-            if not order:
-                order, source = labels, name
-            if all(a == b or a not in order for a, b in zip(labels, order, strict=False)):
-                continue
-            if set(labels) != set(order):
-                warn(
-                    f"{name} has the states {labels}, but {source} has {order}, so they are "
-                    "matched by position: give both the same labels"
-                )
-            elif source in others:
-                warn(
-                    f"the states come in several orders, and are taken as {order}, as in {source}: "
-                    "label the sensor's rows or Evidence's columns, or use one order throughout"
-                )
-            table = _ordered(table, axis, order)
-        return table
+    # By the least label where they are positions, and under None where they are names.
+    _first: dict[int | str | None, tuple[Labels, str]] = field(default_factory=dict)
 
-    if isinstance(y, Evidence):
-        y = Evidence(_each_table(align, y.log_densities, "log_densities"))
-    named = {"sensor": sensor, **others}
-    return y, *(_each_table(align, value, name) for name, value in named.items())
+    def align(self, **arguments: Any) -> list[Any]:
+        """`y` and `sensor` come first. The others lose their labels, so that they stay as set."""
+        return [self._aligned(value, name) for name, value in arguments.items()]
+
+    def _aligned(self, value: Any, name: str) -> Any:
+        if isinstance(value, Evidence):
+            return Evidence(self._aligned(value.log_densities, "log_densities"))
+        if name not in _STATE_AXES:
+            return value
+        if type(value) in (list, tuple) and any(map(is_pandas, value)):
+            return [self._aligned(item, name) for item in value]
+        if not is_pandas(value):
+            return value
+        for axis in _state_axes(value, name):
+            value = _ordered(value, axis, self._order(_labels(value.axes[axis]), name))
+        if name in _LEADING:
+            return value
+        return as_array(value, partial(_with_columns_as_rows, name=name))
+
+    def _order(self, labels: Labels, name: str) -> Labels:
+        if _are_positions(labels):
+            own = labels if name in _LEADING else sorted(labels)
+            return self._first.setdefault(min(labels), (own, name))[0]
+        if len(set(labels)) < len(labels):
+            return labels
+        order, source = self._first.setdefault(None, (labels, name))
+        if all(a == b or a not in order for a, b in zip(labels, order, strict=False)):
+            return labels
+        if set(labels) != set(order):
+            warn(
+                f"{name} has the states {labels}, but {source} has {order}, so they are "
+                "matched by position: give both the same labels"
+            )
+        elif source not in _LEADING:
+            warn(
+                f"the states come in several orders, and are taken as {order}, as in {source}: "
+                "label the sensor's rows or Evidence's columns, or use one order throughout"
+            )
+        return order
 
 
 def numbered(labels: Iterable[Any]) -> tuple[str, list[int]] | None:
@@ -73,12 +94,6 @@ def numbered(labels: Iterable[Any]) -> tuple[str, list[int]] | None:
     if len(stems) != 1 or (stem := stems.pop()) is None:
         return None
     return stem, [int(match[2]) for match in matches if match]
-
-
-def _each_table(change: Callable[[Any, str], Any], value: Any, name: str) -> Any:
-    if type(value) in (list, tuple) and any(map(is_pandas, value)):
-        return [_each_table(change, item, name) for item in value]
-    return change(value, name) if is_pandas(value) else value
 
 
 def _state_axes(table: Any, name: str) -> list[int]:
@@ -92,8 +107,8 @@ def _labels(index: Iterable[Any]) -> Labels:
     return [int(match[1]) if (match := _WHOLE_NUMBER.fullmatch(x)) else x for x in texts]
 
 
-def _are_positions(labels: Labels) -> bool:
-    return any(set(labels) == set(range(first, first + len(labels))) for first in (0, 1))
+def _are_positions(labels: Sequence[int | str]) -> bool:
+    return bool(labels) and any(set(labels) == set(range(i, i + len(labels))) for i in (0, 1))
 
 
 def _ordered(table: Any, axis: int, order: Labels) -> Any:
@@ -105,16 +120,25 @@ def _ordered(table: Any, axis: int, order: Labels) -> Any:
     return table.take([places[label] for label in order], axis=table.ndim + axis)
 
 
-def _doubt_symbols(sensor: Any) -> None:
-    """y holds numbers, which could count the columns as they stand or as they should stand."""
-    states, symbols = labels = list(map(_labels, sensor.axes))
-    if _are_positions(symbols):
-        return
-    rows, columns = ([x for x in dict.fromkeys(a) if x in b] for a, b in permutations(labels))
+def _with_columns_as_rows(table: Any, name: str) -> Any:
+    is_square = len(_state_axes(table, name)) == 2
+    return _ordered(table, -1, _labels(table.index)) if is_square else table
+
+
+def _with_symbols_in_order(sensor: Any) -> Any:
+    """y holds numbers, which name the columns if those are numbered from 0, or else count them."""
+    symbols = _labels(sensor.axes[-1])
+    if set(symbols) == set(range(len(symbols))):
+        return _ordered(sensor, -1, sorted(symbols))
+    states = _labels(sensor.index) if sensor.ndim == 2 else symbols
+    pairs = permutations((states, symbols))
+    rows, columns = ([x for x in dict.fromkeys(a) if x in b] for a, b in pairs)
     _, numbers = numbered(symbols) or ("", [])
-    if rows != columns or (states != symbols and numbers != sorted(numbers)):
+    is_shuffled = numbers != sorted(numbers) and (states != symbols or _are_positions(numbers))
+    if is_shuffled or (rows != columns and not _are_positions(symbols)):
         warn(
-            f"sensor has the rows {list(sensor.index)}, but its columns are in the order "
-            f"{list(sensor.columns)}. Symbol 0 of y is read as the first column, and so on: put "
-            "the columns in the order of y's numbers, or pass sensor.to_numpy() if they are"
+            f"sensor's columns are in the order {list(sensor.axes[-1])}, but symbol 0 of y is read "
+            "as the first column, and so on: put the columns in the order of y's numbers, or pass "
+            "sensor.to_numpy() if they are"
         )
+    return sensor

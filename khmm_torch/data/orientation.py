@@ -6,10 +6,10 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import as_tensor
 from khmm_torch.data.arrays import is_pandas, items_of
-from khmm_torch.data.dependence import runs_down
+from khmm_torch.data.dependence import runs_across, runs_down
 from khmm_torch.data.observations import Evidence
 from khmm_torch.data.sequences import Sequences
-from khmm_torch.data.times import as_series, irregularity, time_labels
+from khmm_torch.data.times import as_series, goes_back, is_time
 from khmm_torch.runtime.transforms import inspect_values
 from khmm_torch.status import warn
 
@@ -34,8 +34,11 @@ def check_tables(y: Any, listed: bool) -> None:
         is_wide = table.ndim == 2 and not isinstance(y, Evidence)
         if is_wide and (doubt := _transposed(table)):
             return warn(doubt)
-        if fault := irregularity(table.columns if is_wide else table.index):
-            return warn(f"y is read as consecutive steps, but its times {fault}")
+        if goes_back(table.columns if is_wide else table.index):
+            return warn(
+                "y is read in the order given, but its times go back: put them in order, or pass "
+                "several sequences as a list, such as the groups of a groupby"
+            )
 
 
 def doubt_column(y: Any, sequences: Sequences, pooled: bool, models: tuple[int, ...]) -> None:
@@ -66,10 +69,11 @@ def _height(sequences: Sequences, pooled: bool) -> int:
 
 
 def _transposed(frame: Any) -> str | None:
-    down, across = (time_labels(axis) is not None for axis in frame.axes)
+    down, across = map(is_time, frame.axes)
     if frame.shape[1] < 2 or len(frame) < 2 or (across and not down):
         return None
-    by_labels, by_symbols = down and not across, runs_down(as_tensor(frame, "y").numpy())
+    table = as_tensor(frame, "y").numpy()
+    by_labels, by_symbols = down and not across and not runs_across(table), runs_down(table)
     if by_labels and by_symbols:
         raise ValueError(f"y has time down its index, {_TRANSPOSE}")
     if not (by_labels or by_symbols):

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import common_batch, probabilities
-from khmm_torch.data.labels import in_state_order
+from khmm_torch.data.labels import StateOrder
 
 
 class HMM(NamedTuple):
@@ -44,8 +44,8 @@ def checked_model(model: Any) -> HMM:
 
 def in_one_order(y: Any, model: HMM) -> tuple[Any, HMM]:
     """With the states that Series and frames name in the same order throughout."""
-    y, sensor, transition, initial = in_state_order(
-        y, model.sensor, transition=model.transition, initial=model.initial
+    y, sensor, transition, initial = StateOrder().align(
+        y=y, sensor=model.sensor, transition=model.transition, initial=model.initial
     )
     return y, HMM(transition, sensor, initial)
 

@@ -111,6 +111,14 @@ def test_a_mask_without_a_meaning_is_refused(changes, message):
         khmm.fit(**{"y": Y, "sensor": MODEL.sensor} | changes)
 
 
+@pytest.mark.filterwarnings("ignore:The PyTorch API of MaskedTensors")
+def test_a_masked_tensor_is_refused_and_the_remedy_works():
+    y = torch.masked.masked_tensor(torch.tensor(Y), torch.tensor(~UNSEEN))
+    with pytest.raises(TypeError, match=r"MaskedTensor: fill it by \.to_tensor"):
+        khmm.log_likelihood(y, MODEL)
+    close(khmm.log_likelihood(y.to_tensor(khmm.MISSING), MODEL), khmm.log_likelihood(GAPPED, MODEL))
+
+
 def test_reading_arrays_needs_no_pandas(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)  # which makes importing it fail
     close(khmm.log_likelihood(list(MASKED), MODEL), khmm.log_likelihood(GAPPED, MODEL))

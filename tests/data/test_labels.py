@@ -23,10 +23,27 @@ def frame(matrix, labels, rows=(0, 1, 2), columns=(0, 1, 2)):
 
 @given(st.sampled_from(NUMBERS), ORDERS, ORDERS, ORDERS)
 def test_numbered_labels_are_sorted(labels, a, b, c):
-    initial = pd.Series(INITIAL, labels).iloc[c]
-    model = khmm.HMM(frame(P, labels, b, c), frame(B, labels, a, b), initial)
-    close(khmm.smoothed(Y, model), khmm.smoothed(Y, EXPECTED))
-    close(khmm.stationary_distribution(model.transition), khmm.stationary_distribution(P))
+    sensor = pd.DataFrame(B, labels).iloc[:, a]
+    model = khmm.HMM(frame(P, labels, b, c), sensor, pd.Series(INITIAL, labels).iloc[c])
+    for form in (model, model._replace(sensor=B)):
+        close(khmm.smoothed(Y, form), khmm.smoothed(Y, EXPECTED))
+    close(
+        khmm.stationary_distribution(frame(P, labels, columns=c)), khmm.stationary_distribution(P)
+    )
+
+
+@pytest.mark.parametrize("labels", NUMBERS)
+def test_results_keep_the_order_of_shuffled_numbers_and_say_so(labels):
+    order = [2, 0, 1]
+    model = khmm.HMM(frame(P, labels), pd.DataFrame(B, labels).iloc[order], INITIAL[order])
+    logs = khmm.Evidence(pd.DataFrame(np.log(B.T[Y]), columns=labels).iloc[:, order])
+    for y, sensor in [(Y, model.sensor), (logs, None)]:
+        with pytest.warns(khmm.EstimateWarning, match="states in the order.*sort_index"):
+            found = khmm.smoothed(y, model._replace(sensor=sensor))
+        close(found, khmm.smoothed(Y, EXPECTED)[:, order])
+    with pytest.warns(khmm.EstimateWarning, match="states in the order"):
+        found = khmm.stationary_distribution(frame(P, labels, order))
+    close(found, khmm.stationary_distribution(P)[order])
 
 
 @given(ORDERS, ORDERS, ORDERS)
@@ -57,8 +74,10 @@ def test_numbers_that_were_sorted_as_text_are_sorted_as_numbers():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"sensor": pd.DataFrame(B, NAMES, NAMES[::-1])}, "Symbol 0 of y is read as the first"),
+        ({"sensor": pd.DataFrame(B, NAMES, NAMES[::-1])}, "symbol 0 of y is read as the first"),
         ({"sensor": pd.DataFrame(B, columns=["y2", "y0", "y1"])}, "columns are in the order"),
+        ({"sensor": pd.DataFrame(B, columns=[3, 1, 2])}, "columns are in the order"),
+        ({"sensor": pd.DataFrame(B, *[["s2", "s1", "s0"]] * 2)}, "columns are in the order"),
         ({"transition": frame(P, NAMES, columns=[2, 0, 1])}, "several orders"),
         (
             {"sensor": frame(B, NAMES), "initial": pd.Series(INITIAL, ["busy", "idle", "off"])},

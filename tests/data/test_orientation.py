@@ -43,7 +43,8 @@ def test_time_down_the_index_is_refused_and_the_remedy_works(times):
 
 
 def test_one_sign_alone_warns_and_the_rows_stay_sequences():
-    for frame, sign in [(pd.DataFrame(ROWS.T), "depend"), (pd.DataFrame(ROWS, DAYS[:4]), "index")]:
+    short = pd.DataFrame(ROWS.T, DAYS)[:9]
+    for frame, sign in [(pd.DataFrame(ROWS.T), "depend"), (short, "index")]:
         with pytest.warns(khmm.EstimateWarning, match=f"time seems to run down.*{sign}"):
             found = khmm.log_likelihood(frame, MODEL)
         close(found, khmm.log_likelihood(frame.to_numpy(), MODEL))
@@ -64,12 +65,9 @@ def test_panels_are_read_in_silence_however_they_are_sorted(memory, waves):
         assert khmm.WindowCounts(3).update(frame, pooled=True) == expected
 
 
-@pytest.mark.parametrize("times", [name for name in TIMES if name != "two levels"])
-@pytest.mark.parametrize(
-    ("steps", "message"),
-    [([0, 2, 1, 3], "out of order"), ([0, 1, 1, 2], "repeat"), ([0, 1, 2, 9, 10], "skip steps")],
-)
-def test_times_that_are_not_consecutive_steps_warn(times, steps, message):
+@pytest.mark.parametrize("times", [name for name in TIMES if name not in ("two levels", "text")])
+@pytest.mark.parametrize("steps", [[0, 2, 1, 3], [0, 1, 2, 0, 1]])
+def test_times_that_go_back_warn(times, steps):
     series = pd.Series(ROWS[0], TIMES[times]).iloc[steps]
     logs = khmm.Evidence(pd.DataFrame(-1.0, series.index, range(3)))
     for y in (
@@ -79,8 +77,21 @@ def test_times_that_are_not_consecutive_steps_warn(times, steps, message):
         pd.DataFrame([series.array] * 2, None, series.index),
         logs,
     ):
-        with pytest.warns(khmm.EstimateWarning, match=message):
+        with pytest.warns(khmm.EstimateWarning, match="times go back"):
             khmm.log_likelihood(y, MODEL._replace(sensor=None) if y is logs else MODEL)
+
+
+@pytest.mark.parametrize("times", TIMES)
+def test_events_at_uneven_or_equal_times_are_steps(times):
+    series = pd.Series(ROWS[0], TIMES[times]).iloc[[0, 1, 1, 2, 9, 10]]
+    close(khmm.log_likelihood(series, MODEL), khmm.log_likelihood(series.to_numpy(), MODEL))
+
+
+@pytest.mark.parametrize("shape", [(4, 300), (240, 5)])
+def test_a_row_for_each_date_is_a_sequence_if_the_symbols_say_so(shape):
+    y = khmm.sample(MODEL._replace(initial=MODEL.initial.expand(shape[0], 3)), shape[1], seed=0)
+    frame = pd.DataFrame(y.numpy(), DAYS[: shape[0]])
+    close(khmm.log_likelihood(frame, MODEL), khmm.log_likelihood(y, MODEL))
 
 
 def test_row_numbers_are_not_times():

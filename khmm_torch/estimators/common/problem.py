@@ -1,6 +1,6 @@
 """An estimator's arguments, checked and merged into one batch of problems."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from khmm_torch.data import arguments
 from khmm_torch.data.errors import TooFewObservationsError
 from khmm_torch.data.known import checked_known
-from khmm_torch.data.labels import in_state_order
+from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.observations import Observations
 from khmm_torch.data.orientation import COLUMN
 from khmm_torch.data.packing import observe
@@ -31,6 +31,7 @@ class Problem:
     batch: tuple[int, ...]
     pooled: bool
     dtype: torch.dtype
+    order: StateOrder = field(default_factory=StateOrder)
 
     @property
     def parameterization(self) -> Stochastic:
@@ -68,7 +69,8 @@ def build_problem(
 ) -> Problem:
     device = arguments.device_of(y=y, sensor=sensor)
     dtype = arguments.float_type(y if sensor is None else sensor)
-    y, sensor, known, initial = in_state_order(y, sensor, known=known, initial=initial)
+    order = StateOrder()
+    y, sensor, known, initial = order.align(y=y, sensor=sensor, known=known, initial=initial)
     sensor = None if sensor is None else checked_sensor(sensor, device)
     sequences, emissions, offset, longest = observe(y, sensor, lengths, pooled, device)
     known = checked_known(known, states := emissions.shape[-1])
@@ -88,7 +90,7 @@ def build_problem(
     parameterization = Stochastic(held, flat(emissions, batch, 2))
     objective = Likelihood(parameterization, sequences.trimmed().flatten(batch), pseudocount)
     sensor = None if sensor is None else flat(sensor, batch, 2)
-    problem = Problem(objective, sensor, flat(offset, batch, 0), batch, bool(pooled), dtype)
+    problem = Problem(objective, sensor, flat(offset, batch, 0), batch, bool(pooled), dtype, order)
     _refuse_too_few(objective.sequences, longest)
     _refuse_impossible(problem)
     return problem
