@@ -14,9 +14,7 @@ _ONE = 1.01  # a probability, after rounding to half precision
 # Densities crowd just above zero. Logarithms that came so close so often would also cross it.
 _NEAR_ZERO, _LEAST_NEAR = 0.05, 5  # a value, and the steps that must have one below it
 _SMALL_RATIO, _LEAST_SHARE = 0.1, 0.02  # to the step's largest value, and the share of such steps
-_TAIL_RATIO = (
-    1e-4  # replaces both tests where the whole, or each step, was shifted to start at zero
-)
+_TAIL_RATIO = 1e-4  # replaces both tests where logarithms may have been shifted or clipped to zero
 
 
 def check_densities(values: Float[Tensor, "*batch steps X"], joined: Tensor | None) -> None:
@@ -69,8 +67,7 @@ def _lacks_logarithm(
         return bounded
     telling &= throughout(low >= 0).repeat_interleave(lengths)
     least, total = values.where(values > 0, torch.inf).amin(1), int(telling.sum())
-    zeros = int((telling & (low == 0)).sum())
-    shifted = zeros == 1 or 2 * zeros > total
+    shifted = bool((telling & (low == 0)).any())
     small = count(telling & (least < high * (_TAIL_RATIO if shifted else _SMALL_RATIO)))
     if small.sum() >= max(_LEAST_NEAR, _LEAST_SHARE * total):
         return small > 0

@@ -62,6 +62,7 @@ def _is_sorted(table: Real[np.ndarray, "rows columns"]) -> bool:
         column = column[column >= 0]
         if 0 < np.count_nonzero(column[1:] != column[:-1]) < len(np.unique(column)):
             return True
-    counts = ((table == symbol).sum(1) for symbol in np.unique(table)[:_MOST_COLUMNS])
+    symbols = np.unique(table[table >= 0])  # padding grows steadily down sequences that end
+    counts = ((table == symbol).sum(1) for symbol in symbols[:_MOST_COLUMNS])
     rises = (np.diff(key) for key in (table.sum(1), table.max(1), *counts))
     return any(x.any() and ((x >= 0).all() or (x <= 0).all()) for x in rises)

@@ -40,6 +40,7 @@ LOGS = {
     "shifted": SHARES.log() + 10,
     "shifted by step": SHARES.log() + 5 + 30 * noise(1000, 1).abs(),
     "from zero": gaussian(1, 1) - gaussian(1, 1).amin(1, keepdim=True),
+    "clipped": (1 + noise(1000, 3)).relu(),
     "ratios": SHARES.log() - SHARES.log()[:, :1],
     "unseen": torch.zeros(1000, 3),
     "flat": torch.ones(1000, 3),

@@ -50,6 +50,12 @@ def test_one_sign_alone_warns_and_the_rows_stay_sequences():
         close(found, khmm.log_likelihood(frame.to_numpy(), MODEL))
 
 
+def test_columns_of_unequal_length_are_noticed():
+    padded = np.where(np.arange(300)[:, None] < [300, 280, 250, 200], ROWS.T, khmm.MISSING)
+    with pytest.warns(khmm.EstimateWarning, match="time seems to run down"):
+        khmm.log_likelihood(pd.DataFrame(padded), MODEL)
+
+
 @pytest.mark.parametrize("memory", [0, 0.3, 0.95])
 @pytest.mark.parametrize("waves", [2, 5])
 def test_panels_are_read_in_silence_however_they_are_sorted(memory, waves):
