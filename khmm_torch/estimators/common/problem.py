@@ -1,6 +1,6 @@
 """An estimator's arguments, checked and merged into one batch of problems."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor
 from khmm_torch.data import arguments
 from khmm_torch.data.errors import TooFewObservationsError
 from khmm_torch.data.known import checked_known
+from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.observations import Observations
+from khmm_torch.data.orientation import COLUMN
 from khmm_torch.data.packing import observe
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.common.likelihood import Likelihood
@@ -29,6 +31,7 @@ class Problem:
     batch: tuple[int, ...]
     pooled: bool
     dtype: torch.dtype
+    order: StateOrder = field(default_factory=StateOrder)
 
     @property
     def parameterization(self) -> Stochastic:
@@ -66,8 +69,10 @@ def build_problem(
 ) -> Problem:
     device = arguments.device_of(y=y, sensor=sensor)
     dtype = arguments.float_type(y if sensor is None else sensor)
+    order = StateOrder()
+    y, sensor, known, initial = order.align(y=y, sensor=sensor, known=known, initial=initial)
     sensor = None if sensor is None else checked_sensor(sensor, device)
-    sequences, emissions, offset, _ = observe(y, sensor, lengths, pooled, device)
+    sequences, emissions, offset, longest = observe(y, sensor, lengths, pooled, device)
     known = checked_known(known, states := emissions.shape[-1])
     if initial is None:
         value = torch.nan if sequences.starts.shape[-1] > 1 else 1 / states
@@ -85,8 +90,8 @@ def build_problem(
     parameterization = Stochastic(held, flat(emissions, batch, 2))
     objective = Likelihood(parameterization, sequences.trimmed().flatten(batch), pseudocount)
     sensor = None if sensor is None else flat(sensor, batch, 2)
-    problem = Problem(objective, sensor, flat(offset, batch, 0), batch, bool(pooled), dtype)
-    _refuse_too_few(objective.sequences)
+    problem = Problem(objective, sensor, flat(offset, batch, 0), batch, bool(pooled), dtype, order)
+    _refuse_too_few(objective.sequences, longest)
     _refuse_impossible(problem)
     return problem
 
@@ -102,13 +107,13 @@ def checked_sensor(sensor: Any, device: torch.device) -> Float[Tensor, "*batch X
     return arguments.normalised(sensor - sensor.detach().clamp(max=0))
 
 
-def _refuse_too_few(trimmed: Sequences) -> None:
+def _refuse_too_few(trimmed: Sequences, longest: int) -> None:
     """Every sequence that is not empty ends in an observed step."""
     ends = trimmed.lengths.count_nonzero()
     if trimmed.lengths.max() < 2 or (ends < 2 and (trimmed.codes >= 0).count_nonzero() < 2):
         cause = "a transition needs a sequence with at least two observed steps"
-        message = f"y has too few observations: {cause}. Time is the last axis of y"
-        raise TooFewObservationsError(message, cause=cause)
+        hint = COLUMN if longest == 1 else "Time is the last axis of y"
+        raise TooFewObservationsError(f"y has too few observations: {cause}. {hint}", cause=cause)
 
 
 def _refuse_impossible(problem: Problem) -> None:
