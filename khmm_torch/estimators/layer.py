@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from khmm_torch.data.arguments import as_tensor, device_of, float_type, probabilities
+from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.estimators.fit import fit
 from khmm_torch.estimators.moments.estimator import method_of_moments
@@ -57,6 +58,8 @@ class TransitionEstimator(nn.Module):
         if learn_sensor and sensor is None:
             raise ValueError("learn_sensor needs a sensor to start from")
         self.method, self.options, device = method, options, device_of(sensor=sensor)
+        self._order = StateOrder()
+        sensor, initial, known = self._order.align(sensor=sensor, initial=initial, known=known)
         if sensor is not None:
             sensor = probabilities(sensor, "sensor", 2, device).to(float_type(sensor))
         for name, value in {"given_sensor": sensor, "initial": initial, "known": known}.items():
@@ -93,6 +96,7 @@ class TransitionEstimator(nn.Module):
             >>> layer([0, 1, 0, 1, 9], lengths=4).transition.tolist()
             [[0.0, 1.0], [1.0, 0.0]]
         """
+        (y,) = getattr(self, "_order", StateOrder()).align(y=y)  # a pickle may have none
         options = {"lengths": lengths, "known": self.known}
         return _METHODS[self.method](y, self.sensor, self.initial, **options, **self.options)
 

@@ -95,3 +95,18 @@ def test_unrelated_labels_are_matched_by_position():
     sensor = pd.DataFrame(B, NAMES, ["low", "high", "none"])
     model = khmm.HMM(frame(P, ["c", "b", "a"]), sensor, pd.Series(INITIAL))
     close(khmm.log_likelihood(Y, model), khmm.log_likelihood(Y, EXPECTED))
+
+
+def test_every_estimator_matches_named_states():
+    sensor, known = frame(B, NAMES), frame(KNOWN, NAMES, [2, 0, 1], [1, 0, 2])
+    counts, initial = khmm.WindowCounts(3, 3).update(Y), pd.Series(INITIAL, NAMES)[::-1]
+    found = khmm.fit_counts(counts, sensor, known=known)
+    close(found.transition, khmm.fit_counts(counts, B, known=KNOWN).transition)
+    expected = khmm.fit(Y, B, INITIAL, known=KNOWN).transition
+    close(khmm.TransitionEstimator(sensor, initial, known=known)(Y).transition, expected)
+    logs = khmm.Evidence(pd.DataFrame(np.log(B.T[Y]), columns=NAMES)[NAMES[::-1]])
+    layer = khmm.TransitionEstimator(None, initial[NAMES], known=frame(KNOWN, NAMES))
+    with pytest.warns(khmm.EstimateWarning, match="several orders"):
+        close(layer(logs).transition, expected, 1e-6)
+    found = khmm.baum_welch(Y, sensor, start=frame(P, NAMES, [2, 0, 1]), tolerance=1e9)
+    close(found.transition, khmm.baum_welch(Y, B, start=P, tolerance=1e9).transition)

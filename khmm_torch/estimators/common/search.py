@@ -29,7 +29,8 @@ class Start(NamedTuple):
 def checked_start(start: Any, problem: Problem) -> Float[Tensor, "problems X X"] | None:
     if start is None:
         return None
-    matrix, states = getattr(start, "transition", start), problem.parameterization.states
+    (matrix,) = problem.order.align(start=getattr(start, "transition", start))
+    states = problem.parameterization.states
     return problem.spread(probabilities(matrix, "start", 2, CPU, states).detach(), "start", 2)
 
 

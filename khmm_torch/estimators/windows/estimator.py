@@ -9,6 +9,7 @@ from torch import Tensor
 
 from khmm_torch.data import arguments
 from khmm_torch.data.known import checked_known
+from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.data.packing import emission_table
 from khmm_torch.data.window_counts import WindowCounts
@@ -86,6 +87,7 @@ def _build_problem(counts: Any, sensor: Any, known: Any, pseudocount: float) -> 
         raise TypeError(f"counts must be WindowCounts, not {type(counts).__name__}")
     table, dtype = counts._counts(), arguments.float_type(sensor)
     device = arguments.device_of(sensor=sensor if isinstance(sensor, Tensor) else table)
+    sensor, known = StateOrder().align(sensor=sensor, known=known)
     states, symbols = (sensor := checked_sensor(sensor, device)).shape[-2:]
     if symbols != counts.symbols:
         raise ValueError(f"sensor has {symbols} symbols, but counts has {counts.symbols}")
