@@ -21,7 +21,7 @@ class Status(enum.IntFlag):
         NOT_CONVERGED: The search hit its cap, or stalled.
         INDEFINITE_HESSIAN: The Hessian at the start of `two_step` was not negative definite.
         ROW_WITHOUT_EVIDENCE: The data shows no transition out of some state.
-        UNIDENTIFIED: Some entry of a visited row has a standard error above one.
+        UNIDENTIFIED: The data leaves open some entry of a visited row.
         REDUCIBLE: The chain has no unique stationary distribution.
         RANK_DEFICIENT_SENSOR: Pairs of observations cannot tell the states apart.
         NO_PAIRS: No two adjacent steps were observed.

@@ -10,6 +10,7 @@ from khmm_torch.optimize.curvature import Dense
 from khmm_torch.optimize.model import inverse_curvature
 from khmm_torch.optimize.qp import Program
 
+_PROBES = 3
 _PROBE_PRECISION = 1e-3  # far below the share of a random vector that lies in any one direction
 _PROBE_RIDGE = 1e-9  # in units of the curvature's diagonal: a flat direction then has a solution
 
@@ -26,14 +27,16 @@ def variances(model: Program, zero: Bool[Tensor, "problems n"], wanted: slice) -
     curvature = curvature.plus(_PROBE_RIDGE / model.scale.square())
     working = model.working_set(model.active(zero))
 
-    def bounds(right: Theta) -> Theta:
-        """By Cauchy-Schwarz, any direction gives one for each entry."""
-        step, product, negative = curvature.solve(working, right)
-        found = (step.square() / (step * product).sum(1, keepdim=True)).nan_to_num(0.0)
-        return found.masked_fill(negative[:, None] & working.free, torch.inf)
-
-    # A solve magnifies the flattest directions of a random vector, and shows whose they are.
+    # Each solve magnifies the flattest directions of a random vector, and shows whose they are.
     noise = torch.from_numpy(np.random.default_rng(0).standard_normal(zero.shape[1]))
-    rough, worst = bounds(noise / model.scale), torch.zeros_like(model.scale)
-    worst[:, wanted].scatter_(1, rough[:, wanted].argmax(1, keepdim=True), 1.0)
-    return rough.maximum(bounds(worst * rough.isfinite()))
+    right, bounds = noise / model.scale, torch.zeros_like(model.scale)
+    for remaining in reversed(range(_PROBES)):
+        step, product, negative = curvature.solve(working, right * bounds.isfinite())
+        # By Cauchy-Schwarz, any direction gives a bound for every entry.
+        found = (step.square() / (step * product).sum(1, keepdim=True)).nan_to_num(0.0)
+        bounds = bounds.maximum(found).masked_fill(negative[:, None] & working.free, torch.inf)
+        right = step if remaining > 1 else torch.zeros_like(step)
+        if remaining == 1:  # the last solve gives the worst entry's variance exactly
+            right[:, wanted].scatter_(1, bounds[:, wanted].argmax(1, keepdim=True), 1.0)
+        right = torch.nn.functional.normalize(right)
+    return bounds

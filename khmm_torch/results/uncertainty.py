@@ -14,6 +14,7 @@ from khmm_torch.optimize.model import UNKNOWN_VARIANCE, at_zero, inverse_curvatu
 from khmm_torch.optimize.objective import Expansion, Objective, pulled_inside
 
 LARGEST_ERROR = 0.5  # no probability varies more than this, so it stands for "unknown"
+NEARLY_UNKNOWN = 0.999 * LARGEST_ERROR  # it reads as 0.5 at three decimals
 _CAPPED = LARGEST_ERROR * (1 - 1e-6)  # the same after rounding
 _ONE_SIGMA = math.erf(0.5**0.5)
 _LEAST_CURVATURE = 1e-12  # keeps an entry at zero marked as one, even where the profile is flat

@@ -93,16 +93,28 @@ def test_few_moves_in_plain_sight_are_not_weak():
     assert not khmm.fit(y, model.sensor).status.any()
 
 
-@pytest.mark.parametrize("states", [3, 14, survey(30)])
+@pytest.mark.parametrize("estimator", [khmm.fit, khmm.baum_welch])
+def test_states_with_one_sensor_row_are_unidentified(estimator):
+    sensor = sticky(14, 0.9)
+    sensor[-1] = sensor[-2]
+    model, y = copies(sticky(14, 0.6), sensor, 1, 3000)
+    options = {"start": model.transition, "max_iterations": 2}
+    assert estimator(y, sensor, **options).status & Status.UNIDENTIFIED
+    known = np.full((14, 14), np.nan)
+    known[:-2, -1] = 0  # the second is reached only through the first, as in a longer dwell time
+    assert not estimator(y, sensor, known=known, **options).status & Status.UNIDENTIFIED
+
+
+@pytest.mark.parametrize("states", [4, 12, 24])
 @pytest.mark.parametrize("estimator", [khmm.fit, khmm.baum_welch])
 def test_unidentified_at_any_number_of_states(estimator, states):
-    """Of two states with one sensor row, the data determines only the sum."""
-    sensor = sticky(states, 0.9)
-    model, y = copies(sticky(states, 0.6), sensor, 1, 1500 * states)
-    assert estimator(y, sensor).status == 0
-    sensor[-1] = sensor[-2]
-    model, y = copies(sticky(states, 0.6), sensor, 1, 1500 * states)
-    assert estimator(y, sensor).status & (Status.UNIDENTIFIED | Status.WEAKLY_IDENTIFIED)
+    """In sequences of two steps whose first is unseen, only a mixture of the rows shows."""
+    sensor, first = sticky(states, 0.95), np.full(states, 1 / states)
+    model = khmm.HMM(sticky(states, 0.3), sensor, np.tile(first, (300 * states, 1)))
+    y, options = khmm.sample(model, 2, seed=0), {"pooled": True, "start": model.transition}
+    assert estimator(y, sensor, first, **options).status == 0
+    y[:, 0] = khmm.MISSING
+    assert estimator(y, sensor, first, **options).status & Status.UNIDENTIFIED
 
 
 def test_the_largest_variance_without_a_hessian():

@@ -73,9 +73,10 @@ def test_the_step_is_stochastic_and_never_less_likely(states, length, seed, syst
     assert stepped.stderr.isfinite().all()
 
 
+@doubts_allowed
 @pytest.mark.parametrize(
     ("states", "length", "margin", "error"),
-    [pytest.param(3, 20_001, 1.2, 0.007, marks=doubts_allowed), large(5, 100_001, 1.1, 0.0035)],
+    [(3, 20_001, 1.2, 0.007), large(5, 100_001, 1.1, 0.0035)],
 )
 def test_the_step_wins_back_the_accuracy_that_moments_lose(states, length, margin, error):
     model, y = simulate(states, states, length, batch=100)

@@ -17,14 +17,17 @@ from khmm_torch.optimize.model import (
     quadratic_model,
 )
 from khmm_torch.optimize.variances import variances
-from khmm_torch.results.uncertainty import from_expansion
+from khmm_torch.results.uncertainty import NEARLY_UNKNOWN, from_expansion
 from khmm_torch.runtime.batches import take
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.memory import blocks
 from khmm_torch.status import Status, flag
 
 # Intervals missed too often in simulations where a row passed all three of these.
 _WIDE = 0.25  # its largest error, as a share of its moves
 _HIDDEN = 15  # that error's square, as a multiple of what it would be with the states in sight
-_NOISY = 0.04  # its error from pairs alone
+_NOISY = 0.1  # its error from pairs alone
+_DENSE_STATES = 20  # up to here one Hessian costs less than the searches of a problem in doubt
 _NOT_AT_A_MAXIMUM = Status.NOT_CONVERGED | Status.FAR_FROM_MAXIMUM | Status.INDEFINITE_HESSIAN
 
 
@@ -33,28 +36,45 @@ def with_identification(problem: Problem, solution: Solution, pairs: Pairs) -> S
     """Adds `UNIDENTIFIED` or `WEAKLY_IDENTIFIED` to the status of the maxima that earn it."""
     rows, status = rows_of(problem, solution, pairs), solution.status.clone()
     asked = in_doubt(rows) & ((status & _NOT_AT_A_MAXIMUM) == 0) & (solution.theta >= 0).all(1)
-    if asked.any():
-        status[asked] |= _status(problem.take(asked), solution.theta[asked], take(rows, asked))
-    return solution._replace(status=status)
+    twins = ~pairs.full_rank if pairs.full_rank.all() else _has_twins(problem)
+    asked, size = (asked & ~twins).nonzero()[:, 0], solution.theta.shape[1]
+    dense = problem.objective.has_cheap_hessian or problem.parameterization.states <= _DENSE_STATES
+    for part in blocks(len(asked), 16 * size**2 if dense else size):
+        own = asked[part]
+        status[own] |= _status(problem.take(own), solution.theta[own], take(rows, own), dense)
+    return solution._replace(status=status | flag(twins, Status.UNIDENTIFIED))
 
 
-def _status(problem: Problem, theta: Theta, rows: Rows) -> Int[Tensor, " problems"]:
+def _has_twins(problem: Problem) -> Bool[Tensor, " problems"]:
+    """Two states that emit alike, and that no held entry tells apart, can be mixed at no cost."""
+    parameterization = problem.parameterization
+    held = parameterization.transition(parameterization.held)
+    emissions = parameterization.emissions.detach().mT
+    same = torch.cdist(emissions, emissions, p=torch.inf).to(CPU) == 0
+    columns = held.nan_to_num(-1.0).mT
+    same &= torch.cdist(columns, columns, p=torch.inf) == 0
+    unheld = held.isnan().all(2)
+    return (same & unheld[:, None] & unheld[:, :, None]).triu(1).any((1, 2))
+
+
+def _status(problem: Problem, theta: Theta, rows: Rows, dense: bool) -> Int[Tensor, " problems"]:
     objective, parameterization = problem.objective, problem.parameterization
-    here = expand(objective, theta, objective.has_cheap_hessian)
+    here = expand(objective, theta, dense)
     model = quadratic_model(objective, theta, here)
     unused = at_zero(parameterization, theta, here) | (here.visits < LEAST_VISITS)
     variance = parameterization.transition(variances(model, unused, parameterization.reported))
     flat = (variance > UNKNOWN_VARIANCE).any((1, 2))
-    if here.hessian is not None:
+    if dense:
         # These count the room above a zero, where a weakly identified maximum tends to lie.
         variance = from_expansion(objective, theta, here).stderr.square().view_as(variance)
-    weak = _is_weak(variance.amax(2), rows) & ~flat
-    return flag(flat, Status.UNIDENTIFIED) | flag(weak, Status.WEAKLY_IDENTIFIED)
+    weak = _is_weak(worst := variance.amax(2), rows)
+    flat |= (weak & (worst > NEARLY_UNKNOWN**2)).any(1)
+    return flag(flat, Status.UNIDENTIFIED) | flag(weak.any(1) & ~flat, Status.WEAKLY_IDENTIFIED)
 
 
-def _is_weak(variance: Float[Tensor, "problems X"], rows: Rows) -> Bool[Tensor, " problems"]:
+def _is_weak(variance: Float[Tensor, "problems X"], rows: Rows) -> Bool[Tensor, "problems X"]:
     # A row that hardly moves is measured against the whole chain, or any error would be wide.
     typical = (rows.moves * rows.visits).sum(1, keepdim=True) / rows.visits.sum(1, keepdim=True)
     in_sight = (rows.moves * (1 - rows.moves) + 1 / rows.visits) / rows.visits
     wide = variance.sqrt() > _WIDE * rows.moves.maximum(typical)
-    return (wide & (variance > _HIDDEN * in_sight) & (rows.noise > _NOISY)).any(1)
+    return wide & (variance > _HIDDEN * in_sight) & (rows.noise > _NOISY)

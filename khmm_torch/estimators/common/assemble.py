@@ -15,13 +15,12 @@ from khmm_torch.markov.stationary import has_several_classes
 from khmm_torch.optimize.iterate import Solution
 from khmm_torch.optimize.model import LEAST_VISITS
 from khmm_torch.results.estimate import Estimate
-from khmm_torch.results.uncertainty import LARGEST_ERROR, Errors, from_curvature
+from khmm_torch.results.uncertainty import NEARLY_UNKNOWN, Errors, from_curvature
 from khmm_torch.runtime.batches import choose, concatenate, each
 from khmm_torch.runtime.memory import blocks
 from khmm_torch.runtime.transforms import is_tracked, not_differentiable
 from khmm_torch.status import Status, flag, warn, warn_about
 
-_NEARLY_UNKNOWN = 0.999 * LARGEST_ERROR  # it reads as 0.5 at three decimals
 ErrorsAt = Callable[[Problem, Theta], Errors]
 
 
@@ -84,7 +83,7 @@ def _errors(problem: Problem, theta: Theta, errors_at: ErrorsAt, unflagged: Tens
     emissions, states = problem.parameterization.emissions, problem.parameterization.states
     groups = blocks(len(theta), 16 * theta.shape[1] ** 2 + 4 * emissions[0].numel())
     errors = concatenate([errors_at(problem.take(part), theta[part]) for part in groups])
-    if ((errors.stderr > _NEARLY_UNKNOWN).any(1) & unflagged).any():
+    if ((errors.stderr > NEARLY_UNKNOWN).any(1) & unflagged).any():
         warn("UNIDENTIFIED: the data says next to nothing about the entries whose stderr is 0.5")
     sides = (states**2, states, states)
     return Errors(*(x.reshape(*problem.batch, n, n) for x, n in zip(errors, sides, strict=True)))
