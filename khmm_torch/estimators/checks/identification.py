@@ -24,9 +24,9 @@ from khmm_torch.runtime.memory import blocks
 from khmm_torch.status import Status, flag
 
 # Intervals missed too often in simulations where a row passed all three of these.
-_WIDE = 0.25  # its largest error, as a share of its moves
-_HIDDEN = 15  # that error's square, as a multiple of what it would be with the states in sight
-_NOISY = 0.1  # its error from pairs alone
+_WIDE = 0.1  # its largest error, as a share of its moves
+_HIDDEN = 10  # that error's square, as a multiple of what it would be with the states in sight
+_NOISY = 0.1  # its error from pairs alone, which must also exceed its moves
 _DENSE_STATES = 20  # up to here one Hessian costs less than the searches of a problem in doubt
 _NOT_AT_A_MAXIMUM = Status.NOT_CONVERGED | Status.FAR_FROM_MAXIMUM | Status.INDEFINITE_HESSIAN
 
@@ -76,5 +76,6 @@ def _is_weak(variance: Float[Tensor, "problems X"], rows: Rows) -> Bool[Tensor, 
     # A row that hardly moves is measured against the whole chain, or any error would be wide.
     typical = (rows.moves * rows.visits).sum(1, keepdim=True) / rows.visits.sum(1, keepdim=True)
     in_sight = (rows.moves * (1 - rows.moves) + 1 / rows.visits) / rows.visits
-    wide = variance.sqrt() > _WIDE * rows.moves.maximum(typical)
-    return wide & (variance > _HIDDEN * in_sight) & (rows.noise > _NOISY)
+    moves = rows.moves.maximum(typical)
+    wide, noisy = variance.sqrt() > _WIDE * moves, rows.noise > moves.clamp(min=_NOISY)
+    return wide & noisy & (variance > _HIDDEN * in_sight)
