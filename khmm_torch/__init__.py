@@ -7,6 +7,7 @@ commands can answer `--help` without waiting for torch.
 from typing import TYPE_CHECKING, Any
 
 from khmm_torch._moved import keep_former_modules, load
+from khmm_torch.runtime.threads import exclusive
 from khmm_torch.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -66,7 +67,8 @@ keep_former_modules()
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = load(_HOMES[name], name)
+    with exclusive():
+        globals()[name] = load(_HOMES[name], name)
     return globals()[name]
 
 

@@ -9,6 +9,8 @@ from types import FrameType
 from jaxtyping import Bool, Int
 from torch import Tensor
 
+from khmm_torch.runtime.threads import exclusive
+
 
 class Status(enum.IntFlag):
     """The flags of `Estimate.status`. Zero means that nothing needs saying.
@@ -90,6 +92,8 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(folder):
         level, frame = level + 1, frame.f_back
+    with exclusive():  # Numba catches every thread's warnings while it compiles, so wait for it
+        pass
     warnings.warn(message, EstimateWarning, stacklevel=level)
 
 

@@ -15,6 +15,7 @@ from khmm_torch.data.packing import is_list_of_sequences, pack_symbols
 from khmm_torch.data.sequences import Sequences, of_rows
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.devices import CPU, usable
+from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.memory import blocks, require
 from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
 
@@ -48,6 +49,7 @@ class WindowCounts:
         [[2, 2], [2, 2]]
     """
 
+    @eager
     def __init__(self, symbols: int, window: int | None = None) -> None:
         self.symbols = whole_number(symbols, "symbols", 1)
         if window is None:
@@ -62,10 +64,12 @@ class WindowCounts:
         self._tail: Int[Tensor, "problems window-1"] | None = None
 
     @property
+    @eager
     def observed(self) -> Int[Tensor, "*batch"]:
         """The number of symbols counted, with the batch shape (...)."""
         return self._counts().sum(-1)
 
+    @eager
     def words(self, length: int | None = None) -> Int[Tensor, "*batch_and_word"]:
         """How often each word of one length occurs.
 
@@ -88,6 +92,7 @@ class WindowCounts:
         total = torch.stack([x.unflatten(-1, (-1, self.symbols**length)).sum(-2) for x in parts])
         return total.sum(0).unflatten(-1, (self.symbols,) * length)
 
+    @eager
     def update(
         self,
         chunk: ArrayLike,
@@ -138,6 +143,7 @@ class WindowCounts:
         self._table, self._tail = table, tail
         return self
 
+    @eager
     def __add__(self, other: "WindowCounts") -> "WindowCounts":
         """The sum's next chunk starts a new sequence."""
         if not isinstance(other, WindowCounts):
@@ -155,17 +161,20 @@ class WindowCounts:
         """So that `sum` works."""
         return self + WindowCounts(self.symbols, self.window) if other == 0 else NotImplemented
 
+    @eager
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, WindowCounts):
             return NotImplemented
         same_kind = (self.symbols, self.window) == (other.symbols, other.window)
         return same_kind and torch.equal(self._counts().cpu(), other._counts().cpu())
 
+    @eager
     def __repr__(self) -> str:
         batch = f", batch={tuple(self.observed.shape)}" if self.observed.ndim else ""
         seen = int(self.observed.sum())
         return f"WindowCounts(symbols={self.symbols}, window={self.window}{batch}, observed={seen})"
 
+    @eager
     def save(self, path: PathLike) -> None:
         """Write a NumPy archive, from which a stream can go on where it stopped.
 
@@ -181,6 +190,7 @@ class WindowCounts:
         save_archive(path, "WindowCounts", _FORMAT_VERSION, sizes | arrays)
 
     @staticmethod
+    @eager
     def load(path: PathLike, device: torch.device | str = "cpu") -> "WindowCounts":
         """Read what `save` wrote, in this release or an earlier one.
 

@@ -10,8 +10,10 @@ from khmm_torch.estimators.common.assemble import assemble
 from khmm_torch.estimators.common.problem import Problem, build_problem
 from khmm_torch.optimize.iterate import Solution, by_em
 from khmm_torch.results.estimate import Estimate
+from khmm_torch.runtime.eager import eager
 
 
+@eager
 def baum_welch(
     y: Observations,
     sensor: ArrayLike | None = None,

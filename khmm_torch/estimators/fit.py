@@ -13,8 +13,10 @@ from khmm_torch.estimators.moments.estimator import from_moments
 from khmm_torch.optimize.implicit import through_maximum
 from khmm_torch.optimize.iterate import Solution, by_newton
 from khmm_torch.results.estimate import Estimate
+from khmm_torch.runtime.eager import eager
 
 
+@eager
 def fit(
     y: Observations,
     sensor: ArrayLike | None = None,

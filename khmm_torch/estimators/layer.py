@@ -14,6 +14,7 @@ from khmm_torch.estimators.fit import fit
 from khmm_torch.estimators.moments.estimator import method_of_moments
 from khmm_torch.estimators.two_step import two_step
 from khmm_torch.results.estimate import Estimate
+from khmm_torch.runtime.eager import eager
 
 _METHODS: dict[str, Any] = {f.__name__: f for f in (fit, two_step, method_of_moments)}
 
@@ -41,6 +42,7 @@ class TransitionEstimator(nn.Module):
         torch.Size([3, 4])
     """
 
+    @eager
     def __init__(
         self,
         sensor: ArrayLike | None = None,
@@ -77,6 +79,7 @@ class TransitionEstimator(nn.Module):
             return given
         return self.sensor_logits.where(given > 0, -torch.inf).softmax(-1)
 
+    @eager
     def forward(self, y: Observations, lengths: ArrayLike | None = None) -> Estimate:
         """Fit the observations.
 

@@ -20,9 +20,12 @@ from khmm_torch.optimize.model import is_unidentified
 from khmm_torch.optimize.newton import NEGLIGIBLE_GAIN, expand_start, newton_step
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.batches import each
+from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.forward_mode import forward_mode
 from khmm_torch.status import Status, flag
 
 
+@eager
 def two_step(
     y: Observations,
     sensor: ArrayLike | None = None,
@@ -108,5 +111,9 @@ class _AutogradLikelihood(Likelihood):
             return closed_form(shared, Parameters(distributions, emissions), sequences)
 
         inputs = (*each(Tensor.detach, parameters), *layout)
-        hessian = torch.func.vmap(torch.func.hessian(value))(*inputs)
-        return shared.latest._replace(hessian=hessian.flatten(3).flatten(1, 2))
+        result = shared.up_to(Order.HESSIAN, parameters, self.sequences)
+        with forward_mode() as available:
+            if not available:  # the pass has the same numbers
+                return result
+            hessian = torch.func.vmap(torch.func.hessian(value))(*inputs)
+        return result._replace(hessian=hessian.flatten(3).flatten(1, 2))

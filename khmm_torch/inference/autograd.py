@@ -17,7 +17,9 @@ from khmm_torch.inference import scan
 from khmm_torch.inference.forward_backward import directional, forward_backward
 from khmm_torch.markov.parameters import SAFE_ENTRY, Derivatives, Order, Parameters
 from khmm_torch.runtime.batches import each, flat, take
-from khmm_torch.runtime.transforms import mapped_axis_first
+from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.forward_mode import forward_mode
+from khmm_torch.runtime.transforms import active_transforms, mapped_axis_first
 
 DENSE_STATES = 8  # up to here a whole Hessian costs less than a few products with it
 _DATA = len(Sequences._fields)
@@ -31,6 +33,7 @@ class SharedPass:
 
     def __init__(self, expected: Order, with_emissions: bool = False, exact: bool = True) -> None:
         self.with_emissions, self.exact = with_emissions, exact
+        self.in_forward_mode = "Jvp" in active_transforms()  # the caller then keeps that level open
         self._expected, self._order = expected, -1
         self.latest: Derivatives
 
@@ -72,7 +75,7 @@ def _flatten(inputs: Any, batch: tuple[int, ...]) -> tuple[Sequences, list[Param
 
 
 def _by_scan(point: Parameters, sequences: Sequences, directions: list[Parameters]) -> Parameters:
-    """`directional`, where the rescaled recursion is out of range."""
+    """`directional`, where the rescaled recursion is out of range or forward mode is taken."""
     with torch.enable_grad():
         point = each(lambda x: x.clone().requires_grad_(), point)
         output = scan.log_likelihood(point, sequences, int(sequences.lengths.max())).sum()
@@ -113,6 +116,7 @@ class _Value(_Rule):
         return _Value.apply(*map(mapped_axis_first, inputs, in_dims)), 0
 
     @staticmethod
+    @eager
     def backward(ctx: Any, weight: Tensor | None) -> tuple[Tensor | None, ...]:
         gradient: Any = (None, None)
         if weight is not None:
@@ -146,7 +150,9 @@ class _Gradient(_Rule):
         else:
             sequences, [point, *directions] = _flatten(inputs, batch)
             directions = [each(Tensor.contiguous, x) for x in directions]
-            slope = (directional if reliable else _by_scan)(point, sequences, directions)
+            with forward_mode() as available:
+                forward = reliable and (available or shared.in_forward_mode)
+                slope = (directional if forward else _by_scan)(point, sequences, directions)
         distributions = slope.distributions.reshape(*batch, -1, states).clone()
         if not shared.with_emissions:
             return distributions, distributions.new_zeros(*batch, 0, states)
@@ -157,6 +163,7 @@ class _Gradient(_Rule):
         return _Gradient.apply(*map(mapped_axis_first, inputs, in_dims)), (0, 0)
 
     @staticmethod
+    @eager
     def backward(ctx: Any, *cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
         results: list[Tensor | None] = [None] * (1 + _DATA)
         for slot, needed in enumerate(_pairs(ctx.needs_input_grad[1:])):

@@ -24,6 +24,7 @@ from khmm_torch.inference.likelihood import Query, build_query
 from khmm_torch.inference.semiring import LogScaled, Semiring, lift, shares, times
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.parameters import SAFE_ENTRY, Order, Parameters
+from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.memory import blocks
 from khmm_torch.runtime.prefix import RunningProduct, compose
 from khmm_torch.runtime.transforms import is_tracked
@@ -31,6 +32,7 @@ from khmm_torch.runtime.transforms import is_tracked
 Messages = Callable[[Parameters, Steps, Semiring, bool], LogScaled]
 
 
+@eager
 def filtered(
     y: Observations, model: HMM, *, lengths: ArrayLike | None = None, pooled: bool = False
 ) -> Any:
@@ -61,6 +63,7 @@ def filtered(
     return _unpack(_posteriors(query, pooled, smooth=False), 0, y, query, pooled)
 
 
+@eager
 def smoothed(
     y: Observations, model: HMM, *, lengths: ArrayLike | None = None, pooled: bool = False
 ) -> Any:
@@ -91,6 +94,7 @@ def smoothed(
     return _unpack(_posteriors(query, pooled, smooth=True), 0, y, query, pooled)
 
 
+@eager
 def viterbi(
     y: Observations, model: HMM, *, lengths: ArrayLike | None = None, pooled: bool = False
 ) -> Any:

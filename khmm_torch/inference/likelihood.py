@@ -17,6 +17,7 @@ from khmm_torch.inference.autograd import DENSE_STATES, SharedPass, closed_form
 from khmm_torch.markov.model import HMM, checked_distributions, checked_model
 from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime.batches import flat
+from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.transforms import active_transforms, is_tracked
 
 
@@ -45,6 +46,7 @@ def build_query(y: Observations, model: HMM, lengths: ArrayLike | None, pooled: 
     return Query(parameters, sequences, offset, longest, batch, dtype)
 
 
+@eager
 def log_likelihood(
     y: Observations,
     model: HMM,

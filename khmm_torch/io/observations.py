@@ -13,6 +13,7 @@ from khmm_torch.io.readers import reader_for
 from khmm_torch.io.readers.protocol import Entries, Reader
 from khmm_torch.io.source import Hints, opened
 from khmm_torch.runtime.batches import each, take
+from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike
 
 # Skipped steps take memory and time, and so many mean that the steps are really times.
@@ -36,6 +37,7 @@ class Recording(NamedTuple):
     notes: list[str]
 
 
+@eager
 def read_observations(
     path: PathLike,
     symbols: Sequence[str],

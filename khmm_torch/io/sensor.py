@@ -11,6 +11,7 @@ from khmm_torch.io import grid
 from khmm_torch.io.grid import MOST_STATES, MOST_SYMBOLS, sums_to
 from khmm_torch.io.labels import THOUSANDS, Labels, number
 from khmm_torch.io.table import Record, Table
+from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike
 
 _TOTALS = {"total", "totals", "sum", "all", "grand total"}
@@ -35,6 +36,7 @@ class Sensor(NamedTuple):
     notes: list[str]
 
 
+@eager
 def read_sensor(
     path: PathLike,
     *,

@@ -14,6 +14,7 @@ from khmm_torch.markov.model import HMM, checked_distributions, checked_model
 from khmm_torch.runtime import compiled
 from khmm_torch.runtime.batches import flat, take
 from khmm_torch.runtime.devices import usable
+from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.memory import blocks, require_physical
 from khmm_torch.runtime.prefix import compose, prefixes
 
@@ -29,6 +30,7 @@ class _Thresholds(NamedTuple):
     sensor: Float[Tensor, "problems X Y-1"]
 
 
+@eager
 def random_hmm(
     states: int,
     symbols: int,
@@ -75,6 +77,7 @@ def random_hmm(
     return HMM(*(normalised(torch.from_numpy(x)).to(usable(device)) for x in weights))
 
 
+@eager
 def sample(model: HMM, length: int, *, seed: Seed = None, return_states: bool = False) -> Any:
     """Draw one sequence of symbols for each problem of a model.
 

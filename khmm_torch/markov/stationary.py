@@ -7,6 +7,7 @@ from torch import Tensor
 from khmm_torch.data import arguments
 from khmm_torch.data.arguments import first_place, indexed, normalised
 from khmm_torch.data.observations import ArrayLike
+from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.transforms import inspect_values
 from khmm_torch.status import warn
 
@@ -14,6 +15,7 @@ _NEGLIGIBLE = 1e-12  # a transition this rare is what rounding leaves of a zero
 _SQUARINGS = 48  # 2**48 steps mix any chain whose transitions are not negligible
 
 
+@eager
 def stationary_distribution(transition: ArrayLike) -> Float[Tensor, "*batch X"]:
     """The distribution that a step of the chain leaves unchanged. It is differentiable.
 

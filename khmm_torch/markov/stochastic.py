@@ -1,7 +1,6 @@
 """The parameterizations whose θ holds the probabilities themselves."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Derivatives, Parameters
 from khmm_torch.runtime.batches import Index, each
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.threads import cached_property
 
 TINY = 1e-300
 """Added to a denominator whose numerator vanishes with it, so that the ratio is zero."""

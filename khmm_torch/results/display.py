@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from khmm_torch.runtime.threads import exclusive
 from khmm_torch.status import MEANINGS, Status
 
 MOST_STATES = 12
@@ -72,6 +73,7 @@ def _describe_batch(estimate: Any) -> str:
     return "\n".join(lines + ["..."] * (estimate.status.numel() > _MOST_PROBLEMS))
 
 
+@exclusive()
 def heat_map(
     transition: Float[Tensor, "X X"],
     stderr: Float[Tensor, "X X"],

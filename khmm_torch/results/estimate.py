@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -15,7 +14,9 @@ from khmm_torch.markov.stationary import long_run
 from khmm_torch.results import display
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.batches import each
+from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
+from khmm_torch.runtime.threads import cached_property
 from khmm_torch.runtime.transforms import not_differentiable
 
 _FORMAT_VERSION = 1
@@ -64,6 +65,7 @@ class Estimate:
         return self.model.transition
 
     @property
+    @eager
     def stationary(self) -> Float[Tensor, "*batch X"]:
         """The long-run share of each state, of shape (..., X).
 
@@ -73,11 +75,13 @@ class Estimate:
         return long_run(transition.where(transition >= 0, 0)).to(self.transition.dtype)
 
     @cached_property
+    @eager
     def log_likelihood(self) -> Float[Tensor, "*batch"]:
         """Of the data alone, without pseudocounts, of shape (...). It is -inf if `OFF_SIMPLEX`."""
         return self._get_log_likelihood()
 
     @property
+    @eager
     def stderr(self) -> Float[Tensor, "*batch X X"]:
         """The standard errors of `transition`, of shape (..., X, X).
 
@@ -86,10 +90,12 @@ class Estimate:
         return self._result(self._errors.stderr)
 
     @property
+    @eager
     def covariance(self) -> Float[Tensor, "*batch X*X X*X"]:
         """Of the entries of `transition`, taken row by row: shape (..., X², X²)."""
         return self._result(self._errors.covariance)
 
+    @eager
     def interval(
         self, level: float = 0.95
     ) -> tuple[Float[Tensor, "*batch X X"], Float[Tensor, "*batch X X"]]:
@@ -111,6 +117,7 @@ class Estimate:
         lower, upper = self._errors.interval(self.transition.detach().cpu().double(), level)
         return self._result(lower), self._result(upper)
 
+    @eager
     def __getitem__(self, index: Any) -> "Estimate":
         """Some problems of a batch."""
         count, axes = self.status.numel(), self.status.ndim
@@ -126,12 +133,15 @@ class Estimate:
             _get_errors=lambda: pick(self._errors),
         )
 
+    @eager
     def __repr__(self) -> str:
         return display.describe(self, with_errors="_errors" in vars(self))
 
+    @eager
     def __str__(self) -> str:
         return display.describe(self, with_errors=self.transition.shape[-1] <= display.MOST_STATES)
 
+    @eager
     def plot(self, labels: Sequence[str] | None = None, ax: Any = None) -> Any:
         """Draw one problem's matrix as a heat map with standard errors.
 
@@ -152,6 +162,7 @@ class Estimate:
             raise ValueError(f"plot draws one problem, and this is a batch: use {one}.plot()")
         return display.heat_map(self.transition.detach().cpu(), self._errors.stderr, labels, ax)
 
+    @eager
     def save(self, path: PathLike) -> None:
         """Write everything but the data to a NumPy archive, which holds no code.
 
@@ -168,6 +179,7 @@ class Estimate:
         save_archive(path, "Estimate", _FORMAT_VERSION, fields)
 
     @staticmethod
+    @eager
     def load(path: PathLike, device: torch.device | str = "cpu") -> "Estimate":
         """Read what `save` wrote, in this release or an earlier one.
 
@@ -197,6 +209,7 @@ class Estimate:
             _get_errors=lambda: errors,
         )
 
+    @eager
     def __getstate__(self) -> dict[str, Any]:
         """Copies and other processes get the results, rather than the means to compute them."""
         results = {"log_likelihood": self.log_likelihood, "_errors": self._errors}

@@ -22,6 +22,7 @@ from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.misfit import misfit, p_value
 from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.eager import eager
 from khmm_torch.status import Status, warn
 
 _GROUPS = 12  # larger alphabets are lumped, so that cells are not nearly all empty
@@ -52,6 +53,7 @@ class _Windows(NamedTuple):
     pattern: list[Bool[Tensor, " steps"]]
 
 
+@eager
 @torch.no_grad()
 def goodness_of_fit(
     y: ArrayLike | WindowCounts,

@@ -15,6 +15,7 @@ from khmm_torch.inference.words import every_word, score_words
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.parameters import Parameters
 from khmm_torch.markov.stochastic import TINY
+from khmm_torch.runtime.threads import exclusive
 
 _ROUNDING = 1e-9  # a singular value, or a mean statistic, this small is zero
 
@@ -45,6 +46,7 @@ def misfit(
     return (residuals - residuals @ basis @ basis.mT).square().sum(1)
 
 
+@exclusive()
 def p_value(statistic: float, simulated: Float[Tensor, " simulations"]) -> float:
     """Satterthwaite: a scaled chi-squared with the simulations' mean and variance."""
     from scipy.stats import chi2

@@ -1,36 +1,52 @@
 """Compiling CPU kernels and running them on torch's number of threads."""
 
-import hashlib
-from collections.abc import Callable
+import itertools
+import secrets
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from pathlib import Path
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numba
 import numpy as np
 import torch
 from jaxtyping import Shaped
+from numba.core.bytecode import FunctionIdentity
+from numba.core.compiler_lock import global_compiler_lock
+
+from khmm_torch.runtime.kernel_cache import KernelCache
+from khmm_torch.runtime.threads import exclusive
 
 _STEPS_WORTH_A_THREAD = 50_000  # less work is over before a thread has started
+_SYMBOL_BITS = 62  # of the random number from which a compilation counts its functions
 # Compiled code counts no references to arrays, so it cannot allocate: its caller provides all room.
 _OPTIONS: Any = {"error_model": "numpy", "_nrt": False}
 
 
-@cache
-def _digest(folder: Path) -> str:
-    files = sorted({*folder.glob("*.py"), Path(__file__).with_name("simd.py")})
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
-
-
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and cache on disk wherever Numba finds a writable folder."""
-    # Numba watches only the function's own file, and would miss a change in what it calls.
-    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
-    try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:
-        return numba.njit(function, nogil=True, **_OPTIONS)
+    dispatcher: Any = numba.njit(function, nogil=True, **_OPTIONS)
+    if numba.extending.is_jitted(dispatcher):  # NUMBA_DISABLE_JIT leaves the function as it is
+        dispatcher.compile = _compiling()(dispatcher.compile)
+        with suppress(RuntimeError, OSError):
+            dispatcher._cache = KernelCache(function)
+    return dispatcher
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Give the new code's symbols names that no other process gives.
+
+    Numba tells apart functions of one name by a count that starts at 1 in each process. Cached code
+    from two processes could then hold two functions under one symbol, and be linked to the wrong one.
+    """
+    with exclusive(), global_compiler_lock:
+        usual = FunctionIdentity._unique_ids
+        FunctionIdentity._unique_ids = itertools.count(secrets.randbits(_SYMBOL_BITS))
+        try:
+            yield
+        finally:
+            FunctionIdentity._unique_ids = usual
 
 
 def inlined(function: Callable[..., Any]) -> Any:

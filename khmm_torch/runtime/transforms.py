@@ -9,6 +9,8 @@ from torch import Tensor
 from torch._functorch.pyfunctorch import coerce_cinterpreter
 from torch.autograd import forward_ad
 
+from khmm_torch.runtime.eager import eager
+
 Pullback = Callable[[Tensor], Sequence[Tensor | None]]
 
 
@@ -77,6 +79,7 @@ class _Implicit(torch.autograd.Function):
         return solution.clone()
 
     @staticmethod
+    @eager
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         twice = torch.is_grad_enabled()
         with torch.no_grad():

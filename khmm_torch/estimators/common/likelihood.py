@@ -1,7 +1,6 @@
 """The likelihood as an `Objective`. Its derivatives are on the CPU; the data stays in place."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Generic, Self, TypeVar
 
 import torch
@@ -16,6 +15,7 @@ from khmm_torch.markov.parameterization import Parameterization, Theta
 from khmm_torch.markov.parameters import SAFE_ENTRY, STEEPEST_SCORE, Derivatives, Order, Parameters
 from khmm_torch.optimize.objective import Expansion
 from khmm_torch.runtime.batches import Index, each, take
+from khmm_torch.runtime.threads import cached_property
 
 _CHEAP_HESSIAN = 3e8  # steps times X^4: a tenth of a second, less than conjugate gradients take
 Model = TypeVar("Model", bound=Parameterization)

@@ -10,6 +10,7 @@ from khmm_torch.data.arguments import constant, per_state
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.eager import eager
 
 _SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-6, 1e-12  # how far above one a sum of floors may come out
 
@@ -33,6 +34,7 @@ class Polytope(NamedTuple):
     lower: Float[Tensor, "*#batch K"]
 
     @classmethod
+    @eager
     def from_transition_floor(cls, floor: ArrayLike) -> "Polytope":
         """What `P >= floor` implies for the stationary distribution: π = Pᵀπ >= floorᵀπ.
 

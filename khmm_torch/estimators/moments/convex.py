@@ -1,7 +1,6 @@
 """The moment problem as a cvxpylayers layer, which finds the constraints that bind."""
 
-import threading
-import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -10,14 +9,16 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.optimize.qp import Constraints
-from khmm_torch.runtime.batches import take
+from khmm_torch.runtime.threads import exclusive
 
 PRECISION = 1e-7  # enough to name the active set, on which the caller then solves exactly
-_MOST_ITERATIONS = 20_000  # of SCS; pivoting finishes whatever it leaves
-_PROBLEMS_PER_THREAD = 8  # fewer are solved before a thread has started
+# The default solver, SCS, takes SIGINT from the whole process while it runs, and can lose one.
+_SETTINGS = {"solve_method": "CLARABEL", "n_jobs_forward": 1, "max_threads": 1}
+_SETTINGS |= dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-11)  # far below PRECISION
+_PROBLEMS_PER_CALL = 8  # fewer are solved before a thread has started, and more delay Ctrl-C
+_TOTAL_ERROR = 1e-3  # a solution that misses a total of one by more is a failure
 _CEILING = 2.0  # on an allowed entry: above any probability, so that it never binds
 _INFEASIBLE = 2  # the status that linprog gives
-_lock = threading.Lock()
 
 
 class MomentProblem(NamedTuple):
@@ -29,6 +30,7 @@ class MomentProblem(NamedTuple):
     constraints: Constraints
 
 
+@exclusive()
 @lru_cache(maxsize=32)
 def _layer(states: int, rows: int) -> Any:
     """The sensor and constraints are parameters, so one compiled layer serves every batch."""
@@ -48,27 +50,29 @@ def _layer(states: int, rows: int) -> Any:
 
 def solve(problem: MomentProblem) -> Float[Tensor, "problems n"]:
     """The solver's joint distributions, unverified. NaN where it failed."""
-    from diffcp import SolverError
-
     response, moments, allowed, (matrix, lower, inequality) = problem
     upper = lower + inequality * (lower.abs() + matrix.abs().amax(2) + 1)
     ceiling = _CEILING * allowed.reshape(moments.shape).double()
-    threads = min(torch.get_num_threads(), 1 + len(moments) // _PROBLEMS_PER_THREAD)
-    settings = {"eps": PRECISION, "max_iters": _MOST_ITERATIONS, "n_jobs_forward": threads}
-    try:
-        with _lock, torch.device("cpu"), torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            layer = _layer(moments.shape[1], lower.shape[1])
-            (joint,) = layer(response, moments, ceiling, matrix, lower, upper, solver_args=settings)
-            return joint.flatten(1)
-    except SolverError:
-        if len(moments) == 1:
-            return torch.full_like(moments, torch.nan).flatten(1)
-    return torch.cat([solve(take(problem, slice(i, i + 1))) for i in range(len(moments))])
+    with torch.device("cpu"):
+        layer = _layer(moments.shape[1], lower.shape[1])
+
+    def call(*parameters: Tensor) -> Tensor:
+        with torch.device("cpu"), torch.no_grad():
+            return layer(*parameters, solver_args=_SETTINGS)[0].flatten(1)
+
+    parts = [
+        x.split(_PROBLEMS_PER_CALL) for x in (response, moments, ceiling, matrix, lower, upper)
+    ]
+    threads = min(torch.get_num_threads(), len(parts[0]))
+    with ThreadPoolExecutor(threads) as pool:  # an interrupt cancels the calls that are waiting
+        joint = torch.cat(list((pool.map if threads > 1 else map)(call, *parts)))
+    return joint.where((joint.sum(1, keepdim=True) - 1).abs() < _TOTAL_ERROR, torch.nan)
 
 
 def is_feasible(problem: MomentProblem) -> bool:
     """Whether the constraints of one problem, with no batch axis, admit any joint distribution."""
-    from scipy.optimize import linprog
+    with exclusive():
+        from scipy.optimize import linprog
 
     matrix, target, inequality = (part.numpy() for part in problem.constraints)
     rows = (-matrix[inequality], -target[inequality], matrix[~inequality], target[~inequality])

@@ -16,9 +16,11 @@ from khmm_torch.estimators.moments.joint import match_pairs
 from khmm_torch.estimators.moments.pairs import pairs_of
 from khmm_torch.optimize.iterate import Solution
 from khmm_torch.results.estimate import Estimate
+from khmm_torch.runtime.eager import eager
 from khmm_torch.status import Status
 
 
+@eager
 def method_of_moments(
     y: Observations,
     sensor: ArrayLike | None = None,

@@ -23,12 +23,14 @@ from khmm_torch.estimators.windows.sandwich import sandwich_errors
 from khmm_torch.optimize.iterate import Solution, Stopping, by_newton
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.batches import flat
+from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.memory import require
 
 # The terms of a composite likelihood cancel, so its value is too rough for the tolerance of `fit`.
 _STOPPING = Stopping(tolerance=1e-3, max_iterations=200)
 
 
+@eager
 def fit_counts(
     counts: WindowCounts,
     sensor: ArrayLike,

@@ -1,0 +1,102 @@
+"""A cache of compiled kernels that any number of processes can share, without locks.
+
+Numba numbers a function's data files and lists them in an index. Two writers take the same number,
+and the index then gives one signature the other's code. Here there is no index: a file is named
+after all that its code depends on, appears whole or not at all, and is checked before it is used.
+"""
+
+import ast
+import hashlib
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+from khmm_torch.runtime.storage import atomically
+
+_ROOT = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1].name
+_NAME_DIGITS = 32  # of a digest: too many to collide, and few enough for a path on Windows
+
+
+class KernelCache(FunctionCache):
+    """Raises `RuntimeError` if there is no writable folder, and `OSError` if there is no source."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Numba watches only the function's own file, and would miss a change in what it uses.
+        files = sorted(sources(Path(function.__code__.co_filename)))
+        versions = [module.__version__ for module in (numba, llvmlite, np)]
+        origin = repr([versions, [_digest(file.read_bytes()) for file in files]])
+        self._cache_file: Any = _Files(Path(self.cache_path), self._impl.filename_base, origin)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # a full or read-only disk costs the next process a compilation
+            super().save_overload(sig, data)
+
+
+class _Files:
+    def __init__(self, folder: Path, stem: str, origin: str) -> None:
+        self._folder, self._stem, self._origin = folder, stem, origin
+
+    def load(self, key: Any) -> Any:
+        path = self._path(key)
+        with suppress(OSError):
+            checksum, _, content = path.read_bytes().partition(b"\n")
+            if checksum == _checksum(path, content):
+                return pickle.loads(content)
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        path, content = self._path(key), dumps(data)
+        with atomically(path) as file:
+            file.write(_checksum(path, content) + b"\n" + content)
+
+    def _path(self, key: Any) -> Path:
+        """The key holds the arguments' types and the processor."""
+        signature, *rest = key
+        name = _digest(repr([self._origin, list(map(str, signature)), rest]).encode())
+        return self._folder / f"{self._stem}.{name}.nbc"
+
+
+def sources(file: Path) -> set[Path]:
+    """A file, and every file of this package that it imports, directly or through others."""
+    found, waiting = set(), {file}
+    while waiting:
+        found |= waiting
+        waiting = {other for own in waiting for other in _imported_files(own)} - found
+    return found
+
+
+@cache
+def _imported_files(file: Path) -> list[Path]:
+    modules = [x.split(".") for x in _imported_names(file)]
+    paths = [_ROOT.joinpath(*x) for x in modules if x[0] == _PACKAGE]
+    return [x for p in paths for x in (p.with_suffix(".py"), p / "__init__.py") if x.is_file()]
+
+
+def _imported_names(file: Path) -> Iterator[str]:
+    for node in ast.walk(ast.parse(file.read_bytes())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            package = file.relative_to(_ROOT).parts[: -node.level] if node.level else ()
+            module = ".".join(filter(None, [*package, node.module]))
+            yield from (module, *(f"{module}.{alias.name}" for alias in node.names))
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    """It covers the name, so that one kernel's file cannot pass for another's."""
+    return _digest(path.name.encode() + content).encode()
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:_NAME_DIGITS]

@@ -1,0 +1,40 @@
+"""Being called from several threads, in a program that may also fork."""
+
+# The fork hooks of these two modules take locks that an `exclusive` section may need. Hooks run
+# in reverse order, so importing them first makes a fork wait for the section before it takes those.
+import concurrent.futures.thread  # noqa: F401
+import functools
+import logging  # noqa: F401
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+@contextmanager
+def exclusive() -> Iterator[None]:
+    """A block or function that one thread runs at a time, and that no fork cuts in two.
+
+    It is for late imports, compiling and drawing, never for a pass over data. Packages that import
+    each other break when two threads load them, and their `warnings.catch_warnings` blocks leave
+    the wrong filters behind when they overlap. One lock serves all, so there is no order to keep.
+    """
+    with _lock:
+        yield
+
+
+class cached_property(functools.cached_property[Value]):
+    """Without the lock that Python 3.11 shares among all instances. The first value is kept."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self
+        return vars(instance).setdefault(self.attrname, self.func(instance))
