@@ -1,11 +1,15 @@
-# Every target first sets up a virtual environment in $(VENV), if there is none.
+# Every target first sets up its virtual environment, if there is none.
 PYTHON ?= python3
 VENV ?= .venv
 # Name a build here, such as TORCH="torch --index-url URL", to choose other than pip's default.
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
+# Further environments, with the ends of the ranges in pyproject.toml.
+LOWEST ?= .venv-lowest
+NEWEST ?= .venv-newest
+PYTEST := pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install sweep test lint docs benchmark
+.PHONY: install sweep test test-lowest test-newest test-versions lint docs benchmark
 
 install: $(VENV)/.installed
 
@@ -19,7 +23,24 @@ sweep: install
 	$(BIN)/python scripts/sweep.py $(ARGS)
 
 test: install
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/$(PYTEST) $(ARGS)
+
+# Only what users install is held down: the tools that test it have no lower bounds.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet uv
+	$(LOWEST)/bin/uv pip compile --python $(LOWEST) --quiet --resolution lowest-direct \
+		--extra launchers --extra benchmark pyproject.toml > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) --quiet --constraint $(LOWEST)/lowest.txt \
+		--editable ".[dev]"
+	$(LOWEST)/bin/$(PYTEST) $(ARGS)
+
+test-newest:
+	$(PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable ".[dev]"
+	$(NEWEST)/bin/$(PYTEST) $(ARGS)
+
+test-versions: test-lowest test-newest
 
 lint: install
 	$(BIN)/ruff check .

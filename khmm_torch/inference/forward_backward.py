@@ -14,8 +14,11 @@ from khmm_torch.inference.backends.chunks import Chunks
 from khmm_torch.inference.backends.protocol import Pieces
 from khmm_torch.markov.parameters import LEAK, Derivatives, Order, Parameters
 from khmm_torch.runtime.batches import concatenate, each, take
+from khmm_torch.runtime.forward_mode import load_forward_rules
 from khmm_torch.runtime.memory import blocks, require, share_of_budget
 from khmm_torch.runtime.prefix import RunningProduct
+
+load_forward_rules()
 
 
 def forward_backward(
