@@ -64,11 +64,11 @@ __all__ = list(_HOMES)
 keep_former_modules()
 
 
+@exclusive()
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    with exclusive():
-        globals()[name] = load(_HOMES[name], name)
+    globals()[name] = load(_HOMES[name], name)
     return globals()[name]
 
 

@@ -22,6 +22,7 @@ from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.forward_mode import forward_mode
+from khmm_torch.runtime.threads import exclusive
 from khmm_torch.status import Status, flag
 
 
@@ -112,6 +113,8 @@ class _AutogradLikelihood(Likelihood):
 
         inputs = (*each(Tensor.detach, parameters), *layout)
         result = shared.up_to(Order.HESSIAN, parameters, self.sequences)
+        with exclusive():  # `torch.func.hessian` would import it while other threads import too
+            import torch._dynamo
         with forward_mode() as available:
             if not available:  # the pass has the same numbers
                 return result

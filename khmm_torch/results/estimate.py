@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,7 +17,6 @@ from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
-from khmm_torch.runtime.threads import cached_property
 from khmm_torch.runtime.transforms import not_differentiable
 
 _FORMAT_VERSION = 1

@@ -3,7 +3,6 @@
 import itertools
 import secrets
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -15,7 +14,7 @@ from numba.core.bytecode import FunctionIdentity
 from numba.core.compiler_lock import global_compiler_lock
 
 from khmm_torch.runtime.kernel_cache import KernelCache
-from khmm_torch.runtime.threads import exclusive
+from khmm_torch.runtime.threads import exclusive, spread
 
 _STEPS_WORTH_A_THREAD = 50_000  # less work is over before a thread has started
 _SYMBOL_BITS = 62  # of the random number from which a compilation counts its functions
@@ -38,7 +37,7 @@ def _compiling() -> Iterator[None]:
     """Give the new code's symbols names that no other process gives.
 
     Numba tells apart functions of one name by a count that starts at 1 in each process. Cached code
-    from two processes could then hold two functions under one symbol, and be linked to the wrong one.
+    from two processes could then hold two functions under one symbol, and link to the wrong one.
     """
     with exclusive(), global_compiler_lock:
         usual = FunctionIdentity._unique_ids
@@ -70,8 +69,4 @@ def in_threads(work: Callable[[int, int], None], steps: Shaped[np.ndarray, " ite
         return
     shares = total[-1] * np.arange(1, threads) / threads
     edges = [0, *np.searchsorted(total - steps / 2, shares).tolist(), len(total)]
-    # Plain threads, unlike Numba's own pool, survive a fork and calls from several threads.
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(work, edges[1:-1], edges[2:])
-        work(edges[0], edges[1])
-        list(others)
+    spread(work, list(itertools.pairwise(edges)), threads)

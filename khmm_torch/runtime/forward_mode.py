@@ -7,9 +7,9 @@ opened for all of them, as if by an outermost `jvp`, and stays open until the la
 
 import os
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 
 from torch._functorch import eager_transforms
 from torch.autograd import forward_ad
@@ -19,6 +19,13 @@ from khmm_torch.runtime.transforms import active_transforms
 
 _RETRY_SECONDS = 0.01  # between tries to close a level that the program's own `jvp` has joined
 
+# The first `jvp` of a process would load these rules, and warn that torch builds them with its own
+# deprecated `torch.jit.script`. On import, since all threads share the warning filters.
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", message=r".*torch\.jit\.")
+    if load_rules := getattr(forward_ad, "_maybe_load_decompositions", None):
+        load_rules()
+
 
 class _Level:
     def __init__(self) -> None:
@@ -26,8 +33,6 @@ class _Level:
 
     @exclusive()
     def hold(self) -> bool:
-        import_module("torch._dynamo")  # `torch.func` would import both, outside the lock
-        forward_ad._maybe_load_decompositions()
         if not self.is_open and not eager_transforms.JVP_NESTING and forward_ad._current_level < 0:
             eager_transforms.JVP_NESTING += 1
             self.is_open = True

@@ -3,11 +3,10 @@
 # The fork hooks of these two modules take locks that an `exclusive` section may need. Hooks run
 # in reverse order, so importing them first makes a fork wait for the section before it takes those.
 import concurrent.futures.thread  # noqa: F401
-import functools
 import logging  # noqa: F401
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -31,10 +30,36 @@ def exclusive() -> Iterator[None]:
         yield
 
 
-class cached_property(functools.cached_property[Value]):
-    """Without the lock that Python 3.11 shares among all instances. The first value is kept."""
+def spread(work: Callable[..., Value], calls: Sequence[Sequence[Any]], threads: int) -> list[Value]:
+    """`work(*call)` for each call, on this thread and others. An error or Ctrl-C drops the rest.
 
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
-        if instance is None:
-            return self
-        return vars(instance).setdefault(self.attrname, self.func(instance))
+    Plain threads work after a fork, unlike Numba's pool, and once the main thread has ended, unlike
+    an executor.
+    """
+    results: list[Any] = [None] * len(calls)
+    waiting, errors = list(enumerate(calls)), []
+
+    def share(first: int) -> None:
+        for index, call in waiting[first::threads]:
+            if waiting:
+                results[index] = work(*call)
+
+    def help_with(first: int) -> None:
+        try:
+            share(first)
+        except BaseException as error:
+            errors.append(error)
+            waiting.clear()
+
+    others = [threading.Thread(target=help_with, args=[first]) for first in range(1, threads)]
+    try:
+        for other in others:
+            other.start()
+        share(0)
+        for other in others:
+            other.join()
+    finally:
+        waiting.clear()
+    if errors:
+        raise errors.pop()
+    return results

@@ -7,7 +7,7 @@ import torch
 from torch.autograd import forward_ad
 
 from khmm_torch.runtime.forward_mode import forward_mode
-from khmm_torch.runtime.threads import cached_property, exclusive
+from khmm_torch.runtime.threads import exclusive, spread
 
 PATIENCE = 60  # seconds, after which a wait is a deadlock
 
@@ -24,21 +24,6 @@ def level_is_free():
     with forward_ad.dual_level():
         pass
     return slope_of_square() == 6
-
-
-def test_lazy_attributes_are_computed_side_by_side_and_the_first_value_stays():
-    both = threading.Barrier(2, timeout=PATIENCE)
-
-    class Lazy:
-        @cached_property
-        def value(self):
-            both.wait()
-            return object()
-
-    lazy = Lazy()
-    with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(lambda x: x.value, [lazy, lazy])
-    assert first is second is lazy.value
 
 
 @pytest.mark.parametrize("is_ours", [True, False])

@@ -1,6 +1,5 @@
 """The moment problem as a cvxpylayers layer, which finds the constraints that bind."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -9,11 +8,11 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.optimize.qp import Constraints
-from khmm_torch.runtime.threads import exclusive
+from khmm_torch.runtime.threads import exclusive, spread
 
 PRECISION = 1e-7  # enough to name the active set, on which the caller then solves exactly
 # The default solver, SCS, takes SIGINT from the whole process while it runs, and can lose one.
-_SETTINGS = {"solve_method": "CLARABEL", "n_jobs_forward": 1, "max_threads": 1}
+_SETTINGS = {"solve_method": "CLARABEL", "n_jobs_forward": 1, "direct_solve_method": "qdldl"}
 _SETTINGS |= dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-11)  # far below PRECISION
 _PROBLEMS_PER_CALL = 8  # fewer are solved before a thread has started, and more delay Ctrl-C
 _TOTAL_ERROR = 1e-3  # a solution that misses a total of one by more is a failure
@@ -30,7 +29,6 @@ class MomentProblem(NamedTuple):
     constraints: Constraints
 
 
-@exclusive()
 @lru_cache(maxsize=32)
 def _layer(states: int, rows: int) -> Any:
     """The sensor and constraints are parameters, so one compiled layer serves every batch."""
@@ -53,19 +51,16 @@ def solve(problem: MomentProblem) -> Float[Tensor, "problems n"]:
     response, moments, allowed, (matrix, lower, inequality) = problem
     upper = lower + inequality * (lower.abs() + matrix.abs().amax(2) + 1)
     ceiling = _CEILING * allowed.reshape(moments.shape).double()
-    with torch.device("cpu"):
+    with exclusive(), torch.device("cpu"):
         layer = _layer(moments.shape[1], lower.shape[1])
 
     def call(*parameters: Tensor) -> Tensor:
         with torch.device("cpu"), torch.no_grad():
             return layer(*parameters, solver_args=_SETTINGS)[0].flatten(1)
 
-    parts = [
-        x.split(_PROBLEMS_PER_CALL) for x in (response, moments, ceiling, matrix, lower, upper)
-    ]
-    threads = min(torch.get_num_threads(), len(parts[0]))
-    with ThreadPoolExecutor(threads) as pool:  # an interrupt cancels the calls that are waiting
-        joint = torch.cat(list((pool.map if threads > 1 else map)(call, *parts)))
+    batch = (response, moments, ceiling, matrix, lower, upper)
+    calls = list(zip(*(x.split(_PROBLEMS_PER_CALL) for x in batch), strict=True))
+    joint = torch.cat(spread(call, calls, min(torch.get_num_threads(), len(calls))))
     return joint.where((joint.sum(1, keepdim=True) - 1).abs() < _TOTAL_ERROR, torch.nan)
 
 
