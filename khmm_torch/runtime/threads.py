@@ -5,9 +5,11 @@
 import concurrent.futures.thread  # noqa: F401
 import logging  # noqa: F401
 import os
+import re
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
@@ -28,6 +30,20 @@ def exclusive() -> Iterator[None]:
     """
     with _lock:
         yield
+
+
+@contextmanager
+def ignoring_warnings(modules: str) -> Iterator[None]:
+    """From modules that match a pattern. Unlike `warnings.catch_warnings`, blocks may overlap."""
+    rule = ("ignore", None, Warning, re.compile(modules), 0)
+    with exclusive():  # or the list may be the copy that Numba uses while it compiles
+        filters: Any = warnings.filters
+        filters.insert(0, rule)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the program may have reset its filters
+            filters.remove(rule)
 
 
 def spread(work: Callable[..., Value], calls: Sequence[Sequence[Any]], threads: int) -> list[Value]:

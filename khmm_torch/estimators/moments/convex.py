@@ -8,12 +8,16 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.optimize.qp import Constraints
-from khmm_torch.runtime.threads import exclusive, spread
+from khmm_torch.runtime.threads import exclusive, ignoring_warnings, spread
 
 PRECISION = 1e-7  # enough to name the active set, on which the caller then solves exactly
-# The default solver, SCS, takes SIGINT from the whole process while it runs, and can lose one.
-_SETTINGS = {"solve_method": "CLARABEL", "n_jobs_forward": 1, "direct_solve_method": "qdldl"}
-_SETTINGS |= dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-11)  # far below PRECISION
+# The default solver, SCS, takes SIGINT from the whole process while it runs, and swallows it.
+_SETTINGS = {
+    "solve_method": "CLARABEL",
+    "n_jobs_forward": 1,
+    "direct_solve_method": "qdldl",  # starts no threads of its own
+    **dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-11),  # far below PRECISION
+}
 _PROBLEMS_PER_CALL = 8  # fewer are solved before a thread has started, and more delay Ctrl-C
 _TOTAL_ERROR = 1e-3  # a solution that misses a total of one by more is a failure
 _CEILING = 2.0  # on an allowed entry: above any probability, so that it never binds
@@ -46,6 +50,7 @@ def _layer(states: int, rows: int) -> Any:
     return CvxpyLayer(problem, [response, moments, ceiling, matrix, lower, upper], [joint])
 
 
+@ignoring_warnings("cvxpy|diffcp")
 def solve(problem: MomentProblem) -> Float[Tensor, "problems n"]:
     """The solver's joint distributions, unverified. NaN where it failed."""
     response, moments, allowed, (matrix, lower, inequality) = problem
