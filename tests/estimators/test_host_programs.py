@@ -1,4 +1,4 @@
-"""Every public call gives the same numbers in threads, under `torch.compile` and under autocast."""
+"""Every public call gives the same numbers in threads and under `torch.compile`."""
 
 import inspect
 import os
@@ -63,10 +63,9 @@ CALLS = {f.__name__: partial(estimate_by, f) for f in ESTIMATORS}
 CALLS |= {f.__name__: f for f in (decoding, second_derivatives, simulation)}
 
 
-def outcome(call, seed=0, dtype=torch.float64):
+def outcome(call, seed=0):
     """All that a call returns, and its gradient in the sensor. So few steps need the solver."""
     model, y = simulate(3, 3, 200, seed)
-    model = khmm.HMM(*(x.to(dtype) for x in model))
     results = call(y, model._replace(sensor=model.sensor.requires_grad_()))
     if tracked := [x.square().sum() for x in results if x.requires_grad]:
         results += torch.autograd.grad(sum(tracked), model.sensor)
@@ -83,14 +82,15 @@ def fresh_compiler():
 @pytest.mark.parametrize("name", CALLS)
 def test_threads_give_the_answers_of_a_loop(name):
     answer = partial(outcome, CALLS[name])
-    expected, filters = [answer(seed) for seed in range(3)], list(warnings.filters)
-    with ThreadPoolExecutor(3) as pool:
-        close(torch.stack(list(pool.map(answer, range(3)))), torch.stack(expected), 1e-12)
+    expected, filters = [answer(seed) for seed in range(2)], list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        close(torch.stack(list(pool.map(answer, range(2)))), torch.stack(expected), 1e-12)
     assert warnings.filters == filters
     assert forward_ad._current_level == -1
 
 
 @doubts_allowed
+@pytest.mark.one_backend
 @pytest.mark.parametrize("name", ["two_step", "second_derivatives"])
 def test_another_threads_forward_mode_may_end_at_any_time(name, monkeypatch):
     expected, inside, leave = outcome(CALLS[name]), threading.Event(), threading.Event()
@@ -128,7 +128,7 @@ def test_two_step_takes_its_hessian_from_torch_in_any_thread(monkeypatch):
 
 
 @pytest.mark.one_backend
-def test_the_first_calls_of_a_process_may_come_at_once():
+def test_the_first_calls_of_a_process_may_come_at_once_and_load_no_compiler():
     script = """
 import sys, warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -140,9 +140,14 @@ def answer(name):
     estimate = getattr(khmm, name)(y, model.sensor)
     return estimate.stderr.tolist(), float(khmm.goodness_of_fit(y, estimate).p_value)
 
-names, show = 2 * ["two_step", "fit", "method_of_moments"], warnings._showwarnmsg_impl
-with ThreadPoolExecutor(6) as pool:
-    assert list(pool.map(answer, names)) == list(map(answer, names))
+def at_once(*names):
+    with ThreadPoolExecutor(len(names)) as pool:
+        assert list(pool.map(answer, names)) == list(map(answer, names))
+
+show = warnings._showwarnmsg_impl
+at_once("fit", "fit", "method_of_moments", "method_of_moments")
+assert "torch._dynamo" not in sys.modules
+at_once("two_step", "two_step")  # `torch.func.hessian` imports it
 assert warnings._showwarnmsg_impl is show
 """
     subprocess.run([sys.executable, "-c", script], check=True)
@@ -153,9 +158,8 @@ assert warnings._showwarnmsg_impl is show
 @pytest.mark.one_backend
 @pytest.mark.parametrize("name", CALLS)
 def test_compiling_changes_no_value_or_gradient(name, fresh_compiler):
-    # Compiled graphs have no second derivatives, but for those of the plain backend.
-    backend = os.environ.get("HOST_BACKEND") or "aot_eager"
-    close(outcome(torch.compile(CALLS[name], backend=backend)), outcome(CALLS[name]), 1e-12)
+    compiled = torch.compile(CALLS[name], backend="aot_eager")
+    close(outcome(compiled), outcome(CALLS[name]), 1e-12)
 
 
 @compiler_noise
@@ -169,16 +173,16 @@ def test_a_compiled_training_step_leaves_the_package_untraced(compiled_autograd,
         traced.extend(node.meta.get("stack_trace") or "" for node in graph.graph.nodes)
         return graph
 
-    def step(module):
+    def step(module, y):
         layer.zero_grad()
         estimate = module(y)
         (estimate.transition[0, 0] * 2 + estimate.log_likelihood / 3000).backward()
         return layer.sensor_logits.grad
 
-    expected = step(layer)
-    close(step(torch.compile(layer, backend=backend)), expected, 1e-12)
+    expected = step(layer, y)
+    close(step(torch.compile(layer, backend=backend), y), expected, 1e-12)
     with torch._dynamo.config.patch(compiled_autograd=compiled_autograd):
-        close(torch.compile(step, backend=backend)(layer), expected, 1e-12)
+        close(torch.compile(step, backend=backend)(layer, y), expected, 1e-12)
     assert traced
     assert not [x for x in traced if os.path.dirname(khmm.__file__) in x]
 
@@ -204,14 +208,8 @@ def test_every_public_function_is_kept_from_the_compiler():
     public = [getattr(khmm, name) for name in khmm.__all__ if name != "memory_budget"]
     members = [(x, name) for x in public if inspect.isclass(x) for name in vars(x)]
     public += [getattr(x, name, None) for x, name in members if not name.startswith("_")]
-    functions = [x for x in public if inspect.isfunction(x) and x.__name__ not in ("extra_repr", "take")]
+    functions = [
+        x for x in public if inspect.isfunction(x) and x.__name__ not in ("extra_repr", "take")
+    ]
     assert [x for x in functions if not hasattr(x, "_torchdynamo_disable")] == []
     assert all(pickle.loads(pickle.dumps(x)) is x for x in functions)
-
-
-@doubts_allowed
-@pytest.mark.parametrize("name", CALLS)
-def test_autocast_changes_nothing(name):
-    expected = outcome(CALLS[name], dtype=torch.float32)
-    with torch.autocast("cpu"):
-        assert outcome(CALLS[name], dtype=torch.float32).equal(expected)

@@ -1,9 +1,10 @@
 """Ctrl-C reaches the program during the convex solve."""
 
+import ctypes
 import signal
-import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import diffcp.cone_program
 import pytest
@@ -14,29 +15,23 @@ import khmm_torch as khmm
 pytestmark = pytest.mark.one_backend
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads the process's handlers from libc")
-def test_the_solver_never_takes_the_signal_from_the_program():
-    script = """
-import ctypes, signal, warnings
-from concurrent.futures import ThreadPoolExecutor
-import khmm_torch as khmm
-
-def handler():
+def installed_handler():
+    """`signal.getsignal` would not see one that a C library installs."""
     action = (ctypes.c_void_p * 32)()
     ctypes.CDLL(None).sigaction(signal.SIGINT, None, action)
     return action[0]
 
-warnings.simplefilter("ignore")
-model = khmm.random_hmm(8, 8, batch=8, seed=0)
-y, seen = khmm.sample(model, 300, seed=1), {handler()}
-khmm.method_of_moments(y, model.sensor)
-with ThreadPoolExecutor(1) as pool:
-    call = pool.submit(khmm.method_of_moments, y, model.sensor)
-    while not call.done():
-        seen.add(handler())
-assert call.result() and len(seen) == 1
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
+
+@doubts_allowed
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the process's handlers from libc")
+def test_the_solver_never_takes_the_signal_from_the_program():
+    (model, y), seen = simulate(8, 8, 300, batch=4), {installed_handler()}
+    with ThreadPoolExecutor(1) as pool:
+        call = pool.submit(khmm.method_of_moments, y, model.sensor)
+        while not wait([call], timeout=1e-3).done:
+            seen.add(installed_handler())
+    assert (call.result().transition == 0).any()  # so the solver ran
+    assert len(seen) == 1
 
 
 @doubts_allowed
@@ -53,10 +48,13 @@ def test_an_interrupt_drops_the_rest_of_the_batch(count, threads, monkeypatch):
 
     monkeypatch.setattr(diffcp.cone_program, "solve_only", interrupted)
     threads(count)
+    before = set(threading.enumerate())
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             khmm.method_of_moments(y, model.sensor)
     finally:
         signal.signal(signal.SIGINT, usual)
+    for helper in set(threading.enumerate()) - before:
+        helper.join()
     assert len(solved) < 200
