@@ -7,7 +7,6 @@ commands can answer `--help` without waiting for torch.
 from typing import TYPE_CHECKING, Any
 
 from khmm_torch._moved import keep_former_modules, load
-from khmm_torch.runtime.threads import exclusive
 from khmm_torch.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -64,7 +63,6 @@ __all__ = list(_HOMES)
 keep_former_modules()
 
 
-@exclusive()
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -25,7 +25,7 @@ _OPTIONS: Any = {"error_model": "numpy", "_nrt": False}
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and cache on disk wherever Numba finds a writable folder."""
     dispatcher: Any = numba.njit(function, nogil=True, **_OPTIONS)
-    if numba.extending.is_jitted(dispatcher):  # NUMBA_DISABLE_JIT leaves the function as it is
+    if dispatcher is not function:  # NUMBA_DISABLE_JIT leaves the function as it is
         dispatcher.compile = _compiling()(dispatcher.compile)
         with suppress(RuntimeError, OSError):
             dispatcher._cache = KernelCache(function)

@@ -6,11 +6,11 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 _frames: Any = torch._C._dynamo.eval_frame
-_SKIP_WITH_CALLEES = _frames._FrameExecStrategy(
-    _frames._FrameAction.SKIP, _frames._FrameAction.SKIP
-)
+_SKIP = _frames._FrameAction.SKIP
+_SKIP_WITH_CALLEES = _frames._FrameExecStrategy(_SKIP, _SKIP)
 
 
 def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -20,10 +20,12 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     of its own between a warning and the line that it is about.
     """
 
-    @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         return function(*args, **kwargs)
 
-    vars(call)["_torchdynamo_disable"] = True  # a caller's graph ends at this call
-    _frames.set_code_exec_strategy(call.__code__, _SKIP_WITH_CALLEES)  # and none starts inside it
-    return call
+    _frames.set_code_exec_strategy(call.__code__, _SKIP_WITH_CALLEES)  # no graph starts inside it
+    vars(call)["_torchdynamo_disable"] = True  # and a caller's graph ends at it
+    return wraps(function)(call)
+
+
+_frames.set_code_exec_strategy(eager.__code__, _SKIP_WITH_CALLEES)  # compiled code may import us

@@ -203,6 +203,27 @@ def test_a_warning_names_the_callers_line_and_a_whole_graph_is_refused(fresh_com
         torch.compile(doubtful, backend="eager", fullgraph=True)()
 
 
+@compiler_noise
+@pytest.mark.one_backend
+def test_compiled_code_may_be_the_first_to_use_a_name(tmp_path, monkeypatch, fresh_compiler):
+    source = "import torch\ndef double(x): return 2 * x\nlate = double(torch.ones(2))"
+    (tmp_path / "late.py").write_text(source)
+    monkeypatch.setattr(khmm, "__path__", [*khmm.__path__, str(tmp_path)])
+    monkeypatch.setitem(khmm._HOMES, "late", "late")
+    graphs = []
+
+    def program():  # a graph cannot end inside a loop, so this frame runs as it is
+        for _ in range(1):
+            khmm.stationary_distribution([[1.0]])
+            return khmm.late
+
+    assert (
+        torch.compile(program, backend=lambda graph, _: graphs.append(graph) or graph)().sum() == 4
+    )
+    del khmm.late, sys.modules["khmm_torch.late"]
+    assert not graphs
+
+
 @pytest.mark.one_backend
 def test_every_public_function_is_kept_from_the_compiler():
     public = [getattr(khmm, name) for name in khmm.__all__ if name != "memory_budget"]

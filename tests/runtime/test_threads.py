@@ -73,7 +73,8 @@ def test_a_jvp_that_began_later_on_another_thread_keeps_its_tangents(is_ours):
         with forward_mode() as available, forward_mode():
             slope = pool.submit(later_and_ours if is_ours else later)
             meet.wait()
-            assert available and slope_of_square() == 6
+            assert available
+            assert slope_of_square() == 6
         meet.wait()
     assert slope.result() == 6
     while timers := [x for x in threading.enumerate() if isinstance(x, threading.Timer)]:
