@@ -7,6 +7,7 @@ commands can answer `--help` without waiting for torch.
 from typing import TYPE_CHECKING, Any
 
 from khmm_torch._moved import keep_former_modules, load
+from khmm_torch.runtime.lazy import late_import
 from khmm_torch.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ __all__ = list(_HOMES)
 keep_former_modules()
 
 
+@late_import
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,8 +6,6 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from khmm_torch.runtime.lazy import late_import
-
 MOVED = {
     "model.HMM": "markov.model",
     "model.Evidence": "data.observations",
@@ -54,7 +52,6 @@ def keep_former_modules() -> None:
         setattr(import_module(parent), name, module)
 
 
-@late_import
 def load(home: str, name: str) -> Any:
     value = getattr(import_module(f"{__package__}.{home}"), name)
     if isinstance(value, type):
