@@ -175,7 +175,7 @@ def test_a_compiled_training_step_leaves_the_package_untraced(compiled_autograd,
 
     def step(module, y):
         layer.zero_grad()
-        estimate = module(y)
+        estimate = module(y.flip(0))
         (estimate.transition[0, 0] * 2 + estimate.log_likelihood / len(y)).backward()
         return layer.sensor_logits.grad
 
