@@ -12,8 +12,10 @@ from khmm_torch.estimators.common.problem import Problem, build_problem
 from khmm_torch.estimators.moments.pairs import pairs_of
 from khmm_torch.optimize.iterate import Solution, by_em
 from khmm_torch.results.estimate import Estimate
+from khmm_torch.runtime.eager import eager
 
 
+@eager
 def baum_welch(
     y: Observations,
     sensor: ArrayLike | None = None,

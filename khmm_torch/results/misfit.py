@@ -15,6 +15,7 @@ from khmm_torch.inference.words import every_word, score_words
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.parameters import Parameters
 from khmm_torch.markov.stochastic import TINY
+from khmm_torch.runtime.threads import exclusive
 
 _ROUNDING = 1e-9  # a singular value, or a mean statistic, this small is zero
 
@@ -65,6 +66,7 @@ def null_moments(simulated: Float[Tensor, "samples words"], times: float) -> tup
     return float(squares.mean()), float(normal.lerp(squares.var(), 1 / times))
 
 
+@exclusive()
 def p_value(statistic: float, mean: float, variance: float) -> float:
     """Satterthwaite: a scaled chi-squared with that mean and variance."""
     from scipy.stats import chi2

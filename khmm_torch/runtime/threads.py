@@ -1,0 +1,81 @@
+"""Being called from several threads, in a program that may also fork."""
+
+# The fork hooks of these two modules take locks that an `exclusive` section may need. Hooks run
+# in reverse order, so importing them first makes a fork wait for the section before it takes those.
+import concurrent.futures.thread  # noqa: F401
+import logging  # noqa: F401
+import os
+import re
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+@contextmanager
+def exclusive() -> Iterator[None]:
+    """A block or function that one thread runs at a time, and that no fork cuts in two.
+
+    It is for late imports, compiling and drawing, never for a pass over data. Packages that import
+    each other break when two threads load them, and their `warnings.catch_warnings` blocks leave
+    the wrong filters behind when they overlap. One lock serves all, so there is no order to keep.
+    """
+    with _lock:
+        yield
+
+
+@contextmanager
+def ignoring_warnings(modules: str) -> Iterator[None]:
+    """From modules that match a pattern. Unlike `warnings.catch_warnings`, blocks may overlap."""
+    rule = ("ignore", None, Warning, re.compile(modules), 0)
+    with exclusive():  # or the list may be the copy that Numba uses while it compiles
+        filters: Any = warnings.filters
+        filters.insert(0, rule)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the program may have reset its filters
+            filters.remove(rule)
+
+
+def spread(work: Callable[..., Value], calls: Sequence[Sequence[Any]], threads: int) -> list[Value]:
+    """`work(*call)` for each call, on this thread and others. An error or Ctrl-C drops the rest.
+
+    Plain threads work after a fork, unlike Numba's pool, and once the main thread has ended, unlike
+    an executor.
+    """
+    results: list[Any] = [None] * len(calls)
+    waiting, errors = list(enumerate(calls)), []
+
+    def share(first: int) -> None:
+        for index, call in waiting[first::threads]:
+            if waiting:
+                results[index] = work(*call)
+
+    def help_with(first: int) -> None:
+        try:
+            share(first)
+        except BaseException as error:
+            errors.append(error)
+            waiting.clear()
+
+    others = [threading.Thread(target=help_with, args=[first]) for first in range(1, threads)]
+    try:
+        for other in others:
+            other.start()
+        share(0)
+        for other in others:
+            other.join()
+    finally:
+        waiting.clear()
+    if errors:
+        raise errors.pop()
+    return results
