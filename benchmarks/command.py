@@ -11,7 +11,7 @@ from khmm_torch.data.arguments import non_negative
 from khmm_torch.results.display import aligned
 from khmm_torch.runtime.devices import named_device
 from khmm_torch.runtime.storage import write_text
-from khmm_torch.study.command import run_with_hydra
+from khmm_torch.study.launch import run_with_hydra
 from khmm_torch.study.runner import environment
 
 _FORMAT_VERSION = 1

@@ -39,6 +39,15 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
+def require_readable(path: PathLike, written: int, newest: int) -> None:
+    """Refuse a file whose format is later than the `newest` that this release knows."""
+    if written > newest:
+        raise ValueError(
+            f"{path} has format version {written}, and this release reads up to {newest}: "
+            "upgrade khmm_torch"
+        )
+
+
 def save_archive(path: PathLike, kind: str, version: int, fields: dict[str, Any]) -> None:
     """Write a NumPy archive of plain arrays. Fields that are None are left out."""
     given = {name: x for name, x in fields.items() if x is not None}
@@ -60,11 +69,7 @@ def load_archive(
             raise ValueError(f"{path} is not a saved {kind}, or is damaged") from None
     if found != f"khmm_torch.{kind}":
         raise ValueError(f"{path} holds a {found}, not a saved {kind}")
-    if written > version:
-        raise ValueError(
-            f"{path} has format version {written}, and this release reads up to {version}: "
-            "upgrade khmm_torch"
-        )
+    require_readable(path, written, version)
     if missing := [name for name in required if name not in arrays]:
         raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}")
     return {k: str(x) if x.dtype.kind == "U" else torch.from_numpy(x) for k, x in arrays.items()}

@@ -1,7 +1,9 @@
 """Building a folder's tables, figures and logs from its stored rows; the command khmm-report."""
 
 import argparse
+import hashlib
 import shlex
+import sys
 from datetime import datetime
 from pathlib import Path
 
@@ -9,9 +11,9 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from khmm_torch.cli.console import one_line_errors
+from khmm_torch.cli.console import one_line_errors, printable
 from khmm_torch.runtime.storage import atomically, write_text
-from khmm_torch.study import board, figures, store, tables
+from khmm_torch.study import board, figures, parts, store, tables
 from khmm_torch.study.settings import Identity
 from khmm_torch.study.trials import FAILED
 
@@ -21,7 +23,12 @@ _MOST_ERRORS = 3  # distinct messages that are printed; results.csv has them all
 def rebuild(folder: Path, changed: str | None = None) -> str:
     """Write the outputs, and return the text to print. `changed` spares the others' figures."""
     with store.lock(folder), matplotlib.rc_context(figures.STYLE):
-        studies, lines = store.read(folder), []
+        reasons: list[str] = []
+        studies, lines = store.read(folder, reasons.append), []
+        for reason in reasons:
+            _note_left_out(reason)
+        if reasons and any(study.missing() for study in studies.values()):
+            _keep_results(folder, reasons)
         frames = {name: tables.results(name, study) for name, study in studies.items()}
         filled = [frame for frame in frames.values() if len(frame)]
         everything = pd.concat(filled) if filled else next(iter(frames.values()))
@@ -49,10 +56,11 @@ def rebuild(folder: Path, changed: str | None = None) -> str:
 
 
 def merge(sources: list[Path], target: Path) -> None:
-    loaded = [store.read(source) for source in sources if source.resolve() != target.resolve()]
+    others = [source for source in sources if source.resolve() != target.resolve()]
+    loaded = [store.read(source, _note_left_out) for source in others]
     for study in (study for studies in loaded for study in studies.values()):
         store.register(target, study.identity, study.requested, vars(study.identity))
-        store.store(target, study.identity, list(study.rows.values()), {})
+        parts.write(target, study.identity.name, list(study.rows.values()), {})
 
 
 def main() -> None:
@@ -71,6 +79,22 @@ def main() -> None:
         target = options.out or (sources[0] if len(sources) == 1 else fresh)
         merge(sources, target)
         print(rebuild(target))
+
+
+def _note_left_out(reason: str) -> None:
+    remedy = "It is left out, and khmm-sweep computes any trials that are missing"
+    print(printable(f"{reason}. {remedy}"), file=sys.stderr)
+
+
+def _keep_results(folder: Path, reasons: list[str]) -> None:
+    """The table may hold the last copy of a damaged part's rows. One copy serves each damage."""
+    damage = "".join(reason.removeprefix(str(folder)) for reason in reasons)
+    digest = hashlib.sha256(ascii(damage).encode()).hexdigest()[:6]
+    table, copy = folder / "results.csv", folder / f"results-before-{digest}.csv"
+    if table.exists() and not copy.exists():
+        with atomically(copy) as file:
+            file.write(table.read_bytes())
+        print(f"the earlier results are kept in {copy}", file=sys.stderr)
 
 
 def _studies_in(folder: Path) -> list[Path]:

@@ -2,6 +2,8 @@
 
 import platform
 import warnings
+from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
@@ -15,7 +17,7 @@ from khmm_torch.inference.backends.numba.driver import STEPS_WORTH_COMPILING
 from khmm_torch.runtime.memory import memory_budget
 from khmm_torch.runtime.version import __version__
 from khmm_torch.status import EstimateWarning
-from khmm_torch.study import store, trials
+from khmm_torch.study import parts, store, trials
 from khmm_torch.study.settings import Settings
 
 # Small and large work have kernels of their own. These sizes reach every one of each kind.
@@ -42,12 +44,14 @@ def environment(device: torch.device) -> dict[str, Any]:
     }
 
 
-def run(settings: Settings) -> None:
+def run(settings: Settings) -> Counter[str]:
+    """Compute and store the rows that are missing or failed, and count the errors' messages."""
     identity, where = settings.identity, environment(settings.device)
     work = _plan(settings, store.read(settings.out)[identity.name])
     total = sum(size * len(batch) * len(methods) for size, batch, methods in work)
+    errors: Counter[str] = Counter()
     if not total:
-        return
+        return errors
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with (
         memory_budget(settings.memory_gb),
@@ -55,21 +59,32 @@ def run(settings: Settings) -> None:
         warnings.catch_warnings(action="ignore", category=EstimateWarning),
         tqdm(total=total, desc="warming up", bar_format=layout) as bar,
     ):
-        _warm_up(settings, work)
-        for size, numbers, methods in work:
-            batch, rows = trials.simulate(identity, numbers, size, settings.device), []
-            for method in methods:
-                bar.set_description_str(f"N={size} trials {numbers[0]}-{numbers[-1]} {method:7}")
-                rows += trials.run_method(method, batch, identity, settings.check_theory)
-                bar.update(size * len(numbers))
-            store.store(settings.out, identity, rows, where)
+        # Whatever fails here fails again in the trials, which record it.
+        with suppress(Exception):
+            _warm_up(settings, work)
+        for item in work:
+            rows = _compute(settings, item, bar)
+            parts.write(settings.out, identity.name, rows, where)
+            errors.update(row["error"] for row in rows if row["status"] == trials.FAILED)
+    return errors
+
+
+def _compute(settings: Settings, work: Work, bar: tqdm) -> list[trials.Row]:
+    """The batch lives only here, so it is gone before the next is simulated."""
+    size, numbers, methods = work
+    batch, rows = trials.simulate(settings.identity, numbers, size, settings.device), []
+    for method in methods:
+        bar.set_description_str(f"N={size} trials {numbers[0]}-{numbers[-1]} {method:7}")
+        rows += trials.run_method(method, batch, settings.identity, settings.check_theory)
+        bar.update(size * len(numbers))
+    return rows
 
 
 def _plan(settings: Settings, study: store.Study) -> list[Work]:
     work: list[Work] = []
     for size in settings.sizes:
         lacking: dict[tuple[str, ...], list[int]] = {}
-        for trial in range(settings.shard, settings.trials, settings.shards):
+        for trial in settings.own_trials:
             has = partial(study.has, size, trial=trial, check_theory=settings.check_theory)
             lacking.setdefault(tuple(filterfalse(has, settings.methods)), []).append(trial)
         lacking.pop((), None)

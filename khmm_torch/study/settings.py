@@ -61,6 +61,11 @@ class Settings:
     shard: int
     out: Path
 
+    @property
+    def own_trials(self) -> range:
+        """Those of this shard."""
+        return range(self.shard, self.trials, self.shards)
+
     def batch_size(self, size: int) -> int:
         room = self.memory_gb * GIGABYTE / 2 / (_BYTES_PER_STEP * (size + 1))
         if self.device.type == "cpu":

@@ -5,17 +5,16 @@ folder need the lock only for the manifest and the report.
 """
 
 import json
-import sys
-import uuid
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
-from khmm_torch.runtime.storage import write_text
-from khmm_torch.study.settings import Identity
+from khmm_torch.runtime.storage import require_readable, write_text
+from khmm_torch.study import parts
+from khmm_torch.study.settings import METHODS, Identity
 from khmm_torch.study.trials import FAILED, Row
 
 FORMAT_VERSION = 1
@@ -34,6 +33,9 @@ class Study:
     @staticmethod
     def of(entry: dict[str, Any]) -> "Study":
         requested = {(size, method): n for size, method, n in entry["requested"]}
+        for (size, method), n in requested.items():
+            if not (parts.is_count(size) and method in METHODS and parts.is_count(n)):
+                raise ValueError("not a request for trials")
         return Study(Identity(**entry["identity"]), requested)
 
     def entry(self) -> dict[str, Any]:
@@ -46,10 +48,10 @@ class Study:
             self.requested[cell] = max(trials, self.requested.get(cell, 0))
 
     def add(self, rows: Iterable[Row]) -> None:
-        """A trial counts once: as its first result, unless a later one holds more."""
+        """A trial counts once: as its latest failure, or its first result that holds the most."""
         for row in rows:
-            key = (row["N"], row["method"], row["trial"])
-            if key not in self.rows or _worth(row) > _worth(self.rows[key]):
+            kept = self.rows.get(key := (row["N"], row["method"], row["trial"]))
+            if kept is None or kept["status"] == FAILED or _worth(row) > _worth(kept):
                 self.rows[key] = row
 
     def has(self, size: int, method: str, trial: int, check_theory: bool) -> bool:
@@ -65,7 +67,7 @@ class Study:
 
 
 def _worth(row: Row) -> int:
-    return (row["status"] != FAILED) + ("coverage" in row)
+    return 0 if row["status"] == FAILED else 1 + ("coverage" in row)
 
 
 def lock(folder: Path) -> FileLock:
@@ -80,7 +82,8 @@ def register(
         raise ValueError(f"{folder} is a file, and a study needs a folder")
     folder.mkdir(parents=True, exist_ok=True)
     with lock(folder):
-        studies = _read_manifest(folder) if (folder / MANIFEST).exists() else {}
+        # The parts are read too, so that a later format is refused before anything is written.
+        studies = read(folder) if (folder / MANIFEST).exists() else {}
         if not studies and (taken := [name for name in _OUTPUTS if (folder / name).exists()]):
             raise ValueError(f"{folder} holds {taken[0]} but is no study: choose another folder")
         if studies and identity.name not in studies:
@@ -100,34 +103,33 @@ def _require_kinship(folder: Path, new: Identity, others: list[Identity], swept:
         raise ValueError(f"{folder} holds a different study, with {changes}: choose another out=")
 
 
-def store(folder: Path, identity: Identity, rows: list[Row], environment: dict[str, Any]) -> None:
-    (folder / "parts").mkdir(exist_ok=True)
-    part = {"version": FORMAT_VERSION, "study": identity.name, "environment": environment}
-    write_text(folder / "parts" / f"{uuid.uuid4().hex}.json", json.dumps(part | {"rows": rows}))
-
-
-def read(folder: Path) -> dict[str, Study]:
+def read(folder: Path, left_out: Callable[[str], None] = lambda reason: None) -> dict[str, Study]:
+    """A part that is damaged or foreign stays where it is, and `left_out` is told why."""
     # Listed first: a part's study is always in the manifest by the time the part exists.
-    files = sorted(folder.glob("parts/*.json"))
+    files = parts.files(folder)
     studies = _read_manifest(folder)
     for file in files:
         try:
-            part = json.loads(file.read_bytes())
-            studies[part["study"]].add(part["rows"])
-        except (ValueError, KeyError, TypeError):
-            print(f"{file} is damaged, so its trials count as missing", file=sys.stderr)
+            name, rows = parts.read(file, studies)
+        except parts.UnusablePartError as error:
+            left_out(str(error))
+        else:
+            studies[name].add(rows)
     return studies
 
 
 def _read_manifest(folder: Path) -> dict[str, Study]:
-    file = folder / MANIFEST
+    file, studies = folder / MANIFEST, {}
+    damaged = f"{file} is damaged, or is not a study's manifest: restore it, or use another folder"
     try:
         manifest = json.loads(file.read_bytes())
-        if (version := manifest["version"]) <= FORMAT_VERSION:
-            return {name: Study.of(entry) for name, entry in manifest["studies"].items()}
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise ValueError(f"{file} is damaged, or is not a study's manifest") from None
-    raise ValueError(
-        f"{file} has format version {version}, and this release reads up to {FORMAT_VERSION}: "
-        "upgrade khmm_torch"
-    )
+        if (version := manifest["version"]) in range(1, FORMAT_VERSION + 1):
+            studies = {name: Study.of(entry) for name, entry in manifest["studies"].items()}
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise ValueError(damaged) from None
+    if parts.is_count(version):
+        require_readable(file, version, FORMAT_VERSION)
+    # A name is a digest of its settings, and so shows whether they were changed.
+    if not studies or any(name != study.identity.name for name, study in studies.items()):
+        raise ValueError(damaged)
+    return studies

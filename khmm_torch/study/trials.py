@@ -1,5 +1,6 @@
 """Simulating trials and running the methods on them."""
 
+import gc
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.uncertainty import from_curvature
 from khmm_torch.runtime.batches import each, take
 from khmm_torch.runtime.devices import CPU, clock
+from khmm_torch.study.failures import release
 from khmm_torch.study.settings import Identity
 
 Row = dict[str, Any]
@@ -96,11 +98,16 @@ def run_method(method: str, batch: Batch, identity: Identity, check_theory: bool
     try:
         columns = _measure(method, batch, identity, check_theory)
     except Exception as error:
-        if len(keys) == 1:
-            return [keys[0] | {"status": FAILED, "error": f"{type(error).__name__}: {error}"}]
-        singles = map(batch.one, range(len(keys)))
-        return [row for one in singles for row in run_method(method, one, identity, check_theory)]
-    return [key | {name: x[i] for name, x in columns.items()} for i, key in enumerate(keys)]
+        message = f"{type(error).__name__}: {error}"
+        release(error)
+    else:
+        return [key | {name: x[i] for name, x in columns.items()} for i, key in enumerate(keys)]
+    if len(keys) == 1:
+        return [keys[0] | {"status": FAILED, "error": message}]
+    # The batch may have failed for lack of memory, so nothing of that attempt may be left.
+    gc.collect()
+    singles = map(batch.one, range(len(keys)))
+    return [row for one in singles for row in run_method(method, one, identity, check_theory)]
 
 
 def _measure(method: str, batch: Batch, identity: Identity, check_theory: bool) -> dict[str, list]:

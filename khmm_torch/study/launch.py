@@ -1,0 +1,86 @@
+"""Starting a command under Hydra."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial, wraps
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+from unittest.mock import patch
+
+import hydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from khmm_torch.cli.console import one_line_errors, printable
+from khmm_torch.study.failures import AllTrialsFailedError, release
+
+Task = Callable[[DictConfig], None]
+_PACKAGED = Path(__file__).with_name("conf")
+_CONFIGS = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "conf"
+_MULTIRUN = {"-m", "--multirun", "hydra.mode=MULTIRUN"}
+
+
+def run_with_hydra(command: str, config_name: str, task: Task, advice: str = "") -> None:
+    # Hydra then passes errors on, instead of printing its own traceback.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    guard = partial(_exiting_in_one_line, command, advice)
+    # A single run fails before Hydra can add a line; a sweep first goes on with its other jobs.
+    task = _releasing(task) if _MULTIRUN & set(sys.argv) else guard()(task)
+    parsers = SimpleNamespace(ArgumentParser=_LazyHelpParser)
+    with guard(), patch("hydra._internal.utils.argparse", parsers):
+        _complete(sys.argv)
+        hydra.main(str(_CONFIGS), config_name, version_base="1.3")(task)()
+
+
+class _LazyHelpParser(argparse.ArgumentParser):
+    """Hydra 1.3 gives one flag a help that is no string, which Python 3.14 refuses to add."""
+
+    def add_argument(self, *flags: Any, **options: Any) -> argparse.Action:
+        text = options.pop("help", None)
+        action = super().add_argument(*flags, **options)
+        action.help = text
+        return action
+
+
+@contextmanager
+def _exiting_in_one_line(command: str, advice: str) -> Iterator[None]:
+    with one_line_errors(command, HydraException, OmegaConfBaseException, advice=advice):
+        try:
+            yield
+        except AllTrialsFailedError as error:
+            print(f"{command}: {printable(str(error))}", file=sys.stderr)
+            raise SystemExit(1) from None
+
+
+def _releasing(task: Task) -> Task:
+    """Hydra keeps a failed job's error, and so its tensors, while the other jobs run."""
+
+    @wraps(task)
+    def job(config: DictConfig) -> None:
+        try:
+            task(config)
+        except Exception as error:
+            release(error)
+            raise
+
+    return job
+
+
+def _complete(arguments: list[str]) -> None:
+    """Add the overrides that follow from the others, which Hydra's defaults cannot express."""
+    places = [i for i, text in enumerate(arguments) if i and "=" in text and text[0] != "-"]
+    overrides = OverridesParser.create().parse_overrides([arguments[i] for i in places])
+    # A job of --multirun sees only its own values, but must know in which its siblings differ.
+    swept = [override.key_or_group for override in overrides if override.is_sweep_override()]
+    if {"system", "experiment", "transition", "sensor"} & set(swept):
+        swept += ["X", "Y", "system", "transition", "sensor", "initial"]
+    if swept:
+        arguments.insert(places[0], f"+swept={swept}")
+    if "hydra/launcher=submitit_slurm" in arguments:
+        arguments.insert(places[0], "resources=slurm_gpu")
