@@ -25,14 +25,15 @@ sweep: install
 test: install
 	$(BIN)/$(PYTEST) $(ARGS)
 
-# Only what users install is held down: the tools that test it have no lower bounds.
+# Only what users install is held down, and not the tools that test it. Bytecode is compiled as by
+# pip, since a warning about a dependency's syntax would otherwise fail the test that imports it.
 test-lowest:
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/pip install --quiet uv
 	$(LOWEST)/bin/uv pip compile --python $(LOWEST) --quiet --resolution lowest-direct \
 		--extra launchers --extra benchmark pyproject.toml > $(LOWEST)/lowest.txt
 	$(LOWEST)/bin/uv pip install --python $(LOWEST) --quiet --constraint $(LOWEST)/lowest.txt \
-		--editable ".[dev]"
+		--compile-bytecode --editable ".[dev]"
 	$(LOWEST)/bin/$(PYTEST) $(ARGS)
 
 test-newest:

@@ -48,7 +48,8 @@ def _layer(states: int, rows: int) -> Any:
 
 def solve(problem: MomentProblem) -> Float[Tensor, "problems n"]:
     """The solver's joint distributions, unverified. NaN where it failed."""
-    from diffcp import SolverError
+    with _lock, warnings.catch_warnings(action="ignore"):  # Python warns as it compiles diffcp
+        from diffcp import SolverError
 
     response, moments, allowed, (matrix, lower, inequality) = problem
     upper = lower + inequality * (lower.abs() + matrix.abs().amax(2) + 1)
