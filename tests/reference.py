@@ -89,13 +89,18 @@ def assert_stochastic(matrix):
     close(matrix.sum(-1), torch.ones(matrix.shape[:-1]), 1e-12)
 
 
+def listed(vector):
+    """In torch 2.7, `tolist` fails inside `torch.func.grad`."""
+    return [x.item() for x in vector]
+
+
 def composite_value(sequences, transition, sensor, initials):
     """The log-probability of each symbol given its window, and that of the windows' first symbols.
 
     `initials` has a distribution for each length of window, of which the longest is the limit.
     """
     words = Counter()
-    for y in sequences.tolist():
+    for y in map(listed, sequences):
         for t in range(len(y)):
             seen = itertools.takewhile(lambda x: x != khmm.MISSING, y[t::-1][: max(initials)])
             words[tuple(seen)[::-1]] += 1

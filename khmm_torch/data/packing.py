@@ -80,7 +80,8 @@ def _observe_evidence(y: Evidence, lengths: Any, pooled: bool, device: torch.dev
         values, sizes = _joined(y.log_densities, lengths, 2)
         starts, longest = sizes.cumsum(0) - sizes, int(sizes.max())
         if not pooled:
-            values = torch.nn.utils.rnn.pad_sequence(list(values.split(sizes.tolist())), True)
+            parts = values.split(list(map(int, sizes)))  # torch 2.7 has no `tolist` in `func.grad`
+            values = torch.nn.utils.rnn.pad_sequence(list(parts), True)
             starts = torch.zeros_like(sizes)
     else:
         values = as_tensor(y.log_densities, "log_densities")

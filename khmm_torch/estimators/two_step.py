@@ -108,5 +108,6 @@ class _AutogradLikelihood(Likelihood):
             return closed_form(shared, Parameters(distributions, emissions), sequences)
 
         inputs = (*each(Tensor.detach, parameters), *layout)
-        hessian = torch.func.vmap(torch.func.hessian(value))(*inputs)
+        with torch._C.DisableTorchFunction():  # torch 2.7's `hessian` fails under a default device
+            hessian = torch.func.vmap(torch.func.hessian(value))(*inputs)
         return shared.latest._replace(hessian=hessian.flatten(3).flatten(1, 2))

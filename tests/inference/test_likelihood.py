@@ -95,3 +95,18 @@ def test_evidence_equals_its_symbols(backend, pooled):
             backend=backend,
         )
         close(value, expected.sum() if pooled else expected, 1e-12)
+
+
+def test_a_list_of_evidence_has_the_gradient_of_its_symbols_under_torch_func():
+    model, y = simulate(2, 3, 9)
+    parts = [y[:6], y[6:]]
+    evidence = khmm.Evidence([model.sensor.T[part].log() for part in parts])
+
+    def by_evidence(transition):
+        return khmm.log_likelihood(evidence, khmm.HMM(transition, None, model.initial)).sum()
+
+    def by_enumeration(transition):
+        return sum(enumerated(part, model._replace(transition=transition)) for part in parts)
+
+    expected = torch.autograd.functional.jacobian(by_enumeration, model.transition)
+    close(torch.func.grad(by_evidence)(model.transition), expected, 1e-12)

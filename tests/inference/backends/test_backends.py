@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import close, tensor
+from reference import close, listed, tensor
 
 import khmm_torch as khmm
 from khmm_torch.data.sequences import Sequences
@@ -40,11 +40,11 @@ def problem(states, matrices, lengths, seed=0, zeros=False, run=1):
 
 
 def each_sequence(sequences, index):
-    layout = (x[index].tolist() for x in (sequences.starts, sequences.lengths, sequences.weights))
+    layout = (listed(x[index]) for x in (sequences.starts, sequences.lengths, sequences.weights))
     picks = torch.zeros_like(sequences.codes) if sequences.picks is None else sequences.picks
     for start, length, weight in zip(*layout, strict=True):
         if length:
-            yield *(x[start : start + length].tolist() for x in (sequences.codes, picks)), weight
+            yield *(listed(x[start : start + length]) for x in (sequences.codes, picks)), weight
 
 
 def paths_of(model, codes, picks):
