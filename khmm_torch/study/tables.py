@@ -46,9 +46,9 @@ def _summary_row(group: pd.DataFrame) -> dict[str, object]:
     return {
         **group.iloc[0][["study", "X", "Y", "system", "seed", "N", "method"]],
         "trials": len(group),
-        "median_rmse": group.rmse.median(),
+        "median_rmse": group.rmse.dropna().median(),  # pandas 2 warns if all are NaN
         "worst_rmse": group.rmse.max(),
-        "median_seconds": group.seconds.median(),
+        "median_seconds": group.seconds.dropna().median(),
         "worst_seconds": group.seconds.max(),
         "flagged": int((group.status > 0).sum()),
         "failed": int((group.status == FAILED).sum()),
