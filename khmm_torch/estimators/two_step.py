@@ -108,6 +108,8 @@ class _AutogradLikelihood(Likelihood):
             return closed_form(shared, Parameters(distributions, emissions), sequences)
 
         inputs = (*each(Tensor.detach, parameters), *layout)
+        import torch._dynamo  # as `hessian` would, but the import fails inside the block below
+
         with torch._C.DisableTorchFunction():  # torch 2.7's `hessian` fails under a default device
             hessian = torch.func.vmap(torch.func.hessian(value))(*inputs)
         return shared.latest._replace(hessian=hessian.flatten(3).flatten(1, 2))
