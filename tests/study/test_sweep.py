@@ -1,7 +1,8 @@
+from importlib.metadata import version
+
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from omegaconf import OmegaConf
 from reference import doubts_allowed, rmse
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -38,7 +39,7 @@ def test_a_study_writes_its_results_config_figures_and_logs(sweep, tmp_path, cap
     assert f"{rows.rmse.median():.5f}" in printed
     assert str(tmp_path / "results.csv") in printed
     config = OmegaConf.load(tmp_path / "config.yaml")
-    assert (config.seed, config.environment.versions.torch) == (7, torch.__version__)
+    assert (config.seed, config.environment.versions.torch) == (7, version("torch"))
     names = {"rmse_vs_n", "time_vs_n", "box_by_n", "box_by_method"}
     assert {f.name for f in (tmp_path / "figures").iterdir()} == {
         f"{n}.{k}" for n in names for k in ("png", "pdf")
