@@ -126,5 +126,6 @@ class _AutogradLikelihood(Likelihood):
         with forward_mode() as available:
             if not available:  # the pass has the same numbers
                 return result
-            hessian = torch.func.vmap(torch.func.hessian(value))(*inputs)
+            with torch._C.DisableTorchFunction():  # torch 2.7 fails here under a default device
+                hessian = torch.func.vmap(torch.func.hessian(value))(*inputs)
         return result._replace(hessian=hessian.flatten(3).flatten(1, 2))

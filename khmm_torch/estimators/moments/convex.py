@@ -50,7 +50,7 @@ def _layer(states: int, rows: int) -> Any:
     return CvxpyLayer(problem, [response, moments, ceiling, matrix, lower, upper], [joint])
 
 
-@ignoring_warnings("cvxpy|diffcp")
+@ignoring_warnings("cvxpy|.*diffcp")
 def solve(problem: MomentProblem) -> Float[Tensor, "problems n"]:
     """The solver's joint distributions, unverified. NaN where it failed."""
     response, moments, allowed, (matrix, lower, inequality) = problem
