@@ -51,6 +51,8 @@ def run(options: Namespace) -> None:
         transpose=options.transpose_sensor,
         counts=options.counts,
         symbols=symbols,
+        header=options.sensor_header and options.sensor_header == "yes",
+        label_column=options.label_column,
         encoding=options.encoding,
     )
     matrix = torch.from_numpy(sensor.matrix).to(named_device(options.device))
@@ -115,6 +117,7 @@ def _read(options: Namespace, sensor: Sensor) -> tuple[Recording | WindowCounts,
                 counts = WindowCounts(len(sensor.symbols), options.window)
                 return observations.count(reader_for(source), counts, progress=True)
             recording = observations.load(reader_for(source), progress=True)
+            source.require_legible(recording.names if options.decode else [])
             return recording, recording.notes
     except errors.UnknownSymbolError as error:
         if Labels(sensor.states).find(error.symbol) is None:

@@ -51,6 +51,10 @@ def build_parser() -> argparse.ArgumentParser:
     add("--rows", action="store_true", help="each row is a sequence")
     add("--transpose-sensor", action="store_true", help="the sensor has a column per true state")
     add("--counts", action="store_true", help="the sensor holds counts, whatever they sum to")
+    header = "whether the sensor's first row holds labels (default: detected)"
+    add("--sensor-header", choices=["yes", "no"], help=header)
+    labels = "the heading or number of the sensor's column of states, or 'none' (default: detected)"
+    add("--label-column", metavar="NAME", help=labels)
     add("--symbols", metavar="A,B,...", help="labels for a sensor that has none (default: 0,1,...)")
     add("--encoding", help="of the text files, such as cp1251 (default: detected)")
     add("--delimiter", help="of the observations, such as ';' or tab (default: detected)")

@@ -1,4 +1,4 @@
-"""Finding a matrix, and its labels, among the rows of a table."""
+"""Finding a matrix among the rows of a table, and the grid that every layout of it becomes."""
 
 import re
 from collections import Counter
@@ -8,143 +8,153 @@ from typing import NamedTuple
 
 import numpy as np
 
-from khmm_torch.io.labels import folded, is_absent, number
+from khmm_torch.io.labels import number
 from khmm_torch.io.table import Record, Table
 from khmm_torch.runtime.storage import PathLike
 
 MOST_STATES, MOST_SYMBOLS = 64, 5000  # the Hessian, and the pairs, then take about a gigabyte
 _MEGABYTE, _MOST_MEGABYTES = 1e6, 20  # more than a matrix of that size can take
 _ROUNDING = 0.0151  # rows typed with two decimals seldom sum to one exactly
-_CORNER = re.compile(r"\b(states?|true|truth|actual|reference|from)\b|\\", re.IGNORECASE)
+_TITLE = re.compile(r".*[=:]|.*\b(matrix|double)\b.*|table \d.*", re.IGNORECASE)
+_RULE = re.compile(r"[-=+:]{3,}")  # under the header of a Markdown or text table
+_ELLIPSES = {"...", "..", "…", "⋮", "⋱"}
+ABRIDGED = (
+    "an ellipsis stands for entries that were not printed: save the whole matrix, as with "
+    "numpy.savetxt or DataFrame.to_csv"
+)
 
 
 class Grid(NamedTuple):
-    corner: str
-    across: list[str]
-    down: list[str]
+    """A matrix as the file has it. The names say what the rows and the columns stand for."""
+
     numbers: list[Record]
+    down: list[str]
+    across: list[str]
+    rows_name: str = ""
+    columns_name: str = ""
 
 
-def small_table(path: PathLike, encoding: str | None, delimiter: str | None) -> Table:
+def small_table(
+    path: PathLike, encoding: str | None, delimiter: str | None, labels: Sequence[str] = ()
+) -> Table:
     if Path(path).stat().st_size > _MOST_MEGABYTES * _MEGABYTE:
         raise ValueError(
             f"{path} is over {_MOST_MEGABYTES} MB, too large for a matrix within the limits "
             f"of {MOST_STATES} states and {MOST_SYMBOLS} symbols"
         )
-    table = Table(Path(path), str(path), encoding, delimiter)
+    table = Table(Path(path), str(path), encoding, delimiter, labels)
     table.delimiter = table.delimiter or " "
     return table
 
 
-def find_grid(table: Table, notes: list[str]) -> list[Record]:
-    """The rows of the matrix and its header, without titles, blank rows and blank columns."""
-    records, width = _without_margins(table)
-    first = next((i for i, record in enumerate(records) if _is_data(record)), 0)
-    above = records[first - 1].cells if first else []
-    spans_the_matrix = sum(map(bool, above)) >= max(width - 1, 2) and len(above) <= width
-    if spans_the_matrix and not (_has_header(records[first:]) and _is_numbered(records[first:])):
+def find_rows(table: Table, records: list[Record], notes: list[str]) -> tuple[list[Record], str]:
+    """The matrix and its header, in rows of one width, and any name above the columns' labels."""
+    records, width = _without_margins(table, records)
+    full = next(i for i, record in enumerate(records) if len(record.cells) == width)
+    first = next((i for i, record in enumerate(records) if _is_data(record, width)), full)
+    if first > 1 and _names_the_rows(records[first - 1 :]) and _spans(records[first - 2], width):
         first -= 1
-    last = max(i for i, record in enumerate(records) if i <= first or len(record.cells) > 1)
+    first -= first > 0 and _spans(records[first - 1], width)
+    if len(records) > first + 2 and _is_header(records[first + 1], records[first + 2 :], width):
+        first += 1
+    last = max(i for i, x in enumerate(records) if i <= first or len(x.cells) > 1)
     if skipped := [str(record.line) for record in records[:first] + records[last + 1 :]]:
         notes.append(f"line {', '.join(skipped)} was taken as a title or note")
     top, *rest = records[first : last + 1]
-    # R writes no corner above the rows' labels.
-    if len(top.cells) == width - 1 and (not _is_data(top) or _counts_up(top.cells)):
-        top = top._replace(cells=["", *top.cells])
+    above = [cell for cell in records[first - 1].cells if cell] if first else []
+    name = above[0] if len(set(above)) == 1 else ""
+    if rest and len(top.cells) == width and _names_the_rows(rest):
+        # pandas puts the columns' name in the corner, and the rows' name on a line below it.
+        name, top = top.cells[0], top._replace(cells=[*rest.pop(0).cells, *top.cells[1:]])
+    if len(top.cells) == width - 1 and _heads_labelled_rows(top, rest):
+        top = top._replace(cells=["", *top.cells])  # R writes no corner
     for record in (top, *rest):
+        if _ELLIPSES & set(record.cells):
+            raise table.error(record.line, ABRIDGED)
         if len(record.cells) != width:
             cause = f"it has {len(record.cells)} cells that are filled in"
             raise table.error(record.line, f"{cause}, where the other rows have {width}")
-    return [top, *rest]
-
-
-def split_labels(records: list[Record], transpose: bool) -> Grid:
-    header = records[0].cells if _has_header(records) else []
-    body = records[bool(header) :]
-    if not _has_row_labels(header, body, transpose):
-        return Grid("", header, [], body)
-    numbers = [record._replace(cells=record.cells[1:]) for record in body]
-    return Grid("".join(header[:1]), header[1:], [record.cells[0] for record in body], numbers)
+    return [top, *rest], name
 
 
 def sums_to(values: np.ndarray, total: float) -> bool:
     return bool((abs(values.sum(1) / total - 1) <= _ROUNDING).all())
 
 
-def _without_margins(table: Table) -> tuple[list[Record], int]:
+def are_shares(values: np.ndarray) -> bool:
+    return sums_to(values, 1) or sums_to(values, 100)
+
+
+def values_of(rows: Sequence[Sequence[str]]) -> np.ndarray:
+    """With zeros for what is not a number."""
+    return np.array([[number(cell) or 0 for cell in row] for row in rows], float)
+
+
+def are_words(cells: Sequence[str]) -> bool:
+    return sum(number(cell) is None for cell in cells) > len(cells) / 2
+
+
+def are_codes(cells: Sequence[str]) -> bool:
+    """Distinct whole numbers, as labels are."""
+    values = list(map(number, cells))
+    return all(x is not None and x.is_integer() for x in values) and len(set(values)) == len(cells)
+
+
+def counts_up(cells: Sequence[str]) -> bool:
+    values = list(map(number, cells))
+    return values in (list(range(len(cells))), list(range(1, len(cells) + 1)))
+
+
+def _without_margins(table: Table, records: list[Record]) -> tuple[list[Record], int]:
     """The rows that hold anything, and the usual number of their cells."""
-    records = [record for record in table.records(None) if any(record.cells)]
-    numeric = [x for x in records if sum(number(cell) is not None for cell in x.cells) >= 2]
-    if not numeric:
+    records = [x for x in records if not all(map(_RULE.fullmatch, filter(None, x.cells)))]
+    numeric = [x for x in records if len(_filled(x)) > 1 and _numbers(x.cells)]
+    if not (numeric := [x for x in numeric if _numbers(x.cells) > 1] or numeric):
         raise table.error(None, "it holds no matrix of numbers")
     margin = min(_filled(record)[0] for record in numeric)
     records = [x._replace(cells=x.cells[margin : _filled(x)[-1] + 1]) for x in records]
-    rows = [x.cells for x in reversed(records) if x.place >= numeric[0].place]
+    rows = [x.cells for x in reversed(records) if x.place >= numeric[0].place and _numbers(x.cells)]
     return records, Counter(len(row) for row in rows if len(row) > 1).most_common(1)[0][0]
+
+
+def _numbers(cells: list[str]) -> int:
+    return sum(number(cell) is not None for cell in cells)
 
 
 def _filled(record: Record) -> list[int]:
     return [place for place, cell in enumerate(record.cells) if cell]
 
 
-def _is_data(record: Record) -> bool:
-    words = sum(number(cell) is None for cell in record.cells[1:])
-    return len(record.cells) > 1 and words < len(record.cells) / 2
-
-
-def _counts_up(cells: Sequence[str]) -> bool:
-    values = list(map(number, cells))
-    return values in (list(range(len(cells))), list(range(1, len(cells) + 1)))
-
-
-def _values(records: list[Record]) -> np.ndarray:
-    """As wide as the first row, with zeros for what is not a number."""
-    width = len(records[0].cells)
-    rows = ((record.cells + [""] * width)[:width] for record in records)
-    return np.array([[number(cell) or 0 for cell in row] for row in rows])
-
-
-def _has_header(records: list[Record]) -> bool:
-    """Whether the first row holds labels, which may well be numbers."""
-    corner, *rest = records[0].cells
-    sides, values = [record.cells[0] for record in records[1:]], _values(records)
-    if not sides or not corner or all(number(cell) is None for cell in rest):
-        return bool(sides)
-    if number(corner) is not None:
-        # Column numbers, above a square matrix or above probabilities.
-        is_matrix = len(sides) == values.shape[1] or (len(sides) > 1 and sums_to(values[1:], 1))
-        return _counts_up(records[0].cells) and is_matrix
-    top, below = values[:1, 1:], values[1:, 1:]
-    if _is_numbered(records):
-        return _same_labels(sides, rest) or not sums_to(top, 1)
-    # A row of data with one faulty cell must not pass for labels.
-    if (top % 1).any():
+def _is_data(record: Record, width: int) -> bool:
+    """Or a header of numbers. Labels may take two cells of a row of the usual width."""
+    cells = record.cells
+    if len(cells) <= 1 or (_TITLE.fullmatch(" ".join(cells)) and len(cells) < width):
         return False
-    names_the_rows = bool(_CORNER.search(corner)) and not any(map(_CORNER.search, sides))
-    above_numbers = all(number(side) is not None for side in sides) and not is_absent(corner)
-    return names_the_rows or above_numbers or (sums_to(below, 1) and not sums_to(top, 1))
+    return _numbers(cells[1:]) > len(cells) / 2 - 1 or (len(cells) == width and _numbers(cells) > 0)
 
 
-def _is_numbered(records: list[Record]) -> bool:
-    """Whether the first row counts the columns, or repeats the rows' labels."""
-    across, sides = records[0].cells[1:], [record.cells[0] for record in records[1:]]
-    return _counts_up(across) or _same_labels(sides, across)
+def _spans(record: Record, width: int) -> bool:
+    cells = record.cells
+    fits = len(_filled(record)) >= max(width - 1, 2) and len(cells) <= width
+    return (fits and not _TITLE.fullmatch(" ".join(cells))) or (fits and cells[0] == "")
 
 
-def _same_labels(first: list[str], second: list[str]) -> bool:
-    return sorted(map(folded, first)) == sorted(map(folded, second))
+def _names_the_rows(records: list[Record]) -> bool:
+    return len(records) > 1 and len(records[0].cells) == 1 and not _numbers(records[0].cells)
 
 
-def _has_row_labels(header: list[str], body: list[Record], transpose: bool) -> bool:
-    sides, rest = [record.cells[0] for record in body], _values(body)[:, 1:]
-    if sum(number(side) is None for side in sides) > len(sides) / 2:
+def _is_header(record: Record, below: list[Record], width: int) -> bool:
+    """Whether a row repeats the labels of the rows below it, so that all above it is a title."""
+    across = record.cells[len(record.cells) - width + 1 :]
+    sides = [x.cells[0] for x in below if len(x.cells) > 1]
+    has_corner = len(record.cells) == width and number(record.cells[0]) is None
+    return has_corner and (sorted(across) == sorted(sides) or not record.cells[0])
+
+
+def _heads_labelled_rows(top: Record, rest: list[Record]) -> bool:
+    """Whether a short first row is a header, and not a row of data that lacks a cell."""
+    sides = [record.cells[0] for record in rest]
+    if are_words(top.cells) or are_words(sides):
         return True
-    has_corner = False
-    if header:
-        corner, *across = header
-        same_labels = _same_labels(sides, across)
-        if not corner or _CORNER.fullmatch(corner) or "\\" in corner or same_labels:
-            return True
-        has_corner = number(corner) is None and _counts_up(across)
-    complete = any(sums_to(rest.T if transpose else rest, total) for total in (1, 100))
-    return len(sides) > 1 and _counts_up(sides) and (complete or has_corner)
+    shared = len(set(top.cells) & set(sides))
+    return counts_up(top.cells) or counts_up(sides) or 2 * shared >= min(len(sides), len(top.cells))

@@ -12,7 +12,7 @@ from khmm_torch.runtime.storage import PathLike
 
 def read_known(path: PathLike, states: list[str], encoding: str | None) -> Float[np.ndarray, "X X"]:
     """A transition matrix whose empty, NA or * cells are free. Its labels may come in any order."""
-    table, labels, count = small_table(path, encoding, None), Labels(states), len(states)
+    table, labels, count = small_table(path, encoding, None, states), Labels(states), len(states)
     records = [x for x in table.records(None) if len(x.cells) >= count]
     filled = [x for x in records if any(x.cells)]
     sides = _places(labels, [record.cells[0] for record in filled[-count:]])
@@ -23,6 +23,7 @@ def read_known(path: PathLike, states: list[str], encoding: str | None) -> Float
         names = [cell for cell in filled[-count - 1].cells if cell][-count:]
         rows, columns = sides, _places(labels, names)
     if len(body) != count or sorted(rows) != sorted(columns) or sorted(rows) != list(range(count)):
+        table.require_legible(record.cells[0] for record in filled[-count:])
         cause = f"it must have one row and one column for each state: {shortened(states)}"
         raise table.error(None, cause)
     known = np.full((count, count), np.nan)

@@ -58,7 +58,7 @@ def read_observations(
         step_column: The heading of the steps' numbers, or "none" to take rows in their order.
         symbol_column: The heading of the symbols.
         rows: Whether each row is a sequence for certain.
-        encoding: Of the text, such as "cp1251".
+        encoding: Of the text, such as "cp1251". A file that is plainly Unicode is read as such.
         delimiter: The character between cells, or "tab".
 
     Returns:
@@ -77,7 +77,9 @@ def read_observations(
     """
     hints = Hints(sequence_column, step_column, symbol_column, rows, encoding, delimiter)
     with opened(path, symbols, hints) as source:
-        return load(reader_for(source))
+        recording = load(reader_for(source))
+        source.require_legible(recording.names)
+        return recording
 
 
 def load(reader: Reader, progress: bool = False) -> Recording:

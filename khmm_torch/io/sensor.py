@@ -7,16 +7,25 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from khmm_torch.io import grid
-from khmm_torch.io.grid import MOST_STATES, MOST_SYMBOLS, sums_to
+from khmm_torch.io import axes, pairs, printed
+from khmm_torch.io.grid import (
+    MOST_STATES,
+    MOST_SYMBOLS,
+    Grid,
+    are_shares,
+    find_rows,
+    small_table,
+    sums_to,
+)
+from khmm_torch.io.labelling import Layout, split_labels
 from khmm_torch.io.labels import THOUSANDS, Labels, number
 from khmm_torch.io.table import Record, Table
+from khmm_torch.io.totals import without_totals
 from khmm_torch.runtime.storage import PathLike
 
-_TOTALS = {"total", "totals", "sum", "all", "grand total"}
-_TOTAL_ROUNDING = 0.02  # relative: a total of rounded percentages is itself rounded
+_JOINT_ROUNDING = 0.011  # relative: a whole table of rounded shares
+_SINGLE_PRECISION = 1e-6  # sums are no more exact than this, however many digits are printed
 _PERCENT_SUM = 10  # a faulty row that sums to more was meant to reach 100, and not 1
-_OBSERVED_FIRST = re.compile(r"(predict|observ|symbol|measured|output|reported)", re.IGNORECASE)
 
 
 class Sensor(NamedTuple):
@@ -41,19 +50,26 @@ def read_sensor(
     transpose: bool = False,
     counts: bool = False,
     symbols: Sequence[str] | None = None,
+    header: bool | None = None,
+    label_column: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
 ) -> Sensor:
     """Read a sensor's probabilities, percentages or counts from a table with a row per state.
 
-    Labels are optional. Titles, and rows and columns of totals, are left out.
+    Labels are optional. Titles, and rows and columns of totals, are left out. A table in long form,
+    with a row per state and symbol, and a matrix as NumPy, R or MATLAB print it are read too.
 
     Args:
         path: The file.
         transpose: Whether the table has a column per true state instead.
         counts: Whether the numbers are counts for certain, whatever they sum to.
         symbols: The Y labels of a file that has none. The default is 0, 1, and so on.
-        encoding: Of the text, such as "cp1251". The default is found from the file.
+        header: Whether the first row holds labels. The default is found from the file.
+        label_column: The heading of the column that holds the states, its number from 1, or "none".
+            The default is found from the file.
+        encoding: Of the text, such as "cp1251". The default is found from the file, and a file
+            that is plainly Unicode is always read as such.
         delimiter: The character between cells, or "tab". The default is found from the file.
 
     Returns:
@@ -70,40 +86,33 @@ def read_sensor(
         >>> sensor.states, sensor.matrix.tolist()
         (['idle', 'busy'], [[0.9, 0.1], [0.25, 0.75]])
     """
-    table = grid.small_table(path, encoding, delimiter)
-    notes = [table.describe()]
-    records = grid.find_grid(table, notes)
-    corner, across, down, body = grid.split_labels(records, transpose)
+    table = small_table(path, encoding, delimiter)
+    column = None if label_column is None else str(label_column)
+    notes: list[str] = []
+    found = _grid(table, Layout(header, column), notes)
+    notes.insert(0, table.describe())
+    table.require_legible(found.down + found.across)
+    found = without_totals(table, found, notes, unnamed=header is None and column is None)
+    body, down, across = found[:3]
     values = np.array([[_entry(table, record, cell) for cell in record.cells] for record in body])
-    if _ends_in_totals(values, across):
-        values, across = values[:, :-1], across[:-1]
-        notes.append("the column of totals was left out")
-    if _ends_in_totals(values.T, down):
-        values, down, body = values[:-1], down[:-1], body[:-1]
-        notes.append("the row of totals was left out")
-    if transpose:
+    turned = transpose or axes.has_states_across(table, found, values, counts or bool(column))
+    if turned:
         values, across, down = values.T, down, across
-    elif _OBSERVED_FIRST.match(corner) and not (counts or _are_shares(values)):
-        cause = f"the heading {corner!r} suggests that rows are symbols, so the matrix looks "
-        cause += "transposed: use --transpose-sensor, or --counts if rows are true states"
-        raise table.error(records[0].line, cause)
     height, width = values.shape
     if height > MOST_STATES or width > MOST_SYMBOLS:
         cause = f"it has {height} states and {width} symbols"
         raise table.error(None, f"{cause}; the limits are {MOST_STATES} and {MOST_SYMBOLS}")
-    kind, line = _kind(table, values, body, transpose, counts), "column" if transpose else "row"
+    kind, line = _kind(table, values, body, turned, counts), "column" if turned else "row"
     notes.append(f"{kind}, with a {line} for each of {height} true states, and {width} symbols")
     states, names = _names(table, down, across, symbols, values.shape, notes)
     return Sensor(values / values.sum(1, keepdims=True), states, names, notes)
 
 
-def _are_shares(values: np.ndarray) -> bool:
-    return sums_to(values, 1) or sums_to(values, 100)
-
-
-def _ends_in_totals(values: np.ndarray, labels: list[str]) -> bool:
-    named = bool(labels) and labels[-1].casefold() in _TOTALS
-    return named and np.allclose(values[:, :-1].sum(1), values[:, -1], rtol=_TOTAL_ROUNDING)
+def _grid(table: Table, layout: Layout, notes: list[str]) -> Grid:
+    records, layout = printed.plain_rows(table, layout)
+    records, columns_name = find_rows(table, records, notes)
+    long = pairs.pivoted(table, records, layout, notes)
+    return long or split_labels(table, records, layout, columns_name, notes)
 
 
 def _entry(table: Table, record: Record, cell: str) -> float:
@@ -117,7 +126,7 @@ def _entry(table: Table, record: Record, cell: str) -> float:
 
 def _kind(
     table: Table, values: np.ndarray, body: list[Record], transpose: bool, counts: bool
-) -> Literal["probabilities", "percentages", "counts"]:
+) -> Literal["probabilities", "percentages", "shares of all cases", "counts"]:
     sums, whole = values.sum(1), not (values % 1).any()
     lines = [None] * len(values) if transpose else [record.line for record in body]
     if not sums.all():
@@ -125,15 +134,17 @@ def _kind(
         raise table.error(lines[int(sums.argmin())], cause)
     marked = any(cell.endswith("%") for record in body for cell in record.cells)
     if not counts:
-        if sums_to(values, 1) and not marked:
+        if sums_to(values, 1) and not marked and not _columns_sum_better(values, body):
             return "probabilities"
         if sums_to(values, 100):
             return "percentages"
-        if _are_shares(values.T):
+        if are_shares(values.T):
             remedy = "leave out --transpose-sensor" if transpose else "use --transpose-sensor"
             remedy += "; if these are counts, use --counts" * whole
             cause = "it sums to one, or 100, over the states instead of the symbols"
             raise table.error(None, f"the matrix looks transposed: {cause}. If so, {remedy}")
+        if not whole and any(abs(values.sum() / total - 1) < _JOINT_ROUNDING for total in (1, 100)):
+            return "shares of all cases"
     _refuse_separators(table, body)
     if not counts and (marked or not whole):
         unit = 100 if sums.mean() > _PERCENT_SUM else 1
@@ -141,6 +152,13 @@ def _kind(
         cause = f"a state's entries sum to {sums[worst]:g}, not {unit}"
         raise table.error(lines[worst], f"{cause}; if they are weighted counts, use --counts")
     return "counts"
+
+
+def _columns_sum_better(values: np.ndarray, body: list[Record]) -> bool:
+    """Whether rounding explains how far the columns are from summing to one, but not the rows."""
+    decimals = max(len(re.split("[.,]", f"{cell}.")[1]) for x in body for cell in x.cells)
+    slack = max(len(values) * 0.5 / 10**decimals, _SINGLE_PRECISION)
+    return abs(values.sum(0) - 1).max() <= slack < abs(values.sum(1) - 1).max() / 2
 
 
 def _refuse_separators(table: Table, body: list[Record]) -> None:

@@ -44,7 +44,9 @@ class Source:
     @cached_property
     def table(self) -> Table:
         """Only the labels can settle whether blanks, or commas, set cells apart."""
-        table = Table(self.path, self.name, self.hints.encoding, self.hints.delimiter)
+        hints = self.hints
+        expected = [*self.labels.labels, *filter(None, hints.columns.values())]
+        table = Table(self.path, self.name, hints.encoding, hints.delimiter, expected)
         find = self.labels.find
         if table.delimiter is None:
             lines = [line for line in table.sample if line.strip()]
@@ -67,6 +69,10 @@ class Source:
         place = self.labels.find(cell)
         return place if place is not None else MISSING if is_absent(cell) else UNKNOWN
 
+    def require_legible(self, labels: Iterable[str]) -> None:
+        if "table" in vars(self):  # an array is never opened as text
+            self.table.require_legible(labels)
+
     def where(self, place: int) -> str:
         return f"{self.name}, line {self.table.line_of(int(place))}"
 
@@ -78,6 +84,7 @@ class Source:
         if labels == list(map(str, range(len(labels)))) and number(cell) == len(labels):
             remedy = "label the sensor's columns or use --symbols"
             advice = f". If the symbols are numbered from 1, {remedy}{advice}"
+        self.require_legible([symbol])
         cause = f"unknown symbol {symbol[:_LONGEST_QUOTE]!r}; "
         cause += f"the sensor's symbols are {shortened(labels)}"
         return UnknownSymbolError(f"{where}: {cause}{advice}", symbol=symbol)

@@ -1,36 +1,22 @@
 """A text table as people save it: finding its encoding and delimiter, and reading its rows."""
 
-import codecs
 import csv
 import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_BINARY = {
-    b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed",
-    b"%PDF": "a PDF",
-}
+from khmm_torch.io.encoding import checked_name, find_encoding
+
 # In order of preference: beside any of the others, a comma is a decimal mark.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 # The shares of lines that a delimiter needs: titles lack it, and a preferred one may lag the best.
 _LEAST_SHARE, _NEAR_BEST = 0.4, 0.8
 _HEAD_ROWS, _HEAD_BYTES = 200, 1 << 20  # a first look: long enough to get past any title
-# UTF-16 of Latin text has a zero in most bytes at one parity, and almost none at the other.
-_LEAST_ZEROS, _STRAY_ZEROS = 1 / 8, 1 / 20
 _COMMENT = re.compile("# |sep=", re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
@@ -48,12 +34,27 @@ class Record(NamedTuple):
 
 
 class Table:
-    """`delimiter` is None for a single column, and a space for columns set apart by blanks."""
+    """`delimiter` is None for a single column, and a space for columns set apart by blanks.
 
-    def __init__(self, path: Path, name: str, encoding: str | None, delimiter: str | None) -> None:
+    `labels` are those expected in the file, which are evidence for its encoding.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        name: str,
+        encoding: str | None,
+        delimiter: str | None,
+        labels: Sequence[str] = (),
+    ) -> None:
         self.path, self.name = path, name
-        self.encoding = self._checked_encoding(encoding) if encoding else self._find_encoding()
-        self._guessed = not encoding and self.encoding == "cp1252"
+        given = checked_name(encoding) if encoding else None
+        try:
+            self._found = find_encoding(path, given, labels)
+        except ValueError as error:
+            raise self.error(None, str(error)) from None
+        self.encoding = self._found.name
+        self._guessed = not given and not self.encoding.startswith("utf")
         with self._open() as file:
             self.sample = file.read(_HEAD_BYTES).splitlines()[:_HEAD_ROWS]
         if delimiter in ("tab", "\\t"):
@@ -64,6 +65,11 @@ class Table:
 
     def error(self, line: int | None, cause: str) -> ValueError:
         return ValueError(f"{self.name}{f', line {line}' if line else ''}: {cause}")
+
+    def require_legible(self, labels: Iterable[str]) -> None:
+        """Refuse labels that an uncertain encoding may have garbled. Other text does no harm."""
+        if self._found.rivals and (label := next((x for x in labels if not x.isascii()), None)):
+            raise self.error(None, self._found.doubt(label))
 
     def describe(self) -> str:
         names = _DELIMITERS | {" ": "spaces"}
@@ -91,6 +97,10 @@ class Table:
             wanted = (x for x in found if x.cells and not _COMMENT.match(x.cells[0]))
             return list(itertools.islice(wanted, most))
 
+    def text(self) -> str:
+        with self._open() as file:
+            return "\n".join(file.read().translate(_INVISIBLE).splitlines())
+
     def line_of(self, place: int) -> int:
         """The line on which a row starts. Only errors need it, so the file is read again."""
         with self.rows() as reader:
@@ -105,35 +115,6 @@ class Table:
             except UnicodeError:
                 cause = f"it is not {self.encoding} text: name its encoding with --encoding"
                 raise self.error(None, cause) from None
-
-    def _checked_encoding(self, encoding: str) -> str:
-        try:
-            "".encode(encoding)
-        except LookupError:
-            raise ValueError(f"unknown encoding {encoding!r}") from None
-        return codecs.lookup(encoding).name
-
-    def _find_encoding(self) -> str:
-        with open(self.path, "rb") as file:
-            head = file.read(4096)
-            for signature, kind in _BINARY.items():
-                if head.startswith(signature):
-                    raise self.error(None, f"it is {kind}: save the table as CSV")
-            for mark, encoding in _MARKS.items():
-                if head.startswith(mark):
-                    return encoding
-            if b"\0" in head:
-                fewer, more = sorted(zeros := [head[::2].count(0), head[1::2].count(0)])
-                if fewer > _STRAY_ZEROS * len(head) or more < int(_LEAST_ZEROS * len(head)):
-                    raise self.error(None, "it is not text: save the table as CSV")
-                return "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
-            file.seek(0)
-            try:
-                for _ in codecs.iterdecode(iter(lambda: file.read(_HEAD_BYTES), b""), "utf-8"):
-                    pass
-            except UnicodeDecodeError:
-                return "cp1252"
-        return "utf-8"
 
     def _find_delimiter(self) -> str | None:
         lines = [re.sub(r'"[^"]*"', "x", line) for line in self.sample if line.strip()]

@@ -1,0 +1,64 @@
+"""What a sensor's headings say: which axis holds the true states, and which the symbols."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from khmm_torch.io.grid import Grid, are_shares
+from khmm_torch.io.table import Table
+
+_SURELY_TRUE = re.compile(r"\b(states?|true|truth|actual|reference|from)\b")
+_TRUE = re.compile(rf"{_SURELY_TRUE.pattern}|\b(actuals|ref|gold|gt|expert|target|hidden|y test)\b")
+_SEEN = re.compile(r"\b(pred|observ|symbol|measured|output|reported|detected|device|sensor|obs\b)")
+_LABELS = re.compile(
+    r"\b(class|label|index|unnamed|name|category|row|stage|grade|status|code|expert|gold|y test)\b"
+)
+_PREDICTED = re.compile(r"\b(pred|observ|symbol|measured|output|reported)")
+
+
+def names_states(name: str) -> bool:
+    return bool(_TRUE.search(_spaced(name))) and not names_symbols(name)
+
+
+def names_symbols(name: str) -> bool:
+    return bool(_SEEN.search(_spaced(name)))
+
+
+def names_labels(heading: str, neighbours: Sequence[str]) -> bool:
+    """Whether a heading names an axis, and is not one label among its like, as in `true,false`."""
+    others = [_spaced(cell) for cell in neighbours]
+    kinds = [kind for kind in (_SURELY_TRUE, _SEEN, _LABELS) if kind.search(_spaced(heading))]
+    is_alone = any(not any(map(kind.search, others)) for kind in kinds)
+    return (is_alone and "false" not in " ".join(others)) or "\\" in heading
+
+
+def surely_names_labels(heading: str, neighbours: Sequence[str]) -> bool:
+    """Other names, such as `gold`, may as well be a class."""
+    is_sure = _SURELY_TRUE.search(_spaced(heading)) or _PREDICTED.search(_spaced(heading))
+    return bool(is_sure or "\\" in heading) and names_labels(heading, neighbours)
+
+
+def has_states_across(table: Table, grid: Grid, values: np.ndarray, settled: bool) -> bool:
+    """Whether both axes are named so. One name alone may be meant for either axis."""
+    symbols_down = names_symbols(grid.rows_name) or _only(names_symbols, grid.down, grid.across)
+    states_across = names_states(grid.columns_name) or _only(names_states, grid.across, grid.down)
+    if names_states(grid.rows_name) or (are_shares(values) and not are_shares(values.T)):
+        return False
+    if symbols_down and states_across:
+        return True
+    suspect = grid.rows_name if _PREDICTED.search(_spaced(grid.rows_name)) else ""
+    suspect = suspect or grid.columns_name * bool(_TRUE.fullmatch(_spaced(grid.columns_name)))
+    if suspect and not (settled or are_shares(values)):
+        cause = f"the heading {suspect!r} suggests that rows are symbols, so the matrix looks "
+        cause += "transposed: use --transpose-sensor, or --counts if rows are true states"
+        raise table.error(None, cause)
+    return False
+
+
+def _spaced(name: str) -> str:
+    return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z\d])", " ", name).casefold().strip()
+
+
+def _only(test: Callable[[str], bool], labels: list[str], others: list[str]) -> bool:
+    return len(labels) > 1 and all(map(test, labels)) and not any(map(test, others))
