@@ -8,13 +8,16 @@ import numpy as np
 from khmm_torch.io.grid import Grid, are_shares
 from khmm_torch.io.table import Table
 
-_SURELY_TRUE = re.compile(r"\b(states?|true|truth|actual|reference|from)\b")
-_TRUE = re.compile(rf"{_SURELY_TRUE.pattern}|\b(actuals|ref|gold|gt|expert|target|hidden|y test)\b")
-_SEEN = re.compile(r"\b(pred|observ|symbol|measured|output|reported|detected|device|sensor|obs\b)")
-_LABELS = re.compile(
-    r"\b(class|label|index|unnamed|name|category|row|stage|grade|status|code|expert|gold|y test)\b"
+_SURELY_TRUE = re.compile(
+    r"\b(states?|true|truth|actual|reference|from|zustand|[ée]tat|estado|stato|состояние|状[态態]|상태)\b"
 )
+_TRUE = re.compile(rf"{_SURELY_TRUE.pattern}|\b(actuals|ref|gold|gt|expert|target|hidden|y test)\b")
 _PREDICTED = re.compile(r"\b(pred|observ|symbol|measured|output|reported)")
+_SEEN = re.compile(rf"{_PREDICTED.pattern}|\b(detected|device|sensor|obs\b)")
+_LABELS = re.compile(
+    r"\b(class|label|index|id|unnamed|name|category|row|stage|grade|status|code|level|group|rater"
+    r"|scorer|annotator|manual|expert|gold|y test)\b"
+)
 
 
 def names_states(name: str) -> bool:
@@ -25,18 +28,15 @@ def names_symbols(name: str) -> bool:
     return bool(_SEEN.search(_spaced(name)))
 
 
-def names_labels(heading: str, neighbours: Sequence[str]) -> bool:
-    """Whether a heading names an axis, and is not one label among its like, as in `true,false`."""
-    others = [_spaced(cell) for cell in neighbours]
-    kinds = [kind for kind in (_SURELY_TRUE, _SEEN, _LABELS) if kind.search(_spaced(heading))]
-    is_alone = any(not any(map(kind.search, others)) for kind in kinds)
-    return (is_alone and "false" not in " ".join(others)) or "\\" in heading
+def is_heading(cell: str, neighbours: Sequence[str]) -> bool:
+    """Whether a cell names an axis, and is not one label among its like, as in `true,false`."""
+    is_alone = any(_stands_alone(kind, cell, neighbours) for kind in (_SURELY_TRUE, _PREDICTED))
+    return "\\" in cell or (is_alone and not any("false" in x.casefold() for x in neighbours))
 
 
-def surely_names_labels(heading: str, neighbours: Sequence[str]) -> bool:
-    """Other names, such as `gold`, may as well be a class."""
-    is_sure = _SURELY_TRUE.search(_spaced(heading)) or _PREDICTED.search(_spaced(heading))
-    return bool(is_sure or "\\" in heading) and names_labels(heading, neighbours)
+def may_be_heading(cell: str, neighbours: Sequence[str]) -> bool:
+    """Such words as "gold" may as well be a class."""
+    return _stands_alone(_LABELS, cell, neighbours)
 
 
 def has_states_across(table: Table, grid: Grid, values: np.ndarray, settled: bool) -> bool:
@@ -58,6 +58,10 @@ def has_states_across(table: Table, grid: Grid, values: np.ndarray, settled: boo
 
 def _spaced(name: str) -> str:
     return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z\d])", " ", name).casefold().strip()
+
+
+def _stands_alone(kind: re.Pattern, cell: str, neighbours: Sequence[str]) -> bool:
+    return bool(kind.search(_spaced(cell))) and not any(kind.search(_spaced(x)) for x in neighbours)
 
 
 def _only(test: Callable[[str], bool], labels: list[str], others: list[str]) -> bool:

@@ -32,7 +32,6 @@ _MOST_PIECES = 500  # of text beyond ASCII: more would not change the verdict
 _LEAST_BYTES = 8  # beyond ASCII: fewer follow some language's rules by chance
 _LEAST_LATIN_BYTES = 3  # the same, where the ASCII letters around them are evidence too
 _MOST_SHOWN, _LONGEST_SHOWN = 4, 20  # readings, and their characters, in a one-line message
-_LAST_OF_TWO_BYTES = "\u07ff"  # of UTF-8: Chinese and Korean code pages often make such pairs
 _END_OF_LATIN = "\u0250"
 # ASCII letters and half-width kana, and the share of them that a certain reading may have.
 _DOUBTFUL, _MOST_DOUBTFUL = re.compile("[a-zA-Z\uff61-\uff9f]"), 0.2
@@ -139,16 +138,17 @@ def _with_most_labels(readings: dict[str, str], labels: Sequence[str]) -> dict[s
 def _utf8_or_lookalike(
     sample: bytes, text: str, given: str | None, labels: Sequence[str]
 ) -> Encoding:
-    if max(text) > _LAST_OF_TWO_BYTES and not given:
-        return Encoding("utf-8")
-    others = _readings(sample, [given] if given else ["gbk", "cp949", "cp950"])
-    others = {name: x for name, x in others.items() if _is_spelled(name, x)}
+    """A few bytes of another code page may be valid UTF-8 by chance."""
+    is_jumbled = spelling.is_jumbled(text)
+    others = _readings(sample, [given] if given else list(CODE_PAGES))
     readings = _with_most_labels({"utf-8": text} | others, labels)
+    if "utf-8" not in readings:
+        return _likeliest(sample, readings)
     if given in readings:
-        return Encoding(given)
-    if len(readings) > 1 and spelling.is_jumbled(text):
-        return Encoding(next(iter(others)), (*others, "utf-8"))
-    return Encoding(next(iter(readings)))
+        is_spelled = any(_is_spelled(name, readings[given]) for name in CODE_PAGES)
+        return Encoding(given if is_jumbled or is_spelled else "utf-8")
+    rivals = [name for name, x in readings.items() if is_jumbled and _is_spelled(name, x)]
+    return Encoding("utf-8", ("utf-8", *rivals) if rivals else ())
 
 
 def _is_spelled(encoding: str, text: str) -> bool:
@@ -165,10 +165,15 @@ def _likeliest(sample: bytes, readings: dict[str, str]) -> Encoding:
     may_be_western = spelling.LOOSELY_WESTERN(western)
     if spelling.SURELY_WESTERN(western) or (may_be_western and not rivals):
         return Encoding(_WESTERN)
-    if len(spelled) == 1 and not may_be_western and _is_enough(sample, *spelled.values()):
+    is_alone = len(spelled) == 1 and not may_be_western and _is_enough(sample, *spelled.values())
+    if is_alone and readings[_ranked(sample, list(readings))[0]] in spelled.values():
         return Encoding(*spelled)
     likely = _ranked(sample, list(spelled or _distinct(readings)))
-    if may_be_western and _WESTERN not in likely:
+    if (
+        _WESTERN in readings
+        and _WESTERN not in likely[:2]
+        and (may_be_western or len(likely) < _MOST_SHOWN)
+    ):
         likely.insert(1, _WESTERN)
     return Encoding(likely[0], tuple(likely))
 

@@ -1,24 +1,22 @@
 """Which row and which column of a sensor hold labels, though these may be numbers.
 
-A verdict of None means that the file can be read either way, and the user is asked.
+Every way to read the table is weighed. The least surprising wins if no other comes near it.
 """
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from khmm_torch.io import totals
-from khmm_torch.io.axes import names_labels, names_symbols, surely_names_labels
-from khmm_torch.io.grid import Grid, are_codes, are_shares, are_words, counts_up, sums_to, values_of
-from khmm_torch.io.labels import folded, is_absent, number, shortened
+from khmm_torch.io import axes, surprise
+from khmm_torch.io.grid import Grid, are_codes, are_shares, are_words, counts_up
+from khmm_torch.io.labels import number, shortened
+from khmm_torch.io.surprise import COMMON, FAULT, RARE, UNUSUAL
 from khmm_torch.io.table import Record, Table
 
-_LARGEST_CODE, _SPECIAL_CODES = 12, (88, 97, 98, 99, 999)  # as classes, and "unknown", are numbered
-_DWARFED = 4  # codes sum to less than a line of counts by at least this factor
-
-Rows = list[list[str]]
+_CLEAR_LEAD = 2.5  # in surprise: the winner is then twelve times as likely as any other reading
+_MOST_PLACES = 6  # columns that are tried as the rows' labels
+_INDEX = re.compile(r"|id|index|unnamed: 0|no\.?|#", re.IGNORECASE)
 
 
 class Layout(NamedTuple):
@@ -44,226 +42,113 @@ class Layout(NamedTuple):
         return headings.index(name.strip().casefold())
 
 
+class Reading(NamedTuple):
+    """`place` is the column of the rows' labels, and `kept` are the columns of the matrix."""
+
+    has_header: bool
+    place: int | None
+    kept: list[int]
+
+    def labels(self, rows: list[list[str]]) -> tuple[list[str], list[str], str]:
+        """Those of the rows, those of the columns, and the corner."""
+        across = [rows[0][i] for i in self.kept if self.has_header]
+        if self.place is None:
+            return [], across, ""
+        column = [row[self.place] for row in rows]
+        return column[self.has_header :], across, column[0] * self.has_header
+
+
 def split_labels(
     table: Table, records: list[Record], layout: Layout, columns_name: str, notes: list[str]
 ) -> Grid:
-    place = layout.place(table, records[0])
-    if layout.label_column is None:
-        place = _later_labels(table, records)
-    rows = _rearranged([record.cells for record in records], place, notes)
-    has_header = _has_header(rows) if layout.header is None else layout.header
-    if has_header is None:
-        cause = f"{shortened(rows[0])} may be labels or a row of the matrix"
-        remedy = "use --sensor-header yes if they are labels, or else --sensor-header no"
-        raise table.error(records[0].line, f"{cause}: {remedy} (in Python, header=True or False)")
-    header, body = rows[0] if has_header else [], rows[has_header:]
-    has_sides: bool | None = place is not None
-    if not body or len(body[0]) == has_sides:
+    rows = [record.cells for record in records]
+    values = np.array([list(map(number, row)) for row in rows], float)
+    if not (readings := _readings(rows, values, layout, layout.place(table, records[0]))):
         raise table.error(None, "it holds no matrix of numbers beside its labels")
-    if place is None and layout.label_column is None:
-        has_sides = _has_row_labels(header, body)
-    if has_sides is None:
-        raise _column_in_doubt(table, body, 0)
-    down, corner = [row[0] for row in body if has_sides], "".join(header[:has_sides])
-    for axis, labels in (("rows", down), ("columns", header[has_sides:])):
+    surprises = np.array([_surprise(reading, rows, values) for reading in readings])
+    best = readings[surprises.argmin()]
+    near = [x for x, y in zip(readings, surprises, strict=True) if y < min(surprises) + _CLEAR_LEAD]
+    # A faulty cell is reported first, since no option would mend it.
+    if len(near) > 1 and not np.isnan(values[best.has_header :, best.kept]).any():
+        raise table.error(records[0].line, _question(rows, near))
+    down, across, corner = best.labels(rows)
+    spare = sorted(set(range(len(rows[0]))) - {best.place, *best.kept})
+    notes += [f"column {i + 1} was left out" for i in spare]
+    for axis, labels in (("rows", down), ("columns", across)):
         if labels and not are_words(labels):
             notes.append(f"the numbers {shortened(labels)} were taken as the {axis}' labels")
-    lines = zip(records[has_header:], body, strict=True)
-    numbers = [record._replace(cells=row[has_sides:]) for record, row in lines]
+    body = [x._replace(cells=[x.cells[i] for i in best.kept]) for x in records[best.has_header :]]
     rows_name, *more = re.split(r"[\\/]", corner, maxsplit=1)
-    return Grid(numbers, down, header[has_sides:], rows_name, "".join(more) or columns_name)
+    return Grid(body, down, across, rows_name, "".join(more) or columns_name)
 
 
-def _are_labels(cells: Sequence[str], others: np.ndarray) -> bool | None:
-    """Of a row or a column of numbers. The rows of `others` are the lines parallel to it."""
-    if not are_codes(cells) or len(cells) < 2 or len(others) < 2:
-        return False
-    [codes] = values_of([cells])
-    plain = codes[(codes >= 0) & ~np.isin(codes, _SPECIAL_CODES)]
-    is_small, steps = plain.max(initial=0) <= max(_LARGEST_CODE, len(cells)), np.diff(codes)
-    if is_small and codes.min() < 0 <= others.min():
-        return True
-    if _is_stochastic(np.vstack([codes, others])):
-        return False
-    if _is_stochastic(others) and ((others % 1).any() or counts_up(cells)):
-        return True
-    leaves_square, is_square = len(others) == len(cells), len(others) + 1 == len(cells)
-    is_dwarfed = _DWARFED * plain.sum() <= (np.min if is_square else np.median)(others.sum(1))
-    is_dwarfed &= ((codes < others.max(0)) | np.isin(codes, _SPECIAL_CODES)).all()
-    if len(cells) == 2:
-        return None if counts_up(cells) and is_dwarfed else False
-    if (leaves_square or len(cells) > 3) and steps.min() == steps.max() > 0:
-        return None if is_dwarfed or (counts_up(cells) and leaves_square) or not is_small else False
-    is_likely = counts_up(cells) or leaves_square or (_rise(cells) and not is_square)
-    return None if is_dwarfed and is_small and is_likely else False
+def _readings(
+    rows: list[list[str]], values: np.ndarray, layout: Layout, given: int | None
+) -> list[Reading]:
+    """Beside the labels, columns of remarks and a data frame's index are left out."""
+    (top, *body), every = rows, range(len(rows[0]))
+    blank = np.flatnonzero(np.isnan(values[1:]).all(0)).tolist() if len(body) > 1 else []
+    text = [i for i in blank if not all(surprise.is_gap(row[i]) for row in body)]
+    has_index = _INDEX.fullmatch(top[0]) and are_codes([row[0] for row in body])
+    named = [i for i in every[:_MOST_PLACES] if axes.is_heading(top[i], top[:i] + top[i + 1 :])]
+    distinct = [i for i in text if len({row[i] for row in body}) == len(body)]
+    others = distinct or [None, 0, 1 if has_index else 0, every[-1], *text]
+    places = [*dict.fromkeys([*others[:_MOST_PLACES], *named])]
+    readings = []
+    for has_header in (False, True) if layout.header is None else (layout.header,):
+        for place in places if layout.label_column is None else [given]:
+            spare = {place, *text, *[0] * bool(has_index and has_header and place)}
+            kept = [i for i in every if place is None or i not in spare]
+            readings += [Reading(has_header, place, kept)] * (bool(kept) and len(rows) > has_header)
+    return readings
 
 
-def _are_row_labels(cells: Sequence[str], rest: np.ndarray) -> bool | None:
-    """Beside a symmetric sensor, the labels 0 and 1 pass for a column of a transposed one."""
-    is_spare = are_shares(rest) and not are_shares(np.c_[values_of([cells]).T, rest])
-    return (is_spare and len(cells) > 1 and counts_up(cells)) or _are_labels(cells, rest.T)
+def _surprise(reading: Reading, rows: list[list[str]], values: np.ndarray) -> float:
+    has_header, place, kept = reading
+    (down, across, corner), matrix = reading.labels(rows), values[has_header:, kept]
+    total = surprise.of_matrix(matrix) + surprise.of_labels(down) + surprise.of_labels(across, down)
+    total += (UNUSUAL if are_words(down) else RARE) * bool(place)
+    if down and across:
+        total += _of_corner(corner) + COMMON * (are_words(down) != are_words(across))
+    elif (labels := down or across) and not are_words(labels):
+        # Numbers that label one axis alone are known by counting up beside a finished matrix.
+        is_whole = not place and (are_shares(matrix.T) or len(matrix) == len(across))
+        total += -RARE if counts_up(labels) and (is_whole or are_shares(matrix)) else UNUSUAL
+    for labels in filter(None, (down, across)):
+        total += max(_of_name(labels[i], labels) for i in (0, -1))
+    return total
 
 
-def _are_named_labels(
-    heading: str, neighbours: Sequence[str], cells: Sequence[str], others: np.ndarray
-) -> bool:
-    """Whether a line's heading says that it holds labels, and its numbers allow that."""
-    if surely_names_labels(heading, neighbours):
-        return not _is_stochastic(np.vstack([values_of([cells]), others])) or are_codes(cells)
-    is_ordered = counts_up(cells) or (_rise(cells) and len(others) == len(cells))
-    is_likely = len(others) > 1 and (is_ordered or _are_labels(cells, others) is not False)
-    return names_labels(heading, neighbours) and is_likely
+def _of_corner(corner: str) -> float:
+    if (value := number(corner)) is not None:
+        return (
+            2 * FAULT if value else RARE
+        )  # labels that were joined to an array leave a zero there
+    return (
+        -UNUSUAL
+        if not corner
+        else RARE * surprise.is_gap(corner) + COMMON * axes.names_symbols(corner)
+    )
 
 
-def _rise(cells: Sequence[str]) -> bool:
-    return are_codes(cells) and bool((np.diff(values_of([cells])) > 0).all())
+def _of_name(label: str, labels: list[str]) -> float:
+    """A word such as "state" heads the labels, and is hardly one of them."""
+    others = [x for x in labels if x != label]
+    return FAULT if axes.is_heading(label, others) else UNUSUAL * axes.may_be_heading(label, others)
 
 
-def _is_stochastic(values: np.ndarray) -> bool:
-    return are_shares(values) or are_shares(values.T)
-
-
-def _is_entry(cell: str) -> bool:
-    """A number, or what a spreadsheet puts in the place of one."""
-    is_gap = is_absent(cell) and cell.casefold() != "none"
-    return number(cell) is not None or cell.startswith("#") or is_gap
-
-
-def _shared(first: Sequence[str], second: Sequence[str]) -> bool:
-    """Whether two axes have much the same labels. A class may never be predicted, or never true."""
-    ones, others = set(map(folded, first)), set(map(folded, second))
-    distinct = len(ones) == len(first) and len(others) == len(second)
-    return distinct and len(ones & others) >= max(2, min(len(ones), len(others)) - 1)
-
-
-def _has_header(rows: Rows) -> bool | None:
-    (corner, *across), sides = rows[0], [row[0] for row in rows[1:]]
-    if not sides or not corner or all(number(cell) is None for cell in across):
-        return bool(sides)
-    values = values_of(rows)
-    if not all(map(_is_entry, across)):  # words among numbers, as in 1,2,3+ or 0,1,Total
-        places = [i for i, cell in enumerate(rows[0]) if not _is_word(cell)]
-        numbers = [rows[0][i] for i in places]
-        if _shared(across, sides) or surely_names_labels(corner, sides) or counts_up(numbers):
-            return True
-        is_named = _is_word(corner) and (not are_words(sides) or sides[-1] == across[-1])
-        return is_named or _are_labels(numbers, values[1:, places]) is not False
-    if number(corner) is None or are_words(sides):
-        return _has_header_above_labels(corner, across, sides, values[:, 1:])
-    below = values[1:]
-    if counts_up(rows[0]) and len(sides) > 1 and (len(sides) == len(rows[0]) or sums_to(below, 1)):
-        return True
-    if not number(corner) and _shared(across, sides) and not _is_stochastic(values):
-        # Labels that were joined to an array have a zero in the corner.
-        verdict = _are_labels(across, below[:, 1:])
-        is_likely = _rise(sides) and below[:, 1:].max() > max(values[0].max(), _LARGEST_CODE)
-        return None if verdict is False and is_likely else verdict
-    return _are_labels(rows[0], below)
-
-
-def _has_header_above_labels(
-    corner: str, across: list[str], sides: list[str], values: np.ndarray
-) -> bool | None:
-    top, below, leaves_square = values[:1], values[1:], len(sides) == len(across)
-    if _shared(across, sides) or _are_named_labels(corner, sides, across, below):
-        return True
-    if not are_codes(across) or (_is_entry(corner) and not are_words(sides)):
-        return False
-    verdict = _are_labels(across, below)
-    if not are_words(sides):  # the corner is a name, unless it is a class as in none,1,2
-        is_a_row = len(values) == len(across) and verdict is False and top.max() > _LARGEST_CODE
-        return None if is_a_row else True
-    if sums_to(below, 1) and not sums_to(top, 1):
-        return True
-    if sums_to(values, 1):  # 0,1 may be labels, or a state that is always seen as one symbol
-        is_bare = all(map(str.isdecimal, across))
-        return None if is_bare and leaves_square and (below % 1).any() else False
-    if verdict is False and counts_up(across) and len(across) > 2 and len(sides) > 1:
-        return None
-    return True if verdict is None and counts_up(across) and leaves_square else verdict
-
-
-def _has_row_labels(header: list[str], body: Rows) -> bool | None:
-    sides, values = [row[0] for row in body], values_of(body)
-    rest, (corner, *across) = values[:, 1:], header or ["0"]
-    leaves_square = len(sides) == rest.shape[1]
-    if are_words(sides) or not corner:
-        return True
-    if _are_named_labels(corner, across, sides, rest.T):
-        return True
-    is_named = number(corner) is None and not are_words(across)
-    if _shared(sides, across):
-        return True if is_named or leaves_square or not _is_stochastic(values) else None
-    if not all(map(_is_entry, sides)):  # words among numbers
-        is_total = sides[-1].casefold() in totals.NAMES
-        return is_named or is_total or (leaves_square and len(sides) > 2) or are_shares(rest)
-    verdict = _are_row_labels(sides, rest)
-    if is_named and are_codes(sides) and not are_shares(values):
-        is_likely = verdict is not False or leaves_square or counts_up(sides)
-        return is_likely or (None if len(sides) != len(header) else False)
-    return verdict
-
-
-def _later_labels(table: Table, records: list[Record]) -> int | None:
-    """The place of the rows' labels, if they stand in the last column or behind an index."""
-    top, *body = rows = [record.cells for record in records]
-    if len(body) < 1 or len(top) <= 2:
-        return None
-    columns, text = list(zip(*body, strict=True)), _text_columns(rows)
-    named = [i for i, x in enumerate(top) if _heads_states(x, top[:i] + top[i + 1 :])]
-    distinct = [i for i in text if len(set(columns[i])) == len(body)]
-    if choices := [i for i in named if i in distinct] + distinct:
-        return choices[0] or None
-    if surely_names_labels(top[0], top[1:]):
-        return None
-    has_index = not top[0] and are_codes(columns[0])
-    place = 1 if has_index else len(top) - 1
-    if not (has_header := not all(map(_is_entry, top)) or has_index):
-        body = rows
-    cells, others = [row[place] for row in body], [x for i, x in enumerate(top) if x and i != place]
-    values = values_of(body)[:, has_index:]
-    rest = np.delete(values, place - has_index, 1)
-    if not are_codes(cells) or are_shares(values) or len(rest.T) < 2:
-        return None
-    verdict = _are_row_labels(cells, rest)
-    stands_out = has_header and number(top[place]) is None and not any(map(_is_word, others))
-    is_framed = stands_out and _shared(cells, others) and (has_index or {*cells} <= {*others})
-    if place in named and (stands_out or _are_named_labels(top[place], others, cells, rest.T)):
-        return place
-    if verdict or is_framed or (stands_out and verdict is None and has_index):
-        return place
-    first = [row[0] for row in body]
-    is_likelier = has_index or _are_labels(first, values[:, 1:].T) is False
-    is_regular = stands_out or (counts_up(cells) and (len(cells) > 2 or len(rest.T) == 2))
-    if verdict is None and is_likelier and is_regular:
-        raise _column_in_doubt(table, body, place)
-    return None
-
-
-def _is_word(cell: str) -> bool:
-    return number(cell) is None
-
-
-def _heads_states(heading: str, neighbours: list[str]) -> bool:
-    return not names_symbols(heading) and names_labels(heading, neighbours)
-
-
-def _text_columns(rows: Rows) -> list[int]:
-    columns = zip(*rows[1:], strict=True)
-    return [i for i, column in enumerate(columns) if not any(map(_is_entry, column))]
-
-
-def _rearranged(rows: Rows, place: int | None, notes: list[str]) -> Rows:
-    """The labels go first. Columns of remarks, and a data frame's index, are left out."""
-    top, first = rows[0], place or 0
-    spare = set(_text_columns(rows) if len(rows) > 2 else []) | ({0} if not top[0] else set())
-    notes += [f"column {i + 1} was left out" for i in sorted(spare - {first})]
-    order = [first, *(i for i in range(len(top)) if i != first and i not in spare)]
-    return [[row[i] for i in order] for row in rows]
-
-
-def _column_in_doubt(table: Table, body: Rows, place: int) -> ValueError:
-    cells = shortened([row[place] for row in body])
-    cause = f"column {place + 1} ({cells}) may hold the rows' labels or entries of the matrix"
-    remedy = f"use --label-column {place + 1} if they are labels, or else --label-column none"
-    return table.error(None, f"{cause}: {remedy} (in Python, label_column=)")
+def _question(rows: list[list[str]], near: list[Reading]) -> str:
+    questions = []
+    if len({reading.has_header for reading in near}) > 1:
+        questions.append(
+            f"the row {shortened(rows[0])} may hold labels or entries: use --sensor-header yes if "
+            "they are labels, or else --sensor-header no (in Python, header=True or False)"
+        )
+    if len(places := {reading.place for reading in near}) > 1:
+        columns = {i + 1: [row[i] for row in rows] for i in places if i is not None}
+        options = [f"--label-column {i} if they are {shortened(x)}" for i, x in columns.items()]
+        questions.append(
+            f"the rows' labels are uncertain: use {', or '.join(options)}, or --label-column none "
+            "if there are none (in Python, label_column=)"
+        )
+    return "; and ".join(questions)

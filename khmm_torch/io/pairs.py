@@ -11,7 +11,8 @@ from khmm_torch.io.labels import number, shortened
 from khmm_torch.io.table import Record, Table
 
 _AMOUNT = re.compile(
-    r"freq(uency)?|n|counts?|size|number|value|weight|cases|p|prob(ability)?|prop(ortion)?|percent",
+    r"freq(uency)?|n|counts?|size|number|value|weight|cases"
+    r"|p|prob(ability)?|prop(ortion)?|percent(age)?|share|rate",
     re.IGNORECASE,
 )
 _PAIR_AND_AMOUNT = 3
@@ -58,12 +59,14 @@ def _has_header(records: list[Record]) -> bool:
 
 
 def _places(names: list[str], columns: list[tuple[str, ...]]) -> tuple[int, int, int] | None:
-    """Of the pair and its amount. An index, and further amounts, are passed over."""
+    """Of the pair and its amount. An index, and further columns, are passed over."""
     places = list(range(len(names)))
     if len(places) > _PAIR_AND_AMOUNT and not names[0] and any(names) and are_codes(columns[0]):
         del places[0]
     amounts = [i for i in places if _AMOUNT.fullmatch(names[i])] or places[-1:]
     pair = [i for i in places if i not in amounts]
+    if len(pair) > 2 and _AMOUNT.fullmatch(names[amounts[0]]):
+        pair = [i for i in pair if len(set(columns[i])) > 1 or number(columns[i][0]) is not None]
     return (pair[0], pair[1], amounts[0]) if len(pair) == 2 else None
 
 

@@ -9,6 +9,7 @@ from khmm_torch.io.labels import number
 from khmm_torch.io.table import Record, Table, tidy
 
 _SCALAR = re.compile(r"(?:np\.\w+\d|tensor)\(([-+.\deE]+)\)")
+_PROMPT = re.compile(r"^#.*|^Out ?\[\d+\]:", re.MULTILINE)
 _CALL = re.compile(r"[A-Za-z_][\w.]*(?=[(\[])")
 _KEYWORD = re.compile(r",\s*(?:dtype|device|grad_fn|requires_grad|shape|size)=(?:\(.*?\)|[^,)]*)")
 _BRACKETS = str.maketrans("({)}", "[[]]")
@@ -16,10 +17,12 @@ _MATRIX = re.compile(
     r"^(?:[^\n\[]*[=:])?[ \t]*(\[(?:[-+.,;…\d\s\[\]eE]|nan|inf)*\])[ \t;,]*$",
     re.IGNORECASE | re.MULTILINE,
 )
-_ROW = re.compile(r"\[([^\[\]]*)\]")
+_ROW, _OPENING = re.compile(r"\[([^\[\]]*)\]"), re.compile(r"\[\s*\[")
 _CONTINUED = re.compile(r"\.\.\.[ \t]*\n")  # MATLAB's mark at the end of a line
 _R_INDEX = re.compile(r"^\s*\[(1,\]\s+[-\d]|,1\]\s)")
 _R_ROW, _R_COLUMN = re.compile(r"\[\d+,\]"), re.compile(r"\[,\d+\]")
+_R_TYPES = re.compile(r"(<\w{3}> ?)+")  # a tibble's second line
+_R_STATISTICS = re.compile(r"Overall Statistics|Accuracy : .*")  # what caret prints below
 _MATLAB_BLOCK = re.compile(r"Columns? \d+( (through|to|and) \d+)?:?")
 _MATLAB_SCALE = re.compile(r"(\d\.\d+e[+-]\d+) \*")
 _PANDAS_FOOTER = re.compile(r"(Name: .*)?dtype: \w+|\[\d+ rows x \d+ columns\]")
@@ -34,8 +37,7 @@ def plain_rows(table: Table, layout: Layout) -> tuple[list[Record], Layout]:
     records = table.records(None)
     if table.delimiter != " ":
         return records, layout
-    records = [x for x in records if not _PANDAS_FOOTER.fullmatch(" ".join(x.cells))]
-    records = _filled_in(_joined_by_label(_joined_by_place(_scaled(records))))
+    records = _filled_in(_joined_by_label(_joined_by_place(_scaled(_without_extras(records)))))
     kept = [x for x in records if not all(map(_R_COLUMN.fullmatch, x.cells))]
     bare = [x._replace(cells=x.cells[bool(_R_ROW.fullmatch(x.cells[0])) :]) for x in kept]
     return bare, layout.without(header=kept != records, row_labels=bare != kept)
@@ -43,13 +45,15 @@ def plain_rows(table: Table, layout: Layout) -> tuple[list[Record], Layout]:
 
 def _in_brackets(table: Table) -> list[Record]:
     """The rows of a matrix in brackets, or none if the file is of another kind."""
-    text = re.sub(r"(?m)^#.*", "", table.text())
+    text = _PROMPT.sub("", table.text())
     text = _CALL.sub("", _KEYWORD.sub(_line_ends, _SCALAR.sub(r"\1", text))).translate(_BRACKETS)
-    found = max(_MATRIX.finditer(text), key=lambda match: len(match[1]), default=None)
-    if not found:
+    matches = list(_MATRIX.finditer(text))
+    if not (found := max(matches, key=lambda match: len(match[1]), default=None)):
         return []
-    outside = (text[: found.start()] + text[found.end() :]).splitlines()
-    if any(len(cells := _cells(line)) > 1 and all(_are_numbers(cells[1:])) for line in outside):
+    if (nested := sum(len(_OPENING.findall(match[1])) for match in matches)) > 1:
+        raise table.error(None, "it holds several matrices: keep only the sensor")
+    outside = map(_cells, (text[: found.start()] + text[found.end() :]).splitlines())
+    if not nested and any(len(cells) > 1 and all(_are_numbers(cells[1:])) for cells in outside):
         return []
     matrix, first_line = found[1], text.count("\n", 0, found.start(1)) + 1
     rows = list(_ROW.finditer(matrix))
@@ -58,8 +62,6 @@ def _in_brackets(table: Table) -> list[Record]:
         rows = list(re.finditer(r"([^\[\];\n]+)", matrix))
     if re.search(r"\.\.\.|…", matrix):
         raise table.error(None, ABRIDGED)
-    if re.search(r"\]\s*\][\s,]*\[\s*\[", matrix):
-        raise table.error(None, "it holds several matrices: keep only the sensor")
     table.delimiter = "," if "," in matrix else " "
     lines = [first_line + found[1].count("\n", 0, row.start()) for row in rows]
     return [Record(_cells(x[1]), i, lines[i]) for i, x in enumerate(rows) if _cells(x[1])]
@@ -75,6 +77,17 @@ def _cells(row: str) -> list[str]:
 
 def _are_numbers(cells: list[str]) -> list[bool]:
     return [number(cell) is not None for cell in cells]
+
+
+def _without_extras(records: list[Record]) -> list[Record]:
+    kept = []
+    for record in records:
+        cells = record.cells[record.cells[0] in ("##", "#>") :]  # as knitr marks output
+        if _R_STATISTICS.fullmatch(line := " ".join(cells)) and len(kept) > 2:
+            break
+        if cells and not (_PANDAS_FOOTER.fullmatch(line) or _R_TYPES.fullmatch(line)):
+            kept.append(record._replace(cells=cells))
+    return kept
 
 
 def _scaled(records: list[Record]) -> list[Record]:

@@ -92,7 +92,7 @@ def read_sensor(
     found = _grid(table, Layout(header, column), notes)
     notes.insert(0, table.describe())
     table.require_legible(found.down + found.across)
-    found = without_totals(table, found, notes, unnamed=header is None and column is None)
+    found = without_totals(table, found, notes, counts)
     body, down, across = found[:3]
     values = np.array([[_entry(table, record, cell) for cell in record.cells] for record in body])
     turned = transpose or axes.has_states_across(table, found, values, counts or bool(column))

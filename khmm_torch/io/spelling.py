@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 # Signs that Western text has beside its words. Each is a letter in some other code page.
 _SIGNS = re.compile(
-    r"(?<![^\W\d])(?:[ckdmµ]?m|ft|in|s|R|[Cc]hi)?[²³](?![^\W\d])|(?<![^\W\d])[Nn]?[ºª](?![^\W\d])"
+    r"(?<![^\W\d])(?:[ckdmµ]?[mM]|ft|in|s|R|[Cc]hi)?[²³](?![^\W\d])|(?<![^\W\d])[Nn]?[ºª](?![^\W\d])"
     r"|(?<![^\W\d])µ(?=[a-zA-Z]{0,3}\b)|[¿¡](?=[A-ZÁÉ].*[a-z]|qu|c[oóuá])"
-    r"|(?<![^\W\d])[±£¥§©¼½¾×÷‰†•¢¬]+(?![^\W\d])|°(?![a-z])|(?<=[a-zA-Z])[®™…]\B|\B…"
+    r"|(?<![^\W\d])[±£¥§©¼½¾×÷‰†•¢¬]+(?![^\W\d])|°(?![a-z]{2})|\b[A-Z]×[a-zA-Z]\b|(?<=[a-zA-Z])[®™…]\B|\B…"
     r"|(?<![^\W\d])(?:[«“‘]|„(?=.*[“”])|‚(?=.*[‘’]))"
-    r"|[»“”‘](?![^\W\d])|(?<=[lL])·(?=[lL])|\B·\B|[’´–—€\xa0\xad]"
+    r"|[»“”‘](?![^\W\d])|(?<=[lL])·(?=[lL])|\B·\B|[’´–—\xa0\xad]|€(?![A-Z])"
 )
 _WORD = re.compile(r"[a-zA-Z\x80-\U0010ffff]+")
+_MIXING = {"COMBINING", "MICRO", "MODIFIER", "CJK", "HIRAGANA", "KATAKANA", "HANGUL"}  # with Latin
+_NATIONAL = ("gb2312", "big5", "shift_jis")
 _HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
 
 
@@ -45,14 +47,14 @@ def _latin(free: str, never: str = "$^", bound: str = "", company: str = "$^") -
 
 
 # The bound letters are those whose bytes spell common letters of Central Europe, or of DOS.
-_IBERIAN = "á(e(?!z)|[ao])|([aoun]|ei)á$|^á[jk]|[áéíóú].*[áéíóú]|^[^a-z]{2}$"
+_IBERIAN = "á(e(?!z)|[ao])|([aoun]|ei)á$|^á([djk]|v[^i]|ra[^b]|s[^ip])|[áéíóú].*[áéíóú]|^[^a-z]{2}$"
 _GERMAN = _latin("äöüßé", "^ß|[äöü]{3}|^[^a-z]ß$")
 _FRENCH = _latin(
     "éô",
-    "ô[aeiou]|^[^a-z]{2}$|[kwy].*[âèê]|[âèê].*[kw]|[csr]z.*ê|ê.*[aoy]$",
+    "ô[aeiou]|^[^a-z]{2}$|[kwy].*[âèê]|[âèê].*[kw]|[csr]z.*ê|ê.*[aoy]$|ijà|^è[^rm]|è[jk]",
     "àâçèêëîïùûœ",
     "è(?=([bcdfgpqtv][rl]|ch|gn|[gq]u|th|[b-z])e|s$)(?<![aeo]è)|ç[aouâû]|(^|[lj])à$|où$|[aeou][ëï]"
-    "|œ(?=u|il|d|so|n[oa])|(^|[rftbunvh]|mp)êt|[mrl]êm|[mrfvp]êl|[hgr]ên|rêv|(cr|gu)êp|[pbr]êch|vêq"
+    "|œ(?=u|il|d|so|n[oa])|(^|[rftbunvhc]|mp)êt|[mrl]êm|[mrfvp]êl|[hgr]ên|rêv|(cr|gu)êp|[pbr]êch|vêq"
     "|([ao]|g)ît|aî[nc]|^îl|[db]î[mn]|oû[tl]|[sm]ûr|brûl|(^f|fl|ff)ût|[bm]ûch|eûn|^(d|cr)û$"
     "|(^[bpghm]|ch|é)ât|âtre|âch|grâc|^â[gmnp]|^(m|p|r|ch|c)â[lbp]|crân",
 )
@@ -65,19 +67,23 @@ _PORTUGUESE = _latin(
     "|ên[cdiegtu]|êm[ieao]|[tv]êm$|ês$|^êx|(voc|beb|^[vld]|qu|mit|rev)ê$",
 )
 _ITALIAN = _latin(
-    "é", "[kwjy]", "àèìòù", "([trlpi]à|(^|ff|io|t|pi)è|(d|^s|os|^l)ì|[rlpiu]ò|[itgrsn]ù)$"
+    "é",
+    "[kwjy]",
+    "àèìòù",
+    "([trlpi]à|(^|ff|io|t|pi)è|(d|^s|os|^l)ì|[rlpiu]ò|(i|t|^s|ss|^per|ag|men)ù)$",
 )
 _CATALAN = _latin(
     "éíóúü",
     "[àèéíòóú].*[àèéíòóú]|[kw]|^[^a-z]{2}$",
     "àçèïò",
-    "à(?=[^aeo])|(?<![aeiou])[èò](?=[^aeiou])(?<!^.)|[iu]è(?=nc)|(qu|rc)è$|ç(?=[aouà])|[aeou]ï",
+    "à(?=[^aeo])|(tj|[clnrx])à$|(?<![aeiou])[èò](?=[^aeiou])(?<!^.)|^è(?=[pxs])|[iu]è(?=nc)"
+    "|(qu|rc)è$|ixò$|ç(?=[aouà])|(a|[ae]n|[aeo]r|li)ç$|[aeou]ï",
 )
 _DUTCH = _latin("éöü", "^[^a-z]{2}$", "ëï", "[aeiou][ëï]")
 _SWEDISH = _latin("åäöé", "å[åäö]|[äö]å")
 _DANISH = _latin(
     "åé",
-    "[wz]|[åæø]{2}",
+    "[wz]|[åæø]{2}|[aeiou].+æs$",
     "æø",
     "(?<![eiou])[æø](?=[^aeiouí])|(^[skmd]?|fr|lj|ms|[dn]b)ø(e[rnt]?)?$|(kn|tr|^[lf])æ(e[rt])?$|øy",
 )
@@ -132,7 +138,7 @@ def _everyday(encoding: str, *ranges: tuple[int, int]) -> Spelling:
 
 
 _JAPANESE = _everyday("euc_jp", (0xA1A1, 0xA5F6), (0xB0A1, 0xCFD3), (0x8EA6, 0x8EDF))
-SURELY_WESTERN = one_of(*WESTERN)
+SURELY_WESTERN = mixture(*WESTERN)
 LOOSELY_WESTERN = mixture(_latin("ß-öø-ÿœšž"))
 CODE_PAGES: dict[str, Spelling] = {
     "cp1252": one_of(*WESTERN, _ICELANDIC),
@@ -152,19 +158,21 @@ CODE_PAGES: dict[str, Spelling] = {
     "cp1256": one_of(_ARABIC),
     "cp1257": one_of(*_BALTIC),
     "cp874": one_of(_THAI),
-    "cp850": SURELY_WESTERN,
-    "mac-roman": SURELY_WESTERN,
+    "cp850": one_of(*WESTERN),
+    "mac-roman": one_of(*WESTERN),
 }
 """The most used first."""
 
 
 def is_jumbled(text: str) -> bool:
-    """Whether a word opens with an accent, or mixes alphabets beyond ASCII."""
+    """Whether a word mixes alphabets, or has a stray accent or a character that hardly anyone uses."""
     for word in words(text):
-        letters = [x for x in word if x.isalpha() and not x.isascii()]
-        scripts = {unicodedata.name(x, "?").split()[0] for x in letters}
         kinds = [unicodedata.category(x) for x in word]
-        is_stray = "Mn" in kinds and not any(map(str.isalpha, word[: kinds.index("Mn")]))
-        if len(scripts) > 1 or is_stray or {"Cn", "Cc"} & set(kinds):
+        names = [unicodedata.name(x, "?") for x in word if unicodedata.category(x)[0] in "LM"]
+        scripts = {name.split()[0] for name in names} - _MIXING
+        is_stray = kinds[0] == "Mn" or bool({"Cn", "Cc", "Co"} & set(kinds))
+        han = [x for x in word if unicodedata.name(x, "").startswith("CJK")]
+        is_rare = any(not any(x.encode(name, "ignore") for name in _NATIONAL) for x in han)
+        if is_stray or is_rare or (len(scripts) > 1 and scripts != {"LATIN", "GREEK"}):
             return True
     return False

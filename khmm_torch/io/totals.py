@@ -1,59 +1,80 @@
-"""Leaving out a table's row and column of totals."""
+"""Leaving out a table's margins: its totals, and statistics such as each class's recall."""
+
+import re
 
 import numpy as np
 
 from khmm_torch.io.grid import Grid, are_shares, values_of
 from khmm_torch.io.table import Table
 
-_SURE_NAMES = {"total", "totals", "sum", "grand total", "row total", "column total"}
-NAMES = _SURE_NAMES | {"all"}  # pandas' word, which is also a disease
+_TOTAL = re.compile(
+    r"((grand|row|col|column)[ _.]?)?(totals?|sums?)|all|support"
+    r"|summe|gesamt(ergebnis)?|totale|totaal|somme|suma|итого|всего|[合总總][计計]|합계",
+    re.IGNORECASE,
+)
+_STATISTIC = re.compile(r"class\.error|recall|precision|accuracy|sensitivity", re.IGNORECASE)
 _ROUNDING = 0.02  # relative: a total of rounded percentages is itself rounded
-_LEAST_UNNAMED = 30  # a smaller count is the sum of its neighbours by chance too often
+_LEAST_UNNAMED = 10  # a smaller count is the sum of its neighbours by chance too often
 
 
-def without_totals(table: Table, grid: Grid, notes: list[str], unnamed: bool) -> Grid:
-    """With `unnamed`, exact sums at the end are totals whatever their label."""
+def without_totals(table: Table, grid: Grid, notes: list[str], counts: bool) -> Grid:
+    """With `counts`, a last line that may be sums by chance is kept without a question."""
     values = values_of([record.cells for record in grid.numbers])
-    column = _place(table, values, grid.across, grid.down, unnamed)
-    row = _place(table, values.T, grid.down, grid.across, unnamed)
-    if column is not None:
-        numbers = [x._replace(cells=_without(x.cells, column)) for x in grid.numbers]
-        grid = grid._replace(numbers=numbers, across=_without(grid.across, column))
-        notes.append("the column of totals was left out")
-    if row is not None:
-        grid = grid._replace(numbers=_without(grid.numbers, row), down=_without(grid.down, row))
-        notes.append("the row of totals was left out")
-    return grid
+    columns = _margins(table, values, grid.across, grid.down, counts, "column")
+    rows = _margins(table, values.T, grid.down, grid.across, counts, "row")
+    for line, places, labels in (("column", columns, grid.across), ("row", rows, grid.down)):
+        names = (
+            labels[i] if labels and _STATISTIC.fullmatch(labels[i]) else "totals" for i in places
+        )
+        notes += [f"the {line} of {name} was left out" for name in names]
+    numbers = [x._replace(cells=_without(x.cells, columns)) for x in _without(grid.numbers, rows)]
+    down, across = _without(grid.down, rows), _without(grid.across, columns)
+    return grid._replace(numbers=numbers, down=down, across=across)
 
 
-def _without(items: list, place: int) -> list:
-    return items[:place] + items[place + 1 :]
+def _without(items: list, places: list[int]) -> list:
+    return [item for place, item in enumerate(items) if place not in places]
 
 
-def _place(
-    table: Table, values: np.ndarray, labels: list[str], others: list[str], unnamed: bool
-) -> int | None:
-    """Of the column of totals. `others` are the labels of the rows."""
+def _margins(
+    table: Table, values: np.ndarray, labels: list[str], others: list[str], counts: bool, line: str
+) -> list[int]:
+    """The columns that are margins. `others` are the labels of the rows."""
+    found = [i for i, x in enumerate(labels) if _STATISTIC.fullmatch(x) and x not in others]
+    found *= len(found) < len(labels) and not are_shares(values) or "class.error" in labels
+    classes = [i for i in range(len(values)) if not (others and _TOTAL.fullmatch(others[i]))]
     for place, label in enumerate(labels):
-        if label.casefold() in NAMES and len(labels) > 1:
-            total, parts = values[:, place], np.delete(values, place, 1)
-            if np.allclose(parts.sum(1), total, rtol=_ROUNDING) or (
-                label.istitle() and _is_pooled(total, parts, others)
+        if (_TOTAL.fullmatch(label) or label == "n") and len(labels) > len(found) + 1:
+            total, parts = values[:, place], np.delete(values, [place, *found], 1)
+            is_sum = np.allclose(parts.sum(1), total, rtol=_ROUNDING) and label != "n"
+            is_size = are_shares(parts) and not are_shares(values) and total.min() > 1
+            if (
+                is_sum
+                or is_size
+                or (label.istitle() and _is_pooled(total[classes], parts[classes]))
             ):
-                return place
-            if label.casefold() in _SURE_NAMES:
+                return [place, *found]
+            if label.casefold() not in ("n", "all") and (total > parts.max(1)).all():
                 cause = f"the entries of {label!r} are not the sums of the others"
                 raise table.error(None, f"{cause}: correct or delete them, or rename that label")
+    if found or are_shares(values) or not _ends_in_sums(values):
+        return found
+    is_spare = bool(labels) and (not labels[-1] or sorted(labels[:-1]) == sorted(others))
+    if is_spare or _ends_in_sums(values.T):
+        return [len(values.T) - 1]
+    if counts or are_shares(values.T):
+        return []
+    cause = f"its last {line} is the sum of the others: if it holds totals, delete it"
+    raise table.error(None, f"{cause}; if not, use --counts (in Python, counts=True)")
+
+
+def _ends_in_sums(values: np.ndarray) -> bool:
     total, parts = values[:, -1], values[:, :-1]
-    if not unnamed or min(parts.shape) < 2 or are_shares(values):
-        return None
-    is_telling = total.sum() >= _LEAST_UNNAMED * len(total) or are_shares(parts)
-    return parts.shape[1] if is_telling and np.allclose(parts.sum(1), total) else None
+    is_telling = min(parts.shape) > 1 and (total.mean() >= _LEAST_UNNAMED or are_shares(parts))
+    return bool(is_telling) and np.allclose(parts.sum(1), total)
 
 
-def _is_pooled(total: np.ndarray, parts: np.ndarray, others: list[str]) -> bool:
+def _is_pooled(total: np.ndarray, parts: np.ndarray) -> bool:
     """Beside shares, the margin holds the shares of all cases, which lie between the others."""
-    kept = [label.casefold() not in NAMES for label in others] or slice(None)
-    total, parts = total[kept], parts[kept]
     between = (parts.min(1) <= total) & (total <= parts.max(1))
     return bool(between.all()) and are_shares(parts.T) and are_shares(total[None])
