@@ -36,10 +36,10 @@ def is_heading(cell: str, neighbours: Sequence[str]) -> bool:
 
 def may_be_heading(cell: str, neighbours: Sequence[str]) -> bool:
     """Such words as "gold" may as well be a class."""
-    return _stands_alone(_LABELS, cell, neighbours)
+    return cell == "#" or _stands_alone(_LABELS, cell, neighbours)
 
 
-def has_states_across(table: Table, grid: Grid, values: np.ndarray, settled: bool) -> bool:
+def has_states_across(table: Table, grid: Grid, values: np.ndarray, counts: bool) -> bool:
     """Whether both axes are named so. One name alone may be meant for either axis."""
     symbols_down = names_symbols(grid.rows_name) or _only(names_symbols, grid.down, grid.across)
     states_across = names_states(grid.columns_name) or _only(names_states, grid.across, grid.down)
@@ -49,7 +49,7 @@ def has_states_across(table: Table, grid: Grid, values: np.ndarray, settled: boo
         return True
     suspect = grid.rows_name if _PREDICTED.search(_spaced(grid.rows_name)) else ""
     suspect = suspect or grid.columns_name * bool(_TRUE.fullmatch(_spaced(grid.columns_name)))
-    if suspect and not (settled or are_shares(values)):
+    if suspect and not (counts or are_shares(values)):
         cause = f"the heading {suspect!r} suggests that rows are symbols, so the matrix looks "
         cause += "transposed: use --transpose-sensor, or --counts if rows are true states"
         raise table.error(None, cause)

@@ -135,8 +135,10 @@ def _is_data(record: Record, width: int) -> bool:
 
 def _spans(record: Record, width: int) -> bool:
     cells = record.cells
+    if not cells[0] and len(cells) == width:
+        return len(_filled(record)) >= max(width - 2, 2)  # one or two columns hold the rows' labels
     fits = len(_filled(record)) >= max(width - 1, 2) and len(cells) <= width
-    return (fits and not _TITLE.fullmatch(" ".join(cells))) or (fits and cells[0] == "")
+    return fits and not _TITLE.fullmatch(" ".join(cells))
 
 
 def _names_the_rows(records: list[Record]) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from khmm_torch.io import axes, surprise
-from khmm_torch.io.grid import Grid, are_codes, are_shares, are_words, counts_up
+from khmm_torch.io.grid import Grid, are_codes, are_shares, are_words, counts_up, sums_to
 from khmm_torch.io.labels import number, shortened
 from khmm_torch.io.surprise import COMMON, FAULT, RARE, UNUSUAL
 from khmm_torch.io.table import Record, Table
@@ -68,8 +68,9 @@ def split_labels(
     surprises = np.array([_surprise(reading, rows, values) for reading in readings])
     best = readings[surprises.argmin()]
     near = [x for x, y in zip(readings, surprises, strict=True) if y < min(surprises) + _CLEAR_LEAD]
-    # A faulty cell is reported first, since no option would mend it.
-    if len(near) > 1 and not np.isnan(values[best.has_header :, best.kept]).any():
+    # No option would mend a faulty cell, so such readings are not offered.
+    near = [x for x in near if not np.isnan(values[x.has_header :, x.kept]).any()]
+    if len(near) > 1 and best in near:
         raise table.error(records[0].line, _question(rows, near))
     down, across, corner = best.labels(rows)
     spare = sorted(set(range(len(rows[0]))) - {best.place, *best.kept})
@@ -89,17 +90,21 @@ def _readings(
     (top, *body), every = rows, range(len(rows[0]))
     blank = np.flatnonzero(np.isnan(values[1:]).all(0)).tolist() if len(body) > 1 else []
     text = [i for i in blank if not all(surprise.is_gap(row[i]) for row in body)]
-    has_index = _INDEX.fullmatch(top[0]) and are_codes([row[0] for row in body])
+    distinct = [i for i in text if len({row[i] for row in body} - {""}) == len(body)]
     named = [i for i in every[:_MOST_PLACES] if axes.is_heading(top[i], top[:i] + top[i + 1 :])]
-    distinct = [i for i in text if len({row[i] for row in body}) == len(body)]
-    others = distinct or [None, 0, 1 if has_index else 0, every[-1], *text]
-    places = [*dict.fromkeys([*others[:_MOST_PLACES], *named])]
+    first = [row[0] for row in body]
+    is_index = are_codes(first) and (_INDEX.fullmatch(top[0]) or (counts_up(first) and 1 in text))
+    places: list[int | None] = [None, 0, 1 if is_index else 0, every[-1]]
+    if distinct:  # words are likelier labels than any numbers but those that count the rows
+        places = [0] if counts_up(first) and not is_index else []
+    places = [*dict.fromkeys(places + (distinct or text)[:_MOST_PLACES] + named)]
     readings = []
     for has_header in (False, True) if layout.header is None else (layout.header,):
         for place in places if layout.label_column is None else [given]:
-            spare = {place, *text, *[0] * bool(has_index and has_header and place)}
+            spare = {place, *text, 0 if is_index and has_header else place}
             kept = [i for i in every if place is None or i not in spare]
-            readings += [Reading(has_header, place, kept)] * (bool(kept) and len(rows) > has_header)
+            if kept and len(rows) > has_header:
+                readings.append(Reading(has_header, place, kept))
     return readings
 
 
@@ -107,28 +112,31 @@ def _surprise(reading: Reading, rows: list[list[str]], values: np.ndarray) -> fl
     has_header, place, kept = reading
     (down, across, corner), matrix = reading.labels(rows), values[has_header:, kept]
     total = surprise.of_matrix(matrix) + surprise.of_labels(down) + surprise.of_labels(across, down)
-    total += (UNUSUAL if are_words(down) else RARE) * bool(place)
-    if down and across:
-        total += _of_corner(corner) + COMMON * (are_words(down) != are_words(across))
-    elif (labels := down or across) and not are_words(labels):
-        # Numbers that label one axis alone are known by counting up beside a finished matrix.
-        is_whole = not place and (are_shares(matrix.T) or len(matrix) == len(across))
-        total += -RARE if counts_up(labels) and (is_whole or are_shares(matrix)) else UNUSUAL
-    for labels in filter(None, (down, across)):
-        total += max(_of_name(labels[i], labels) for i in (0, -1))
-    return total
-
-
-def _of_corner(corner: str) -> float:
-    if (value := number(corner)) is not None:
-        return (
-            2 * FAULT if value else RARE
-        )  # labels that were joined to an array leave a zero there
-    return (
-        -UNUSUAL
-        if not corner
-        else RARE * surprise.is_gap(corner) + COMMON * axes.names_symbols(corner)
+    total += sum(
+        _of_name(labels[i], labels) for labels in (down, across) if labels for i in (0, -1)
     )
+    if place:
+        is_expected = counts_up(down) and not (across and are_words(across))
+        total += UNUSUAL if are_words(down) or is_expected else RARE + UNUSUAL
+    if down and across:
+        total += COMMON * (are_words(down) != are_words(across))
+        return total + _of_corner(corner, set(down) == set(across))
+    if not (labels := down or across) or are_words(labels):
+        return total
+    # Numbers that label one axis alone are known by counting up beside a finished matrix.
+    is_finished = are_shares(matrix) or are_shares(matrix.T) or len(matrix) == len(across)
+    if counts_up(labels) and (sums_to(matrix, 1) if place else is_finished):
+        return total - RARE
+    return total + UNUSUAL + COMMON
+
+
+def _of_corner(corner: str, is_framed: bool) -> float:
+    if not corner:
+        return -UNUSUAL
+    if number(corner) == 0:  # labels that were joined to an array leave a zero there
+        return RARE
+    is_entry = number(corner) is not None or (surprise.is_gap(corner) and not is_framed)
+    return 2 * FAULT if is_entry else COMMON * axes.names_symbols(corner)
 
 
 def _of_name(label: str, labels: list[str]) -> float:

@@ -95,7 +95,7 @@ def read_sensor(
     found = without_totals(table, found, notes, counts)
     body, down, across = found[:3]
     values = np.array([[_entry(table, record, cell) for cell in record.cells] for record in body])
-    turned = transpose or axes.has_states_across(table, found, values, counts or bool(column))
+    turned = transpose or axes.has_states_across(table, found, values, counts)
     if turned:
         values, across, down = values.T, down, across
     height, width = values.shape

@@ -31,9 +31,9 @@ def of_labels(labels: Sequence[str], others: Sequence[str] = ()) -> float:
     surprise += COMMON * bool(known) + RARE * bool(codes and words)
     if codes and not words and len(known & set(own)) < 2:
         surprise += COMMON if counts_up(labels) else UNUSUAL
-    surprise += FAULT * sum(map(is_gap, words)) * bool(codes)
+    surprise += FAULT * sum(map(is_gap, labels[:-1])) * bool(codes)
     if sorted(codes) != codes and counts_up(list(map(str, sorted(codes)))):
-        return surprise + UNUSUAL + math.lgamma(len(codes) + 1)
+        return surprise + UNUSUAL + math.lgamma(len(codes) + 2)
     for i, code in enumerate(codes):
         is_known = folded(repr(code)) in known
         surprise += min(_of_code(code, codes[max(i - 2, 0) : i]), COMMON if is_known else math.inf)
@@ -44,7 +44,12 @@ def of_matrix(values: Float[np.ndarray, "X Y"]) -> float:
     """NaN stands for a cell that is no number."""
     is_faulty = ~((values >= 0) & (values < np.inf))
     values = np.where(is_faulty, 0, values)
-    surprise = FAULT * (is_faulty.sum() + (min(values.shape) < 2) + (not values.any(1).all()))
+    surprise = FAULT * (
+        is_faulty.sum()
+        + (values.shape[1] < 2)
+        + (min(values.shape) < 2)
+        + (not values.any(1).all())
+    )
     surprise += UNUSUAL * math.log2(1 + abs(len(values) - len(values.T))) / 2
     turned = COMMON + _of_rows(values.T) if are_shares(values.T) else math.inf
     return surprise + min(_of_rows(values), turned)
@@ -52,7 +57,7 @@ def of_matrix(values: Float[np.ndarray, "X Y"]) -> float:
 
 def is_gap(cell: str) -> bool:
     """What a spreadsheet puts in the place of a number."""
-    return cell.startswith("#") or (is_absent(cell) and cell.casefold() != "none")
+    return (cell.startswith("#") and cell != "#") or (is_absent(cell) and cell.casefold() != "none")
 
 
 def _of_code(code: float, before: list[float]) -> float:
@@ -63,7 +68,7 @@ def _of_code(code: float, before: list[float]) -> float:
     if before and step in (1, before[-1] - before[0] or before[0]):
         return USUAL / len(before) + COMMON * (step != 1 and len(before) == 1)
     is_falling = bool(before) and step < 0
-    surprise = UNUSUAL + _of_number(code) if is_falling else COMMON + _of_number(step)
+    surprise = RARE + _of_number(code) if is_falling else UNUSUAL + _of_number(step)
     return min(surprise, RARE) if code in _SPECIAL_CODES else surprise
 
 
