@@ -142,7 +142,7 @@ def _of_corner(corner: str, is_framed: bool) -> float:
 def _of_name(label: str, labels: list[str]) -> float:
     """A word such as "state" heads the labels, and is hardly one of them."""
     others = [x for x in labels if x != label]
-    return FAULT if axes.is_heading(label, others) else UNUSUAL * axes.may_be_heading(label, others)
+    return FAULT if axes.is_heading(label, others) else RARE * axes.may_be_heading(label, others)
 
 
 def _question(rows: list[list[str]], near: list[Reading]) -> str:

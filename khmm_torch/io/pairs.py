@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from khmm_torch.io.axes import names_states, names_symbols
 from khmm_torch.io.grid import MOST_STATES, MOST_SYMBOLS, Grid, are_codes, are_shares, values_of
 from khmm_torch.io.labelling import Layout
-from khmm_torch.io.labels import number, shortened
+from khmm_torch.io.labels import folded, number, shortened
 from khmm_torch.io.table import Record, Table
 
 _AMOUNT = re.compile(
@@ -39,6 +39,7 @@ def pivoted(table: Table, records: list[Record], layout: Layout, notes: list[str
         scores = {i: i == given for i in scores}
     if scores[first] < scores[second]:
         first, second = second, first
+    body = _spelled_alike(body, first, second)
     numbers, down, across = _matrix(table, body, first, second, amount)
     if scores[first] == scores[second]:
         values = values_of([record.cells for record in numbers])
@@ -48,6 +49,8 @@ def pivoted(table: Table, records: list[Record], layout: Layout, notes: list[str
             first, second = second, first
             numbers, down, across = _matrix(table, body, first, second, amount)
     notes.append(f"long form: states in column {first + 1}, symbols in column {second + 1}")
+    if unlisted := len(down) * len(across) - len(body):
+        notes.append(f"{unlisted} of the pairs are not listed, and were taken as zero")
     return Grid(numbers, down, across)
 
 
@@ -96,6 +99,18 @@ def _lists_pairs(
     return is_coded and is_likely and stands_out
 
 
+def _spelled_alike(body: list[Record], first: int, second: int) -> list[Record]:
+    """`Low` is `low`, and 1.0 is 1, unless the table has a pair for each."""
+    if len({(folded(x.cells[first]), folded(x.cells[second])) for x in body}) < len(body):
+        return body
+    rows = [list(record.cells) for record in body]
+    for place in (first, second):
+        spellings: dict[str, str] = {}
+        for row in rows:
+            row[place] = spellings.setdefault(folded(row[place]), row[place])
+    return [record._replace(cells=row) for record, row in zip(body, rows, strict=True)]
+
+
 def _matrix(
     table: Table, body: list[Record], first: int, second: int, amount: int
 ) -> tuple[list[Record], list[str], list[str]]:
@@ -106,6 +121,10 @@ def _matrix(
         if value is None or value < 0:
             cause = f"{record.cells[amount]!r} is not a probability, percentage or count"
             raise table.error(record.line, cause)
+        if not all(pair):
+            raise table.error(
+                record.line, "a label is empty: fill it in, or delete a row of totals"
+            )
         if entries.setdefault(pair, record) is not record:
             cause = f"the pair {shortened(pair)} is on line {entries[pair].line} too"
             raise table.error(record.line, f"{cause}: keep one row for each pair")

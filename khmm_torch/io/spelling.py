@@ -142,7 +142,7 @@ SURELY_WESTERN = mixture(*WESTERN)
 LOOSELY_WESTERN = mixture(_latin("ß-öø-ÿœšž"))
 CODE_PAGES: dict[str, Spelling] = {
     "cp1252": one_of(*WESTERN, _ICELANDIC),
-    "cp1250": one_of(*_CENTRAL),
+    "cp1250": mixture(*_CENTRAL),
     "cp1251": one_of(_CYRILLIC),
     "gbk": _everyday("gb2312", (0xA1A1, 0xA3FE), (0xB0A1, 0xD7F9)),
     "cp932": _JAPANESE,

@@ -14,7 +14,7 @@ from khmm_torch.io.grid import are_shares, counts_up, sums_to
 from khmm_torch.io.labels import folded, is_absent, number
 
 USUAL, COMMON, UNUSUAL, RARE, FAULT = 0.5, 1.0, 2.5, 5.0, 14.0  # from 6 in 10 to 1 in a million
-_MOST_DECIMALS = 3  # further digits are as surprising in a label as in an entry
+_MOST_DECIMALS = 2  # further digits are as surprising in a label as in an entry
 _SPECIAL_CODES = (-9, -2, -1, 8, 9, 88, 98, 99, 999)  # as "unknown" and its like are numbered
 _SPARSENESS = 0.5  # of a Dirichlet distribution: most of a sensor's errors are small
 _SPREAD = 0.6  # of the logarithms of the states' numbers of cases
@@ -57,7 +57,8 @@ def of_matrix(values: Float[np.ndarray, "X Y"]) -> float:
 
 def is_gap(cell: str) -> bool:
     """What a spreadsheet puts in the place of a number."""
-    return (cell.startswith("#") and cell != "#") or (is_absent(cell) and cell.casefold() != "none")
+    is_error = cell.startswith("#") and cell != "#"
+    return is_error or (is_absent(cell) and cell.casefold() not in ("none", "-1"))
 
 
 def _of_code(code: float, before: list[float]) -> float:
@@ -96,7 +97,7 @@ def _of_rows(values: Float[np.ndarray, "X Y"]) -> float:
     chosen = gammaln(units + _SPARSENESS) - gammaln(units + 1) - gammaln(_SPARSENESS)
     size = min(height, width)
     is_diagonal = (2 * units.diagonal() > totals[:size]).all()
-    surprise = ways.sum() - chosen.sum() + (-size * math.log(width) if is_diagonal else 0)
+    surprise = ways.sum() - chosen.sum() + (-size * math.log(2 * width) if is_diagonal else 0)
     if sums_to(values, 1) or (values.sum(1).round() == 100).all():
         return float(surprise)
     sizes = np.log1p(totals)

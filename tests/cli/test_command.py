@@ -171,3 +171,16 @@ def test_sleep_from_either_sensor(run, real_data, sensor):
     )
     assert answer["log_likelihood"] == pytest.approx(-15596.31364, abs=1e-4)
     assert "does not fit" in answer["goodness_of_fit"]["verdict"]
+
+
+def test_the_options_that_settle_a_sensor_reach_its_reader(run, tmp_path, capsys):
+    y, sensor = tmp_path / "y.csv", tmp_path / "sensor.csv"
+    y.write_text("0\n0\n0\n1\n1\n1\n1\n0\n0\n1\n" * 30)
+    sensor.write_bytes("0,1,w\n0.99,0.01,정상\n0.02,0.98,고장\n".encode("cp949"))
+    layout = ("--sensor-header", "yes", "--label-column", "w")
+    for given, asked in [((), "--sensor-header yes"), (layout, "--encoding cp949")]:
+        with pytest.raises(SystemExit):
+            run(*given, y=y, sensor=sensor)
+        assert asked in capsys.readouterr().err
+    answer = run(*layout, "--encoding", "cp949", "--json", y=y, sensor=sensor)
+    assert answer["states"] == ["정상", "고장"]

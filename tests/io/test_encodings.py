@@ -1,0 +1,112 @@
+"""Labels in a legacy code page are read rightly, or the encoding is asked for."""
+
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import khmm_torch as khmm
+from khmm_torch.io.known import read_known
+
+WORDS = {
+    "cp1251": "да нет сон здоров болен отказ высокий дождь так ні їжа",
+    "koi8-r": "да нет сон здоров болен отказ высокий дождь",
+    "cp866": "да нет сон ходьба болен отказ высокий дождь",
+    "gbk": "正常 故障 睡眠 是 否 阴性 阳性 高 低 一 未知 状态",
+    "big5": "正常 故障 運行 是 否 陰性 陽性 開 關",
+    "cp932": "正常 異常 停止 レム はい いいえ 晴れ 雨 ｵﾝ ｵﾌ A群",
+    "cp949": "정상 고장 수면 예 아니오 음성 양성 비 상 하 치료",
+    "cp1250": "śmierć żywy błąd ciężki zdravý běh chůze déšť eső élő uključeno",
+    "cp1253": "ναι όχι ύπνος βλάβη βροχή",
+    "cp1254": "açık kapalı sağlıklı düşük hayır",
+    "cp1255": "כן לא בריא חולה תקלה",
+    "cp1256": "نعم لا سليم مريض نوم",
+    "cp874": "ปกติ ป่วย หลับ สูง ปิด",
+}
+WESTERN = """läuft Störung mäßig Öl élevé arrêt décédé très cœur naïf 1ère sí sueño área não óbito
+operação più attività één på död søvn kyllä març José Søren Zoë Inês 5µg/m³ <5°C ±1 €5 1–2"""
+
+
+def table(labels):
+    rows = (f"{x};" + ";".join("91"[x != y] for y in labels) for x in labels)
+    return "\n".join(["state;" + ";".join(labels), *rows])
+
+
+def some(words):
+    labels = st.lists(st.sampled_from(words.split()), min_size=2, max_size=4, unique=True)
+    return labels | labels.map(lambda x: [word[0].upper() + word[1:] for word in x])
+
+
+@pytest.mark.parametrize("encoding", WORDS)
+@given(data=st.data())
+def test_labels_are_right_or_the_encoding_is_asked_for(file, encoding, data):
+    labels = data.draw(some(WORDS[encoding]))
+    path = file(table(labels), encoding)
+    try:
+        found = khmm.read_sensor(path).states
+    except ValueError as error:
+        found = labels if "--encoding" in str(error) and "encoding=" in str(error) else error
+    assert found == labels
+    assert khmm.read_sensor(path, encoding=encoding).states == labels
+
+
+@pytest.mark.parametrize(
+    ("labels", "encoding"),
+    [(["высокий", "средний", "низкий"], "cp1251"), (["はい", "いいえ", "わからない"], "cp932")],
+)
+def test_enough_text_needs_no_option(file, labels, encoding):
+    assert khmm.read_sensor(file(table(labels), encoding)).states == labels
+
+
+def test_the_question_shows_what_each_encoding_would_give(file):
+    with pytest.raises(ValueError, match="'정상' in cp949.*--encoding"):
+        khmm.read_sensor(file(table(["정상", "고장"]), "cp949"))
+
+
+@given(labels=some(WESTERN))
+def test_western_text_needs_no_option(file, labels):
+    assert khmm.read_sensor(file(table(labels), "cp1252")).states == labels
+
+
+@given(labels=some(" ".join([WESTERN, *WORDS.values(), "α β ≥5 ✓ हाँ"])))
+def test_utf8_needs_no_option(file, labels):
+    assert khmm.read_sensor(file(table(labels))).states == labels
+
+
+@pytest.mark.parametrize("encoding", ["gbk", "gb2312", "gb18030"])
+def test_a_named_encoding_wins_where_the_bytes_are_utf8_by_chance(file, encoding):
+    path = file(table(["状态", "A"]), "gbk")
+    assert path.read_text("utf-8") != table(["状态", "A"])
+    assert khmm.read_sensor(path, encoding=encoding).states == ["状态", "A"]
+
+
+@pytest.mark.parametrize("unicode", ["utf-8", "utf-8-sig", "utf-16"])
+def test_unicode_overrules_a_code_page_that_was_meant_for_another_file(file, unicode):
+    path = file(table(["да", "нет"]), unicode)
+    assert khmm.read_sensor(path, encoding="cp1251").states == ["да", "нет"]
+
+
+@pytest.mark.parametrize("encoding", WORDS)
+def test_the_sensors_labels_settle_the_encoding_of_other_files(file, encoding):
+    a, b = labels = WORDS[encoding].split()[:2]
+    recording = khmm.read_observations(file(f"symbol\n{b}\n{a}\n{b}\n", encoding), labels)
+    assert recording.sequences[0].tolist() == [1, 0, 1]
+    known = read_known(file(f",{b},{a}\n{a},0,\n{b},,\n", encoding), labels, None)
+    np.testing.assert_equal(known, [[np.nan, 0], [np.nan, np.nan]])
+
+
+def test_doubtful_names_are_asked_about_but_a_doubtful_title_is_not(file):
+    path = file("sequence,symbol\n김,a\n김,b\n", "cp949")
+    with pytest.raises(ValueError, match="--encoding"):
+        khmm.read_observations(path, ["a", "b"])
+    assert khmm.read_observations(path, ["a", "b"], encoding="cp949").names == ["김"]
+    assert khmm.read_sensor(file("정상\n" + table(["a", "b"]), "cp949")).states == ["a", "b"]
+
+
+def test_the_detector_is_imported_only_when_it_is_needed(file, monkeypatch):
+    monkeypatch.setitem(sys.modules, "charset_normalizer", None)
+    assert khmm.read_sensor(file(table(["élevé", "arrêt"]), "cp1252")).states == ["élevé", "arrêt"]
+    with pytest.raises(ImportError):
+        khmm.read_sensor(file(table(["정상", "고장"]), "cp949"))
