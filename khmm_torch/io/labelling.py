@@ -70,6 +70,8 @@ def split_labels(
     near = [x for x, y in zip(readings, surprises, strict=True) if y < min(surprises) + _CLEAR_LEAD]
     # No option would mend a faulty cell, so such readings are not offered.
     near = [x for x in near if not np.isnan(values[x.has_header :, x.kept]).any()]
+    if layout.header is None and _may_be_a_state(best, rows, values):
+        near.append(best._replace(has_header=False))
     if len(near) > 1 and best in near:
         raise table.error(records[0].line, _question(rows, near))
     down, across, corner = best.labels(rows)
@@ -143,6 +145,13 @@ def _of_name(label: str, labels: list[str]) -> float:
     """A word such as "state" heads the labels, and is hardly one of them."""
     others = [x for x in labels if x != label]
     return FAULT if axes.is_heading(label, others) else RARE * axes.may_be_heading(label, others)
+
+
+def _may_be_a_state(reading: Reading, rows: list[list[str]], values: np.ndarray) -> bool:
+    """Above probabilities, `dead,0,1` is as good a row as `psg,0,1` is a header."""
+    down, _, corner = reading.labels(rows)
+    is_label = bool(corner) and are_words(down) and not _of_name(corner, down)
+    return is_label and sums_to(values[:, reading.kept], 1)
 
 
 def _question(rows: list[list[str]], near: list[Reading]) -> str:

@@ -66,8 +66,8 @@ def read_sensor(
         counts: Whether the numbers are counts for certain, whatever they sum to.
         symbols: The Y labels of a file that has none. The default is 0, 1, and so on.
         header: Whether the first row holds labels. The default is found from the file.
-        label_column: The heading of the column that holds the states, its number from 1, or "none".
-            The default is found from the file.
+        label_column: The column of the rows' labels, or in long form of the true states: its
+            heading, its number from 1, or "none". The default is found from the file.
         encoding: Of the text, such as "cp1251". The default is found from the file, and a file
             that is plainly Unicode is always read as such.
         delimiter: The character between cells, or "tab". The default is found from the file.
