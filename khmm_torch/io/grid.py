@@ -16,6 +16,7 @@ MOST_STATES, MOST_SYMBOLS = 64, 5000  # the Hessian, and the pairs, then take ab
 _MEGABYTE, _MOST_MEGABYTES = 1e6, 20  # more than a matrix of that size can take
 _ROUNDING = 0.0151  # rows typed with two decimals seldom sum to one exactly
 _TITLE = re.compile(r".*[=:]|.*\b(matrix|double)\b.*|table \d.*", re.IGNORECASE)
+_MOST_TITLES = 50  # lines above a matrix
 _RULE = re.compile(r"[-=+:]{3,}")  # under the header of a Markdown or text table
 _ELLIPSES = {"...", "..", "…", "⋮", "⋱"}
 ABRIDGED = (
@@ -50,11 +51,14 @@ def small_table(
 def find_rows(table: Table, records: list[Record], notes: list[str]) -> tuple[list[Record], str]:
     """The matrix and its header, in rows of one width, and any name above the columns' labels."""
     records, width = _without_margins(table, records)
+    # Only where blanks set cells apart does a title fall into several.
+    titles = [x for x in records[:_MOST_TITLES] if table.delimiter == " " and _is_title(x, width)]
     full = next(i for i, record in enumerate(records) if len(record.cells) == width)
-    first = next((i for i, record in enumerate(records) if _is_data(record, width)), full)
+    first = next((i for i, x in enumerate(records) if x not in titles and _is_data(x, width)), full)
     if first > 1 and _names_the_rows(records[first - 1 :]) and _spans(records[first - 2], width):
         first -= 1
-    first -= first > 0 and _spans(records[first - 1], width)
+    if first and records[first - 1] not in titles and _spans(records[first - 1], width):
+        first -= not len(records[first - 1].cells) == len(records[first].cells) == width - 1
     if len(records) > first + 2 and _is_header(records[first + 1], records[first + 2 :], width):
         first += 1
     last = max(i for i, x in enumerate(records) if i <= first or len(x.cells) > 1)
@@ -125,20 +129,22 @@ def _filled(record: Record) -> list[int]:
     return [place for place, cell in enumerate(record.cells) if cell]
 
 
+def _is_title(record: Record, width: int) -> bool:
+    may_be_row = len(record.cells) == width and not are_words(record.cells)
+    return bool(_TITLE.fullmatch(" ".join(record.cells))) and not may_be_row
+
+
 def _is_data(record: Record, width: int) -> bool:
     """Or a header of numbers. Labels may take two cells of a row of the usual width."""
     cells = record.cells
-    if len(cells) <= 1 or (_TITLE.fullmatch(" ".join(cells)) and len(cells) < width):
-        return False
-    return _numbers(cells[1:]) > len(cells) / 2 - 1 or (len(cells) == width and _numbers(cells) > 0)
+    is_full = len(cells) == width and _numbers(cells) > 0
+    return len(cells) > 1 and (is_full or _numbers(cells[1:]) > len(cells) / 2 - 1)
 
 
 def _spans(record: Record, width: int) -> bool:
-    cells = record.cells
-    if not cells[0] and len(cells) == width:
-        return len(_filled(record)) >= max(width - 2, 2)  # one or two columns hold the rows' labels
-    fits = len(_filled(record)) >= max(width - 1, 2) and len(cells) <= width
-    return fits and not _TITLE.fullmatch(" ".join(cells))
+    """A header may be empty above the one or two columns that hold the rows' labels."""
+    empty = 2 if len(record.cells) == width and not record.cells[0] else 1
+    return len(_filled(record)) >= max(width - empty, 2) and len(record.cells) <= width
 
 
 def _names_the_rows(records: list[Record]) -> bool:

@@ -140,6 +140,8 @@ def _filled_in(records: list[Record]) -> list[Record]:
     widths = [len(record.cells) for record in records]
     if widths[:2] != [2, 3] or not set(widths) <= {2, 3} or any(_are_numbers(records[0].cells)):
         return records
+    if not all(_are_numbers([record.cells[-1] for record in records[1:]])):
+        return records
     if len({x.cells[0] for x in records[1:]}) == len(records) - 1 and 2 not in widths[1:]:
         return records
     filled = [records[0]._replace(cells=[*records[0].cells, "count"])]

@@ -13,6 +13,7 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 _STATISTIC = re.compile(r"class\.error|recall|precision|accuracy|sensitivity", re.IGNORECASE)
+_ALSO_CLASSES = ("n", "all", "support")
 _ROUNDING = 0.02  # relative: a total of rounded percentages is itself rounded
 _LEAST_UNNAMED = 10  # a smaller count is the sum of its neighbours by chance too often
 
@@ -41,7 +42,8 @@ def _margins(
 ) -> list[int]:
     """The columns that are margins. `others` are the labels of the rows."""
     found = [i for i, x in enumerate(labels) if _STATISTIC.fullmatch(x) and x not in others]
-    found *= len(found) < len(labels) and not are_shares(values) or "class.error" in labels
+    if found and not _are_statistics(values, found):
+        found = []
     classes = [i for i in range(len(values)) if not (others and _TOTAL.fullmatch(others[i]))]
     for place, label in enumerate(labels):
         if (_TOTAL.fullmatch(label) or label == "n") and len(labels) > len(found) + 1:
@@ -54,7 +56,7 @@ def _margins(
                 or (label.istitle() and _is_pooled(total[classes], parts[classes]))
             ):
                 return [place, *found]
-            if label.casefold() not in ("n", "all") and (total > parts.max(1)).all():
+            if label.casefold() not in _ALSO_CLASSES and (total > parts.max(1)).all():
                 cause = f"the entries of {label!r} are not the sums of the others"
                 raise table.error(None, f"{cause}: correct or delete them, or rename that label")
     if found or are_shares(values) or not _ends_in_sums(values):
@@ -66,6 +68,14 @@ def _margins(
         return []
     cause = f"its last {line} is the sum of the others: if it holds totals, delete it"
     raise table.error(None, f"{cause}; if not, use --counts (in Python, counts=True)")
+
+
+def _are_statistics(values: np.ndarray, places: list[int]) -> bool:
+    """Rates stand out beside counts, and beside shares that are complete without them."""
+    rates, rest = values[:, places], np.delete(values, places, 1)
+    if not (rest % 1).any() and ((rates % 1).any() or not rates.any()):
+        return bool(rest.size)
+    return are_shares(rest) and not are_shares(values)
 
 
 def _ends_in_sums(values: np.ndarray) -> bool:

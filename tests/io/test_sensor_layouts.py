@@ -48,6 +48,7 @@ def assert_reads(sensor, counts, states, symbols):
         ("nr,stage,a,b\n1,x,70,10\n2,y,15,45\n", "xy", "ab"),
         ("psg,a,b,note\n1,70,10,good\n2,15,45,poor\n", "12", "ab"),
         (",,Predicted,\n,,a,b\nActual,x,70,10\n,y,15,45\n", "xy", "ab"),
+        ("Lab 2,,,\n,state,a,b\n,x,70,10\n,y,15,45\n", "xy", "ab"),
         # Margins
         (",Total,a,b\nTotal,140,85,55\nx,80,70,10\ny,60,15,45\n", "xy", "ab"),
         (";a;b;Summe\nx;70;10;80\ny;15;45;60\nSumme;85;55;140\n", "xy", "ab"),
@@ -95,6 +96,9 @@ def test_layouts(file, text, states, symbols):
         ),
         ("true,pred,n\nx,a,9\nX,b,1\ny,A,2\ny,b,8\n", [[9, 1], [2, 8]], "xy", "ab"),
         ("true,pred,n\nx,a,9\nx,A,1\ny,a,2\ny,A,8\n", [[9, 1], [2, 8]], "xy", "aA"),
+        (",precision,power\nx,9,1\ny,2,8\n", [[9, 1], [2, 8]], "xy", ["precision", "power"]),
+        (",support,oppose\nx,9,1\ny,8,2\n", [[9, 1], [8, 2]], "xy", ["support", "oppose"]),
+        ("matrix,cell\n9,1\n2,8\n", [[9, 1], [2, 8]], ["matrix", "cell"], ["matrix", "cell"]),
         ("true,false\n9,1\n2,8\n", [[9, 1], [2, 8]], ["true", "false"], ["true", "false"]),
         (",none,total\nx,9,1\ny,2,8\n", [[9, 1], [2, 8]], "xy", ["none", "total"]),
         ("true,pred,n\nx,a,9\nx,b,1\ny,b,8\n", [[9, 1], [0, 8]], "xy", "ab"),
