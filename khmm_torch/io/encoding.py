@@ -31,6 +31,7 @@ _BREAKS = bytes.maketrans(b'",;', b"   ")
 _MOST_PIECES = 500  # of text beyond ASCII: more would not change the verdict
 _LEAST_BYTES = 8  # beyond ASCII: fewer follow some language's rules by chance
 _LEAST_LATIN_BYTES = 3  # the same, where the ASCII letters around them are evidence too
+_MOST_ODD = 0.1  # of a long Western text's words, such as foreign names and formulas
 _MOST_SHOWN, _LONGEST_SHOWN = 4, 20  # readings, and their characters, in a one-line message
 _END_OF_LATIN = "\u0250"
 # ASCII letters and half-width kana, and the share of them that a certain reading may have.
@@ -162,12 +163,13 @@ def _likeliest(sample: bytes, readings: dict[str, str]) -> Encoding:
     rivals = [text for text in spelled.values() if text != readings.get(_WESTERN)]
     # The commonest code page needs only to be spelled well, or to have no rival.
     western = words(readings.get(_WESTERN, _UNREADABLE))
-    may_be_western = spelling.LOOSELY_WESTERN(western)
+    odd = sum(not spelling.LOOSELY_WESTERN([word]) for word in western)
+    may_be_western = odd <= _MOST_ODD * len(western)
     if spelling.SURELY_WESTERN(western) or (may_be_western and not rivals):
         return Encoding(_WESTERN)
     is_alone = len(spelled) == 1 and not may_be_western and _is_enough(sample, *spelled.values())
     if is_alone and readings[_ranked(sample, list(readings))[0]] in spelled.values():
-        return Encoding(*spelled)
+        return Encoding(next(iter(spelled)))
     likely = _ranked(sample, list(spelled or _distinct(readings)))
     if (
         _WESTERN in readings

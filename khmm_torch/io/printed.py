@@ -80,7 +80,7 @@ def _are_numbers(cells: list[str]) -> list[bool]:
 
 
 def _without_extras(records: list[Record]) -> list[Record]:
-    kept = []
+    kept: list[Record] = []
     for record in records:
         cells = record.cells[record.cells[0] in ("##", "#>") :]  # as knitr marks output
         if _R_STATISTICS.fullmatch(line := " ".join(cells)) and len(kept) > 2:

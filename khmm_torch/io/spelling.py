@@ -165,7 +165,7 @@ CODE_PAGES: dict[str, Spelling] = {
 
 
 def is_jumbled(text: str) -> bool:
-    """Whether a word mixes alphabets, or has a stray accent or a character that hardly anyone uses."""
+    """Whether a word mixes alphabets, or has a stray accent or a very rare character."""
     for word in words(text):
         kinds = [unicodedata.category(x) for x in word]
         names = [unicodedata.name(x, "?") for x in word if unicodedata.category(x)[0] in "LM"]

@@ -61,13 +61,19 @@ def test_enough_text_needs_no_option(file, labels, encoding):
 
 
 def test_the_question_shows_what_each_encoding_would_give(file):
-    with pytest.raises(ValueError, match="'정상' in cp949.*--encoding"):
+    with pytest.raises(ValueError, match=r"'정상' in cp949.*--encoding"):
         khmm.read_sensor(file(table(["정상", "고장"]), "cp949"))
 
 
 @given(labels=some(WESTERN))
 def test_western_text_needs_no_option(file, labels):
     assert khmm.read_sensor(file(table(labels), "cp1252")).states == labels
+
+
+def test_one_odd_word_does_not_put_a_long_western_text_in_doubt(file):
+    names = [*WESTERN.split(), "a¬b"]
+    path = file("sequence,symbol\n" + "".join(f"{name},x\n" for name in names), "cp1252")
+    assert khmm.read_observations(path, ["x", "y"]).names == names
 
 
 @given(labels=some(" ".join([WESTERN, *WORDS.values(), "α β ≥5 ✓ हाँ"])))

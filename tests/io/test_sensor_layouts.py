@@ -128,7 +128,7 @@ def test_entries_and_classes_are_not_taken_for_labels_or_margins(
             "--label-column 2 for 'Var2'",
             [
                 ({"label_column": 1}, [[7, 2], [1, 3]]),
-                ({"label_column": "Var2"}, MATRIX[:1] + [[2, 3]]),
+                ({"label_column": "Var2"}, [[7, 1], [2, 3]]),
             ],
         ),
         (
