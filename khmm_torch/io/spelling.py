@@ -13,13 +13,14 @@ from typing import NamedTuple
 _SIGNS = re.compile(
     r"(?<![^\W\d])(?:[ckdmµ]?[mM]|ft|in|s|R|[Cc]hi)?[²³](?![^\W\d])|(?<![^\W\d])[Nn]?[ºª](?![^\W\d])"
     r"|(?<![^\W\d])µ(?=[a-zA-Z]{0,3}\b)|[¿¡](?=[A-ZÁÉ].*[a-z]|qu|c[oóuá])"
-    r"|(?<![^\W\d])[±£¥§©¼½¾×÷‰†•¢¬]+(?![^\W\d])|°(?![a-z]{2})|\b[A-Z]×[a-zA-Z]\b|(?<=[a-zA-Z])[®™…]\B|\B…"
+    r"|(?<![^\W\d])[±£¥§©¼½¾×÷‰†•¢¬]+(?![^\W\d])|°(?![a-z]{2}|[^\0-~])|º(?=[CF]\b)|\b[A-Z]×[a-zA-Z]\b|(?<=[a-zA-Z])[®™…]\B|\B…"
     r"|(?<![^\W\d])(?:[«“‘]|„(?=.*[“”])|‚(?=.*[‘’]))"
     r"|[»“”‘](?![^\W\d])|(?<=[lL])·(?=[lL])|\B·\B|[’´–—\xa0\xad]|€(?![A-Z])"
 )
 _WORD = re.compile(r"[a-zA-Z\x80-\U0010ffff]+")
 _MIXING = {"COMBINING", "MICRO", "MODIFIER", "CJK", "HIRAGANA", "KATAKANA", "HANGUL"}  # with Latin
 _NATIONAL = ("gb2312", "big5", "shift_jis")
+_PHONETIC_AMONG_CAPITALS = re.compile("[A-Z]{2}[\u0250-\u02af]")
 _HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
 
 
@@ -173,6 +174,7 @@ def is_jumbled(text: str) -> bool:
         is_stray = kinds[0] == "Mn" or bool({"Cn", "Cc", "Co"} & set(kinds))
         han = [x for x in word if unicodedata.name(x, "").startswith("CJK")]
         is_rare = any(not any(x.encode(name, "ignore") for name in _NATIONAL) for x in han)
+        is_rare |= bool(_PHONETIC_AMONG_CAPITALS.search(word))
         if is_stray or is_rare or (len(scripts) > 1 and scripts != {"LATIN", "GREEK"}):
             return True
     return False

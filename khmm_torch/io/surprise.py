@@ -16,6 +16,7 @@ from khmm_torch.io.labels import folded, is_absent, number
 USUAL, COMMON, UNUSUAL, RARE, FAULT = 0.5, 1.0, 2.5, 5.0, 14.0  # from 6 in 10 to 1 in a million
 _MOST_DECIMALS = 2  # further digits are as surprising in a label as in an entry
 _SPECIAL_CODES = (-9, -2, -1, 8, 9, 88, 98, 99, 999)  # as "unknown" and its like are numbered
+_PERCENT = 100
 _SPARSENESS = 0.5  # of a Dirichlet distribution: most of a sensor's errors are small
 _SPREAD = 0.6  # of the logarithms of the states' numbers of cases
 
@@ -98,7 +99,7 @@ def _of_rows(values: Float[np.ndarray, "X Y"]) -> float:
     size = min(height, width)
     is_diagonal = (2 * units.diagonal() > totals[:size]).all()
     surprise = ways.sum() - chosen.sum() + (-size * math.log(2 * width) if is_diagonal else 0)
-    if sums_to(values, 1) or (values.sum(1).round() == 100).all():
+    if sums_to(values, 1) or (values.sum(1).round() == _PERCENT).all():
         return float(surprise)
     sizes = np.log1p(totals)
     of_totals = UNUSUAL + sizes.sum() + abs(sizes - np.median(sizes)).sum() / _SPREAD
