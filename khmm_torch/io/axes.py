@@ -31,7 +31,8 @@ def names_symbols(name: str) -> bool:
 def is_heading(cell: str, neighbours: Sequence[str]) -> bool:
     """Whether a cell names an axis, and is not one label among its like, as in `true,false`."""
     is_alone = any(_stands_alone(kind, cell, neighbours) for kind in (_SURELY_TRUE, _PREDICTED))
-    return "\\" in cell or (is_alone and not any("false" in x.casefold() for x in neighbours))
+    names_both = bool(re.search(r"\w ?\\ ?\w", cell))  # as in true\predicted
+    return names_both or (is_alone and not any("false" in x.casefold() for x in neighbours))
 
 
 def may_be_heading(cell: str, neighbours: Sequence[str]) -> bool:

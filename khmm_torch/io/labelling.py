@@ -114,9 +114,10 @@ def _surprise(reading: Reading, rows: list[list[str]], values: np.ndarray) -> fl
     has_header, place, kept = reading
     (down, across, corner), matrix = reading.labels(rows), values[has_header:, kept]
     total = surprise.of_matrix(matrix) + surprise.of_labels(down) + surprise.of_labels(across, down)
-    total += sum(
-        _of_name(labels[i], labels) for labels in (down, across) if labels for i in (0, -1)
-    )
+    for own, others in ((down, across), (across, down)):
+        total += sum(
+            _of_name(label, own) for label in own[:1] + own[1:][-1:] if label not in others
+        )
     if place:
         is_expected = counts_up(down) and not (across and are_words(across))
         total += UNUSUAL if are_words(down) or is_expected else RARE + UNUSUAL

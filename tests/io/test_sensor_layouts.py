@@ -99,6 +99,12 @@ def test_layouts(file, text, states, symbols):
         (",precision,power\nx,9,1\ny,2,8\n", [[9, 1], [2, 8]], "xy", ["precision", "power"]),
         (",support,oppose\nx,9,1\ny,8,2\n", [[9, 1], [8, 2]], "xy", ["support", "oppose"]),
         ("matrix,cell\n9,1\n2,8\n", [[9, 1], [2, 8]], ["matrix", "cell"], ["matrix", "cell"]),
+        (
+            ",a,b,true\na,9,1,1\nb,2,8,2\ntrue,1,1,9\n",
+            [[9, 1, 1], [2, 8, 2], [1, 1, 9]],
+            [*"ab", "true"],
+            [*"ab", "true"],
+        ),
         ("true,false\n9,1\n2,8\n", [[9, 1], [2, 8]], ["true", "false"], ["true", "false"]),
         (",none,total\nx,9,1\ny,2,8\n", [[9, 1], [2, 8]], "xy", ["none", "total"]),
         ("true,pred,n\nx,a,9\nx,b,1\ny,b,8\n", [[9, 1], [0, 8]], "xy", "ab"),
