@@ -12,6 +12,7 @@ _SURELY_TRUE = re.compile(
     r"\b(states?|true|truth|actual|reference|from|zustand|[ée]tat|estado|stato|состояние|状[态態]|상태)\b"
 )
 _TRUE = re.compile(rf"{_SURELY_TRUE.pattern}|\b(actuals|ref|gold|gt|expert|target|hidden|y test)\b")
+_SURELY_AXIS = re.compile(rf"{_SURELY_TRUE.pattern}|\b(pred|predicted|prediction)\b")
 _PREDICTED = re.compile(r"\b(pred|observ|symbol|measured|output|reported)")
 _SEEN = re.compile(rf"{_PREDICTED.pattern}|\b(detected|device|sensor|obs\b)")
 _LABELS = re.compile(
@@ -30,14 +31,14 @@ def names_symbols(name: str) -> bool:
 
 def is_heading(cell: str, neighbours: Sequence[str]) -> bool:
     """Whether a cell names an axis, and is not one label among its like, as in `true,false`."""
-    is_alone = any(_stands_alone(kind, cell, neighbours) for kind in (_SURELY_TRUE, _PREDICTED))
+    is_alone = _stands_alone(_SURELY_AXIS, cell, neighbours)
     names_both = bool(re.search(r"\w ?\\ ?\w", cell))  # as in true\predicted
     return names_both or (is_alone and not any("false" in x.casefold() for x in neighbours))
 
 
 def may_be_heading(cell: str, neighbours: Sequence[str]) -> bool:
     """Such words as "gold" may as well be a class."""
-    return cell == "#" or _stands_alone(_LABELS, cell, neighbours)
+    return cell == "#" or any(_stands_alone(x, cell, neighbours) for x in (_LABELS, _PREDICTED))
 
 
 def has_states_across(table: Table, grid: Grid, values: np.ndarray, counts: bool) -> bool:

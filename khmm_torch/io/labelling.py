@@ -99,6 +99,7 @@ def _readings(
     places: list[int | None] = [None, 0, 1 if is_index else 0, every[-1]]
     if distinct:  # words are likelier labels than any numbers but those that count the rows
         places = [0] if counts_up(first) and not is_index else []
+        named = [i for i in named if i < distinct[0]]
     places = [*dict.fromkeys(places + (distinct or text)[:_MOST_PLACES] + named)]
     readings = []
     for has_header in (False, True) if layout.header is None else (layout.header,):

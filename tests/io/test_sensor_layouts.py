@@ -105,6 +105,8 @@ def test_layouts(file, text, states, symbols):
             [*"ab", "true"],
             [*"ab", "true"],
         ),
+        (",a,b,true\nx,90,1,3\ny,2,80,4\n", [[90, 1, 3], [2, 80, 4]], "xy", [*"ab", "true"]),
+        ("observed,b,c\n90,5,6\n7,80,9\n", [[90, 5, 6], [7, 80, 9]], "01", ["observed", *"bc"]),
         ("true,false\n9,1\n2,8\n", [[9, 1], [2, 8]], ["true", "false"], ["true", "false"]),
         (",none,total\nx,9,1\ny,2,8\n", [[9, 1], [2, 8]], "xy", ["none", "total"]),
         ("true,pred,n\nx,a,9\nx,b,1\ny,b,8\n", [[9, 1], [0, 8]], "xy", "ab"),
