@@ -100,9 +100,9 @@ def two_step(
         status = moments.status | flag(stuck & bool(constrained), Status.NOT_CONVERGED)
         status |= flag(indefinite, Status.INDEFINITE_HESSIAN)
         theta = through_step(objective, start, step)
-        status |= flag(is_far(block, theta.detach(), step.value, here), Status.FAR_FROM_MAXIMUM)
         solution = Solution(theta, step.value, here.visits, torch.ones_like(status), status)
-        return with_identification(block, solution, pairs)
+        status = status | flag(is_far(block, solution, pairs, here), Status.FAR_FROM_MAXIMUM)
+        return with_identification(block, solution._replace(status=status), pairs)
 
     return assemble(problem, "two_step", solve, errors_short_of_maximum)
 

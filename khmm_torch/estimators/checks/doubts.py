@@ -40,5 +40,6 @@ def rows_of(problem: Problem, solution: Solution, pairs: Pairs) -> Rows:
     return Rows(visits, (transition * minor).sum(2), noise.where(minor.any(2), 0))
 
 
-def in_doubt(rows: Rows) -> Bool[Tensor, " problems"]:
-    return (rows.noise > _SETTLED * rows.moves).any(1)
+def in_doubt(rows: Rows, share: float = _SETTLED) -> Bool[Tensor, " problems"]:
+    """Whether the pairs leave more than this share of some row's moves uncertain."""
+    return (rows.noise > share * rows.moves).any(1)

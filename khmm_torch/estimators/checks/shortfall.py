@@ -4,20 +4,24 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from torch import Tensor
 
+from khmm_torch.estimators.checks.doubts import in_doubt, rows_of
 from khmm_torch.estimators.common.likelihood import Likelihood
 from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.estimators.moments.pairs import Pairs
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Order
 from khmm_torch.markov.stochastic import Stochastic
-from khmm_torch.optimize.iterate import Stopping, by_newton
+from khmm_torch.optimize.iterate import Solution, Stopping, by_newton
 from khmm_torch.optimize.objective import Expansion
 from khmm_torch.results.uncertainty import Errors, from_curvature
 from khmm_torch.runtime.batches import Index, put, take
 
 _FAR = 9.0  # in log-likelihood: a little under 10, since the scouting stops short of the top
+# Where pairs give every row to within this share of its moves, such a loss is a tiny distance in P.
+_TIGHT, _FAR_IF_TIGHT = 0.1, 20.0
 _SCOUTING = Stopping(tolerance=0.5, max_iterations=8)  # no gain under 0.5 moves an entry one error
 _TO_THE_TOP = Stopping(tolerance=0.1, max_iterations=100)
 
@@ -42,9 +46,11 @@ class _BorrowedCurvature(Likelihood[Stochastic]):
 
 @torch.no_grad()
 def is_far(
-    problem: Problem, theta: Theta, value: Float[Tensor, " problems"], at_start: Expansion
+    problem: Problem, solution: Solution, pairs: Pairs, at_start: Expansion
 ) -> Bool[Tensor, " problems"]:
-    """Whether a few cheap steps from θ, whose `value` may be NaN, find a far likelier point."""
+    """Whether a few cheap steps from a solution find a far likelier point."""
+    theta, value = solution.theta.detach(), solution.value
+    bar = torch.where(in_doubt(rows_of(problem, solution, pairs), _TIGHT), _FAR, _FAR_IF_TIGHT)
     own, feasible = problem.objective, (theta >= 0).all(1)
     if at_start.hessian is not None and own.has_cheap_hessian:
         own = _BorrowedCurvature(own.parameterization, own.sequences, own.pseudocount, at_start)
@@ -52,7 +58,8 @@ def is_far(
         return feasible
     own, theta, value = own.take(feasible), theta[feasible], value[feasible]
     value = own.value(theta) if value.isnan().any() else value
-    return feasible.index_put((feasible,), by_newton(own, theta, _SCOUTING).value > value + _FAR)
+    gain = by_newton(own, theta, _SCOUTING).value - value
+    return feasible.index_put((feasible,), gain > bar[feasible])
 
 
 @torch.no_grad()
