@@ -24,7 +24,7 @@ from khmm_torch.runtime.memory import blocks
 from khmm_torch.status import Status, flag
 
 # Intervals missed too often in simulations where a row passed all three of these.
-_WIDE = 0.1  # its largest error, as a share of its moves
+_WIDE = 0.125  # its largest error, as a share of its moves
 _HIDDEN = 10  # that error's square, as a multiple of what it would be with the states in sight
 _NOISY = 0.1  # its error from pairs alone, which must also exceed its moves
 _DENSE_STATES = 20  # up to here one Hessian costs less than the searches of a problem in doubt
