@@ -21,6 +21,10 @@ ROUNDING = 5e-3  # how far from one a row may sum: probabilities are often typed
 _NEGATIVE_MARGIN = 1e-5  # lets finite differences step across a zero
 _RANK_TOLERANCE = 1e-7  # relative: single precision cannot tell less from zero
 # What a masked entry stands for. The types are the narrowest, so that filling widens no array.
+_NUMBER_THE_SYMBOLS = (
+    ": give each symbol the number of its column in the sensor, from 0, and write khmm.MISSING "
+    "for None or an unseen step"
+)
 _MASKED: dict[str, Any] = {
     "y": np.int8(MISSING),
     "log_densities": np.int8(0),
@@ -100,7 +104,8 @@ def _converted(value: Any, name: str) -> Tensor:
         raise ValueError(f"{name} has rows of unequal length") from None
     if array.dtype.kind not in "biuf":
         found = f"{array.dtype} values" if array.ndim else type(value).__name__
-        raise TypeError(f"{name} must be a tensor, array or list of numbers, not {found}")
+        advice = _NUMBER_THE_SYMBOLS if role == "y" and array.ndim else ""
+        raise TypeError(f"{name} must be a tensor, array or list of numbers, not {found}{advice}")
     if np.ma.is_masked(array):
         mask = np.ma.getmaskarray(array)
         _check_mask(torch.tensor(mask.copy(), device=CPU), name, role)

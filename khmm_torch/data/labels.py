@@ -107,6 +107,13 @@ def _labels(index: Iterable[Any]) -> Labels:
     return [int(match[1]) if (match := _WHOLE_NUMBER.fullmatch(x)) else x for x in texts]
 
 
+def _without_shared_words(labels: Labels) -> Labels:
+    """So that true_low and pred_low are one class."""
+    words = [re.findall(r"[^\W_]+|[+-]", str(label)) for label in labels]
+    shared = set.intersection(*map(set, words)) if len(words) > 1 else set()
+    return [" ".join(word for word in own if word not in shared) for own in words]
+
+
 def _are_positions(labels: Sequence[int | str]) -> bool:
     return bool(labels) and any(set(labels) == set(range(i, i + len(labels))) for i in (0, 1))
 
@@ -131,7 +138,7 @@ def _with_symbols_in_order(sensor: Any) -> Any:
     if set(symbols) == set(range(len(symbols))):
         return _ordered(sensor, -1, sorted(symbols))
     states = _labels(sensor.index) if sensor.ndim == 2 else symbols
-    pairs = permutations((states, symbols))
+    pairs = permutations(map(_without_shared_words, (states, symbols)))
     rows, columns = ([x for x in dict.fromkeys(a) if x in b] for a, b in pairs)
     _, numbers = numbered(symbols) or ("", [])
     is_shuffled = numbers != sorted(numbers) and (states != symbols or _are_positions(numbers))

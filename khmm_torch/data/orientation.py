@@ -9,7 +9,7 @@ from khmm_torch.data.arrays import is_pandas, items_of
 from khmm_torch.data.dependence import runs_across, runs_down
 from khmm_torch.data.observations import Evidence
 from khmm_torch.data.sequences import Sequences
-from khmm_torch.data.times import as_series, goes_back, is_time
+from khmm_torch.data.times import as_series, goes_back, is_panel, is_time
 from khmm_torch.runtime.transforms import inspect_values
 from khmm_torch.status import warn
 
@@ -34,6 +34,11 @@ def check_tables(y: Any, listed: bool) -> None:
         is_wide = table.ndim == 2 and not isinstance(y, Evidence)
         if is_wide and (doubt := _transposed(table)):
             return warn(doubt)
+        if not is_wide and is_panel(table.index):
+            return warn(
+                "y is read as one sequence, but its index has several at each time: pass them as a "
+                "list, such as the groups of a groupby, or as rows, by unstack"
+            )
         if goes_back(table.columns if is_wide else table.index):
             return warn(
                 "y is read in the order given, but its times go back: put them in order, or pass "

@@ -17,6 +17,14 @@ def is_time(axis: Any) -> bool:
     return bool(_time_levels(axis))
 
 
+def is_panel(axis: Any) -> bool:
+    """Whether other levels of the index tell apart rows that have the same time."""
+    times = [i for i in range(axis.nlevels) if _is_time(_uncoded(axis.get_level_values(i)))]
+    if not 0 < len(times) < axis.nlevels:
+        return False
+    return axis.is_unique and not axis.droplevel(list({*range(axis.nlevels)} - {*times})).is_unique
+
+
 def as_series(table: Any) -> Any:
     """A frame's only column, if time runs down it."""
     is_column = table.shape[1:] == (1,) and not is_time(table.columns)

@@ -11,10 +11,13 @@ from khmm_torch.io.table import Table
 _SURELY_TRUE = re.compile(
     r"\b(states?|true|truth|actual|reference|from|zustand|[ée]tat|estado|stato|состояние|状[态態]|상태)\b"
 )
-_TRUE = re.compile(rf"{_SURELY_TRUE.pattern}|\b(actuals|ref|gold|gt|expert|target|hidden|y test)\b")
+_TRUE = re.compile(
+    rf"{_SURELY_TRUE.pattern}"
+    r"|\b(actuals|ref|gold|gt|expert|target|hidden|y test|disease|condition)\b"
+)
 _SURELY_AXIS = re.compile(rf"{_SURELY_TRUE.pattern}|\b(pred|predicted|prediction)\b")
 _PREDICTED = re.compile(r"\b(pred|observ|symbol|measured|output|reported)")
-_SEEN = re.compile(rf"{_PREDICTED.pattern}|\b(detected|device|sensor|obs\b)")
+_SEEN = re.compile(rf"{_PREDICTED.pattern}|\b(detected|device|sensor|obs\b|(?<!y )test\b|assay)")
 _LABELS = re.compile(
     r"\b(class|label|index|id|unnamed|name|category|row|stage|grade|status|code|level|group|rater"
     r"|scorer|annotator|manual|expert|gold|y test)\b"

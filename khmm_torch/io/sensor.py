@@ -120,7 +120,10 @@ def _grid(table: Table, layout: Layout, notes: list[str]) -> Grid:
 def _entry(table: Table, record: Record, cell: str) -> float:
     value = number(cell)
     if value is None or not 0 <= value < np.inf:
-        advice = "" if cell else "; write 0 in an empty cell"
+        advice = (
+            "; write 0 in an empty cell, or if it is among headings, delete all but one row and "
+        )
+        advice = "" if cell else advice + "one column of labels"
         cause = f"{cell!r} is not a probability, percentage or count"
         raise table.error(record.line, cause + advice)
     return value

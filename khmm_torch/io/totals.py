@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from khmm_torch.io.grid import Grid, are_shares, values_of
+from khmm_torch.io.grid import Grid, are_shares, sums_to, values_of
 from khmm_torch.io.table import Table
 
 _TOTAL = re.compile(
@@ -12,9 +12,14 @@ _TOTAL = re.compile(
     r"|summe|gesamt(ergebnis)?|totale|totaal|somme|suma|итого|всего|[合总總][计計]|합계",
     re.IGNORECASE,
 )
-_STATISTIC = re.compile(r"class\.error|recall|precision|accuracy|sensitivity", re.IGNORECASE)
+_STATISTIC = re.compile(
+    r"(class\.|% ?|percent )?(error|correct|recall|precision|accuracy|sensitivity|tpr|hit)"
+    r"([ _.]rate)?( ?\(?%\)?)?",
+    re.IGNORECASE,
+)
 _ALSO_CLASSES = ("n", "all", "support")
 _ROUNDING = 0.02  # relative: a total of rounded percentages is itself rounded
+_RATE_ROUNDING = 0.0051  # of a rate with two decimals, or a whole percentage
 _LEAST_UNNAMED = 10  # a smaller count is the sum of its neighbours by chance too often
 
 
@@ -42,14 +47,15 @@ def _margins(
 ) -> list[int]:
     """The columns that are margins. `others` are the labels of the rows."""
     found = [i for i, x in enumerate(labels) if _STATISTIC.fullmatch(x) and x not in others]
-    if found and not _are_statistics(values, found):
+    if found and not (_are_statistics(values, found) or _restate(values, found, labels, others)):
         found = []
     classes = [i for i in range(len(values)) if not (others and _TOTAL.fullmatch(others[i]))]
     for place, label in enumerate(labels):
         if (_TOTAL.fullmatch(label) or label == "n") and len(labels) > len(found) + 1:
             total, parts = values[:, place], np.delete(values, [place, *found], 1)
             is_sum = np.allclose(parts.sum(1), total, rtol=_ROUNDING) and label != "n"
-            is_size = are_shares(parts) and not are_shares(values) and total.min() > 1
+            is_extra = not are_shares(values) or (sums_to(parts, 1) and label not in others)
+            is_size = are_shares(parts) and is_extra and total.min() > 1
             if (
                 is_sum
                 or is_size
@@ -73,9 +79,20 @@ def _margins(
 def _are_statistics(values: np.ndarray, places: list[int]) -> bool:
     """Rates stand out beside counts, and beside shares that are complete without them."""
     rates, rest = values[:, places], np.delete(values, places, 1)
-    if not (rest % 1).any() and ((rates % 1).any() or not rates.any()):
+    if not (rest % 1).any() and (rates % 1).any():
         return bool(rest.size)
     return are_shares(rest) and not are_shares(values)
+
+
+def _restate(values: np.ndarray, places: list[int], labels: list[str], others: list[str]) -> bool:
+    """Whether a column is the share of each row that is right, or wrong. That may be whole."""
+    rows = [i for i, x in enumerate(others) if x in labels and not _TOTAL.fullmatch(x)]
+    classes = values[np.ix_(rows, [labels.index(others[i]) for i in rows])]
+    if len(rows) < 2 or not classes.sum(1).all():
+        return False
+    right = classes.diagonal() / classes.sum(1)
+    rates = (values[rows, place] / unit for place in places for unit in (1, 100))
+    return any(min(abs(x - y).max() for y in (right, 1 - right)) < _RATE_ROUNDING for x in rates)
 
 
 def _ends_in_sums(values: np.ndarray) -> bool:

@@ -110,3 +110,10 @@ def test_every_estimator_matches_named_states():
         close(layer(logs).transition, expected, 1e-6)
     found = khmm.baum_welch(Y, sensor, start=frame(P, NAMES, [2, 0, 1]), tolerance=1e9)
     close(found.transition, khmm.baum_welch(Y, B, start=P, tolerance=1e9).transition)
+
+
+def test_a_prefix_does_not_hide_that_columns_are_in_another_order():
+    sensor = pd.DataFrame(B, [f"true_{x}" for x in NAMES], [f"pred_{x}" for x in NAMES])
+    close(khmm.fit(Y, sensor).transition, khmm.fit(Y, B).transition)
+    with pytest.warns(khmm.EstimateWarning, match="columns are in the order"):
+        khmm.log_likelihood(Y, khmm.HMM(P, sensor.iloc[:, ::-1], INITIAL))

@@ -151,3 +151,10 @@ def test_streams_may_come_one_step_at_a_time():
     for step in torch.split(y, 1, dim=1):
         counts.update(step)
     assert counts == khmm.WindowCounts(3, 3).update(y)
+
+
+def test_a_series_that_interleaves_sequences_warns():
+    panel = pd.DataFrame(ROWS.T, DAYS).stack()
+    with pytest.warns(khmm.EstimateWarning, match="several at each time"):
+        khmm.fit(panel, MODEL.sensor)
+    close(CALLS[0](panel.unstack().T), CALLS[0](ROWS))

@@ -58,6 +58,12 @@ def test_a_chain_and_its_mirror_image_are_rival_maxima():
     close(best.log_likelihood, max(rival.log_likelihood, estimate.log_likelihood))
 
 
+def test_equally_high_maxima_are_rivals_too():
+    problem = hard.drawn(np.random.default_rng(0), sticky(2, 0.2), sticky(2, 0.95), 1, 4000)
+    problem.y[:, 1::2] = khmm.MISSING
+    assert problem.solved_by(khmm.fit).status & khmm.Status.SEVERAL_MAXIMA
+
+
 def test_an_alternating_chain_is_found_from_a_few_odd_gaps():
     problem = hard.drawn(np.random.default_rng(0), sticky(2, 0.05), sticky(2, 0.9), 30, 60)
     seen = np.r_[0:30:2, 31:60:2]

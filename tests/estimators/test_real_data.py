@@ -37,6 +37,7 @@ def test_transplant(real_data):
     close(estimate.transition.diagonal(), [0.87452, 0.71424, 0.68396, 1], 2e-5)
 
 
+@pytest.mark.one_backend
 def test_transplant_by_month(real_data):
     """Hardly any two visits are adjacent. The value is EM's from a matrix near the identity."""
     sequences = []

@@ -34,6 +34,12 @@ def assert_reads(sensor, counts, states, symbols):
 @pytest.mark.parametrize(
     ("text", "states", "symbols"),
     [
+        # Columns that sum up a row, and a diagnostic test's axes
+        ("state,x,y,% correct\nx,700,100,87.5\ny,150,450,75\n", "xy", "xy"),
+        ("state,x,y,Sensitivity\nx,700,100,88\ny,150,450,75\n", "xy", "xy"),
+        ("true,a,b,Error\nx,700,100,0.125\ny,150,450,0.25\n", "xy", "ab"),
+        ("state,a,b,n\nx,0.875,0.125,100\ny,0.25,0.75,100\n", "xy", "ab"),
+        ("    Disease\nTest   x   y\n   a 700 150\n   b 100 450\n", "xy", "ab"),
         # Numbers as labels
         ("state,0,1\nx,0.875,0.125\ny,0.25,0.75\n", "xy", "01"),
         ("psg,2,4\nx,700,100\ny,150,450\n", "xy", "24"),

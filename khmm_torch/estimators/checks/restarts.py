@@ -20,6 +20,7 @@ _RANDOM_STARTS = 6  # further ones, where the first four disagree
 # Differences in log-likelihood. The first is rounding, and the second is still the same maximum.
 _TIE, _SAME_MAXIMUM = 1e-6, 0.005
 _RIVAL = 5.0  # a maximum that is lower by more is 150 times less likely, and no answer
+_VISITED, _ELSEWHERE = 5, 0.1  # ends are apart if a row with so many visits differs by so much
 _TOLERANCES = 10  # how many of them two searches that end on one maximum may differ by
 
 
@@ -42,12 +43,12 @@ def highest_maximum(
     ends = _with_more(
         problem, _one_each(first), [slow, fast(problem, pairs), third], initial, quiet
     )
-    best, agreed = _judged(ends, stopping), _at_the_top(ends, stopping).all(1)
+    best, agreed = _judged(problem, ends, stopping), _at_the_top(ends, stopping).all(1)
     if not agreed.all():
         starts = [at_random(slow[~agreed], draw) for draw in range(_RANDOM_STARTS)]
         problem, ends, initial = problem.take(~agreed), take(ends, ~agreed), initial[~agreed]
         ends = _with_more(problem, ends, starts, initial, quiet)
-        put(best, ~agreed, _judged(ends, stopping))
+        put(best, ~agreed, _judged(problem, ends, stopping))
     put(solution, doubtful, best)
     return solution
 
@@ -82,12 +83,18 @@ def _at_the_top(ends: Solution, stopping: Stopping) -> Bool[Tensor, "problems st
     return _shortfalls(ends) <= max(_SAME_MAXIMUM, _TOLERANCES * stopping.tolerance)
 
 
-def _judged(ends: Solution, stopping: Stopping) -> Solution:
+def _judged(problem: Problem, ends: Solution, stopping: Stopping) -> Solution:
     """The earliest of the highest ends, flagged unless others confirm it and none rivals it."""
     shortfalls, converged = _shortfalls(ends), (ends.status & Status.NOT_CONVERGED) == 0
     tied = shortfalls <= max(_TIE, _TOLERANCES * stopping.tolerance)
     winner = (tied.long() + (tied & converged)).argmax(1)
     best = each(lambda x: x[torch.arange(len(x), device=CPU), winner], ends)
-    top, others = _at_the_top(ends, stopping), ~_at_the_top(ends, stopping) & converged
+    # Maxima can be equally high, as a chain and its mirror image are when seen at even lags.
+    visited = ends.visits.minimum(best.visits[:, None]) > _VISITED
+    distances = ((ends.theta - best.theta[:, None]) * visited)[
+        ..., problem.parameterization.reported
+    ]
+    top = _at_the_top(ends, stopping) & (distances.abs().amax(2) < _ELSEWHERE)
+    others = ~top & converged
     disputed = (others & (shortfalls < _RIVAL)).any(1) | (others.any(1) & (top.sum(1) == 1))
     return best._replace(status=best.status | flag(disputed, Status.SEVERAL_MAXIMA))

@@ -23,6 +23,7 @@ _FAR = 9.0  # in log-likelihood: a little under 10, since the scouting stops sho
 # Where pairs give every row to within this share of its moves, such a loss is a tiny distance in P.
 _TIGHT, _FAR_IF_TIGHT = 0.1, 20.0
 _SCOUTING = Stopping(tolerance=0.5, max_iterations=8)  # no gain under 0.5 moves an entry one error
+_NEAR = 0.5  # of a standard error: a shorter distance from the maximum hardly changes the coverage
 _TO_THE_TOP = Stopping(tolerance=0.1, max_iterations=100)
 
 
@@ -64,12 +65,12 @@ def is_far(
 
 @torch.no_grad()
 def errors_short_of_maximum(problem: Problem, theta: Theta) -> Errors:
-    """Where an entry lies over one error from the maximum: the errors there, plus that distance."""
+    """Where an entry lies away from the maximum: the errors there, plus that distance."""
     objective, reported = problem.objective, problem.parameterization.reported
     errors = from_curvature(objective, theta)
     top = by_newton(objective, problem.parameterization.project(theta), _TO_THE_TOP).theta
     distance = (theta - top)[:, reported]
-    if not (short := (distance.abs() > errors.stderr).any(1)).any():
+    if not (short := (distance.abs() > _NEAR * errors.stderr).any(1)).any():
         return errors
     covariance, slope, curvature = from_curvature(objective.take(short), top[short])
     distance = distance[short]
