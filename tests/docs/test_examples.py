@@ -42,6 +42,7 @@ def test_calibration_finds_the_error_rates(tmp_path):
     assert last < 0.025 < 0.15 < first
 
 
+@pytest.mark.filterwarnings("ignore:WEAKLY_IDENTIFIED")  # as it is, before the network has learnt
 def test_the_network_learns_the_levels(tmp_path):
     with torch.random.fork_rng():
         history = example("train_network")["main"](1000, 50, tmp_path)

@@ -89,3 +89,12 @@ def test_ordinary_problems_are_searched_once(monkeypatch):
     model, y = simulate(5, 5, 10_000, batch=20)
     monkeypatch.delattr(restarts, "warmed_up")
     assert not khmm.fit(y, model.sensor).status.any()
+
+
+def test_the_highest_search_goes_on_after_the_others_are_cut_short(monkeypatch):
+    problem = hard.problem_of(hard.sparse_visits, 10)
+    expected = problem.solved_by(khmm.fit)
+    monkeypatch.setattr(restarts, "_PATIENCE", 1)
+    estimate = problem.solved_by(khmm.fit)
+    assert not estimate.status & khmm.Status.NOT_CONVERGED
+    close(estimate.log_likelihood, expected.log_likelihood)

@@ -18,9 +18,13 @@ STUDY = ("X=3", "Y=3", "N=[500,3000]", "trials=12", "methods=[MM,2S,EM]")
 def start(*settings):
     script = Path(__file__).parents[2] / "scripts/sweep.py"
     pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(
-        [sys.executable, script, *settings], env=os.environ | {"OMP_NUM_THREADS": "1"}, **pipes
-    )
+    # A suite that runs in the background ignores Ctrl-C, and the study would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        environment = os.environ | {"OMP_NUM_THREADS": "1"}
+        return subprocess.Popen([sys.executable, script, *settings], env=environment, **pipes)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def finish(process):

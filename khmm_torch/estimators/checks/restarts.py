@@ -16,6 +16,7 @@ from khmm_torch.runtime.batches import concatenate, each, put, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status, flag
 
+_PATIENCE = 30  # Newton steps from a further start, after which only the highest goes on
 _RANDOM_STARTS = 6  # further ones, where the first four disagree
 # Differences in log-likelihood. The first is rounding, and the second is still the same maximum.
 _TIE, _SAME_MAXIMUM = 1e-6, 0.005
@@ -36,21 +37,39 @@ def highest_maximum(
     if not (doubtful := in_doubt(rows_of(problem, solution, pairs))).any():
         return solution
     problem, pairs, first = problem.take(doubtful), take(pairs, doubtful), take(solution, doubtful)
+    quiet = stopping._replace(progress=lambda finished: stopping.progress(0))
+    brief = quiet._replace(max_iterations=min(_PATIENCE, stopping.max_iterations))
     initial = problem.parameterization.initial(start[doubtful])
+    best = _best_of_several(problem, first, initial, pairs, brief, from_data)
+    cut = ((best.status & Status.NOT_CONVERGED) > 0) & (best.iterations == brief.max_iterations)
+    if (left := stopping.max_iterations - brief.max_iterations) and cut.any():
+        objective, so_far = problem.objective.take(cut), take(best, cut)
+        end = by_newton(objective, so_far.theta, quiet._replace(max_iterations=left))
+        status = end.status | (so_far.status & Status.SEVERAL_MAXIMA)
+        put(best, cut, end._replace(iterations=so_far.iterations + end.iterations, status=status))
+    put(solution, doubtful, best)
+    return solution
+
+
+def _best_of_several(
+    problem: Problem,
+    first: Solution,
+    initial: Float[Tensor, "problems initials X"],
+    pairs: Pairs,
+    stopping: Stopping,
+    from_data: Callable[[Problem, Pairs], Matrices] | None,
+) -> Solution:
     slow = near_identity(problem, initial)
     third = from_data(problem, pairs) if from_data else at_random(slow, _RANDOM_STARTS)
-    quiet = stopping._replace(progress=lambda finished: stopping.progress(0))
-    ends = _with_more(
-        problem, _one_each(first), [slow, fast(problem, pairs), third], initial, quiet
-    )
+    starts = [slow, fast(problem, pairs), third]
+    ends = _with_more(problem, _one_each(first), starts, initial, stopping)
     best, agreed = _judged(problem, ends, stopping), _at_the_top(ends, stopping).all(1)
     if not agreed.all():
         starts = [at_random(slow[~agreed], draw) for draw in range(_RANDOM_STARTS)]
         problem, ends, initial = problem.take(~agreed), take(ends, ~agreed), initial[~agreed]
-        ends = _with_more(problem, ends, starts, initial, quiet)
+        ends = _with_more(problem, ends, starts, initial, stopping)
         put(best, ~agreed, _judged(problem, ends, stopping))
-    put(solution, doubtful, best)
-    return solution
+    return best
 
 
 def _one_each(solution: Solution) -> Solution:
@@ -91,10 +110,8 @@ def _judged(problem: Problem, ends: Solution, stopping: Stopping) -> Solution:
     best = each(lambda x: x[torch.arange(len(x), device=CPU), winner], ends)
     # Maxima can be equally high, as a chain and its mirror image are when seen at even lags.
     visited = ends.visits.minimum(best.visits[:, None]) > _VISITED
-    distances = ((ends.theta - best.theta[:, None]) * visited)[
-        ..., problem.parameterization.reported
-    ]
-    top = _at_the_top(ends, stopping) & (distances.abs().amax(2) < _ELSEWHERE)
+    apart = visited & ((ends.theta - best.theta[:, None]).abs() > _ELSEWHERE)
+    top = _at_the_top(ends, stopping) & ~apart[..., problem.parameterization.reported].any(2)
     others = ~top & converged
     disputed = (others & (shortfalls < _RIVAL)).any(1) | (others.any(1) & (top.sum(1) == 1))
     return best._replace(status=best.status | flag(disputed, Status.SEVERAL_MAXIMA))

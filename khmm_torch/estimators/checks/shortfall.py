@@ -22,7 +22,8 @@ from khmm_torch.runtime.batches import Index, put, take
 _FAR = 9.0  # in log-likelihood: a little under 10, since the scouting stops short of the top
 # Where pairs give every row to within this share of its moves, such a loss is a tiny distance in P.
 _TIGHT, _FAR_IF_TIGHT = 0.1, 20.0
-_SCOUTING = Stopping(tolerance=0.5, max_iterations=8)  # no gain under 0.5 moves an entry one error
+_SMALL_GAIN = 0.5  # a step that promises less moves no entry by a standard error
+_SCOUTING_STEPS = (1, 2, 6)  # in rounds, after each of which those that are surely far drop out
 _NEAR = 0.5  # of a standard error: a shorter distance from the maximum hardly changes the coverage
 _TO_THE_TOP = Stopping(tolerance=0.1, max_iterations=100)
 
@@ -55,12 +56,18 @@ def is_far(
     own, feasible = problem.objective, (theta >= 0).all(1)
     if at_start.hessian is not None and own.has_cheap_hessian:
         own = _BorrowedCurvature(own.parameterization, own.sequences, own.pseudocount, at_start)
-    if not feasible.any():
-        return feasible
-    own, theta, value = own.take(feasible), theta[feasible], value[feasible]
-    value = own.value(theta) if value.isnan().any() else value
-    gain = by_newton(own, theta, _SCOUTING).value - value
-    return feasible.index_put((feasible,), gain > bar[feasible])
+    far, pending = torch.zeros_like(feasible), feasible.nonzero()[:, 0]
+    if len(pending) and value.isnan().any():
+        value = value.index_put((pending,), own.take(pending).value(theta[pending]))
+    theta = theta[pending]
+    for steps in _SCOUTING_STEPS:
+        if not len(pending):
+            break
+        found = by_newton(own.take(pending), theta, Stopping(_SMALL_GAIN, steps))
+        far[pending] = found.value > (value + bar)[pending]
+        undecided = ~far[pending] & (found.status != 0)
+        pending, theta = pending[undecided], found.theta[undecided]
+    return far
 
 
 @torch.no_grad()
