@@ -8,7 +8,7 @@ from torch import Tensor
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.checks.identification import with_identification
-from khmm_torch.estimators.checks.shortfall import errors_short_of_maximum, is_far
+from khmm_torch.estimators.checks.shortfall import errors_short_of_maximum, looked_ahead
 from khmm_torch.estimators.common.assemble import assemble
 from khmm_torch.estimators.common.likelihood import Likelihood
 from khmm_torch.estimators.common.problem import Problem, build_problem
@@ -101,8 +101,8 @@ def two_step(
         status |= flag(indefinite, Status.INDEFINITE_HESSIAN)
         theta = through_step(objective, start, step)
         solution = Solution(theta, step.value, here.visits, torch.ones_like(status), status)
-        status = status | flag(is_far(block, solution, pairs, here), Status.FAR_FROM_MAXIMUM)
-        return with_identification(block, solution._replace(status=status), pairs)
+        ahead = looked_ahead(block, solution, pairs, here)
+        return solution._replace(status=with_identification(block, ahead, pairs).status)
 
     return assemble(problem, "two_step", solve, errors_short_of_maximum)
 

@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
-from jaxtyping import Bool
-from torch import Tensor
 
 from khmm_torch.estimators.checks.doubts import in_doubt, rows_of
 from khmm_torch.estimators.common.likelihood import Likelihood
@@ -18,6 +16,7 @@ from khmm_torch.optimize.iterate import Solution, Stopping, by_newton
 from khmm_torch.optimize.objective import Expansion
 from khmm_torch.results.uncertainty import Errors, from_curvature
 from khmm_torch.runtime.batches import Index, put, take
+from khmm_torch.status import Status, flag
 
 _FAR = 9.0  # in log-likelihood: a little under 10, since the scouting stops short of the top
 # Where pairs give every row to within this share of its moves, such a loss is a tiny distance in P.
@@ -47,27 +46,25 @@ class _BorrowedCurvature(Likelihood[Stochastic]):
 
 
 @torch.no_grad()
-def is_far(
+def looked_ahead(
     problem: Problem, solution: Solution, pairs: Pairs, at_start: Expansion
-) -> Bool[Tensor, " problems"]:
-    """Whether a few cheap steps from a solution find a far likelier point."""
-    theta, value = solution.theta.detach(), solution.value
+) -> Solution:
+    """Where a few cheap steps lead from a solution, flagged if that is far likelier."""
+    theta, value, own = solution.theta.detach().clone(), solution.value, problem.objective
     bar = torch.where(in_doubt(rows_of(problem, solution, pairs), _TIGHT), _FAR, _FAR_IF_TIGHT)
-    own, feasible = problem.objective, (theta >= 0).all(1)
     if at_start.hessian is not None and own.has_cheap_hessian:
         own = _BorrowedCurvature(own.parameterization, own.sequences, own.pseudocount, at_start)
-    far, pending = torch.zeros_like(feasible), feasible.nonzero()[:, 0]
+    far, pending = torch.zeros_like(pairs.full_rank), (theta >= 0).all(1).nonzero()[:, 0]
     if len(pending) and value.isnan().any():
         value = value.index_put((pending,), own.take(pending).value(theta[pending]))
-    theta = theta[pending]
     for steps in _SCOUTING_STEPS:
         if not len(pending):
             break
-        found = by_newton(own.take(pending), theta, Stopping(_SMALL_GAIN, steps))
-        far[pending] = found.value > (value + bar)[pending]
-        undecided = ~far[pending] & (found.status != 0)
-        pending, theta = pending[undecided], found.theta[undecided]
-    return far
+        found = by_newton(own.take(pending), theta[pending], Stopping(_SMALL_GAIN, steps))
+        theta[pending], far[pending] = found.theta, found.value > (value + bar)[pending]
+        pending = pending[~far[pending] & (found.status != 0)]
+    status = solution.status | flag(far, Status.FAR_FROM_MAXIMUM)
+    return solution._replace(theta=theta, status=status)
 
 
 @torch.no_grad()
