@@ -38,6 +38,14 @@ def test_close_sensor_rows(estimator, distance):
     assert silent_misses(estimator(y, model.sensor), model) <= 0.07
 
 
+def test_an_estimate_that_overstates_the_moves_does_not_escape_the_flag():
+    """Those few fits would be the ones furthest from the truth."""
+    model, y = copies(CHAIN, [[0.75, 0.15, 0.1], [0.66, 0.24, 0.1], [0.1, 0.1, 0.8]], 20, 20_000)
+    estimate = khmm.fit(y, model.sensor)
+    assert (estimate.transition[:, 0, 0] < 0.55).any()
+    assert estimate.status.all()
+
+
 def test_enough_data_tells_close_rows_apart():
     model, y = copies(CHAIN, [[0.75, 0.15, 0.1], [0.6, 0.3, 0.1], [0.1, 0.1, 0.8]], 1, 300_000)
     assert khmm.fit(y, model.sensor).status == 0

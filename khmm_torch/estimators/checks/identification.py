@@ -26,7 +26,9 @@ from khmm_torch.status import Status, flag
 # Intervals missed too often in simulations where a row passed all three of these.
 _WIDE = 0.125  # its largest error, as a share of its moves
 _HIDDEN = 10  # that error's square, as a multiple of what it would be with the states in sight
-_NOISY = 0.1  # its error from pairs alone, which must also exceed its moves
+# Its error from pairs alone must exceed its moves, taken within this range. The upper end keeps an
+# estimate that overstates the moves from excusing itself.
+_NOISY = (0.1, 0.3)
 _DENSE_STATES = 20  # up to here one Hessian costs less than the searches of a problem in doubt
 _NOT_AT_A_MAXIMUM = Status.NOT_CONVERGED | Status.FAR_FROM_MAXIMUM | Status.INDEFINITE_HESSIAN
 
@@ -77,5 +79,5 @@ def _is_weak(variance: Float[Tensor, "problems X"], rows: Rows) -> Bool[Tensor, 
     typical = (rows.moves * rows.visits).sum(1, keepdim=True) / rows.visits.sum(1, keepdim=True)
     in_sight = (rows.moves * (1 - rows.moves) + 1 / rows.visits) / rows.visits
     moves = rows.moves.maximum(typical)
-    wide, noisy = variance.sqrt() > _WIDE * moves, rows.noise > moves.clamp(min=_NOISY)
+    wide, noisy = variance.sqrt() > _WIDE * moves, rows.noise > moves.clamp(*_NOISY)
     return wide & noisy & (variance > _HIDDEN * in_sight)
