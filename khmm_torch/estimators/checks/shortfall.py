@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
 
 from khmm_torch.estimators.checks.doubts import in_doubt, rows_of
 from khmm_torch.estimators.common.likelihood import Likelihood
@@ -23,7 +25,9 @@ _FAR = 9.0  # in log-likelihood: a little under 10, since the scouting stops sho
 _TIGHT, _FAR_IF_TIGHT = 0.1, 20.0
 _SMALL_GAIN = 0.5  # a step that promises less moves no entry by a standard error
 _SCOUTING_STEPS = (1, 2, 6)  # in rounds, after each of which those that are surely far drop out
-_NEAR = 0.5  # of a standard error: a shorter distance from the maximum hardly changes the coverage
+# In standard errors, as a root mean square: from that far off, 95% intervals still cover 94%.
+_NEAR = 0.3
+_NEAR_IN_EACH = 1.5  # so that many good entries do not hide a bad one
 _TO_THE_TOP = Stopping(tolerance=0.1, max_iterations=100)
 
 
@@ -69,15 +73,23 @@ def looked_ahead(
 
 @torch.no_grad()
 def errors_short_of_maximum(problem: Problem, theta: Theta) -> Errors:
-    """Where an entry lies away from the maximum: the errors there, plus that distance."""
+    """Where a matrix lies away from the maximum: the errors there, plus that distance."""
     objective, reported = problem.objective, problem.parameterization.reported
     errors = from_curvature(objective, theta)
     top = by_newton(objective, problem.parameterization.project(theta), _TO_THE_TOP).theta
     distance = (theta - top)[:, reported]
-    if not (short := (distance.abs() > _NEAR * errors.stderr).any(1)).any():
+    if not (short := _is_away(distance, errors.stderr)).any():
         return errors
     covariance, slope, curvature = from_curvature(objective.take(short), top[short])
     distance = distance[short]
     covariance, stays = covariance + distance[:, None] * distance[:, :, None], distance == 0
     put(errors, short, Errors(covariance, slope * stays, curvature * stays).capped())
     return errors
+
+
+def _is_away(
+    distance: Float[Tensor, "problems entries"], stderr: Float[Tensor, "problems entries"]
+) -> Bool[Tensor, " problems"]:
+    free = stderr > 0
+    scaled = torch.where(free, distance.abs() / stderr, 0)
+    return (scaled.square().sum(1) > _NEAR**2 * free.sum(1)) | (scaled > _NEAR_IN_EACH).any(1)
