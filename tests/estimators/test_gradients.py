@@ -38,7 +38,7 @@ def case(name):
     return model, y, {"pooled": True, "lengths": torch.arange(100) % 12 + 1}
 
 
-def assert_gradients(loss, *points):
+def assert_gradients(loss, *points, stretch=1):
     leaves = [point.clone().requires_grad_() for point in points]
     value = loss(*leaves)
     assert torch.equal(value.detach(), loss(*points))
@@ -50,7 +50,7 @@ def assert_gradients(loss, *points):
             lambda x, i=i: loss(*points[:i], x, *points[i + 1 :]),
             point,
             direction,
-            1e-4 if i else 1e-6,
+            stretch * (1e-4 if i else 1e-6),
         )
         close((slope * direction).sum(), expected, 2e-5, 1e-7)
 
@@ -76,7 +76,8 @@ def test_gradients_equal_central_differences(estimator, name):
     def loss(sensor, initial):
         return (estimator(y, sensor, initial, **options).transition * weights).sum()
 
-    assert_gradients(loss, model.sensor, model.initial)
+    # Conjugate gradients leave noise of 1e-11 in the loss, which a short difference would magnify.
+    assert_gradients(loss, model.sensor, model.initial, stretch=5 if name == "many states" else 1)
 
 
 def test_the_cases_cover_what_they_claim():
