@@ -8,9 +8,9 @@ from omegaconf import DictConfig
 
 from benchmarks.cases import NAMES, Cases
 from khmm_torch.data.arguments import non_negative
-from khmm_torch.results.display import aligned
 from khmm_torch.runtime.devices import named_device
 from khmm_torch.runtime.storage import write_text
+from khmm_torch.runtime.text import aligned
 from khmm_torch.study.launch import run_with_hydra
 from khmm_torch.study.runner import environment
 

@@ -11,6 +11,7 @@ from khmm_torch.runtime.lazy import late_import
 from khmm_torch.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from khmm_torch.data.calibration import Calibration as Calibration
     from khmm_torch.data.observations import MISSING as MISSING
     from khmm_torch.data.observations import Evidence as Evidence
     from khmm_torch.data.window_counts import WindowCounts as WindowCounts
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from khmm_torch.estimators.layer import TransitionEstimator as TransitionEstimator
     from khmm_torch.estimators.moments.bounds import Polytope as Polytope
     from khmm_torch.estimators.moments.estimator import method_of_moments as method_of_moments
+    from khmm_torch.estimators.robust.estimator import fit_robust as fit_robust
     from khmm_torch.estimators.two_step import two_step as two_step
     from khmm_torch.estimators.windows.estimator import fit_counts as fit_counts
     from khmm_torch.inference.decode import filtered as filtered
@@ -42,6 +44,7 @@ _MODULES = {
     "runtime.memory": ["memory_budget"],
     "data.observations": ["MISSING", "Evidence"],
     "data.window_counts": ["WindowCounts"],
+    "data.calibration": ["Calibration"],
     "markov.model": ["HMM"],
     "markov.simulate": ["random_hmm", "sample"],
     "markov.stationary": ["stationary_distribution"],
@@ -50,6 +53,7 @@ _MODULES = {
     "results.estimate": ["Estimate"],
     "results.goodness": ["goodness_of_fit"],
     "estimators.fit": ["fit"],
+    "estimators.robust.estimator": ["fit_robust"],
     "estimators.two_step": ["two_step"],
     "estimators.baum_welch": ["baum_welch"],
     "estimators.moments.estimator": ["method_of_moments"],

@@ -31,6 +31,11 @@ class Status(enum.IntFlag):
         SEVERAL_MAXIMA: Searches from different starts disagree, so a higher maximum may exist.
         WEAKLY_IDENTIFIED: The sensor or the gaps hide so much that the intervals are unreliable.
         FAR_FROM_MAXIMUM: The one step of `two_step` ended well below the maximum.
+        DEPENDENT_ERRORS: The data contradicts this sensor with independent errors.
+        FEW_LABELS: The calibration has too few cases of some state.
+        CALIBRATION_MISMATCH: The calibration's symbols do not go with its states, or with `y`.
+        GUARD_ONLY: `fit_robust` had no labelled sequences, which would do better.
+        UNGUARDED: `fit_robust` could not guard against runs, and assumed independent errors.
 
     Examples:
         >>> import khmm_torch as khmm
@@ -55,6 +60,11 @@ class Status(enum.IntFlag):
     SEVERAL_MAXIMA = 1024
     WEAKLY_IDENTIFIED = 2048
     FAR_FROM_MAXIMUM = 4096
+    DEPENDENT_ERRORS = 8192
+    FEW_LABELS = 16384
+    CALIBRATION_MISMATCH = 32768
+    GUARD_ONLY = 65536
+    UNGUARDED = 131072
 
 
 class EstimateWarning(UserWarning):
@@ -77,7 +87,8 @@ MEANINGS = {
     Status.UNIDENTIFIED: "the data cannot tell some transition probabilities apart",
     Status.REDUCIBLE: "the chain has no unique stationary distribution",
     Status.RANK_DEFICIENT_SENSOR: (
-        "the sensor is rank-deficient, so the search had another start and its maximum may be local"
+        "the sensor is rank-deficient, so a maximum may be local, and an estimate from labelled "
+        "sequences leans on their own chain"
     ),
     Status.NO_PAIRS: "no two adjacent steps were observed, so the moment estimate is a guess",
     Status.OFF_SIMPLEX: "the bare Newton step gave negative entries",
@@ -92,6 +103,28 @@ MEANINGS = {
         "narrow; merge states that look alike, hold entries, or get more data"
     ),
     Status.FAR_FROM_MAXIMUM: "one Newton step ended well below the maximum, so use fit",
+    Status.DEPENDENT_ERRORS: (
+        "the data contradicts a Markov chain seen through this sensor with independent errors, so "
+        "the estimate may be far off and its intervals too narrow; real sensors often err in runs, "
+        "for which there is fit_robust"
+    ),
+    Status.FEW_LABELS: (
+        "the calibration has too little labelled data for some state, so the estimate and its "
+        "intervals are unreliable; label more, or merge states"
+    ),
+    Status.CALIBRATION_MISMATCH: (
+        "the calibration's symbols show no relation to its states, or the observations often have "
+        "symbols that it never shows; check that both are in step, and use the same labels"
+    ),
+    Status.GUARD_ONLY: (
+        "a matrix or counts allow only a rough guard against errors that come in runs; labelled "
+        "sequences would do better, as Calibration(states, symbols)"
+    ),
+    Status.UNGUARDED: (
+        "the guard against errors that come in runs cannot apply, since it needs adjacent observed "
+        "steps, and a symbol for each state or else labelled sequences; the estimate and its "
+        "intervals assume independent errors"
+    ),
 }
 
 

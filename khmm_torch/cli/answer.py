@@ -10,6 +10,7 @@ from khmm_torch.io.sensor import Sensor
 from khmm_torch.results import display
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.goodness import GoodnessOfFit
+from khmm_torch.runtime.text import aligned, distribution, figures
 
 Answer = dict[str, Any]
 _JSON_VERSION = 1
@@ -74,12 +75,12 @@ def as_text(answer: Answer) -> str:
     for file, notes in answer["inputs"].items():
         lines += [f"Read {'standard input' if file == '-' else file}:", *(f"  {x}" for x in notes)]
     names = ["stationary"] if windows else ["stationary", "initial"]
-    shares = [[name, *display.distribution(answer[name])] for name in names]
+    shares = [[name, *distribution(answer[name])] for name in names]
     value = -math.inf if answer["log_likelihood"] is None else answer["log_likelihood"]
     lines += [
         f"\nTransition matrix by {answer['method']}, with {100 * answer['level']:g}% intervals:",
-        display.aligned(_matrix_rows(answer)) + "\n",
-        display.aligned([["distribution", *answer["states"]], *shares]),
+        aligned(_matrix_rows(answer)) + "\n",
+        aligned([["distribution", *answer["states"]], *shares]),
         f"\n{'Composite log' if windows else 'Log'}-likelihood: {value:.5f}",
         *textwrap.wrap(f"Fit test: {answer['goodness_of_fit']['verdict']}", 100),
     ]
@@ -90,7 +91,7 @@ def _matrix_rows(answer: Answer) -> list[list[str]]:
     states, rows = answer["states"], []
     for i, state in enumerate(states):
         entries = zip(*(answer[name][i] for name in ("transition", "lower", "upper")), strict=True)
-        texts = [display.figures(p, (high - low) / 2, low, high) for p, low, high in entries]
+        texts = [figures(p, (high - low) / 2, low, high) for p, low, high in entries]
         values = [value for value, _, _ in texts]
         intervals = [f"[{low}, {high}]" for _, low, high in texts]
         if len(states) > _WIDEST:

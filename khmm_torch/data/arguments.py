@@ -20,13 +20,14 @@ from khmm_torch.runtime.transforms import inspect_values, is_tracked
 ROUNDING = 5e-3  # how far from one a row may sum: probabilities are often typed to three decimals
 _NEGATIVE_MARGIN = 1e-5  # lets finite differences step across a zero
 _RANK_TOLERANCE = 1e-7  # relative: single precision cannot tell less from zero
-# What a masked entry stands for. The types are the narrowest, so that filling widens no array.
+_SEQUENCES = ("y", "states", "symbols")  # the arguments whose last axis is time
 _NUMBER_THE_SYMBOLS = (
-    ": give each symbol the number of its column in the sensor, from 0, and write khmm.MISSING "
-    "for None or an unseen step"
+    ": give each symbol the number of its column in the sensor, and each state that of its row, "
+    "from 0, and write khmm.MISSING for None or an unseen step"
 )
+# What a masked entry stands for. The types are the narrowest, so that filling widens no array.
 _MASKED: dict[str, Any] = {
-    "y": np.int8(MISSING),
+    **dict.fromkeys(_SEQUENCES, np.int8(MISSING)),
     "log_densities": np.int8(0),
     "known": np.float16("nan"),
 }
@@ -98,13 +99,14 @@ def _stacked(parts: Any, name: str) -> Tensor:
 
 def _converted(value: Any, name: str) -> Tensor:
     role = name.partition("[")[0]
+    timed = role in _SEQUENCES
     try:
-        array = as_array(value, as_series if role == "y" else partial(in_label_order, name=role))
+        array = as_array(value, as_series if timed else partial(in_label_order, name=role))
     except ValueError:
         raise ValueError(f"{name} has rows of unequal length") from None
     if array.dtype.kind not in "biuf":
         found = f"{array.dtype} values" if array.ndim else type(value).__name__
-        advice = _NUMBER_THE_SYMBOLS if role == "y" and array.ndim else ""
+        advice = _NUMBER_THE_SYMBOLS if timed and array.ndim else ""
         raise TypeError(f"{name} must be a tensor, array or list of numbers, not {found}{advice}")
     if np.ma.is_masked(array):
         mask = np.ma.getmaskarray(array)

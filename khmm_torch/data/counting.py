@@ -30,16 +30,25 @@ def by_length(table: Tensor, symbols: int, window: int) -> tuple[Tensor, ...]:
 
 
 def count_windows(
-    sequences: Sequences, symbols: int, window: int, skip: int = 0
+    sequences: Sequences,
+    symbols: int,
+    window: int,
+    skip: int = 0,
+    names: Int[Tensor, "problems codes"] | None = None,
 ) -> Int[Tensor, "problems words"]:
-    """The first `skip` steps of each sequence serve as context only."""
+    """The first `skip` steps of each sequence serve as context only.
+
+    With `names`, a problem counts code c as the symbol `names[c]`.
+    """
     count, device = len(sequences.starts), sequences.codes.device
     table = torch.zeros(count, table_size(symbols, window), dtype=torch.int64, device=device)
+    names = torch.arange(symbols, device=device).repeat(count, 1) if names is None else names
+    names = names.to(device)
     if not compiled.has_kernels(device):
-        _count_in_tensors(sequences, symbols, window, skip, table)
+        _count_in_tensors(sequences, names, symbols, window, skip, table)
         return table
     codes = sequences.codes.numpy()
-    arrays = [x.contiguous().numpy() for x in (sequences.starts, sequences.lengths, table)]
+    arrays = [x.contiguous().numpy() for x in (sequences.starts, sequences.lengths, names, table)]
     compiled.in_threads(
         lambda first, stop: _count(codes, *(x[first:stop] for x in arrays), symbols, window, skip),
         sequences.lengths.numpy().sum(1) // _STEPS_PER_PASS_STEP,
@@ -48,43 +57,56 @@ def count_windows(
 
 
 def _count_in_tensors(
-    sequences: Sequences, symbols: int, window: int, skip: int, table: Int[Tensor, "problems words"]
+    sequences: Sequences,
+    names: Int[Tensor, "problems codes"],
+    symbols: int,
+    window: int,
+    skip: int,
+    table: Int[Tensor, "problems words"],
 ) -> None:
     codes, starts, lengths = sequences.codes, sequences.starts, sequences.lengths
     device, ends = codes.device, lengths.flatten().cumsum(0)
     firsts, offsets = (ends - lengths.flatten()).to(device), starts.flatten().to(device)
     total, ends = int(ends.numpy()[-1]), ends.to(device)
+    digits = torch.nn.functional.pad(names + 1, (1, 0))
     for part in blocks(total, 12, device):
         place = torch.arange(part.start, part.stop, device=device)
         owner = torch.searchsorted(ends, place, right=True)
-        time = place - firsts[owner]
+        time, problem = place - firsts[owner], owner // starts.shape[1]
         place, word, unbroken = offsets[owner] + time, torch.zeros_like(place), time >= skip
         for back in range(window):
-            digit = codes[(place - back).clamp(min=0)].long() + 1
+            digit = digits[problem, codes[(place - back).clamp(min=0)].long() + 1]
             unbroken = unbroken & (digit > 0) & (time >= back)
             word = word + unbroken * digit * symbols**back
         # Digits that run from one give every word a number of its own, in the table's order.
-        cell = owner // starts.shape[1] * table.shape[1] + (word - 1).clamp(min=0)
+        cell = problem * table.shape[1] + (word - 1).clamp(min=0)
         table.view(-1).index_add_(0, cell, (word > 0).long())
 
 
 @compiled.kernel
 def _count(
-    codes: Any, starts: Any, lengths: Any, table: Any, symbols: int, window: int, skip: int
+    codes: Any,
+    starts: Any,
+    lengths: Any,
+    names: Any,
+    table: Any,
+    symbols: int,
+    window: int,
+    skip: int,
 ) -> None:
     leaving = np.int64(symbols**window)
     for problem in range(len(starts)):
-        own = table[problem]
+        own, name = table[problem], names[problem]
         for sequence in range(starts.shape[1]):
             start = starts[problem, sequence]
             seen, word, run = codes[start : start + lengths[problem, sequence]], 0, 0
             for t in range(len(seen)):
-                if not 0 <= seen[t] < symbols:
+                if not 0 <= seen[t] < len(name):
                     word = run = 0
                     continue
-                change = seen[t] + 1
+                change = name[np.uintp(seen[t])] + 1
                 if run >= window:
-                    change -= (seen[np.uintp(t - window)] + 1) * leaving
+                    change -= (name[np.uintp(seen[np.uintp(t - window)])] + 1) * leaving
                 word, run = word * symbols + change, run + 1
                 if t >= skip:
                     own[np.uintp(word - 1)] += 1

@@ -33,3 +33,15 @@ class HeldRowError(InputError):
 
 class UnknownSymbolError(InputError):
     symbol: str
+
+
+class UnshownStateError(InputError):
+    """A calibration has no case of `state`."""
+
+    state: int
+
+
+class SymbolRangeError(InputError):
+    """A `symbol` lies beyond the sensor's columns, or is no whole number."""
+
+    symbol: float

@@ -10,6 +10,7 @@ from torch import Tensor
 from khmm_torch.data.arguments import as_tensor, first_place, indexed
 from khmm_torch.data.arrays import is_pandas, items_of
 from khmm_torch.data.densities import check_densities
+from khmm_torch.data.errors import SymbolRangeError
 from khmm_torch.data.observations import MISSING, Evidence, Observations
 from khmm_torch.data.orientation import COLUMN, check_tables
 from khmm_torch.data.sequences import Sequences, code_type, locate, unweighted
@@ -34,13 +35,13 @@ class Observed(NamedTuple):
     longest: int
 
 
-def is_list_of_sequences(y: Any) -> bool:
+def is_list_of_sequences(y: Any, name: str = "y") -> bool:
     values, axes = (y.log_densities, 2) if isinstance(y, Evidence) else (y, 1)
     if not (items := items_of(values)):
         return False
     if is_pandas(first := items[0]):
         return (as_series(first) if axes == 1 else first).ndim == axes
-    return as_tensor(first, "y[0]" if axes == 1 else "log_densities[0]").ndim == axes
+    return as_tensor(first, f"{name}[0]" if axes == 1 else "log_densities[0]").ndim == axes
 
 
 def emission_table(sensor: Float[Tensor, "*batch X Y"]) -> Float[Tensor, "*batch Y+1 X"]:
@@ -248,4 +249,6 @@ def _check_symbols(values: Tensor, symbols: int, joined: Tensor | None, first_st
     elif found < 0:
         remedy += "; mark unseen steps with khmm.MISSING (-1) and padding with lengths="
     problem = "" if np.isnan(found) or found % 1 else ", which is out of range"
-    raise ValueError(f"y has the symbol {found:g} at {where}{problem}: {remedy}")
+    raise SymbolRangeError(
+        f"y has the symbol {found:g} at {where}{problem}: {remedy}", symbol=found
+    )

@@ -2,20 +2,15 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
-import torch
-
+from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.observations import ArrayLike, Observations
-from khmm_torch.estimators.checks.identification import with_identification
-from khmm_torch.estimators.checks.restarts import highest_maximum
-from khmm_torch.estimators.checks.starts import across_gaps
 from khmm_torch.estimators.common import search
 from khmm_torch.estimators.common.assemble import assemble
-from khmm_torch.estimators.common.problem import Problem, build_problem
-from khmm_torch.estimators.moments.bounds import checked_bound
-from khmm_torch.estimators.moments.estimator import from_moments
-from khmm_torch.estimators.moments.pairs import pairs_of
+from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.estimators.maximum.calibrated import build_calibrated
+from khmm_torch.estimators.maximum.search import checked_maximum
 from khmm_torch.optimize.implicit import through_maximum
-from khmm_torch.optimize.iterate import Solution, by_newton
+from khmm_torch.optimize.iterate import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.eager import eager
 
@@ -23,7 +18,7 @@ from khmm_torch.runtime.eager import eager
 @eager
 def fit(
     y: Observations,
-    sensor: ArrayLike | None = None,
+    sensor: ArrayLike | Calibration | None = None,
     initial: ArrayLike | None = None,
     *,
     lengths: ArrayLike | None = None,
@@ -38,13 +33,15 @@ def fit(
     """The maximum-likelihood estimate: the moment estimate, and Newton steps until it converges.
 
     Where pairs of adjacent symbols say little, the likelihood may have several maxima. There it
-    searches from several starts, and returns the highest.
+    searches from several starts, and returns the highest. It assumes that the sensor's errors are
+    independent, and flags `DEPENDENT_ERRORS` where the data contradicts that; see `fit_robust`.
 
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
             unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
         sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
-            None with `Evidence`.
+            None with `Evidence`. With a `Calibration` the sensor is estimated too, from its counts
+            and `y` together, and the errors allow for that.
         initial: The distribution of the first state, of shape (..., X). None estimates it where
             several sequences are pooled, and takes it as uniform otherwise.
         lengths: Each sequence's length, of shape (...), where `y` is padded.
@@ -73,22 +70,12 @@ def fit(
         >>> estimate.transition.round(decimals=1).tolist(), int(estimate.status)
         ([[0.9, 0.1], [0.2, 0.8]], 0)
     """
-    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount)
-    given, unbounded = search.checked_start(start, problem), checked_bound(None, problem)
+    problem = build_calibrated(y, sensor, initial, lengths, pooled, known, pseudocount)
+    given = search.checked_start(start, problem)
 
     def solve(part: slice, block: Problem) -> Solution:
-        with torch.no_grad():
-            pairs = pairs_of(block)
-            if given is None:
-                moments = from_moments(block, pairs, unbounded.take(part))
-                theta, status = search.after_moments(block, moments)
-                solution = highest_maximum(block, theta, pairs, stopping, across_gaps)
-            else:
-                theta, status = search.from_matrix(block, given[part])
-                solution = by_newton(block.objective, theta, stopping)
-        status |= with_identification(block, solution, pairs).status
-        theta = through_maximum(block.objective, solution.theta)
-        return solution._replace(theta=theta, status=status)
+        solution = checked_maximum(block, stopping, None if given is None else given[part])
+        return solution._replace(theta=through_maximum(block.objective, solution.theta))
 
     title = "fit" if progress else None
     with search.stopping_rule(problem, tolerance, max_iterations, title) as stopping:

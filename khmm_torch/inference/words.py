@@ -7,7 +7,7 @@ from torch import Tensor
 from khmm_torch.data.sequences import Sequences, code_type, of_rows
 from khmm_torch.inference.forward_backward import forward_backward
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
-from khmm_torch.runtime.batches import each
+from khmm_torch.runtime.batches import each, flat
 from khmm_torch.runtime.devices import CPU
 
 
@@ -23,7 +23,9 @@ def every_word(symbols: int, length: int) -> Sequences:
     return of_rows(spell(symbols, length)[:, None])
 
 
-def score_words(model: Parameters, words: Sequences) -> Derivatives:
-    """The value and score of each problem of `words`, under one model on the CPU."""
-    copies = each(lambda x: x.expand(len(words.starts), -1, -1), model)
-    return forward_backward(copies, words, Order.SCORE)
+def score_words(models: Parameters, words: Sequences, with_emissions: bool = False) -> Derivatives:
+    """The value and score of each problem of `words`, under each model on the CPU in turn."""
+    count, size = models.emissions.shape[:-2].numel(), len(words.starts)
+    copies = each(lambda x: flat(x.unsqueeze(-3), (count, size), 2), models)
+    words = words.arranged(lambda x: x.repeat(count, 1))
+    return forward_backward(copies, words, Order.SCORE, with_emissions)

@@ -19,8 +19,51 @@ TINY = 1e-300
 _NO_COUNT = 1e-30  # a row with less has its counts from the leak alone
 
 
+class Distributions:
+    """The constraints on a θ that is a row of distributions, each over `width` outcomes."""
+
+    held: Theta
+
+    @property
+    def width(self) -> int:
+        raise NotImplementedError
+
+    @cached_property
+    def free(self) -> Bool[Tensor, "problems n"]:
+        return self.held.isnan()
+
+    @property
+    def equalities(self) -> Float[Tensor, "rows n"]:
+        rows = torch.eye(self.held.shape[1] // self.width, dtype=self.held.dtype, device=CPU)
+        return rows.repeat_interleave(self.width, 1)
+
+    def rows(self, theta: Theta) -> Float[Tensor, "problems rows width"]:
+        return torch.unflatten(theta, -1, (-1, self.width))
+
+    def project(self, weights: Theta) -> Theta:
+        """Free entries share what their row's held ones leave, in proportion to `weights`."""
+        free, held = self.rows(self.free), self.rows(self.held.where(~self.free, 0))
+        weights = self.rows(weights).clamp(min=0).where(free, 0)
+        weights = weights.where(weights.sum(2, keepdim=True) > 0, free.double())
+        totals, remainder = weights.sum(2, keepdim=True), 1 - held.sum(2, keepdim=True)
+        return (held + weights / totals.where(totals > 0, 1) * remainder.clamp(min=0)).flatten(1)
+
+    def reduced_gradient(self, theta: Theta, gradient: Float[Tensor, "*many problems n"]) -> Tensor:
+        """The other free entries of a row give way in proportion to their size."""
+        own, gradient = self.rows(theta * self.free), self.rows(gradient)
+        shares = own / own.sum(2, keepdim=True).clamp(min=TINY)
+        return (gradient - (shares * gradient).sum(-1, keepdim=True)).flatten(-2) * self.free
+
+    def visits(self, theta: Theta, score: Theta) -> Theta:
+        counts = self.rows(theta * score)
+        return counts.sum(2, keepdim=True).expand_as(counts).flatten(1)
+
+    def em_update(self, theta: Theta, score: Theta) -> Theta:
+        return self.project((theta * score).where(self.visits(theta, score) > _NO_COUNT, theta))
+
+
 @dataclass(frozen=True)
-class Stochastic:
+class Stochastic(Distributions):
     """P itself: θ is the transition matrix row by row, and then the initial distribution.
 
     Unlike logits, this can reach a zero and leave it again.
@@ -29,28 +72,20 @@ class Stochastic:
     held: Theta
     emissions: Float[Tensor, "problems codes X"]
 
-    @cached_property
-    def free(self) -> Bool[Tensor, "problems n"]:
-        return self.held.isnan()
-
     @property
     def states(self) -> int:
         return self.emissions.shape[2]
 
     @property
+    def width(self) -> int:
+        return self.states
+
+    @property
     def reported(self) -> slice:
         return slice(self.states**2)
 
-    @property
-    def equalities(self) -> Float[Tensor, "rows n"]:
-        rows = torch.eye(self.held.shape[1] // self.states, dtype=self.held.dtype, device=CPU)
-        return rows.repeat_interleave(self.states, 1)
-
     def take(self, problems: Index) -> Self:
         return replace(self, held=self.held[problems], emissions=self.emissions[problems])
-
-    def rows(self, theta: Theta) -> Float[Tensor, "problems rows X"]:
-        return torch.unflatten(theta, -1, (-1, self.states))
 
     def transition(self, theta: Theta) -> Float[Tensor, "problems X X"]:
         return self.rows(theta)[:, : self.states]
@@ -66,14 +101,6 @@ class Stochastic:
         score, fisher = (each(lambda x: x.flatten(1).cpu(), x) for x in (score, fisher))
         return Derivatives(value.cpu(), score, fisher, each(Tensor.cpu, hessian), emission_score)
 
-    def project(self, weights: Theta) -> Theta:
-        """Free entries share what their row's held ones leave, in proportion to `weights`."""
-        free, held = self.rows(self.free), self.rows(self.held.where(~self.free, 0))
-        weights = self.rows(weights).clamp(min=0).where(free, 0)
-        weights = weights.where(weights.sum(2, keepdim=True) > 0, free.double())
-        totals, remainder = weights.sum(2, keepdim=True), 1 - held.sum(2, keepdim=True)
-        return (held + weights / totals.where(totals > 0, 1) * remainder.clamp(min=0)).flatten(1)
-
     def of(self, transition: Tensor, initial: Tensor) -> Theta:
         """θ from weights in the shapes that `transition` and `initial` return."""
         return self.project(torch.cat([transition, initial], 1).flatten(1))
@@ -84,19 +111,6 @@ class Stochastic:
         weights[:, self.reported] += np.random.default_rng(0).random(states**2) / 2
         weights[:, self.reported] += np.eye(states).flatten() * states / 2
         return self.project(torch.from_numpy(weights))
-
-    def reduced_gradient(self, theta: Theta, gradient: Float[Tensor, "*many problems n"]) -> Tensor:
-        """The other free entries of a row give way in proportion to their size."""
-        own, gradient = self.rows(theta * self.free), self.rows(gradient)
-        shares = own / own.sum(2, keepdim=True).clamp(min=TINY)
-        return (gradient - (shares * gradient).sum(-1, keepdim=True)).flatten(-2) * self.free
-
-    def visits(self, theta: Theta, score: Theta) -> Theta:
-        counts = self.rows(theta * score)
-        return counts.sum(2, keepdim=True).expand_as(counts).flatten(1)
-
-    def em_update(self, theta: Theta, score: Theta) -> Theta:
-        return self.project((theta * score).where(self.visits(theta, score) > _NO_COUNT, theta))
 
 
 class SharedTransition(Stochastic):

@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import normalised, whole_number
-from khmm_torch.data.counting import by_length, count_windows
 from khmm_torch.data.observations import MISSING, ArrayLike, Evidence
 from khmm_torch.data.sequences import Sequences, of_rows
 from khmm_torch.data.window_counts import WindowCounts
@@ -18,16 +17,15 @@ from khmm_torch.inference.likelihood import build_query
 from khmm_torch.inference.mixture import occupancy
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.simulate import sample
-from khmm_torch.markov.stochastic import TINY
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.misfit import misfit, null_moments, p_value
+from khmm_torch.results.windows import WINDOWS, lumped_symbols, suited_window, whole_windows
 from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
 from khmm_torch.status import Status, warn
 
 _GROUPS = 12  # larger alphabets are lumped, so that cells are not nearly all empty
-_WINDOWS = range(3, 10)  # pairs alone can always be fitted, and longer windows are too sparse
 _SIMULATED_STEPS = 20_000  # the residuals of longer data are scaled up from this many
 _TIMES_PER_ROUND, _MOST_ROUNDS = 16, 10  # far longer data has words that few simulations would miss
 _MOST_STRETCH = 20  # of those steps, where gaps leave few whole windows; more takes too long
@@ -106,9 +104,7 @@ def goodness_of_fit(
     seed = whole_number(seed, "seed", 0)
     batch, (states, symbols) = tuple(estimate.status.shape), estimate.model.sensor.shape[-2:]
     groups = min(symbols, max(_GROUPS, int((2 * states**2) ** (1 / 3)) + 2))
-    # The shortest window with twice as many free cells as the model has parameters.
-    suited = (w for w in _WINDOWS if groups ** (w - 1) * (groups - 1) >= 2 * states**2)
-    window = next(suited, _WINDOWS[-1])
+    window = suited_window(states, groups)
     if isinstance(y, WindowCounts):
         window, own_batch = min(window, y.window), tuple(y.observed.shape)
         if y.symbols != symbols:
@@ -122,14 +118,15 @@ def goodness_of_fit(
     results = []
     for problem, place in enumerate(np.ndindex(batch)):
         model = HMM(*(normalised(x[place].to(CPU, torch.float64)) for x in estimate.model))
-        lumping = _lumping(model.sensor, estimate.stationary[place].to(CPU, torch.float64), groups)
+        weights = estimate.stationary[place].to(CPU, torch.float64)
+        lumping = lumped_symbols(model.sensor[None], weights[None], groups)[0]
         model = model._replace(sensor=model.sensor @ lumping)
         if isinstance(y, WindowCounts):
             seen = _from_counts(flat(y.words(window), batch, window)[problem], lumping, window)
         else:
             own = query.sequences.take(slice(problem, problem + 1))
             seen = _from_sequences(own, lumping, window)
-        if window < _WINDOWS[0] or not seen.counts.any():
+        if window < WINDOWS[0] or not seen.counts.any():
             results.append([np.nan] * 3)
             continue
         free = estimate._free[place].to(CPU) & (model.transition > 0)
@@ -143,32 +140,12 @@ def goodness_of_fit(
     return GoodnessOfFit(*(column.reshape(batch) for column in table.mT))
 
 
-def _lumping(
-    sensor: Float[Tensor, "X Y"], weights: Float[Tensor, " X"], groups: int
-) -> Float[Tensor, "Y groups"]:
-    """Groups of about equal frequency, of symbols that point to the same states."""
-    symbols = sensor.shape[1]
-    group = torch.arange(symbols, device=CPU)
-    if groups < symbols:
-        peak, state = (sensor / sensor.sum(0).clamp(min=TINY)).max(0)
-        order, mass = (state + peak / 2).argsort(stable=True), weights @ sensor
-        middles = mass[order].cumsum(0) - mass[order] / 2
-        group[order] = (middles * groups).long().clamp(0, groups - 1)
-    return torch.eye(groups, dtype=sensor.dtype, device=CPU)[group]
-
-
-def _whole_windows(
-    sequences: Sequences, groups: int, window: int
-) -> Float[Tensor, "problems words"]:
-    return by_length(count_windows(sequences, groups, window), groups, window)[-1].to(CPU).double()
-
-
 def _from_sequences(sequences: Sequences, lumping: Tensor, window: int) -> _Windows:
-    groups, codes = lumping.shape[1], sequences.codes
-    if groups < len(lumping):
-        names = torch.nn.functional.pad(lumping.argmax(1), (0, 1), value=MISSING)
-        sequences = sequences._replace(codes=names.to(codes.device, torch.int8)[codes.int()])
-    counts, long_enough = _whole_windows(sequences, groups, window)[0], sequences.lengths >= window
+    counts, codes = (
+        whole_windows(sequences, lumping.shape[1], window, lumping[None])[0],
+        sequences.codes,
+    )
+    long_enough = sequences.lengths >= window
     starts, lengths = sequences.starts[long_enough], sequences.lengths[long_enough]
     # Sparse windows need a longer stretch to give as many.
     stretch = min(int(lengths.sum()) / max(int(counts.sum()), 1), _MOST_STRETCH)
@@ -220,5 +197,5 @@ def _simulate(
         codes = (
             sample(copies, seen.shape[1], seed=[*seed, size]).to(torch.int8).where(seen, MISSING)
         )
-        counts.append(_whole_windows(of_rows(codes), model.sensor.shape[1], window))
+        counts.append(whole_windows(of_rows(codes), model.sensor.shape[1], window))
     return torch.stack(counts).sum(0)

@@ -5,19 +5,15 @@ change of the model's parameters could explain is projected out of those residua
 simulated from the estimate give the statistic's distribution without being refitted.
 """
 
-import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.data.packing import emission_table
-from khmm_torch.inference.mixture import occupancy
-from khmm_torch.inference.words import every_word, score_words
 from khmm_torch.markov.model import HMM
-from khmm_torch.markov.parameters import Parameters
-from khmm_torch.markov.stochastic import TINY
+from khmm_torch.results.windows import predictions, slopes, span
+from khmm_torch.runtime.batches import each, take
 from khmm_torch.runtime.threads import exclusive
 
-_ROUNDING = 1e-9  # a singular value, or a mean statistic, this small is zero
+_ROUNDING = 1e-9  # a mean statistic this small is zero
 
 
 def misfit(
@@ -28,28 +24,16 @@ def misfit(
     times: float = 1.0,
 ) -> Float[Tensor, "samples words"]:
     """Residuals whose squares sum to the statistic, with the covariance of `times` as much data."""
-    (states, symbols), emissions = model.sensor.shape, emission_table(model.sensor)
-    firsts = counts.unflatten(1, (symbols, -1)).sum((0, 2)) / len(counts)
-    rows = torch.cat([model.transition, occupancy(emissions[None, 1:], firsts[None])])
-    words = score_words(Parameters(rows, emissions), every_word(symbols, window))
-    predicted = words.value.exp().where(words.reliable, 0).unflatten(0, (-1, symbols))
-    predicted = predicted / predicted.sum(1, keepdim=True).clamp(min=TINY)
+    symbols, average = model.sensor.shape[1], counts.mean(0, keepdim=True)
+    one = predictions(each(lambda x: x[None], model), free[None], average, window)
+    predicted, score = take(one, 0)
     counts = counts.unflatten(1, (-1, symbols))
     contexts = counts.sum(2, keepdim=True)
     excess, usual = times**0.5 * (counts - contexts * predicted), contexts.mean(0)
     contexts = contexts + (times - 1) * usual
     # The added one keeps cells that are nearly empty from dominating.
     residuals = (excess / (contexts * predicted + 1).sqrt()).flatten(1)
-
-    # The scores along directions that keep a row's sum, given the context.
-    score = words.score.sub_((words.score * rows).sum(2, keepdim=True))
-    score = score[:, torch.cat([free, free.new_ones(1, states)])].where(words.reliable[:, None], 0)
-    score = score.unflatten(0, predicted.shape)
-    score = score - (predicted[..., None] * score).sum(1, keepdim=True)
-    expected = times * usual * predicted
-    slopes = (score * (expected / (expected + 1).sqrt())[..., None]).flatten(0, 1)
-    basis, sizes, _ = torch.linalg.svd(slopes, full_matrices=False)
-    basis = basis[:, sizes > _ROUNDING * (sizes[0] + 1)]
+    basis = span(slopes(times * usual * predicted, score))
     return residuals - residuals @ basis @ basis.mT
 
 

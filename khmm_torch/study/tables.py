@@ -4,7 +4,7 @@ import itertools
 
 import pandas as pd
 
-from khmm_torch.results.display import aligned
+from khmm_torch.runtime.text import aligned
 from khmm_torch.study.settings import METHODS
 from khmm_torch.study.store import Study
 from khmm_torch.study.trials import FAILED

@@ -8,8 +8,8 @@ from reference import NAN
 import khmm_torch as khmm
 from khmm_torch.cli.answer import answer, as_text
 from khmm_torch.io.sensor import Sensor
-from khmm_torch.results.display import distribution, figures
 from khmm_torch.results.goodness import GoodnessOfFit
+from khmm_torch.runtime.text import distribution, figures
 
 pytestmark = pytest.mark.one_backend
 

@@ -28,12 +28,17 @@ class Rows(NamedTuple):
     noise: Float[Tensor, "problems X"]
 
 
+def moves_of(
+    transition: Float[Tensor, "problems X X"], free: Bool[Tensor, "problems X X"]
+) -> Bool[Tensor, "problems X X"]:
+    return free.scatter(2, transition.where(free, -1).argmax(2, keepdim=True), False)
+
+
 def rows_of(problem: Problem, solution: Solution, pairs: Pairs) -> Rows:
     parameterization = problem.parameterization
     parts = (solution.theta.detach(), parameterization.free, solution.visits)
     transition, free, visits = map(parameterization.transition, parts)
-    minor = free.scatter(2, transition.where(free, -1).argmax(2, keepdim=True), False)
-    visits = visits[..., 0]
+    minor, visits = moves_of(transition, free), visits[..., 0]
     paired = pairs.number[:, None] * visits / visits.sum(1, keepdim=True)
     paired = paired.minimum(pairs.departures).clamp(min=0) * pairs.full_rank[:, None]
     noise = ((pairs.noise * minor).amax(2).clamp(min=1) / paired).nan_to_num(torch.inf)

@@ -12,6 +12,7 @@ from khmm_torch.markov.model import HMM
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Order
 from khmm_torch.markov.stationary import has_several_classes
+from khmm_torch.markov.unknown_sensor import UnknownSensor
 from khmm_torch.optimize.iterate import Solution
 from khmm_torch.optimize.model import LEAST_VISITS
 from khmm_torch.results.estimate import Estimate
@@ -60,14 +61,16 @@ def assemble(
         if value.isnan().any() or (differentiable and is_tracked(theta, emissions)):
             centre = parameterization.project(torch.ones_like(theta))
             parameters = parameterization.parameters(choose(off_simplex, centre, theta))
-            shared = SharedPass(Order.VALUE, is_tracked(emissions))
+            shared = SharedPass(Order.VALUE, is_tracked(parameters.emissions))
             result = closed_form(shared, parameters, problem.objective.sequences)
         return guarded(result.where(~off_simplex.to(result.device), -torch.inf) + problem.offset)
 
     warn_about(status.reshape(problem.batch))
-    initial = parameterization.initial(theta)[:, 0]
+    initial, sensor = parameterization.initial(theta)[:, 0], problem.sensor
+    if isinstance(parameterization, UnknownSensor):
+        sensor = parameterization.sensor(theta)
     return Estimate(
-        model=HMM(guarded(transition), each(shaped, problem.sensor), guarded(initial)),
+        model=HMM(guarded(transition), each(shaped, sensor), guarded(initial)),
         method=method,
         iterations=shaped(solution.iterations),
         status=shaped(status),
@@ -80,11 +83,16 @@ def assemble(
 
 
 def _errors(problem: Problem, theta: Theta, errors_at: ErrorsAt, unflagged: Tensor) -> Errors:
-    emissions, states = problem.parameterization.emissions, problem.parameterization.states
+    emissions = problem.parameterization.emissions
     groups = blocks(len(theta), 16 * theta.shape[1] ** 2 + 4 * emissions[0].numel())
     errors = concatenate([errors_at(problem.take(part), theta[part]) for part in groups])
     if ((errors.stderr > NEARLY_UNKNOWN).any(1) & unflagged).any():
         warn("UNIDENTIFIED: the data says next to nothing about the entries whose stderr is 0.5")
+    return in_batch_shape(errors, problem)
+
+
+def in_batch_shape(errors: Errors, problem: Problem) -> Errors:
+    states = problem.parameterization.states
     sides = (states**2, states, states)
     return Errors(*(x.reshape(*problem.batch, n, n) for x, n in zip(errors, sides, strict=True)))
 

@@ -43,6 +43,11 @@ class Likelihood(Generic[Model]):
         steps = float(self.sequences.lengths.flatten(1).sum(1).max())
         return states <= DENSE_STATES or (steps + 4 * states**2) * states**4 < _CHEAP_HESSIAN
 
+    @property
+    def prior_counts(self) -> Theta | float:
+        """What multiplies the log of each free entry."""
+        return self.pseudocount
+
     @cached_property
     def sequences_by_model(self) -> Sequences:
         return self.sequences.arranged(lambda x: x.flatten(0, -2))
@@ -72,10 +77,10 @@ class Likelihood(Generic[Model]):
             fisher = fisher.where(free, 0)
         if order == Order.HESSIAN:
             hessian = hessian.where(free[:, None] & free[:, :, None], 0)
-        if self.pseudocount:
+        if isinstance(counts := self.prior_counts, Tensor) or counts:
             value, inverse = value + self.prior(theta), (1 / theta).where(free & (theta > 0), 0)
-            gradient = each(lambda x: x + self.pseudocount * inverse, gradient)
-            curvature = self.pseudocount * inverse.square()
+            gradient = each(lambda x: x + counts * inverse, gradient)
+            curvature = counts * inverse * inverse  # the square may overflow where counts is zero
             fisher = each(lambda x: x + curvature, fisher)
             hessian = each(lambda x: x - torch.diag_embed(curvature), hessian)
         value = value.nan_to_num(-torch.inf, neginf=-torch.inf)
@@ -90,10 +95,10 @@ class Likelihood(Generic[Model]):
         return forward_backward(parameters, self.sequences_by_model, order, with_emissions)
 
     def prior(self, theta: Theta) -> Float[Tensor, " problems"]:
-        return torch.xlogy(self.pseudocount, theta.where(self.parameterization.free, 1)).sum(1)
+        return torch.xlogy(self.prior_counts, theta.where(self.parameterization.free, 1)).sum(1)
 
     def prior_third_derivative(self, theta: Theta) -> Theta:
-        return (2 * self.pseudocount / theta**3).nan_to_num(0.0, 0.0, 0.0)
+        return (2 * self.prior_counts / theta**3).nan_to_num(0.0, 0.0, 0.0)
 
     def first_impossible(self) -> Impossible | None:
         """A step that no feasible θ can produce. Its `problem` counts the models."""

@@ -1,0 +1,231 @@
+"""What labelled data shows of a sensor."""
+
+from __future__ import annotations  # help() then shows the short names of the types
+
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.data.arguments import constant, first_place, indexed, normalised
+from khmm_torch.data.error_runs import error_runs
+from khmm_torch.data.errors import UnshownStateError
+from khmm_torch.data.labelled import Labelled, checked_labelled
+from khmm_torch.data.observations import ArrayLike
+from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
+from khmm_torch.runtime.text import aligned, figures
+
+_FORMAT_VERSION = 1
+
+
+class Calibration:
+    """Sequences in which both the true state and the sensor's symbol are known.
+
+    It takes the place of `sensor`. `fit` then estimates the sensor too, and `fit_robust` learns how
+    its errors depend on each other. Everything else takes it as its `matrix`. Printing it shows
+    that matrix with its errors, and whether the sensor's errors come in runs.
+
+    Args:
+        states: The true states, from 0 to X - 1, with `MISSING` where there is none: one sequence,
+            a list of them, or shape (..., sequences, steps). Leading axes are separate sensors.
+        symbols: What the sensor showed at the same steps, from 0 to Y - 1, or `MISSING`.
+        shape: (X, Y). The default ends at the largest state and symbol that occur.
+
+    Raises:
+        ValueError: If the two do not match step by step, or some state never occurs with a symbol.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> calibration = khmm.Calibration([0, 0, 0, 0, 1, 1], [0, 0, 0, 1, 1, 1])
+        >>> calibration.matrix.tolist()
+        [[0.75, 0.25], [0.0, 1.0]]
+    """
+
+    _counts: Float[Tensor, "*batch X Y"]
+    _labelled: Labelled | None  # all problems' sequences in a row, equally many of each
+
+    @eager
+    def __init__(
+        self, states: ArrayLike, symbols: ArrayLike, *, shape: tuple[int, int] | None = None
+    ) -> None:
+        self._labelled, batch, shape = checked_labelled(states, symbols, shape)
+        problems = _split(self._labelled, int(np.prod(batch)))
+        counts = np.stack([own.counts(shape).sum(0) for own in problems])
+        self._counts = _showing_every_state(torch.from_numpy(counts).reshape(*batch, *shape))
+
+    @staticmethod
+    @eager
+    def from_counts(counts: ArrayLike) -> Calibration:
+        """From a confusion matrix of counts, which says nothing of the errors' order in time.
+
+        Args:
+            counts: Shape (..., X, Y). Entry [i, k] is how often state i showed symbol k.
+
+        Returns:
+            A calibration without sequences.
+
+        Examples:
+            >>> import khmm_torch as khmm
+            >>> khmm.Calibration.from_counts([[90, 10], [20, 80]]).stderr.round(decimals=2).tolist()
+            [[0.03, 0.03], [0.04, 0.04]]
+        """
+        table = constant(counts, "sensor" if hasattr(counts, "axes") else "counts").clone()
+        if table.ndim < 2 or not table.numel():
+            raise ValueError(
+                f"counts must have a row per state, not the shape {tuple(table.shape)}"
+            )
+        if (wrong := ~(table.isfinite() & (table >= 0))).any():
+            place = first_place(wrong)
+            cause = "counts must be finite and not negative"
+            raise ValueError(f"{indexed('counts', place)} is {table[place].item():g}: {cause}")
+        if (table % 1).any() and (table.sum(-1) < 2).all():
+            raise ValueError(
+                "counts holds probabilities: multiply each row by the number of cases behind it, "
+                "or pass the matrix itself as the sensor"
+            )
+        calibration = Calibration.__new__(Calibration)
+        calibration._counts, calibration._labelled = _showing_every_state(table), None
+        return calibration
+
+    @property
+    @eager
+    def counts(self) -> Float[Tensor, "*batch X Y"]:
+        """How often each state showed each symbol, of shape (..., X, Y)."""
+        return self._counts.clone()
+
+    @property
+    @eager
+    def matrix(self) -> Float[Tensor, "*batch X Y"]:
+        """The sensor as counted, of shape (..., X, Y). Its rows sum to one."""
+        return normalised(self._counts)
+
+    @property
+    @eager
+    def stderr(self) -> Float[Tensor, "*batch X Y"]:
+        """The standard errors of `matrix`, of shape (..., X, Y).
+
+        They are binomial ones, or larger where sequences or stretches of time differ by more.
+        """
+        cases = self._counts.sum(-1, keepdim=True)
+        shares = self.matrix.clamp(1 / (cases + 2), 1 - 1 / (cases + 2))
+        variance = shares * (1 - shares) / cases
+        for own, labelled in zip(variance.view(-1, *self._shape), self._problems(), strict=True):
+            if labelled is not None:
+                parts = torch.from_numpy(labelled.counts(self._shape))
+                spread = normalised(parts.sum(0) - parts).var(0, correction=0) * (len(parts) - 1)
+                own.copy_(own.fmax(spread))
+        return variance.sqrt()
+
+    @eager
+    def save(self, path: PathLike) -> None:
+        """Write the counts and any sequences to a NumPy archive, which holds no code.
+
+        Args:
+            path: The file, which is replaced only once the new one is whole.
+
+        Examples:
+            >>> import khmm_torch as khmm
+            >>> khmm.Calibration([0, 0, 1], [0, 1, 1]).save("calibration.npz")
+        """
+        sequences = {} if self._labelled is None else self._labelled._asdict()
+        fields = {name: torch.from_numpy(x) for name, x in sequences.items()}
+        save_archive(path, "Calibration", _FORMAT_VERSION, {"counts": self._counts, **fields})
+
+    @staticmethod
+    @eager
+    def load(path: PathLike) -> Calibration:
+        """Read what `save` wrote, in this release or an earlier one.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The calibration, with any sequences.
+
+        Examples:
+            >>> import khmm_torch as khmm
+            >>> khmm.Calibration([0, 0, 1], [0, 1, 1]).save("calibration.npz")
+            >>> khmm.Calibration.load("calibration.npz")
+            Calibration(states=2, symbols=2, cases=3, sequences=1)
+        """
+        fields = load_archive(path, "Calibration", _FORMAT_VERSION, ("counts",))
+        calibration = Calibration.from_counts(fields["counts"])
+        if arrays := [fields[name].numpy() for name in Labelled._fields if name in fields]:
+            if len(arrays) < len(Labelled._fields) or not calibration._counted(Labelled(*arrays)):
+                raise ValueError(f"{path} is damaged: its sequences do not give its counts")
+            calibration._labelled = Labelled(*arrays)
+        return calibration
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """The matrix, which is how everything that takes an array as its sensor reads this."""
+        return np.asarray(self.matrix.numpy(), dtype)
+
+    def __repr__(self) -> str:
+        (states, symbols), batch = self._shape, tuple(self._counts.shape[:-2])
+        facts = f"states={states}, symbols={symbols}, cases={self._counts.sum():.12g}"
+        facts += "" if self._labelled is None else f", sequences={len(self._labelled.lengths)}"
+        return f"Calibration({facts}{f', batch={batch}' * bool(batch)})"
+
+    @eager
+    def __str__(self) -> str:
+        if self._counts.ndim > 2:
+            return repr(self)
+        rows = [["state \\ symbol", *map(str, range(self._shape[1])), "cases"]]
+        for i, cells in enumerate(torch.stack([self.matrix, self.stderr], 2).tolist()):
+            shares = (" ± ".join(figures(p, error, error, usual=3)) for p, error in cells)
+            rows.append([str(i), *shares, f"{self._counts[i].sum():.12g}"])
+        return "\n".join([repr(self), aligned(rows), self._runs_in_words()])
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self._counts.shape[-2], self._counts.shape[-1]
+
+    def _problems(self) -> list[Labelled | None]:
+        count = self._counts.shape[:-2].numel()
+        return [None] * count if self._labelled is None else [*_split(self._labelled, count)]
+
+    def _counted(self, labelled: Labelled) -> bool:
+        try:
+            problems = _split(labelled, self._counts.shape[:-2].numel())
+            counts = np.stack([own.counts(self._shape).sum(0) for own in problems])
+            whole = len(labelled.states) == len(labelled.symbols) == labelled.lengths.sum()
+        except (ValueError, TypeError, IndexError):
+            return False
+        return whole and np.array_equal(counts.ravel(), self._counts.numpy().ravel())
+
+    def _runs_in_words(self) -> str:
+        if self._labelled is None or not self._labelled.paired.any():
+            return "Without adjacent labelled steps, it is unknown whether errors come in runs."
+        runs = error_runs(self._labelled, self._counts.numpy())
+        rates = (
+            f"{runs.after_error:.0%} of errors are followed by another, against "
+            f"{runs.by_chance:.0%} by chance"
+        )
+        if runs.in_runs:
+            return f"Errors come in runs: {rates}. Use fit_robust."
+        if runs.near_changes:
+            return "Errors gather at changes of state, as when a sensor lags. Use fit_robust."
+        return f"No sign of runs: {rates}."
+
+
+def _split(labelled: Labelled, problems: int) -> list[Labelled]:
+    lengths = labelled.lengths.reshape(problems, -1)
+    states, symbols = (np.split(x, lengths.sum(1).cumsum()[:-1]) for x in labelled[:2])
+    return list(map(Labelled, states, symbols, lengths))
+
+
+def _showing_every_state(counts: Float[Tensor, "*batch X Y"]) -> Float[Tensor, "*batch X Y"]:
+    if (unshown := counts.sum(-1) == 0).any():
+        *problem, state = first_place(unshown)
+        remedy = "label some cases of it, or leave it out and number the others from 0"
+        if state == 0:
+            remedy += "; if they are numbered from 1, subtract 1"
+        raise UnshownStateError(
+            f"{indexed('calibration', tuple(problem))} never shows state {state} with a symbol, so "
+            f"its error rates are unknown: {remedy}",
+            state=state,
+        )
+    return counts

@@ -1,0 +1,121 @@
+"""Sequences in which the true states are known beside the symbols: checking and packing them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from khmm_torch.data.arguments import as_tensor, whole_number
+from khmm_torch.data.arrays import items_of
+from khmm_torch.data.observations import MISSING, Evidence
+from khmm_torch.data.orientation import check_tables
+from khmm_torch.data.packing import is_list_of_sequences
+from khmm_torch.data.parts import counts_by_part, part_edges
+from khmm_torch.data.sequences import ragged_range
+from khmm_torch.runtime.memory import require
+
+_LARGEST_LABEL = 2**31 - 2
+
+
+class Labelled(NamedTuple):
+    """Sequences end to end. Either of a step's state and symbol may be `MISSING`."""
+
+    states: Int[np.ndarray, " steps"]
+    symbols: Int[np.ndarray, " steps"]
+    lengths: Int[np.ndarray, " sequences"]
+
+    @property
+    def starts(self) -> Int[np.ndarray, " sequences"]:
+        return np.cumsum(self.lengths) - self.lengths
+
+    @property
+    def complete(self) -> Bool[np.ndarray, " steps"]:
+        return (self.states >= 0) & (self.symbols >= 0)
+
+    @property
+    def paired(self) -> Bool[np.ndarray, " steps"]:
+        """Whether both a step and the next of its sequence are complete."""
+        return self.complete & (self.later(self.complete.astype(np.int8), 1) > 0)
+
+    def later(self, values: Int[np.ndarray, " steps"], lag: int) -> Int[np.ndarray, " steps"]:
+        """What comes `lag` steps after each step, or `MISSING` beyond its sequence."""
+        owner, time = ragged_range(self.lengths)
+        inside = (time + lag >= 0) & (time + lag < self.lengths[owner])
+        return np.where(inside, np.roll(values, -lag), MISSING)
+
+    def counts(self, shape: tuple[int, int]) -> Float[np.ndarray, "parts X Y"]:
+        """Of each state with each symbol, in the parts that a jackknife leaves out."""
+        cells = np.where(self.complete, self.states * shape[1] + self.symbols, MISSING)
+        edges = part_edges(self.complete, self.starts)
+        return counts_by_part(cells, edges, shape[0] * shape[1]).reshape(-1, *shape)
+
+
+def checked_labelled(
+    states: Any, symbols: Any, shape: Any
+) -> tuple[Labelled, tuple[int, ...], tuple[int, int]]:
+    """All problems' sequences in a row, the shape of the batch, and (X, Y)."""
+    (states, lengths), (symbols, others) = _joined(states, "states"), _joined(symbols, "symbols")
+    _require_in_step(lengths, others)
+    labelled = Labelled(states, symbols, lengths.ravel())
+    if not labelled.complete.any():
+        raise ValueError("no step has both a state and a symbol, so there is nothing to count")
+    found = int(states.max()) + 1, int(symbols.max()) + 1
+    if shape is not None:
+        if np.ndim(shape) != 1 or len(shape) != 2:
+            raise ValueError(f"shape must be the pair (states, symbols), not {shape!r}")
+        shape = tuple(whole_number(size, "shape", 1) for size in shape)
+        for name, needed, size in zip(("states", "symbols"), found, shape, strict=True):
+            if needed > size:
+                raise ValueError(
+                    f"{name} has the label {needed - 1}, but with shape={shape} they run from 0 "
+                    f"to {size - 1}"
+                )
+    shape = shape or found
+    require(shape[0] * shape[1] * 64, f"a sensor of shape {shape}", "number the labels from 0")
+    return labelled, lengths.shape[:-1], shape
+
+
+def _joined(
+    value: Any, name: str
+) -> tuple[Int[np.ndarray, " steps"], Int[np.ndarray, "*batch sequences"]]:
+    if isinstance(value, Evidence):
+        raise TypeError(f"{name} must hold whole numbers: Evidence needs no calibration")
+    listed = is_list_of_sequences(value, name)
+    check_tables(value, listed)
+    parts = [(x, f"{name}[{i}]") for i, x in enumerate(items_of(value))] if listed else None
+    arrays = [_labels(*part) for part in parts or [(value, name)]]
+    if listed and any(x.ndim != 1 for x in arrays):
+        raise ValueError(f"every item of {name} must be one sequence, of shape (steps,)")
+    if listed:
+        return np.concatenate(arrays), np.array([len(x) for x in arrays])
+    *sequences, steps = np.atleast_2d(arrays[0]).shape
+    return arrays[0].ravel(), np.full(sequences, steps)
+
+
+def _labels(value: Any, name: str) -> Int[np.ndarray, "*shape"]:
+    values = as_tensor(value, name).detach().cpu().double().numpy()
+    if not values.ndim:
+        raise ValueError(f"{name} must have time as its last axis, but is a single number")
+    right = (values >= MISSING) & (values <= _LARGEST_LABEL) & (values == values.round())
+    if not right.all():
+        place = np.argwhere(~right)[0]
+        raise ValueError(
+            f"{name}{place.tolist()} is {values[tuple(place)]:g}: labels are whole numbers from 0, "
+            "with khmm.MISSING (-1) at a step that has none"
+        )
+    return values.astype(np.int64)
+
+
+def _require_in_step(
+    states: Int[np.ndarray, "*batch sequences"], symbols: Int[np.ndarray, "*other"]
+) -> None:
+    remedy = "they must match step by step, with khmm.MISSING (-1) where one is unknown"
+    if states.shape != symbols.shape:
+        counts = [" × ".join(map(str, x.shape)) for x in (states, symbols)]
+        raise ValueError(f"states has {counts[0]} sequences and symbols has {counts[1]}: {remedy}")
+    if len(uneven := np.flatnonzero(states != symbols)):
+        first = uneven[0]
+        raise ValueError(
+            f"sequence {first} has the length {states.flat[first]} in states and "
+            f"{symbols.flat[first]} in symbols: {remedy}"
+        )

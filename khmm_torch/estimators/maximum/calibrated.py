@@ -1,0 +1,68 @@
+"""Problems whose sensor was counted from labelled data."""
+
+from typing import Any
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+from torch.nn.functional import pad
+
+from khmm_torch.data.arguments import normalised
+from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.counting import count_windows
+from khmm_torch.data.errors import SymbolRangeError
+from khmm_torch.data.observations import Observations
+from khmm_torch.estimators.common.problem import Problem, build_problem
+from khmm_torch.estimators.maximum.joint import JointLikelihood, jointly
+from khmm_torch.markov.unknown_sensor import CountedSensor
+from khmm_torch.runtime.batches import flat
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.status import Status, flag
+
+FEW_CASES = 20  # of a state; with fewer, intervals missed too often in simulations
+_UNRELATED = 0.001  # a p-value of independence between states and symbols that is still plausible
+# Symbols that the calibration never shows are a mismatch if it should have had so many of them.
+_OVERDUE = 20
+
+
+def build_calibrated(y: Observations, sensor: Any, *others: Any) -> Problem:
+    """As `build_problem`, but a `Calibration` makes the sensor part of θ."""
+    if not isinstance(sensor, Calibration):
+        return build_problem(y, sensor, *others)
+    counts, symbols = sensor.counts, sensor.counts.shape[-1]
+    try:
+        # No count of zero makes a symbol impossible.
+        problem = build_problem(y, normalised(counts + 1 / symbols).numpy(), *others)
+    except SymbolRangeError as error:
+        if not error.symbol >= symbols:
+            raise
+        remedy = "If the calibration merely never shows that symbol, give it shape=(X, Y)"
+        raise SymbolRangeError(f"{error}. {remedy}", symbol=error.symbol) from None
+    cases, chain = flat(counts, problem.batch, 2).flatten(1), problem.parameterization
+    held = pad(chain.held, (0, cases.shape[1]), value=torch.nan)
+    return jointly(problem, CountedSensor(held, chain.emissions), cases)
+
+
+def cases_of(problem: Problem) -> Float[Tensor, "problems X Y"] | None:
+    if not isinstance(problem.objective, JointLikelihood):
+        return None
+    return problem.objective.cases.unflatten(1, (problem.parameterization.states, -1))
+
+
+def calibration_status(
+    problem: Problem, cases: Float[Tensor, "problems X Y"]
+) -> Int[Tensor, " problems"]:
+    few, total = (cases.sum(2) < FEW_CASES).any(1), cases.sum((1, 2))
+    seen = count_windows(problem.objective.sequences, cases.shape[2], 1).to(CPU).double()
+    unshown = (seen * (cases.sum(1) == 0)).sum(1)
+    overdue = (unshown > _OVERDUE) & (unshown / seen.sum(1) * total > _OVERDUE)
+    mismatch = overdue | (_is_unrelated(cases) & ~few)
+    return flag(few, Status.FEW_LABELS) | flag(mismatch, Status.CALIBRATION_MISMATCH)
+
+
+def _is_unrelated(cases: Float[Tensor, "problems X Y"]) -> Tensor:
+    """By Pearson's test."""
+    expected = cases.sum(2, keepdim=True) * normalised(cases.sum(1, keepdim=True))
+    statistic = ((cases - expected).square() / expected).nansum((1, 2))
+    freedom = (cases.shape[1] - 1) * ((cases.sum(1) > 0).sum(1) - 1).clamp(min=1).double()
+    return torch.special.gammaincc(freedom / 2, statistic / 2) > _UNRELATED

@@ -1,0 +1,73 @@
+"""The likelihood of a chain and its sensor together."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import pad
+
+from khmm_torch.estimators.common.likelihood import Likelihood
+from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.markov.parameterization import Theta
+from khmm_torch.markov.parameters import Derivatives, Order, Parameters
+from khmm_torch.markov.unknown_sensor import UnknownSensor
+from khmm_torch.runtime.batches import Index
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.memory import blocks
+
+_DIFFERENCE_STEP = 1e-4  # in standard errors: the Hessian is then right to about 1e-6
+_DENSE_ENTRIES = 64  # of the sensor. Each costs the Hessian a pass, so more go without one.
+
+
+@dataclass(frozen=True)
+class JointLikelihood(Likelihood[UnknownSensor]):
+    """Plus the log-likelihood of the `cases` counted for each of the sensor's entries of θ."""
+
+    cases: Float[Tensor, "problems entries"]
+
+    @property
+    def prior_counts(self) -> Theta:
+        return pad(self.cases, (self.parameterization.chain_entries, 0), value=self.pseudocount)
+
+    @property
+    def has_cheap_hessian(self) -> bool:
+        return super().has_cheap_hessian and self.cases.shape[1] <= _DENSE_ENTRIES
+
+    def take(self, problems: Index) -> Self:
+        return replace(super().take(problems), cases=self.cases[problems])
+
+    def pass_over(self, parameters: Parameters, order: Order, with_emissions: bool) -> Derivatives:
+        return super().pass_over(parameters, order, order >= Order.SCORE)
+
+    def likelihood(self, theta: Theta, order: Order, with_emissions: bool = False) -> Derivatives:
+        """The Hessian's rows for the sensor are differences of the score, upward from any zero."""
+        here, first = super().likelihood(theta, order), self.parameterization.chain_entries
+        if order < Order.HESSIAN:
+            return here
+        count, size = theta.shape
+        grid = (torch.arange(count, device=CPU), torch.arange(first, size, device=CPU))
+        pairs = torch.cartesian_prod(*grid)
+        for part in blocks(len(pairs), 8 * size + 4 * self.sequences.lengths[0].numel()):
+            problem, entry = pairs[part].unbind(1)
+            step = _DIFFERENCE_STEP / here.fisher_diagonal[problem, entry, None].clamp(min=1).sqrt()
+            moved = theta.detach()[problem].scatter_add(1, entry[:, None], step)
+            ahead = self.take(problem).likelihood(moved, Order.SCORE).score
+            here.hessian[problem, entry] = (ahead - here.score[problem]) / step
+        here.hessian[:, first:, first:] /= 2
+        across = pad(here.hessian[:, first:], (0, 0, first, 0))
+        return here._replace(hessian=here.hessian + across.mT)
+
+
+def jointly(problem: Problem, model: UnknownSensor, cases: Tensor) -> Problem:
+    own = problem.objective
+    return replace(problem, objective=JointLikelihood(model, own.sequences, own.pseudocount, cases))
+
+
+def with_known_sensor(problem: Problem) -> Problem:
+    """Undoes `jointly`."""
+    if not isinstance(own := problem.objective, JointLikelihood):
+        return problem
+    objective = Likelihood(own.parameterization.chain, own.sequences, own.pseudocount)
+    return replace(problem, objective=objective)

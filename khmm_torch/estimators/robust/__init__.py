@@ -1,0 +1,1 @@
+"""The estimator that does not assume independent errors."""

@@ -1,0 +1,127 @@
+"""The public estimator, and its choice of a way for each problem."""
+
+from __future__ import annotations  # help() then shows the short names of the types
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.error_runs import error_runs
+from khmm_torch.data.labelled import Labelled
+from khmm_torch.data.observations import ArrayLike, Evidence
+from khmm_torch.estimators.common.assemble import assemble, in_batch_shape
+from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.estimators.maximum.calibrated import (
+    FEW_CASES,
+    build_calibrated,
+    calibration_status,
+    cases_of,
+)
+from khmm_torch.estimators.maximum.joint import with_known_sensor
+from khmm_torch.estimators.maximum.search import checked_maximum
+from khmm_torch.estimators.robust.corrected import corrected
+from khmm_torch.estimators.robust.guard import guarded
+from khmm_torch.estimators.robust.outcome import STOPPING, Outcome, at_maximum
+from khmm_torch.optimize.iterate import Solution
+from khmm_torch.results.estimate import Estimate
+from khmm_torch.results.uncertainty import Errors
+from khmm_torch.runtime.batches import concatenate
+from khmm_torch.runtime.eager import eager
+from khmm_torch.status import Status
+
+_OF_THE_CALIBRATION = Status.FEW_LABELS | Status.CALIBRATION_MISMATCH
+
+
+@eager
+def fit_robust(
+    y: ArrayLike,
+    sensor: Calibration | ArrayLike,
+    initial: ArrayLike | None = None,
+    *,
+    lengths: ArrayLike | None = None,
+    pooled: bool = False,
+    known: ArrayLike | None = None,
+) -> Estimate:
+    """An estimate that does not assume independent errors, for sensors that err in runs or lag.
+
+    With labelled sequences, it learns how the sensor errs and takes out the bias that this causes.
+    The labelled chain may differ from that of `y`, but the sensor must behave alike in both. With
+    a matrix or counts alone it can only guard against doing harm, and flags `GUARD_ONLY`. Where
+    nothing contradicts independent errors, either form gives the matrix of `fit`.
+
+    Args:
+        y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
+            unseen, or a list of such sequences. Leading axes are independent problems.
+        sensor: A `Calibration`, best of labelled sequences; or a matrix of shape (..., X, Y).
+        initial: The distribution of the first state, of shape (..., X). None estimates it where
+            several sequences are pooled, and takes it as uniform otherwise.
+        lengths: Each sequence's length, of shape (...), where `y` is padded.
+        pooled: Whether the axis before time, or the list, holds the sequences of one problem,
+            which share one transition matrix.
+        known: Shape (..., X, X): NaN where the transition matrix is free, and a probability where
+            it is held.
+
+    Returns:
+        An `Estimate` whose `transition` has shape (..., X, X), and whose errors include those of
+            the calibration. It is not differentiable.
+
+    Raises:
+        ValueError: If the input is wrong, or `y` has a symbol beyond those of the sensor.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.HMM([[0.9, 0.1], [0.2, 0.8]], [[0.8, 0.2], [0.2, 0.8]], [0.5, 0.5])
+        >>> y, x = khmm.sample(model, 60_000, seed=0, return_states=True)
+        >>> y[1::2] = y[::2]  # this sensor looks at every other step only
+        >>> calibration = khmm.Calibration(x[:10_000], y[:10_000])
+        >>> khmm.fit_robust(y[10_000:], calibration).transition.round(decimals=1).tolist()
+        [[0.9, 0.1], [0.2, 0.8]]
+    """
+    if isinstance(y, Evidence) or sensor is None:
+        raise TypeError("fit_robust needs symbols and their sensor: for Evidence, use fit")
+    problem = build_calibrated(y, sensor, initial, lengths, pooled, known)
+    labelled, outcomes = _labelled_of_each(sensor, problem), list[Outcome]()
+
+    @torch.no_grad()
+    def solve(part: slice, block: Problem) -> Solution:
+        for index in range(part.start, part.stop):
+            outcomes.append(_solved(problem.take(slice(index, index + 1)), labelled[index]))
+        return concatenate([outcome.solution for outcome in outcomes[part]])
+
+    def errors() -> Errors:
+        return in_batch_shape(concatenate([outcome.errors() for outcome in outcomes]), problem)
+
+    estimate = assemble(with_known_sensor(problem), "fit_robust", solve, differentiable=False)
+    return replace(estimate, _get_errors=errors)
+
+
+def _labelled_of_each(sensor: Calibration | ArrayLike, problem: Problem) -> list[Labelled | None]:
+    if not isinstance(sensor, Calibration):
+        return [None] * len(problem.offset)
+    own = sensor._problems()
+    places = np.arange(len(own)).reshape(sensor.counts.shape[:-2])
+    return [own[place] for place in np.broadcast_to(places, problem.batch).flat]
+
+
+def _solved(problem: Problem, labelled: Labelled | None) -> Outcome:
+    cases = cases_of(problem)
+    if labelled is None or cases is None or not _shows_transitions(labelled, cases.shape[1]):
+        return guarded(problem)
+    codes = problem.objective.sequences.steps().codes.cpu().numpy().astype(np.int64)
+    observed = Labelled(0 * codes, codes, problem.objective.sequences.lengths[0].numpy())
+    if not observed.paired.any():
+        return at_maximum(problem, checked_maximum(problem, STOPPING)).flagged(Status.UNGUARDED)
+    if not error_runs(labelled, cases[0].numpy()).are_dependent:
+        maximum = checked_maximum(problem, STOPPING)
+        if not maximum.status & ~_OF_THE_CALIBRATION:
+            return at_maximum(problem, maximum)
+    outcome = corrected(with_known_sensor(problem), labelled, observed)
+    return outcome.flagged(calibration_status(problem, cases))
+
+
+def _shows_transitions(labelled: Labelled, states: int) -> bool:
+    """Labels that mostly stand alone are no more than counts."""
+    pairs = labelled.paired.sum()
+    return bool(pairs > 0 and pairs >= min(labelled.complete.sum() / 2, FEW_CASES * states**2))

@@ -1,0 +1,58 @@
+"""A sensor whose symbol depends on the symbol and the state before it too, as counted."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.data.arguments import normalised
+from khmm_torch.data.packing import emission_table
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.inference.forward_backward import forward_backward
+from khmm_torch.markov.parameters import Order, Parameters
+from khmm_torch.runtime.batches import each
+from khmm_torch.runtime.devices import CPU
+
+Matrices = Float[Tensor, "problems X X"]
+# Pseudo-observations that draw each table toward the simpler one. Results hardly depend on them.
+_TOWARD_PLAIN, _TOWARD_LAST_SYMBOL = 20, 8
+
+
+class SensorWithMemory(NamedTuple):
+    """Between states i and j, b follows a with the probability sensor[j, b] · factors[a, b, i, j].
+
+    Here the factors have one axis for both symbols.
+    """
+
+    sensor: Float[Tensor, "problems X Y"]
+    factors: Float[Tensor, "problems Y*Y X X"]
+    initial: Float[Tensor, "problems X"]
+
+
+def counted_sensor(counts: Float[Tensor, "problems Y Y X X"]) -> SensorWithMemory:
+    """From how often each pair of symbols went with each pair of states."""
+
+    def smoothed(own: Tensor, simpler: Tensor | float, strength: float) -> Tensor:
+        return (own + strength * simpler) / (own.sum(2, keepdim=True) + strength)
+
+    symbols = counts.shape[1]
+    plain = smoothed(counts.sum((1, 3), keepdim=True), 1 / symbols, symbols / 2)
+    after_symbol = smoothed(counts.sum(3, keepdim=True), plain, _TOWARD_PLAIN)
+    factors = smoothed(counts, after_symbol, _TOWARD_LAST_SYMBOL) / plain
+    initial = normalised(counts.sum((1, 2, 4)) + 1)
+    return SensorWithMemory(plain[:, 0, :, 0].mT, factors.flatten(1, 2), initial)
+
+
+def expected_transitions(
+    model: SensorWithMemory, transition: Matrices, data: Sequences, has_uncounted: bool
+) -> Matrices:
+    """Given the symbols of a `Record`, among the transitions that it counts."""
+    states, steps = transition.shape[1], transition[:, None] * model.factors
+    table = torch.cat([transition[:, None], *[steps] * (1 + has_uncounted)], 1)
+    rows = torch.cat([table.flatten(1, 2), model.initial[:, None]], 1)
+    parameters = Parameters(rows, emission_table(model.sensor))
+    parameters = each(lambda x: x.to(data.codes.device), parameters)
+    parameters = each(lambda x: x.expand(len(data.starts), -1, -1), parameters)
+    score = forward_backward(parameters, data, Order.SCORE).score[:, states:].to(CPU)
+    return (score[:, : steps.shape[1] * states].unflatten(1, (-1, states)) * steps).sum(1)

@@ -1,0 +1,167 @@
+"""The posterior ratio: the labelled chain, times how the observed sequences differ from it.
+
+Both sets of symbols go through the same imperfect model, so most of its bias cancels in the ratio
+of their expected transitions. docs/method.md has the formulas.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from khmm_torch.data.arguments import normalised
+from khmm_torch.data.labelled import Labelled
+from khmm_torch.data.observations import MISSING
+from khmm_torch.data.parts import counts_by_part
+from khmm_torch.estimators.checks.doubts import moves_of
+from khmm_torch.estimators.robust.memory import Matrices, counted_sensor, expected_transitions
+from khmm_torch.estimators.robust.records import record_of
+from khmm_torch.markov.stochastic import Stochastic
+from khmm_torch.optimize.fixed_point import FixedPoint, fixed_point
+from khmm_torch.optimize.iterate import Stopping
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.memory import blocks, require
+
+Matrix = Float[Tensor, "X X"]
+Kept = Bool[Tensor, "problems parts"]
+_STOPPING = Stopping(tolerance=1e-3, max_iterations=100)  # in errors of the labelled counts
+_HALF_TRUSTED = 1.5  # standard errors by which the two sets differ when half of that is fed back
+_MOST_TRUSTED = 0.95  # with all fed back, a model that is a little wrong can drift without end
+_BY_CHANCE = 3  # a mean squared difference of the entries, in variances, that few parts often give
+_TABLES = 16  # copies of a model's table that a pass holds
+
+
+class Feedback(NamedTuple):
+    """How much of a difference from the labelled chain enters the chain that the model assumes."""
+
+    pace: float  # of the factor by which all moves are more frequent, or less
+    rest: float
+
+    def scaled(self, odds: float) -> "Feedback":
+        return Feedback(*(odds * x / (odds * x + 1 - x) for x in self))
+
+
+class Ratio:
+    """One problem. A *move* is a free entry other than its row's largest."""
+
+    def __init__(
+        self, labelled: Labelled, observed: Labelled, symbols: int, constraints: Stochastic
+    ) -> None:
+        states, device = constraints.states, constraints.emissions.device
+        self._constraints, self._shape = constraints, (symbols, symbols, states, states)
+        require(_TABLES * np.prod(self._shape), f"fit_robust with {states} states", "merge some")
+        self._labelled, self._edges = record_of(labelled, symbols, device)
+        self._observed, _ = record_of(observed, symbols, device)
+        self.parts = self._labelled.parts, self._observed.parts
+        columns = labelled.symbols, labelled.states
+        now_and_next = [x for column in columns for x in (column, np.roll(column, -1))]
+        cells = np.ravel_multi_index(now_and_next, self._shape, mode="clip")
+        self._cells: Int[np.ndarray, " steps"] = np.where(labelled.paired, cells, MISSING)
+        self._whole = self._counted(slice(None))
+        self.transitions: Matrix = self._whole.sum((0, 1))
+        self.free = constraints.transition(constraints.free)[0]
+        self.labelled_chain: Matrix = self._chain(self.transitions[None])[0]
+        self._moves = moves_of(self.transitions[None], self.free[None])[0]
+        self._weights = (self.transitions + 1 / states) * self._moves
+        self._weights /= self._weights.sum().clamp(min=1 / states)
+
+    def feasible(self, weights: Matrices) -> Matrices:
+        """With the held entries in place."""
+        chain = self._constraints
+        return chain.transition(chain.of(weights, torch.ones_like(weights[:, :1])))
+
+    def compared(self) -> tuple[Matrices, Matrices]:
+        """Each labelled and each observed part's expected transitions, under the labelled chain."""
+        model, prior = counted_sensor(self._whole[None]), self.labelled_chain[None]
+        labelled, observed = (
+            expected_transitions(model, prior, record.of_parts(_identity(record.parts)), own)
+            for record, own in ((self._labelled, True), (self._observed, False))
+        )
+        return labelled, observed
+
+    def feedback(self, labelled: Matrices, observed: Matrices) -> Feedback:
+        """It grows with the difference between the sets, measured by the spread within them."""
+        shares, spreads = self._smoothed(labelled.sum(0)), []
+        for parts in (labelled, observed):
+            pace, rest = self._split(_log_ratio(parts.sum(0) - parts, shares))
+            spread = self._squares(pace - pace.mean(0), rest - rest.mean(0)).sum(0)
+            # The jackknife's variance for one transition, times its degrees of freedom.
+            spreads.append(spread * (len(parts) - 1) ** 2 / len(parts) * parts.sum())
+        pooled = sum(spreads) / max(sum(self.parts) - 2, 1)
+        variances = pooled * (1 / labelled.sum() + 1 / observed.sum())
+        squares = self._squares(*self._split(_log_ratio(observed.sum(0)[None], shares)))[0]
+        of_pace, of_rest = (squares / variances).nan_to_num(0.0).tolist()
+        distances = of_pace**0.5, max(of_rest - _BY_CHANCE, 0) ** 0.5
+        return Feedback(*(min(z / (z + _HALF_TRUSTED), _MOST_TRUSTED) for z in distances))
+
+    def first_estimate(self, labelled: Matrices, observed: Matrices) -> Matrix:
+        """Without feedback."""
+        change = _log_ratio(observed.sum(0), self._smoothed(labelled.sum(0)))
+        return self.feasible(self.labelled_chain[None] * change.exp())[0]
+
+    def estimate(self, feedback: Feedback) -> Matrix:
+        whole = (torch.ones(1, parts, dtype=torch.bool, device=CPU) for parts in self.parts)
+        return self._solved(next(whole), next(whole), feedback).value[0]
+
+    def estimates(self, feedback: Feedback) -> FixedPoint:
+        """From all parts, then without each labelled part in turn, then each observed one."""
+        kept = ~_identity(1 + sum(self.parts))[:, 1:]
+        found = [
+            self._solved(*kept[block].split(list(self.parts), 1), feedback)
+            for block in blocks(len(kept), _TABLES * self._whole.numel())
+        ]
+        matrices, converged = torch.cat([x.value for x in found]), all(x.converged for x in found)
+        return FixedPoint(matrices, found[0].iterations, converged)
+
+    def _solved(self, labelled: Kept, observed: Kept, feedback: Feedback) -> FixedPoint:
+        counts = self._whole.repeat(len(labelled), 1, 1, 1, 1)
+        for problem, part in (~labelled).nonzero().tolist():
+            counts[problem] -= self._counted(slice(*self._edges[part : part + 2]))
+        model, transitions = counted_sensor(counts), counts.sum((1, 2))
+        chain, data = self._chain(transitions), self._observed.of_parts(observed)
+        expected = expected_transitions(model, chain, self._labelled.of_parts(labelled), True)
+        shares = self._smoothed(expected)
+
+        def change_after(change: Float[Tensor, "problems X*X"]) -> Tensor:
+            pace, rest = self._split(change.view_as(chain))
+            logits = chain.log() + feedback.pace * pace * self._moves + feedback.rest * rest
+            prior = self.feasible(logits.softmax(2))
+            return _log_ratio(expected_transitions(model, prior, data, False), shares).flatten(1)
+
+        precision = ((transitions + 1 / chain.shape[1]) * self.free).sqrt().flatten(1)
+        found = fixed_point(change_after, torch.zeros_like(precision), precision, _STOPPING)
+        return found._replace(value=self.feasible(chain * found.value.view_as(chain).exp()))
+
+    def _counted(self, steps: slice) -> Float[Tensor, "Y Y X X"]:
+        cells = self._cells[steps]
+        counts = counts_by_part(cells, np.array([0, len(cells)]), int(np.prod(self._shape)))
+        return torch.from_numpy(counts).view(self._shape)
+
+    def _chain(self, transitions: Matrices) -> Matrices:
+        return self.feasible(self._smoothed(transitions))
+
+    def _smoothed(self, transitions: Tensor) -> Tensor:
+        """By one pseudo-transition in each row."""
+        return normalised(transitions + 1 / transitions.shape[-1])
+
+    def _split(self, change: Matrices) -> tuple[Float[Tensor, "problems 1 1"], Matrices]:
+        """The part of a change in logarithms that all moves share, and the rest."""
+        change = change - (change * (self.free & ~self._moves)).sum(2, keepdim=True)
+        pace = (change * self._weights).sum((1, 2), keepdim=True)
+        return pace, (change - pace) * self._moves
+
+    def _squares(self, pace: Tensor, rest: Matrices) -> Float[Tensor, "problems 2"]:
+        return torch.stack(
+            [pace.square().flatten(), (rest.square() * self._weights).sum((1, 2))], 1
+        )
+
+
+def _log_ratio(transitions: Tensor, shares: Tensor) -> Tensor:
+    """A row without evidence is taken to be as `shares`."""
+    return (normalised(transitions + shares) / shares).log()
+
+
+def _identity(size: int) -> Kept:
+    return torch.eye(size, dtype=torch.bool, device=CPU)

@@ -1,0 +1,132 @@
+"""The parameterizations whose θ holds something of the sensor too, after the chain's entries."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import pad
+
+from khmm_torch.data.packing import emission_table
+from khmm_torch.markov.parameterization import Theta
+from khmm_torch.markov.parameters import Derivatives, Parameters
+from khmm_torch.markov.stochastic import Distributions, Stochastic
+from khmm_torch.runtime.batches import Index, each
+from khmm_torch.runtime.devices import CPU
+
+Sensors = Float[Tensor, "problems X Y"]
+
+
+@dataclass(frozen=True)
+class _SensorRows(Distributions):
+    held: Theta
+    outcomes: int
+
+    @property
+    def width(self) -> int:
+        return self.outcomes
+
+
+@dataclass(frozen=True)
+class UnknownSensor(Stochastic):
+    """The sensor is linear in distributions that end θ. `emissions` is what it is believed to be.
+
+    A pass has no second derivatives in the emissions, so `pull_back` leaves those at zero.
+    """
+
+    @property
+    def outcomes(self) -> int:
+        """Of each of the sensor's distributions."""
+        raise NotImplementedError
+
+    def sensor(self, theta: Theta) -> Sensors:
+        raise NotImplementedError
+
+    def own_score(self, slope: Sensors) -> Theta:
+        """From the score in the sensor's probabilities to that in the end of θ."""
+        raise NotImplementedError
+
+    @property
+    def chain_entries(self) -> int:
+        return self.states * (self.states + 1)
+
+    @cached_property
+    def chain(self) -> Stochastic:
+        """With the sensor taken as known."""
+        return Stochastic(self.held[:, : self.chain_entries], self.emissions)
+
+    @property
+    def equalities(self) -> Float[Tensor, "rows n"]:
+        return torch.block_diag(self.chain.equalities, self._sensor_rows.equalities)
+
+    def rows(self, theta: Theta) -> Float[Tensor, "problems X+1 X"]:
+        return self.chain.rows(theta[..., : self.chain_entries])
+
+    def parameters(self, theta: Theta) -> Parameters:
+        parameters = Parameters(self.rows(theta), emission_table(self.sensor(theta)))
+        return each(lambda x: x.to(self.emissions.device), parameters)
+
+    def pull_back(self, theta: Theta, derivatives: Derivatives) -> Derivatives:
+        value, score, fisher, hessian, slope = self.chain.pull_back(theta, derivatives)
+        if score is None:
+            return Derivatives(value)
+        own = self.own_score(slope[:, 1:].mT.to(CPU))
+        # The score's terms lie between 0 and 1/θ, so their squares sum to at most twice this.
+        squares = own.square() / (own * theta[:, self.chain_entries :] + 1)
+        fisher = each(lambda x: torch.cat([x, squares], 1), fisher)
+        hessian = each(lambda x: pad(x, (0, own.shape[1]) * 2), hessian)
+        return Derivatives(value, torch.cat([score, own], 1), fisher, hessian, slope)
+
+    def project(self, weights: Theta) -> Theta:
+        return self._in_both(Distributions.project, weights)
+
+    def reduced_gradient(self, theta: Theta, gradient: Float[Tensor, "*many problems n"]) -> Tensor:
+        return self._in_both(Distributions.reduced_gradient, theta, gradient)
+
+    def visits(self, theta: Theta, score: Theta) -> Theta:
+        return self._in_both(Distributions.visits, theta, score)
+
+    @cached_property
+    def _sensor_rows(self) -> _SensorRows:
+        return _SensorRows(self.held[:, self.chain_entries :], self.outcomes)
+
+    def _in_both(self, method: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+        halves = zip(*(x.tensor_split([self.chain_entries], -1) for x in vectors), strict=True)
+        return torch.cat([method(x, *next(halves)) for x in (self.chain, self._sensor_rows)], -1)
+
+
+class CountedSensor(UnknownSensor):
+    """θ ends with the sensor itself, row by row."""
+
+    @property
+    def outcomes(self) -> int:
+        return self.emissions.shape[1] - 1
+
+    def sensor(self, theta: Theta) -> Sensors:
+        return theta[:, self.chain_entries :].unflatten(1, (self.states, -1))
+
+    def own_score(self, slope: Sensors) -> Theta:
+        return slope.flatten(1)
+
+
+@dataclass(frozen=True)
+class BlendedSensor(UnknownSensor):
+    """θ ends with the weights of a mixture of `candidates`."""
+
+    candidates: Float[Tensor, "problems candidates X Y"]
+
+    @property
+    def outcomes(self) -> int:
+        return self.candidates.shape[1]
+
+    def take(self, problems: Index) -> Self:
+        return replace(super().take(problems), candidates=self.candidates[problems])
+
+    def sensor(self, theta: Theta) -> Sensors:
+        return (theta[:, self.chain_entries :, None, None] * self.candidates).sum(1)
+
+    def own_score(self, slope: Sensors) -> Theta:
+        return (slope[:, None] * self.candidates).sum((2, 3))

@@ -1,0 +1,45 @@
+"""Probabilities and tables as text."""
+
+import math
+from collections.abc import Sequence
+
+_MOST_DECIMALS = 12  # beyond these an error, or a distance from one, is only rounding
+
+
+def _decimals(probability: float, error: float | None, usual: int) -> int:
+    """The usual decimals, or enough for two digits of an error that those would hide.
+
+    Without an error, the distance from zero or one must show instead.
+    """
+    unit, noise = 10.0**-usual, 10.0**-_MOST_DECIMALS
+    distance = min(abs(probability), abs(1 - probability))
+    if error is not None and error >= noise:
+        is_rare = noise <= distance < 10 * unit
+        scale, hidden = error, error < (unit if is_rare else unit / 2)
+    else:
+        scale, hidden = distance, noise <= distance < unit
+    return 1 - math.floor(math.log10(scale)) if hidden else usual
+
+
+def figures(
+    probability: float, error: float | None = None, *others: float, usual: int = 4
+) -> list[str]:
+    """A probability and the numbers that go with it, to the decimals that its error calls for."""
+    places = _decimals(probability, error, usual)
+    texts = [f"{x:.{places}f}" for x in (probability, *others)]
+    if error == 0 and 0 < probability < 10.0**-_MOST_DECIMALS:  # held there, so not rounding
+        texts[0] = f"{probability:.1e}"
+    return texts
+
+
+def distribution(shares: Sequence[float]) -> list[str]:
+    return [figures(share)[0] for share in shares]
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """A table with its first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    )
