@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from unittest.mock import patch
 
-from benchmarks import workloads
+from benchmarks import accuracy, workloads
 from benchmarks.meter import Figures, isolated
 from benchmarks.tools import Job, run_job
 
@@ -25,6 +25,9 @@ NAMES = (
     "shapes",
     "files",
     "compile",
+    "scorers",
+    "sensors",
+    "flag",
 )
 _SHOWN = ("seconds", "iterations", "rmse", "peak_gb", "gpu_gb")
 
@@ -159,6 +162,31 @@ class Cases:
                     "work": name,
                     "seconds": isolated(workloads.first_call, self._steps(1e5))["seconds"],
                 }
+
+    def scorers(self) -> Rows:
+        if "KHMM_REAL_DATA" not in os.environ:
+            raise ValueError("the case scorers needs KHMM_REAL_DATA to name a folder with scorers/")
+        folder = Path(os.environ["KHMM_REAL_DATA"], "scorers")
+        yield from isolated(accuracy.on_scorers, folder, self._scale)
+
+    def sensors(self) -> Rows:
+        yield from isolated(accuracy.on_simulated, self._trials(20))
+        yield from isolated(accuracy.with_independent_errors, self._trials(100), self._steps(1e5))
+
+    def flag(self) -> Rows:
+        """`ratio` is the time of `fit` over that of all but its test of independence."""
+        for states, trials, steps in (
+            (5, 1, 1e3),
+            (5, 20, 1e5),
+            (2, 1000, 1e3),
+            (5, 1000, 1e3),
+            (10, 20, 1e4),
+        ):
+            work = states, self._trials(trials), self._steps(steps)
+            yield {
+                "work": f"X = {states}, {trials} × {steps:.0e}",
+                **isolated(accuracy.flag, *work),
+            }
 
     def _trials(self, trials: int) -> int:
         return max(1, round(trials * self._scale))

@@ -4,7 +4,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-# Also: windows, stream, shapes, files, compile.
+# Also: windows, stream, shapes, files, compile, scorers, sensors, flag.
 cases: [speed, counts, states, threads, scaling, gradients, study]
 device: cpu
 scale: 1  # below 1, a quick look with fewer trials and steps

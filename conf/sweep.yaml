@@ -11,11 +11,13 @@ Y: 5  # symbols
 N: 1e5  # transitions: one size, or a list
 trials: 100
 seed: 0
-methods: [MM, 2S, EM, EM-MM, EM-True]  # also 2S-bare, fit, Windows
+methods: [MM, 2S, EM, EM-MM, EM-True]  # also 2S-bare, fit, Windows, fit_robust, ignore
 system: paper  # paper, noisy or own
 transition: null  # the matrices of system=own
 sensor: null
 initial: null
+persistence: 0  # above 0, such as 0.8, the sensor errs in runs
+labelled: 5000  # steps that fit_robust is calibrated on; with 0 it gets the matrix alone
 em_tolerance: 1e-3  # gain in log-likelihood below which EM stops
 em_max_iterations: 5000
 window: null  # of the method Windows

@@ -1,4 +1,4 @@
-"""Write observations.csv and sensor.csv: simulated machines, watched by an imperfect classifier."""
+"""Write the sample files: simulated machines, watched by imperfect classifiers."""
 
 import csv
 import sys
@@ -13,6 +13,20 @@ LABELS = ["idle", "running", "faulty"]
 TRANSITION = [[0.85, 0.14, 0.01], [0.08, 0.88, 0.04], [0.20, 0.05, 0.75]]
 CONFUSION = [[850, 110, 40], [100, 820, 80], [50, 200, 750]]
 MACHINES, STEPS, SHARE_MISSING = 8, 300, 0.03
+READ_MACHINES, LABELLED_MACHINES, SHARE_REPEATED = 12, 5, 0.4
+
+
+def readings(model: khmm.HMM) -> list[list]:
+    """From a classifier that often repeats itself. Only some machines' true states are known."""
+    model = model._replace(initial=model.initial[:1].expand(READ_MACHINES, -1))
+    y, states = khmm.sample(model, STEPS, seed=1, return_states=True)
+    repeats = torch.from_numpy(np.random.default_rng(1).random(y.shape) < SHARE_REPEATED)
+    for t in range(1, STEPS):
+        y[:, t] = y[:, t - 1].where(repeats[:, t], y[:, t])
+    return [
+        [f"m{m + 1}", t, LABELS[states[m, t]] if m < LABELLED_MACHINES else "", LABELS[y[m, t]]]
+        for m, t in np.ndindex(y.shape)
+    ]
 
 
 def main(folder: Path) -> None:
@@ -32,6 +46,7 @@ def main(folder: Path) -> None:
                 for m, t in np.ndindex(y.shape)
             ),
         ],
+        "readings.csv": [["sequence", "step", "truth", "symbol"], *readings(model)],
     }
     for name, rows in tables.items():
         with open(folder / name, "w", newline="") as file:

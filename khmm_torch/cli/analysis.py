@@ -3,6 +3,9 @@
 import json
 import warnings
 from argparse import Namespace
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,7 @@ import torch
 from khmm_torch.cli import export
 from khmm_torch.cli.answer import answer, as_text
 from khmm_torch.cli.console import printable
+from khmm_torch.cli.sensors import given_sensor, is_counted, refuse_foreign_options
 from khmm_torch.data import errors
 from khmm_torch.data.arguments import confidence_level, non_negative
 from khmm_torch.data.known import checked_known
@@ -18,15 +22,16 @@ from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.estimators.baum_welch import baum_welch
 from khmm_torch.estimators.fit import fit
 from khmm_torch.estimators.moments.estimator import method_of_moments
+from khmm_torch.estimators.robust.estimator import fit_robust
 from khmm_torch.estimators.two_step import two_step
 from khmm_torch.estimators.windows.estimator import fit_counts
 from khmm_torch.io import observations
 from khmm_torch.io.known import parse_initial, probability, read_known, state_number
-from khmm_torch.io.labels import Labels
+from khmm_torch.io.labels import Labels, shortened
 from khmm_torch.io.observations import Recording
 from khmm_torch.io.readers import reader_for
-from khmm_torch.io.sensor import Sensor, read_sensor
-from khmm_torch.io.source import Hints, opened
+from khmm_torch.io.sensor import Sensor
+from khmm_torch.io.source import Hints, Source, opened
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.goodness import goodness_of_fit
 from khmm_torch.runtime.devices import named_device
@@ -38,6 +43,7 @@ _ESTIMATORS: dict[str, Any] = {
     "two-step": two_step,
     "moments": method_of_moments,
     "em": baum_welch,
+    "robust": fit_robust,
 }
 # The steps times X² from which a method takes long enough to be worth a progress bar.
 _WORTH_PROGRESS = {"fit": 7_500_000, "em": 375_000}
@@ -45,29 +51,30 @@ _WORTH_PROGRESS = {"fit": 7_500_000, "em": 375_000}
 
 def run(options: Namespace) -> None:
     _check(options)
-    symbols = options.symbols and options.symbols.split(",")
-    sensor = read_sensor(
-        options.sensor,
-        transpose=options.transpose_sensor,
-        counts=options.counts,
-        symbols=symbols,
-        header=options.sensor_header and options.sensor_header == "yes",
-        label_column=options.label_column,
-        encoding=options.encoding,
-    )
-    matrix = torch.from_numpy(sensor.matrix).to(named_device(options.device))
-    common = {"known": _known(options, sensor.states), "pseudocount": options.pseudocount}
-    initial = parse_initial(options.initial, sensor.states)
+    hints = Hints(**{name: getattr(options, name) for name in Hints._fields})
     # The output states every flag in words.
     quiet = warnings.catch_warnings(action="ignore", category=EstimateWarning)
-    with memory_budget(options.memory_gb), quiet:
-        data, notes = _read(options, sensor)
+    with memory_budget(options.memory_gb), quiet, ExitStack() as files:
+        source = cache(lambda path: files.enter_context(opened(path, [], hints)))
+        sensor, argument, doubts = given_sensor(options, source)
+        common: dict[str, Any] = {"known": _known(options, sensor.states)}
+        if options.method != "robust":
+            common["pseudocount"] = options.pseudocount
+        initial = parse_initial(options.initial, sensor.states)
+        data, notes = _read(options, source(options.observations), sensor)
         if isinstance(data, WindowCounts):
-            estimate = fit_counts(data, matrix, **common)
+            estimate = fit_counts(data, argument, **common)
         else:
-            estimate = _fit(options, data, matrix, initial=initial, **common)
-        test = goodness_of_fit(data if isinstance(data, WindowCounts) else data.sequences, estimate)
-        inputs = {str(options.observations): notes, str(options.sensor): sensor.notes}
+            estimate = _fit(options, data, sensor, argument, initial=initial, **common)
+        estimate, test = replace(estimate, status=estimate.status | doubts), None
+        if options.method != "robust":
+            y = data if isinstance(data, WindowCounts) else _on_device(options, data)
+            test = goodness_of_fit(y, estimate)
+        inputs, other = (
+            {str(options.observations): notes},
+            str(options.sensor or options.calibration),
+        )
+        inputs[other] = list(dict.fromkeys(inputs.get(other, []) + sensor.notes))
         result = answer(estimate, test, sensor, options.level, inputs)
         print(json.dumps(result, allow_nan=False) if options.json else printable(as_text(result)))
         if options.out:
@@ -81,16 +88,20 @@ def _check(options: Namespace) -> None:
     checked_budget(options.memory_gb, "--memory-gb")
     non_negative(options.pseudocount, "--pseudocount")
     windows, decode = options.method == "windows", options.decode
+    robust, exact = options.method == "robust", options.method not in ("fit", "robust")
     refusals = {
         "--decode needs --out DIR to write to": decode and not options.out,
         "--decode needs whole sequences, which --method windows does not keep": decode and windows,
         "--method windows has no use for --initial": options.initial is not None and windows,
         "--window belongs to --method windows": options.window is not None and not windows,
+        "--method robust has no use for --pseudocount": options.pseudocount and robust,
+        "--uncertain-sensor needs --method fit or robust": options.uncertain_sensor and exact,
     }
     if message := next(filter(refusals.get, refusals), None):
         raise ValueError(message)
+    refuse_foreign_options(options)
     if options.out:
-        inputs = [options.observations, options.sensor, options.known]
+        inputs = [options.observations, options.sensor, options.calibration, options.known]
         export.require_free(options.out, options.overwrite, inputs)
 
 
@@ -109,28 +120,46 @@ def _known(options: Namespace, states: list[str]) -> np.ndarray:
     return known
 
 
-def _read(options: Namespace, sensor: Sensor) -> tuple[Recording | WindowCounts, list[str]]:
-    hints = Hints(**{name: getattr(options, name) for name in Hints._fields})
+def _read(
+    options: Namespace, file: Source, sensor: Sensor
+) -> tuple[Recording | WindowCounts, list[str]]:
+    source = file.with_symbols(sensor.symbols)
     try:
-        with opened(options.observations, sensor.symbols, hints) as source:
-            if options.method == "windows":
-                counts = WindowCounts(len(sensor.symbols), options.window)
-                return observations.count(reader_for(source), counts, progress=True)
-            recording = observations.load(reader_for(source), progress=True)
-            source.require_legible(recording.names if options.decode else [])
-            return recording, recording.notes
+        if options.method == "windows":
+            counts = WindowCounts(len(sensor.symbols), options.window)
+            return observations.count(reader_for(source), counts, progress=True)
+        recording = observations.load(reader_for(source), progress=True)
+        source.require_legible(recording.names if options.decode else [])
+        return recording, recording.notes
     except errors.UnknownSymbolError as error:
+        if options.calibration is not None:
+            raise ValueError(
+                f"{source.name} has the symbol {error.symbol!r}, which the calibration never "
+                f"shows: its symbols are {shortened(sensor.symbols)}. Use the same labels in both, "
+                "or list all symbols with --symbols"
+            ) from None
         if Labels(sensor.states).find(error.symbol) is None:
             raise
         remedy = "if the sensor is transposed, use --transpose-sensor"
         raise ValueError(f"{error}. That label is a state of the sensor: {remedy}") from None
 
 
-def _fit(options: Namespace, data: Recording, sensor: torch.Tensor, **arguments: Any) -> Estimate:
+def _on_device(options: Namespace, data: Recording) -> list[Any]:
+    """A matrix takes the work to its device, but a calibration follows the symbols."""
+    device = named_device(options.device)
+    if device.type == "cpu" or not is_counted(options):
+        return data.sequences
+    return [torch.from_numpy(sequence).to(device) for sequence in data.sequences]
+
+
+def _fit(
+    options: Namespace, data: Recording, sensor: Sensor, argument: Any, **arguments: Any
+) -> Estimate:
     if work := _WORTH_PROGRESS.get(options.method):
-        arguments["progress"] = sum(map(len, data.sequences)) * len(sensor) ** 2 > work
+        arguments["progress"] = sum(map(len, data.sequences)) * len(sensor.states) ** 2 > work
     try:
-        return _ESTIMATORS[options.method](data.sequences, sensor, pooled=True, **arguments)
+        y = _on_device(options, data)
+        return _ESTIMATORS[options.method](y, argument, pooled=True, **arguments)
     except errors.TooFewObservationsError as error:
         raise ValueError(f"the file has too few observations: {error.cause}") from None
     except errors.ImpossibleObservationError as error:

@@ -11,17 +11,27 @@ from khmm_torch.results import display
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.goodness import GoodnessOfFit
 from khmm_torch.runtime.text import aligned, distribution, figures
+from khmm_torch.status import Status
 
 Answer = dict[str, Any]
 _JSON_VERSION = 1
 _WIDEST = 8  # states whose intervals fit across a terminal
 _SIGNIFICANT, _LEAST_PRINTED = 0.05, 0.001  # the usual level of a test, and three decimals
 _SLIGHT = 0.05  # half of what Cohen calls a small effect
+_ADVICE = {  # the flags speak of Python
+    Status.DEPENDENT_ERRORS: "For fit_robust, give --method robust, best with --calibration FILE.",
+    Status.GUARD_ONLY: "For labelled sequences, give --calibration FILE in place of --sensor.",
+}
 
 
 def answer(
-    estimate: Estimate, test: GoodnessOfFit, sensor: Sensor, level: float, inputs: dict[str, list]
+    estimate: Estimate,
+    test: GoodnessOfFit | None,
+    sensor: Sensor,
+    level: float,
+    inputs: dict[str, list],
 ) -> Answer:
+    """There is no `test` of an estimate that does not assume the model."""
     lower, upper = estimate.interval(level)
     return {
         "version": _JSON_VERSION,
@@ -40,8 +50,8 @@ def answer(
         "status": int(estimate.status),
         "flags": display.notes(estimate, sensor.states),
         "goodness_of_fit": {
-            "p_value": _finite(test.p_value),
-            "effect_size": _finite(test.effect_size),
+            "p_value": test and _finite(test.p_value),
+            "effect_size": test and _finite(test.effect_size),
             "verdict": _verdict(test),
         },
         "inputs": inputs,
@@ -52,7 +62,9 @@ def _finite(value: Tensor) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _verdict(test: GoodnessOfFit) -> str:
+def _verdict(test: GoodnessOfFit | None) -> str:
+    if test is None:
+        return "Not tested: this method does not assume independent errors."
     p_value, effect = float(test.p_value), float(test.effect_size)
     if math.isnan(p_value):
         return "Not tested: the data has too few adjacent symbols."
@@ -84,7 +96,8 @@ def as_text(answer: Answer) -> str:
         f"\n{'Composite log' if windows else 'Log'}-likelihood: {value:.5f}",
         *textwrap.wrap(f"Fit test: {answer['goodness_of_fit']['verdict']}", 100),
     ]
-    return "\n".join(lines + ([f"Flag {flag}" for flag in answer["flags"]] or ["Flags: none"]))
+    lines += [f"Flag {flag}" for flag in answer["flags"]] or ["Flags: none"]
+    return "\n".join(lines + [text for flag, text in _ADVICE.items() if answer["status"] & flag])
 
 
 def _matrix_rows(answer: Answer) -> list[list[str]]:

@@ -19,6 +19,7 @@ from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
 from khmm_torch.runtime.text import aligned, figures
 
 _FORMAT_VERSION = 1
+_FEW_ERRORS = 10  # even strong runs may not show in fewer
 
 
 class Calibration:
@@ -173,11 +174,15 @@ class Calibration:
     def __str__(self) -> str:
         if self._counts.ndim > 2:
             return repr(self)
-        rows = [["state \\ symbol", *map(str, range(self._shape[1])), "cases"]]
+        states, symbols = (list(map(str, range(size))) for size in self._shape)
+        return "\n".join([repr(self), self._table(states, symbols), self._runs_in_words()])
+
+    def _table(self, states: list[str], symbols: list[str]) -> str:
+        rows = [["state \\ symbol", *symbols, "cases"]]
         for i, cells in enumerate(torch.stack([self.matrix, self.stderr], 2).tolist()):
             shares = (" ± ".join(figures(p, error, error, usual=3)) for p, error in cells)
-            rows.append([str(i), *shares, f"{self._counts[i].sum():.12g}"])
-        return "\n".join([repr(self), aligned(rows), self._runs_in_words()])
+            rows.append([states[i], *shares, f"{self._counts[i].sum():.12g}"])
+        return aligned(rows)
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -208,6 +213,8 @@ class Calibration:
             return f"Errors come in runs: {rates}. Use fit_robust."
         if runs.near_changes:
             return "Errors gather at changes of state, as when a sensor lags. Use fit_robust."
+        if runs.errors < _FEW_ERRORS:
+            return "There are too few errors to tell whether they come in runs."
         return f"No sign of runs: {rates}."
 
 

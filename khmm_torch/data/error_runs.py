@@ -23,6 +23,7 @@ class ErrorRuns(NamedTuple):
 
     in_runs: bool
     near_changes: bool  # the symbols follow the state before or after their own
+    errors: int  # that another labelled step follows
     after_error: float  # how often an error is followed by another
     by_chance: float  # how often it would be, were they independent
 
@@ -44,7 +45,7 @@ def error_runs(labelled: Labelled, counts: Float[np.ndarray, "X Y"]) -> ErrorRun
     found = [_p_value(states, *pair) < _LEVEL / len(pairs) for pair in pairs]
     following, rates = (after == 1) & (wrong >= 0), 1 - counts.max(1) / counts.sum(1)
     shares = (x.sum() / max(len(x), 1) for x in (wrong[following], rates[states[following]]))
-    return ErrorRuns(any(found[:2]), any(found[2:]), *map(float, shares))
+    return ErrorRuns(any(found[:2]), any(found[2:]), int(following.sum()), *map(float, shares))
 
 
 def _p_value(

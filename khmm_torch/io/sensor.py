@@ -88,10 +88,18 @@ def read_sensor(
         >>> sensor.states, sensor.matrix.tolist()
         (['idle', 'busy'], [[0.9, 0.1], [0.25, 0.75]])
     """
-    table = small_table(path, encoding, delimiter)
-    column = None if label_column is None else str(label_column)
+    layout = Layout(header, None if label_column is None else str(label_column))
+    return sensor_and_cases(
+        small_table(path, encoding, delimiter), layout, transpose, counts, symbols
+    )[0]
+
+
+def sensor_and_cases(
+    table: Table, layout: Layout, transpose: bool, counts: bool, symbols: Sequence[str] | None
+) -> tuple[Sensor, Float[np.ndarray, "X Y"] | None]:
+    """With the table's own numbers, if they can be counts."""
     notes: list[str] = []
-    found = _grid(table, Layout(header, column), notes)
+    found = _grid(table, layout, notes)
     notes.insert(0, table.describe())
     table.require_legible(found.down + found.across)
     found = without_totals(table, found, notes, counts)
@@ -107,7 +115,9 @@ def read_sensor(
     kind, line = _kind(table, values, body, turned, counts), "column" if turned else "row"
     notes.append(f"{kind}, with a {line} for each of {height} true states, and {width} symbols")
     states, names = _names(table, down, across, symbols, values.shape, notes)
-    return Sensor(values / values.sum(1, keepdims=True), states, names, notes)
+    plain = kind == "percentages" and all(x.isdecimal() for record in body for x in record.cells)
+    sensor = Sensor(values / values.sum(1, keepdims=True), states, names, notes)
+    return sensor, values if kind == "counts" or plain else None
 
 
 def _grid(table: Table, layout: Layout, notes: list[str]) -> Grid:

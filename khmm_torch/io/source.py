@@ -31,6 +31,7 @@ class Hints(NamedTuple):
     rows: bool = False
     encoding: str | None = None
     delimiter: str | None = None
+    truth_column: str | None = None
 
     @property
     def columns(self) -> dict[str, str | None]:
@@ -64,6 +65,9 @@ class Source:
         if not any(any(record.cells) for record in records):
             raise self.table.error(None, "it holds no observations")
         return records
+
+    def with_symbols(self, symbols: Sequence[str]) -> "Source":
+        return Source(self.path, self.name, Labels(symbols), self.hints)
 
     def code(self, cell: str) -> int:
         place = self.labels.find(cell)

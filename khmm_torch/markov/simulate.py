@@ -20,7 +20,7 @@ from khmm_torch.runtime.prefix import compose, prefixes
 
 Seed = int | Sequence[int] | None
 _SENSOR_NOISE = {"paper": 1.0, "noisy": 4.0}
-_SYSTEM_STREAM, _DATA_STREAM = 0, 1
+_SYSTEM_STREAM, _DATA_STREAM, _RUNS_STREAM = 0, 1, 2
 
 
 class _Thresholds(NamedTuple):
@@ -125,6 +125,23 @@ def sample(model: HMM, length: int, *, seed: Seed = None, return_states: bool = 
                 path[part, span] = visited
     symbols = symbols.reshape(*batch, length)
     return symbols if path is None else (symbols, path.reshape(*batch, length))
+
+
+def sample_with_runs(
+    model: HMM, length: int, persistence: float, seed: Seed
+) -> Int[Tensor, "2 length"]:
+    """One problem's states and symbols, on the CPU, from a sensor whose errors come in runs.
+
+    With the probability `persistence`, a step keeps the random draw behind the symbol before it.
+    So each step alone still has the model's error rates.
+    """
+    states = sample(model, length, seed=seed, return_states=True)[1].numpy()
+    draws, keeps = _generator(seed, _RUNS_STREAM).random((length, 2)).T
+    draws = draws[np.maximum.accumulate(np.arange(length) * (keeps >= persistence))]
+    symbols = np.empty_like(states)
+    for state, thresholds in enumerate(_cumulative(model.sensor).numpy()):
+        symbols[states == state] = np.searchsorted(thresholds, draws[states == state], "right")
+    return torch.from_numpy(np.stack([states, symbols]))
 
 
 def _generator(seed: Seed, stream: int) -> np.random.Generator:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from khmm_torch.markov.model import HMM
 from khmm_torch.results.windows import predictions, slopes, span
-from khmm_torch.runtime.batches import each, take
+from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.threads import exclusive
 
 _ROUNDING = 1e-9  # a mean statistic this small is zero
@@ -26,7 +26,7 @@ def misfit(
     """Residuals whose squares sum to the statistic, with the covariance of `times` as much data."""
     symbols, average = model.sensor.shape[1], counts.mean(0, keepdim=True)
     one = predictions(each(lambda x: x[None], model), free[None], average, window)
-    predicted, score = take(one, 0)
+    predicted, score = one.shares[0], one.score[0]
     counts = counts.unflatten(1, (-1, symbols))
     contexts = counts.sum(2, keepdim=True)
     excess, usual = times**0.5 * (counts - contexts * predicted), contexts.mean(0)

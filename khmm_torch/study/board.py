@@ -12,7 +12,7 @@ from torch.utils.tensorboard.summary import hparams
 from khmm_torch.study.settings import Identity
 
 _METRICS = ("median_rmse", "worst_rmse", "median_seconds", "flagged", "failed", "coverage")
-_SETTINGS = ("X", "Y", "system", "seed", "em_tolerance")
+_SETTINGS = ("X", "Y", "system", "seed", "persistence", "em_tolerance")
 
 
 def write(

@@ -21,10 +21,20 @@ STYLE: Any = {
     "pdf.fonttype": 42,
     "savefig.dpi": 200,
 }
-# Okabe and Ito's colours, which survive colour blindness; the markers survive grey print.
-_COLOURS = ("#E69F00", "#0072B2", "#56B4E9", "#999933", "#000000", "#D55E00", "#CC79A7", "#009E73")
+# Okabe and Ito's colours and Tol's, which survive colour blindness; markers survive grey print.
+_COLOURS: tuple[str, ...] = (
+    "#E69F00",
+    "#0072B2",
+    "#56B4E9",
+    "#999933",
+    "#000000",
+    "#D55E00",
+    "#CC79A7",
+    "#009E73",
+)
+_COLOURS += ("#882255", "#888888")
 _LOOKS: dict[str, Any] = {
-    m: {"color": c, "marker": s} for m, c, s in zip(METHODS, _COLOURS, "soDP.^v*", strict=True)
+    m: {"color": c, "marker": s} for m, c, s in zip(METHODS, _COLOURS, "soDP.^v*hx", strict=True)
 }
 
 

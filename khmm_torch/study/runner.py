@@ -72,7 +72,8 @@ def run(settings: Settings) -> Counter[str]:
 def _compute(settings: Settings, work: Work, bar: tqdm) -> list[trials.Row]:
     """The batch lives only here, so it is gone before the next is simulated."""
     size, numbers, methods = work
-    batch, rows = trials.simulate(settings.identity, numbers, size, settings.device), []
+    labelled, rows = settings.labelled_steps, []
+    batch = trials.simulate(settings.identity, numbers, size, settings.device, labelled)
     for method in methods:
         bar.set_description_str(f"N={size} trials {numbers[0]}-{numbers[-1]} {method:7}")
         rows += trials.run_method(method, batch, settings.identity, settings.check_theory)
@@ -102,6 +103,6 @@ def _warm_up(settings: Settings, work: list[Work]) -> None:
     sizes |= {_LARGE_STEPS for x in work if x.size * len(x.trials) >= STEPS_WORTH_COMPILING}
     trials.estimate("MM", trials.simulate(identity, [0, 1, 2], 10, settings.device), identity)
     for size in sizes:
-        batch = trials.simulate(identity, [0], size, settings.device)
+        batch = trials.simulate(identity, [0], size, settings.device, settings.labelled_steps)
         for method in settings.methods:
             trials.run_method(method, batch, identity, False)

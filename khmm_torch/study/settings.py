@@ -14,8 +14,10 @@ from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.runtime.devices import CPU, named_device
 from khmm_torch.runtime.memory import GIGABYTE, memory_budget, require_physical
 
-METHODS = ("MM", "2S", "2S-bare", "Windows", "fit", "EM", "EM-MM", "EM-True")
+FIRST_METHODS = ("MM", "2S", "2S-bare", "Windows", "fit", "EM", "EM-MM", "EM-True")
+METHODS = (*FIRST_METHODS, "fit_robust", "ignore")
 _BYTES_PER_STEP = 12  # a trial's symbols as they are drawn, and their compact copies
+_BYTES_PER_LABEL = 64  # a labelled step as it is drawn, and in its calibration
 _CPU_BATCH_STEPS = 1e7  # a CPU gains nothing from more, and an interruption loses less
 _MOST_TRIALS_PER_BATCH = 1000  # tiny trials are stored at least this often
 
@@ -34,11 +36,20 @@ class Identity:
     em_tolerance: float
     em_max_iterations: int
     window: int | None
+    persistence: float = 0.0
+    labelled: int = 5000
+
+    @property
+    def stored(self) -> dict[str, Any]:
+        """Without the settings that are at their defaults, so that no study's name changes."""
+        values = {field: getattr(self, field.name) for field in fields(self)}
+        return {field.name: value for field, value in values.items() if value != field.default}
 
     @property
     def name(self) -> str:
-        digest = hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()
-        return f"X{self.X}-Y{self.Y}-{self.system}-{digest[:6]}"
+        digest = hashlib.sha256(json.dumps(self.stored, sort_keys=True).encode()).hexdigest()
+        runs = f"-runs{self.persistence:g}" if self.persistence else ""
+        return f"X{self.X}-Y{self.Y}-{self.system}{runs}-{digest[:6]}"
 
     def __hash__(self) -> int:
         return hash(self.name)
@@ -66,8 +77,14 @@ class Settings:
         """Those of this shard."""
         return range(self.shard, self.trials, self.shards)
 
+    @property
+    def labelled_steps(self) -> int:
+        """Of each trial. They are simulated only for a method that uses them."""
+        return self.identity.labelled * ("fit_robust" in self.methods)
+
     def batch_size(self, size: int) -> int:
-        room = self.memory_gb * GIGABYTE / 2 / (_BYTES_PER_STEP * (size + 1))
+        each = _BYTES_PER_STEP * (size + 1) + _BYTES_PER_LABEL * self.labelled_steps
+        room = self.memory_gb * GIGABYTE / 2 / each
         if self.device.type == "cpu":
             room = min(room, max(_CPU_BATCH_STEPS / size, torch.get_num_threads()))
         return max(1, int(min(room, self.batch or _MOST_TRIALS_PER_BATCH)))
@@ -132,6 +149,9 @@ def _identity(config: dict[str, Any]) -> Identity:
             )
     else:
         raise ValueError(f"system must be paper, noisy or own, not {system!r}")
+    persistence = non_negative(config.get("persistence", Identity.persistence), "persistence")
+    if persistence >= 1:
+        raise ValueError(f"persistence is a probability below 1, such as 0.8, not {persistence:g}")
     return Identity(
         X=states,
         Y=symbols,
@@ -141,6 +161,8 @@ def _identity(config: dict[str, Any]) -> Identity:
         em_tolerance=non_negative(config["em_tolerance"], "em_tolerance"),
         em_max_iterations=whole_number(config["em_max_iterations"], "em_max_iterations", 1),
         window=None if config["window"] is None else whole_number(config["window"], "window", 2),
+        persistence=persistence,
+        labelled=whole_number(config.get("labelled", Identity.labelled), "labelled", 0),
     )
 
 
@@ -172,6 +194,8 @@ def _require_room(settings: Settings) -> None:
     floats = 16 * entries * (entries if dense else states) + 3 * (symbols + 1) ** 2
     shape = f"X={states} with Y={symbols}"
     needs = {f"N={size:g}": _BYTES_PER_STEP * (size + 1), shape: 8 * floats}
+    if "fit_robust" in settings.methods:
+        needs[f"labelled={settings.labelled_steps:g}"] = _BYTES_PER_LABEL * settings.labelled_steps
     for setting, size_in_bytes in needs.items():
         require_physical(size_in_bytes / 8, f"one trial at {setting}", "lower that setting")
         if (needed := size_in_bytes / GIGABYTE) > settings.memory_gb:

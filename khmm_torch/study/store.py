@@ -6,7 +6,7 @@ folder need the lock only for the manifest and the report.
 
 import json
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,10 @@ from filelock import FileLock
 
 from khmm_torch.runtime.storage import require_readable, write_text
 from khmm_torch.study import parts
-from khmm_torch.study.settings import METHODS, Identity
+from khmm_torch.study.settings import FIRST_METHODS, METHODS, Identity
 from khmm_torch.study.trials import FAILED, Row
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "study.json"
 _OUTPUTS = ("parts", "results.csv", "summary.csv", "config.yaml", "figures", "tensorboard")
 
@@ -41,7 +41,14 @@ class Study:
     def entry(self) -> dict[str, Any]:
         """What the manifest keeps."""
         requested = [[*cell, n] for cell, n in self.requested.items()]
-        return {"identity": asdict(self.identity), "requested": requested}
+        return {"identity": self.identity.stored, "requested": requested}
+
+    @property
+    def version(self) -> int:
+        """The earliest that can hold this study, so that earlier releases read what they can."""
+        settings = self.identity.stored.keys() & {"persistence", "labelled"}
+        later = settings or any(method not in FIRST_METHODS for _, method in self.requested)
+        return FORMAT_VERSION if later else 1
 
     def request(self, wanted: dict[tuple[int, str], int]) -> None:
         for cell, trials in wanted.items():
@@ -90,7 +97,7 @@ def register(
             _require_kinship(folder, identity, [s.identity for s in studies.values()], set(swept))
         studies.setdefault(identity.name, Study(identity)).request(wanted)
         entries = {name: study.entry() for name, study in studies.items()}
-        manifest = {"version": FORMAT_VERSION, "studies": entries}
+        manifest = {"version": max(study.version for study in studies.values()), "studies": entries}
         write_text(folder / MANIFEST, json.dumps(manifest, indent=1))
 
 

@@ -11,17 +11,20 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from khmm_torch.data.arguments import normalised
+from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.sequences import code_type
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.estimators.baum_welch import baum_welch
 from khmm_torch.estimators.common.problem import build_problem
 from khmm_torch.estimators.fit import fit
 from khmm_torch.estimators.moments.estimator import method_of_moments
+from khmm_torch.estimators.robust.estimator import fit_robust
+from khmm_torch.estimators.robust.pointing import pointed_states
 from khmm_torch.estimators.two_step import two_step
 from khmm_torch.estimators.windows.estimator import fit_counts
 from khmm_torch.inference.likelihood import log_likelihood
 from khmm_torch.markov.model import HMM
-from khmm_torch.markov.simulate import random_hmm, sample
+from khmm_torch.markov.simulate import random_hmm, sample, sample_with_runs
 from khmm_torch.markov.stationary import long_run
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.uncertainty import from_curvature
@@ -35,6 +38,7 @@ FAILED = -1
 """The status of a trial that raised an error."""
 _INFORMATION_STEPS = 300_000  # gives the Fisher information to about a percent
 _FLOOR_DIVISOR = 10  # the paper's bound is a tenth of the least true stationary probability
+_LABELLED_STREAM = 2  # of a trial's random numbers; the bound has 1
 _LEVEL = 0.95  # of the intervals whose coverage is recorded
 
 
@@ -44,6 +48,7 @@ class Batch(NamedTuple):
     y: Int[Tensor, "problems steps"]
     floor: Float[Tensor, "problems 1"]
     random_start: Float[Tensor, "problems X X"]
+    labelled: Int[Tensor, "problems 2 labelled"]  # states and symbols
 
     def one(self, index: int) -> "Batch":
         return take(self, slice(index, index + 1))._replace(trials=[self.trials[index]])
@@ -57,17 +62,26 @@ def system_of(identity: Identity, trial: int) -> HMM:
     return HMM(*(normalised(torch.tensor(x, dtype=torch.float64, device=CPU)) for x in parts))
 
 
-def simulate(identity: Identity, trials: list[int], size: int, device: torch.device) -> Batch:
+def simulate(
+    identity: Identity, trials: list[int], size: int, device: torch.device, labelled: int = 0
+) -> Batch:
     """Each trial has random streams of its own, and a larger size extends a smaller one's data."""
     systems = [system_of(identity, trial) for trial in trials]
     y = torch.empty(len(trials), size + 1, dtype=code_type(identity.Y), device=device)
+    known = torch.empty(len(trials), 2, labelled, dtype=y.dtype, device=CPU)
     for row, (trial, system) in enumerate(zip(trials, systems, strict=True)):
-        y[row] = sample(system, size + 1, seed=[identity.seed, trial])
+        seed, persistence = [identity.seed, trial], identity.persistence
+        if persistence:
+            y[row] = sample_with_runs(system, size + 1, persistence, seed)[1]
+        else:
+            y[row] = sample(system, size + 1, seed=seed)
+        if labelled:
+            known[row] = sample_with_runs(system, labelled, persistence, [*seed, _LABELLED_STREAM])
     truth = each(lambda *parts: torch.stack(parts).to(device), *systems)
     generators = (np.random.default_rng([identity.seed, trial]) for trial in trials)
     weights = np.stack([generator.random((identity.X, identity.X)) for generator in generators])
     floor = long_run(truth.transition).amin(1, keepdim=True).clamp(min=0) / _FLOOR_DIVISOR
-    return Batch(trials, truth, y, floor, normalised(torch.from_numpy(weights)))
+    return Batch(trials, truth, y, floor, normalised(torch.from_numpy(weights)), known)
 
 
 def estimate(method: str, batch: Batch, identity: Identity) -> Estimate:
@@ -87,8 +101,27 @@ def estimate(method: str, batch: Batch, identity: Identity) -> Estimate:
         "EM": lambda: em(start=batch.random_start),
         "EM-MM": lambda: em(start=moments().transition),
         "EM-True": lambda: em(start=batch.truth.transition),
+        "fit_robust": lambda: fit_robust(batch.y, _calibration(batch), batch.truth.initial),
+        "ignore": lambda: _ignoring_the_sensor(batch),
     }
     return methods[method]()
+
+
+def _calibration(batch: Batch) -> Calibration | Tensor:
+    """Without labelled steps, the sensor's matrix alone."""
+    sensor = batch.truth.sensor
+    if not batch.labelled.numel():
+        return sensor
+    states, symbols = batch.labelled[:, :, None].unbind(1)
+    return Calibration(states, symbols, shape=(sensor.shape[1], sensor.shape[2]))
+
+
+def _ignoring_the_sensor(batch: Batch) -> Estimate:
+    """Each symbol is counted as the state that it points to."""
+    y, states = torch.empty_like(batch.y), batch.truth.sensor.shape[1]
+    for row, sensor in enumerate(batch.truth.sensor.numpy(force=True)):
+        y[row] = torch.from_numpy(pointed_states(sensor)).to(y)[batch.y[row].int()]
+    return fit(y, np.eye(states))
 
 
 def run_method(method: str, batch: Batch, identity: Identity, check_theory: bool) -> list[Row]:
@@ -123,7 +156,7 @@ def _measure(method: str, batch: Batch, identity: Identity, check_theory: bool) 
     }
     if not columns["rmse"].isfinite().all():
         raise ArithmeticError("the estimate is not finite")
-    if method == "Windows":
+    if method in ("Windows", "ignore"):
         model = batch.truth._replace(transition=result.transition)
         columns["log_likelihood"] = log_likelihood(batch.y, model)
     if not check_theory:

@@ -108,9 +108,9 @@ def test_nothing_of_a_failed_attempt_lives_during_the_next(sweep, tmp_path, monk
 def test_no_batch_outlives_its_turn_or_its_failed_job(sweep, tmp_path, monkeypatch):
     held, alive, simulate = [], [], trials.simulate
 
-    def watched(identity, numbers, size, device):
+    def watched(identity, numbers, size, *others):
         alive.append(sum(x() is not None for x in held))
-        batch = simulate(identity, numbers, size, device)
+        batch = simulate(identity, numbers, size, *others)
         held.append(weakref.ref(batch.y))
         if size == 200:
             raise ValueError("no room")

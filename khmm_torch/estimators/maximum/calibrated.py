@@ -19,8 +19,8 @@ from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status, flag
 
-FEW_CASES = 20  # of a state; with fewer, intervals missed too often in simulations
-_UNRELATED = 0.001  # a p-value of independence between states and symbols that is still plausible
+FEW_CASES = 20  # of a state: with fewer, a rare error is as likely as not to go unseen
+_UNRELATED = 0.01  # a p-value of independence between states and symbols that is still plausible
 # Symbols that the calibration never shows are a mismatch if it should have had so many of them.
 _OVERDUE = 20
 

@@ -70,8 +70,8 @@ def corrected(problem: Problem, labelled: Labelled, observed: Labelled) -> Outco
         doubt += of_distance(_UNSEEN * feedback.pace * missed * (matrix - ratio.labelled_chain))
         return normal_errors(of_labelled + of_observed + doubt)
 
-    few = ((ratio.transitions.sum(1) < FEW_CASES) & (ratio.free.sum(1) > 1)).any()
-    status = flag(few, Status.FEW_LABELS) | Status.NOT_CONVERGED * (not found.converged)
+    scarce = ((ratio.transitions.sum(1) < FEW_CASES) & (ratio.free.sum(1) > 1)).any()
+    status = flag(scarce, Status.FEW_LABELS) | Status.NOT_CONVERGED * (not found.converged)
     status = status | flag(~has_full_rank(problem.sensor).to(CPU), Status.RANK_DEFICIENT_SENSOR)
     transition = matrix if naive is None else matrix.lerp(naive, weight)
     theta = chain.of(transition[None], first_states(problem))

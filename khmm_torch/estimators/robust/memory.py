@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import normalised
 from khmm_torch.data.packing import emission_table
-from khmm_torch.data.sequences import Sequences
+from khmm_torch.estimators.robust.records import Record
 from khmm_torch.inference.forward_backward import forward_backward
 from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime.batches import each
@@ -20,36 +20,41 @@ _TOWARD_PLAIN, _TOWARD_LAST_SYMBOL = 20, 8
 
 
 class SensorWithMemory(NamedTuple):
-    """Between states i and j, b follows a with the probability sensor[j, b] · factors[a, b, i, j].
-
-    Here the factors have one axis for both symbols.
-    """
+    """At a transition from i to j, `factors[a·Y + b, i, j]` scales the chance that b follows a."""
 
     sensor: Float[Tensor, "problems X Y"]
     factors: Float[Tensor, "problems Y*Y X X"]
     initial: Float[Tensor, "problems X"]
 
 
-def counted_sensor(counts: Float[Tensor, "problems Y Y X X"]) -> SensorWithMemory:
-    """From how often each pair of symbols went with each pair of states."""
+def counted_sensor(counts: Float[Tensor, "problems Y Y X X"], ahead: bool) -> SensorWithMemory:
+    """From how often each pair of symbols went with each pair of states.
+
+    The second symbol is that of the second state, or if the sensor looks `ahead` of the first.
+    """
 
     def smoothed(own: Tensor, simpler: Tensor | float, strength: float) -> Tensor:
         return (own + strength * simpler) / (own.sum(2, keepdim=True) + strength)
 
-    symbols = counts.shape[1]
+    symbols, initial = counts.shape[1], normalised(counts.sum((1, 2, 4)) + 1)
+    counts = counts.mT if ahead else counts
     plain = smoothed(counts.sum((1, 3), keepdim=True), 1 / symbols, symbols / 2)
     after_symbol = smoothed(counts.sum(3, keepdim=True), plain, _TOWARD_PLAIN)
     factors = smoothed(counts, after_symbol, _TOWARD_LAST_SYMBOL) / plain
-    initial = normalised(counts.sum((1, 2, 4)) + 1)
+    factors = factors.mT if ahead else factors
     return SensorWithMemory(plain[:, 0, :, 0].mT, factors.flatten(1, 2), initial)
 
 
 def expected_transitions(
-    model: SensorWithMemory, transition: Matrices, data: Sequences, has_uncounted: bool
+    model: SensorWithMemory,
+    transition: Matrices,
+    record: Record,
+    kept: Bool[Tensor, "problems parts"],
 ) -> Matrices:
-    """Given the symbols of a `Record`, among the transitions that it counts."""
+    """Given the symbols of the parts that are kept, among the transitions that are counted."""
+    data = record.of_parts(kept)
     states, steps = transition.shape[1], transition[:, None] * model.factors
-    table = torch.cat([transition[:, None], *[steps] * (1 + has_uncounted)], 1)
+    table = torch.cat([transition[:, None], *[steps] * record.tables], 1)
     rows = torch.cat([table.flatten(1, 2), model.initial[:, None]], 1)
     parameters = Parameters(rows, emission_table(model.sensor))
     parameters = each(lambda x: x.to(data.codes.device), parameters)

@@ -4,6 +4,7 @@ Both sets of symbols go through the same imperfect model, so most of its bias ca
 of their expected transitions. docs/method.md has the formulas.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from khmm_torch.data.observations import MISSING
 from khmm_torch.data.parts import counts_by_part
 from khmm_torch.estimators.checks.doubts import moves_of
 from khmm_torch.estimators.robust.memory import Matrices, counted_sensor, expected_transitions
-from khmm_torch.estimators.robust.records import record_of
+from khmm_torch.estimators.robust.records import looks_ahead, record_of
 from khmm_torch.markov.stochastic import Stochastic
 from khmm_torch.optimize.fixed_point import FixedPoint, fixed_point
 from khmm_torch.optimize.iterate import Stopping
@@ -51,14 +52,14 @@ class Ratio:
     ) -> None:
         states, device = constraints.states, constraints.emissions.device
         self._constraints, self._shape = constraints, (symbols, symbols, states, states)
-        require(_TABLES * np.prod(self._shape), f"fit_robust with {states} states", "merge some")
-        self._labelled, self._edges = record_of(labelled, symbols, device)
-        self._observed, _ = record_of(observed, symbols, device)
-        self.parts = self._labelled.parts, self._observed.parts
-        columns = labelled.symbols, labelled.states
-        now_and_next = [x for column in columns for x in (column, np.roll(column, -1))]
-        cells = np.ravel_multi_index(now_and_next, self._shape, mode="clip")
-        self._cells: Int[np.ndarray, " steps"] = np.where(labelled.paired, cells, MISSING)
+        require(_TABLES * math.prod(self._shape), f"fit_robust with {states} states", "merge some")
+        self._ahead = looks_ahead(labelled, symbols, states)
+        self._labelled, self._observed = (
+            record_of(data, symbols, self._ahead, device) for data in (labelled, observed)
+        )
+        self.parts, pairs = (self._labelled.parts, self._observed.parts), self._labelled.pairs
+        cells = (pairs * states + labelled.states) * states + np.roll(labelled.states, -1)
+        self._cells: Int[np.ndarray, " steps"] = np.where(pairs >= 0, cells, MISSING)
         self._whole = self._counted(slice(None))
         self.transitions: Matrix = self._whole.sum((0, 1))
         self.free = constraints.transition(constraints.free)[0]
@@ -74,10 +75,10 @@ class Ratio:
 
     def compared(self) -> tuple[Matrices, Matrices]:
         """Each labelled and each observed part's expected transitions, under the labelled chain."""
-        model, prior = counted_sensor(self._whole[None]), self.labelled_chain[None]
+        model, prior = counted_sensor(self._whole[None], self._ahead), self.labelled_chain[None]
         labelled, observed = (
-            expected_transitions(model, prior, record.of_parts(_identity(record.parts)), own)
-            for record, own in ((self._labelled, True), (self._observed, False))
+            expected_transitions(model, prior, record, _identity(record.parts))
+            for record in (self._labelled, self._observed)
         )
         return labelled, observed
 
@@ -107,9 +108,9 @@ class Ratio:
 
     def estimates(self, feedback: Feedback) -> FixedPoint:
         """From all parts, then without each labelled part in turn, then each observed one."""
-        kept = ~_identity(1 + sum(self.parts))[:, 1:]
+        kept, first = ~_identity(1 + sum(self.parts))[:, 1:], self.parts[0]
         found = [
-            self._solved(*kept[block].split(list(self.parts), 1), feedback)
+            self._solved(kept[block, :first], kept[block, first:], feedback)
             for block in blocks(len(kept), _TABLES * self._whole.numel())
         ]
         matrices, converged = torch.cat([x.value for x in found]), all(x.converged for x in found)
@@ -118,17 +119,18 @@ class Ratio:
     def _solved(self, labelled: Kept, observed: Kept, feedback: Feedback) -> FixedPoint:
         counts = self._whole.repeat(len(labelled), 1, 1, 1, 1)
         for problem, part in (~labelled).nonzero().tolist():
-            counts[problem] -= self._counted(slice(*self._edges[part : part + 2]))
-        model, transitions = counted_sensor(counts), counts.sum((1, 2))
-        chain, data = self._chain(transitions), self._observed.of_parts(observed)
-        expected = expected_transitions(model, chain, self._labelled.of_parts(labelled), True)
+            counts[problem] -= self._counted(slice(*self._labelled.edges[part : part + 2]))
+        model, transitions = counted_sensor(counts, self._ahead), counts.sum((1, 2))
+        chain = self._chain(transitions)
+        expected = expected_transitions(model, chain, self._labelled, labelled)
         shares = self._smoothed(expected)
 
         def change_after(change: Float[Tensor, "problems X*X"]) -> Tensor:
             pace, rest = self._split(change.view_as(chain))
             logits = chain.log() + feedback.pace * pace * self._moves + feedback.rest * rest
             prior = self.feasible(logits.softmax(2))
-            return _log_ratio(expected_transitions(model, prior, data, False), shares).flatten(1)
+            transitions = expected_transitions(model, prior, self._observed, observed)
+            return _log_ratio(transitions, shares).flatten(1)
 
         precision = ((transitions + 1 / chain.shape[1]) * self.free).sqrt().flatten(1)
         found = fixed_point(change_after, torch.zeros_like(precision), precision, _STOPPING)
@@ -136,7 +138,7 @@ class Ratio:
 
     def _counted(self, steps: slice) -> Float[Tensor, "Y Y X X"]:
         cells = self._cells[steps]
-        counts = counts_by_part(cells, np.array([0, len(cells)]), int(np.prod(self._shape)))
+        counts = counts_by_part(cells, np.array([0, len(cells)]), math.prod(self._shape))
         return torch.from_numpy(counts).view(self._shape)
 
     def _chain(self, transitions: Matrices) -> Matrices:

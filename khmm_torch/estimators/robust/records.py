@@ -15,6 +15,7 @@ from khmm_torch.data.sequences import Sequences, code_type, unweighted
 _LONGEST_DELAY = 10  # steps by which a sensor's symbols may trail or lead the states
 _KEPT = 0.75  # of the labelled steps must still have a symbol once a delay is taken out
 _CLEAR_GAIN = 10  # in log-likelihood, which a delay must bring to be more than chance
+_GAIN_PER_CHANGE = 0.15  # and looking ahead this much too, or what it leaves out matters more
 _MOST_SYMBOLS = 12  # a larger alphabet is lumped, or nearly every pair of symbols would be new
 _SURE = 0.75  # a symbol that has this share of its cases in one state is in that state's sure group
 
@@ -22,12 +23,15 @@ _SURE = 0.75  # a symbol that has this share of its cases in one state is in tha
 class Record(NamedTuple):
     """One problem's sequences, cut into stretches that each lie within one of the parts.
 
-    Pick 0 is for a step beside a gap. The pick 1 + a·Y + b leads from symbol a to symbol b. Where
+    Pick 0 is for a step beside a gap. The pick 1 + a·Y + b has symbol b follow symbol a. Where
     that transition is not to be counted, Y² is added to it.
     """
 
     stretches: Sequences
     membership: Float[Tensor, "parts stretches"]
+    edges: Int[np.ndarray, " parts+1"]
+    pairs: Int[np.ndarray, " steps"]  # a·Y + b at each transition that is counted
+    tables: int  # two if some transitions are not counted
 
     @property
     def parts(self) -> int:
@@ -38,13 +42,14 @@ class Record(NamedTuple):
         return self.stretches.arranged(lambda x: x.expand_as(lengths))._replace(lengths=lengths)
 
 
-def record_of(
-    data: Labelled, symbols: int, device: torch.device
-) -> tuple[Record, Int[np.ndarray, " parts+1"]]:
-    """With the edges of its parts. The transitions that count are those that are `paired`."""
-    codes, following, counted = data.symbols, data.later(data.symbols, 1), data.paired
-    picks = 1 + codes * symbols + following + ~counted * symbols**2
-    picks = np.where((codes >= 0) & (following >= 0), picks, 0)
+def record_of(data: Labelled, symbols: int, ahead: bool, device: torch.device) -> Record:
+    """A transition goes with the symbols at its two ends, or if `ahead` with the two before it."""
+    codes = data.symbols
+    first, second = (data.later(codes, lag - ahead) for lag in (0, 1))
+    seen = (first >= 0) & (second >= 0)
+    counted = data.paired & seen
+    pairs = np.where(counted, first * symbols + second, MISSING)
+    picks = np.where(seen, 1 + first * symbols + second + ~counted * symbols**2, 0)
     edges, starts = part_edges(counted, data.starts), data.starts[data.lengths > 0]
     firsts = np.union1d(starts, edges[:-1])
     # A stretch that is cut off keeps the step after the cut, so that no transition is lost.
@@ -54,7 +59,8 @@ def record_of(
     codes_there = torch.from_numpy(codes).to(device, code_type(symbols))
     stretches = unweighted(codes_there, *(torch.from_numpy(x)[None] for x in (firsts, lengths)))
     stretches = stretches._replace(picks=torch.from_numpy(picks).to(device))
-    return Record(stretches, torch.from_numpy(membership).double()), edges
+    tables = 1 + int(picks.max() > symbols**2)
+    return Record(stretches, torch.from_numpy(membership).double(), edges, pairs, tables)
 
 
 def delay(labelled: Labelled, shape: tuple[int, int]) -> int:
@@ -70,6 +76,25 @@ def delay(labelled: Labelled, shape: tuple[int, int]) -> int:
         if information > highest + _CLEAR_GAIN:
             best, highest = lag, information
     return best
+
+
+def looks_ahead(labelled: Labelled, symbols: int, states: int) -> bool:
+    """Whether a symbol owes more to the state after its own than to the one before, by AIC.
+
+    So it does if the sensor waits for a change to be confirmed.
+    """
+    before, after = (labelled.later(labelled.states, lag) for lag in (-1, 1))
+    previous = labelled.later(labelled.symbols, -1)
+    usable = labelled.complete & (before >= 0) & (after >= 0) & (previous >= 0)
+
+    def fit_given(neighbour: Int[np.ndarray, " steps"]) -> float:
+        contexts = (previous * states + labelled.states) * states + neighbour
+        keys = contexts * symbols + labelled.symbols, contexts
+        cells, totals = (np.unique(x[usable], return_counts=True)[1] for x in keys)
+        return float(cells @ np.log(cells) - totals @ np.log(totals)) - len(cells) + len(totals)
+
+    changes = (usable & (before != labelled.states)).sum()
+    return fit_given(after) - fit_given(before) > max(_CLEAR_GAIN, _GAIN_PER_CHANGE * changes)
 
 
 def in_few_symbols(

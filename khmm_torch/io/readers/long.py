@@ -65,6 +65,10 @@ class LongReader:
                 if entries := self._entries(block, first, codes, sequences):
                     yield entries
 
+    @property
+    def symbol_heading(self) -> str:
+        return self._header[self._columns.symbol]
+
     def notes(self) -> list[str]:
         return [self.source.table.describe(), self._note]
 
@@ -148,6 +152,8 @@ def _column(source: Source, record: Record, role: str) -> int | None:
 def _checked(source: Source, header: Record, places: dict[str, int | None]) -> str:
     """Refuse a header that leaves a column in doubt, or say how it was understood."""
     spare = [cell for i, cell in enumerate(header.cells) if cell and i not in places.values()]
+    truth = (source.hints.truth_column or "").strip().casefold()
+    spare = [cell for cell in spare if cell.casefold() != truth]
     for role, name in source.hints.columns.items():
         if places[role] is None and name not in (None, "none"):
             cause = f"there is no column {name!r}, only {shortened(header.cells)}"
