@@ -21,7 +21,7 @@ from khmm_torch.status import Status, flag
 
 FEW_CASES = 20  # of a state: with fewer, a rare error is as likely as not to go unseen
 _UNRELATED = 0.01  # a p-value of independence between states and symbols that is still plausible
-# Symbols that the calibration never shows are a mismatch if it should have had so many of them.
+# A symbol that the calibration never shows is a mismatch if it should have had it so often.
 _OVERDUE = 20
 
 
@@ -54,7 +54,7 @@ def calibration_status(
 ) -> Int[Tensor, " problems"]:
     few, total = (cases.sum(2) < FEW_CASES).any(1), cases.sum((1, 2))
     seen = count_windows(problem.objective.sequences, cases.shape[2], 1).to(CPU).double()
-    unshown = (seen * (cases.sum(1) == 0)).sum(1)
+    unshown = (seen * (cases.sum(1) == 0)).amax(1)
     overdue = (unshown > _OVERDUE) & (unshown / seen.sum(1) * total > _OVERDUE)
     mismatch = overdue | (_is_unrelated(cases) & ~few)
     return flag(few, Status.FEW_LABELS) | flag(mismatch, Status.CALIBRATION_MISMATCH)

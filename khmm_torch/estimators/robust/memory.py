@@ -25,6 +25,7 @@ class SensorWithMemory(NamedTuple):
     sensor: Float[Tensor, "problems X Y"]
     factors: Float[Tensor, "problems Y*Y X X"]
     initial: Float[Tensor, "problems X"]
+    ahead: bool
 
 
 def counted_sensor(counts: Float[Tensor, "problems Y Y X X"], ahead: bool) -> SensorWithMemory:
@@ -42,7 +43,7 @@ def counted_sensor(counts: Float[Tensor, "problems Y Y X X"], ahead: bool) -> Se
     after_symbol = smoothed(counts.sum(3, keepdim=True), plain, _TOWARD_PLAIN)
     factors = smoothed(counts, after_symbol, _TOWARD_LAST_SYMBOL) / plain
     factors = factors.mT if ahead else factors
-    return SensorWithMemory(plain[:, 0, :, 0].mT, factors.flatten(1, 2), initial)
+    return SensorWithMemory(plain[:, 0, :, 0].mT, factors.flatten(1, 2), initial, ahead)
 
 
 def expected_transitions(

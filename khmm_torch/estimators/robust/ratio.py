@@ -17,6 +17,7 @@ from khmm_torch.data.labelled import Labelled
 from khmm_torch.data.observations import MISSING
 from khmm_torch.data.parts import counts_by_part
 from khmm_torch.estimators.checks.doubts import moves_of
+from khmm_torch.estimators.robust.gaps import effect_of_gaps
 from khmm_torch.estimators.robust.memory import Matrices, counted_sensor, expected_transitions
 from khmm_torch.estimators.robust.records import looks_ahead, record_of
 from khmm_torch.markov.stochastic import Stochastic
@@ -67,6 +68,12 @@ class Ratio:
         self._moves = moves_of(self.transitions[None], self.free[None])[0]
         self._weights = (self.transitions + 1 / states) * self._moves
         self._weights /= self._weights.sum().clamp(min=1 / states)
+        self._model = counted_sensor(self._whole[None], self._ahead)
+        lost, own = (
+            effect_of_gaps(self._model, self.labelled_chain[None], *pair, device)
+            for pair in ((labelled, observed), (observed, labelled))
+        )
+        self._as_observed = lost / own  # what the labelled would give, with the observed gaps
 
     def feasible(self, weights: Matrices) -> Matrices:
         """With the held entries in place."""
@@ -75,12 +82,11 @@ class Ratio:
 
     def compared(self) -> tuple[Matrices, Matrices]:
         """Each labelled and each observed part's expected transitions, under the labelled chain."""
-        model, prior = counted_sensor(self._whole[None], self._ahead), self.labelled_chain[None]
         labelled, observed = (
-            expected_transitions(model, prior, record, _identity(record.parts))
-            for record in (self._labelled, self._observed)
+            expected_transitions(self._model, self.labelled_chain[None], x, _identity(x.parts))
+            for x in (self._labelled, self._observed)
         )
-        return labelled, observed
+        return labelled * self._as_observed, observed
 
     def feedback(self, labelled: Matrices, observed: Matrices) -> Feedback:
         """It grows with the difference between the sets, measured by the spread within them."""
@@ -123,7 +129,7 @@ class Ratio:
         model, transitions = counted_sensor(counts, self._ahead), counts.sum((1, 2))
         chain = self._chain(transitions)
         expected = expected_transitions(model, chain, self._labelled, labelled)
-        shares = self._smoothed(expected)
+        shares = self._smoothed(expected * self._as_observed)
 
         def change_after(change: Float[Tensor, "problems X*X"]) -> Tensor:
             pace, rest = self._split(change.view_as(chain))

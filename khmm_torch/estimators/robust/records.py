@@ -42,12 +42,18 @@ class Record(NamedTuple):
         return self.stretches.arranged(lambda x: x.expand_as(lengths))._replace(lengths=lengths)
 
 
-def record_of(data: Labelled, symbols: int, ahead: bool, device: torch.device) -> Record:
+def record_of(
+    data: Labelled,
+    symbols: int,
+    ahead: bool,
+    device: torch.device,
+    among: Bool[np.ndarray, " steps"] | bool = True,
+) -> Record:
     """A transition goes with the symbols at its two ends, or if `ahead` with the two before it."""
     codes = data.symbols
     first, second = (data.later(codes, lag - ahead) for lag in (0, 1))
     seen = (first >= 0) & (second >= 0)
-    counted = data.paired & seen
+    counted = data.paired & seen & among
     pairs = np.where(counted, first * symbols + second, MISSING)
     picks = np.where(seen, 1 + first * symbols + second + ~counted * symbols**2, 0)
     edges, starts = part_edges(counted, data.starts), data.starts[data.lengths > 0]
