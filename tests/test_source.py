@@ -8,7 +8,7 @@ import pytest
 import khmm_torch as khmm
 
 PACKAGE = Path(khmm.__file__).parent
-DRAWING = ("figures.py", "display.py")  # their numbers are sizes and shades
+DRAWING = ("figures.py", "display.py", "text.py")  # their numbers are sizes and shades
 FILES = [file for file in sorted(PACKAGE.rglob("*.py")) if file.name not in DRAWING]
 
 

@@ -106,7 +106,7 @@ def _converted(value: Any, name: str) -> Tensor:
         raise ValueError(f"{name} has rows of unequal length") from None
     if array.dtype.kind not in "biuf":
         found = f"{array.dtype} values" if array.ndim else type(value).__name__
-        advice = _NUMBER_THE_SYMBOLS if timed and array.ndim else ""
+        advice = _NUMBER_THE_SYMBOLS if timed and (array.ndim or "[" in name) else ""
         raise TypeError(f"{name} must be a tensor, array or list of numbers, not {found}{advice}")
     if np.ma.is_masked(array):
         mask = np.ma.getmaskarray(array)

@@ -155,6 +155,7 @@ def test_half_precision_gives_the_results_of_its_values_in_double(dtype, autocas
     assert torch.equal(drawn, expected[2])
 
 
+@pytest.mark.filterwarnings("ignore:DEPENDENT_ERRORS")  # Y is of another sensor
 def test_rows_may_miss_one_by_the_rounding_of_bfloat16():
     sensor = tensor([[0.75, 0.2578125], [0.25, 0.7421875]])
     expected = khmm.fit(Y[0], sensor / sensor.sum(1, keepdim=True)).transition

@@ -60,7 +60,9 @@ def test_the_example_of_the_constant_runs():
     run(re.search(r'^MISSING = .*?\n"""(.*?)"""', source, re.S | re.M)[1], "MISSING")
 
 
-@pytest.mark.parametrize("owner", [khmm.Estimate, khmm.WindowCounts, khmm.TransitionEstimator])
+@pytest.mark.parametrize(
+    "owner", [khmm.Estimate, khmm.Calibration, khmm.WindowCounts, khmm.TransitionEstimator]
+)
 def test_every_property_gives_its_shape(owner):
     for name, member in vars(owner).items():
         if not name.startswith("_") and hasattr(member, "__get__") and not callable(member):

@@ -85,7 +85,7 @@ def test_the_errors_of_two_step_include_the_way_that_is_left():
     ("states", "length", "count"),
     [
         (2, 3000, 100),
-        (3, 1000, 200),
+        (3, 1000, 1000),
         (5, 1000, 100),
         survey(5, 100_000, 500),
         survey(10, 10_000, 100),

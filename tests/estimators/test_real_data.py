@@ -4,6 +4,7 @@ import pytest
 from reference import assert_stochastic, close, doubts_allowed
 
 import khmm_torch as khmm
+from benchmarks import accuracy
 
 
 def load(folder):
@@ -24,7 +25,7 @@ def test_sleep(real_data):
     assert stepped.log_likelihood > moments.log_likelihood
     assert best.log_likelihood == pytest.approx(-15596.31364, abs=1e-4)
     assert best.iterations <= 30
-    assert best.status == 0
+    assert best.status == khmm.Status.DEPENDENT_ERRORS
     assert (best.transition == 0).sum() == 7
     assert khmm.goodness_of_fit(y, best).p_value < 1e-10
 
@@ -50,3 +51,23 @@ def test_transplant_by_month(real_data):
     _, sensor = load(real_data / "transplant")
     estimate = khmm.fit(sequences, sensor, [1, 0, 0, 0], pooled=True, known=known)
     assert estimate.log_likelihood == pytest.approx(-1967.901, abs=2e-3)
+
+
+@pytest.mark.one_backend
+@pytest.mark.parametrize(("kind", "most"), [("random", 0.0155), ("shifted", 0.018)])
+def test_scorers_with_labelled_nights(real_data, kind, most):
+    tasks = list(accuracy.scorer_tasks(real_data / "scorers", kind))
+    figures = accuracy.mean_score("fit_robust, sequences", tasks)
+    assert figures["rmse"] < most
+    assert 0.93 < figures["coverage"] < 0.975
+    assert figures["width"] < 0.055
+
+
+@pytest.mark.one_backend
+def test_scorers_with_a_matrix_alone(real_data):
+    tasks = list(accuracy.scorer_tasks(real_data / "scorers", "random", scale=0))
+    methods = ("fit, matrix", "ignoring the sensor", "fit_robust, matrix")
+    plain, ignoring, guard = (accuracy.mean_score(method, tasks) for method in methods)
+    assert (len(tasks), plain["dependent"]) == (11, 1)
+    assert guard["rmse"] < ignoring["rmse"] < plain["rmse"]
+    assert guard["coverage"] > 0.9

@@ -1,11 +1,14 @@
 """What every parameterization must do. Add a new one to `KINDS`."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from reference import NAN, assert_stochastic, close, noise, tensor
 
 from khmm_torch.markov.parameters import Derivatives
 from khmm_torch.markov.stochastic import SharedTransition, Stochastic
+from khmm_torch.markov.unknown_sensor import BlendedSensor, CountedSensor, UnknownSensor
 
 pytestmark = pytest.mark.one_backend
 EMISSIONS = noise(2, 5, 3).exp()
@@ -14,6 +17,14 @@ KINDS = {
     "P itself": Stochastic(tensor([FREE + [NAN] * 3, [*HELD, 1, 0, 0]]), EMISSIONS),
     "shared by groups": SharedTransition(
         tensor([FREE + [NAN] * 6, [*HELD, 1, 0, 0, NAN, NAN, NAN]]), EMISSIONS
+    ),
+    "counted sensor": CountedSensor(
+        tensor([FREE + [NAN] * 15, [*HELD, 1, 0, 0] + [NAN] * 12]), EMISSIONS
+    ),
+    "blended sensor": BlendedSensor(
+        tensor([FREE + [NAN] * 5, [*HELD, 1, 0, 0, NAN, NAN]]),
+        EMISSIONS,
+        noise(2, 2, 3, 4).softmax(3),
     ),
 }
 
@@ -71,13 +82,17 @@ def test_pulling_back_is_the_chain_rule(kind, theta):
         own = kind.take(slice(index, index + 1))
 
         def value(point, emissions, own=own):
-            return total(type(own)(own.held, emissions[None]), point[None])[0]
+            return total(replace(own, emissions=emissions[None]), point[None])[0]
 
         point = (theta[index], kind.emissions[index])
         close(result.score[index], torch.func.grad(value)(*point), 1e-13)
-        close(result.hessian[index], torch.func.hessian(value)(*point), 1e-13)
-        close(result.emission_score[index], torch.func.grad(value, 1)(*point), 1e-13)
-    assert (result.fisher_diagonal[kind.free] > 0).all()
+        # An unknown sensor leaves its own rows of the Hessian to the objective.
+        own_rows = slice(kind.chain_entries if isinstance(kind, UnknownSensor) else None)
+        hessian = torch.func.hessian(value)(*point)
+        close(result.hessian[index, own_rows, own_rows], hessian[own_rows, own_rows], 1e-13)
+        if not isinstance(kind, UnknownSensor):
+            close(result.emission_score[index], torch.func.grad(value, 1)(*point), 1e-13)
+    assert (result.fisher_diagonal[kind.free & (result.score != 0)] > 0).all()
 
 
 def test_what_was_not_computed_stays_absent(kind, theta):
@@ -104,8 +119,7 @@ def test_the_reduced_gradient_is_the_slope_along_feasible_directions(kind, theta
 def test_visits_count_the_transitions_out_of_each_entrys_state(kind, theta):
     counts = noise(*theta.shape, seed=4).exp() * (theta > 0)
     visits = kind.visits(theta, (counts / theta).nan_to_num(0.0))
-    by_row = counts.unflatten(1, (-1, 3)).sum(2)
-    close(visits, by_row.repeat_interleave(3, 1))
+    close(visits, counts @ kind.equalities.mT @ kind.equalities)
 
 
 def test_the_m_step_maximises_the_expected_log_likelihood(kind, theta):

@@ -7,6 +7,8 @@ from reference import NAN, central_difference, close, composite_value, noise, si
 import khmm_torch as khmm
 from khmm_torch.data.packing import emission_table
 from khmm_torch.estimators.common.problem import build_problem
+from khmm_torch.estimators.maximum.calibrated import build_calibrated
+from khmm_torch.estimators.maximum.joint import JointLikelihood
 from khmm_torch.estimators.two_step import _AutogradLikelihood
 from khmm_torch.estimators.windows.objective import composite_likelihood
 from khmm_torch.markov.parameters import Order
@@ -56,11 +58,28 @@ def window_counts(pseudocount):
     return objective, value
 
 
+def counted_sensor(pseudocount):
+    (y, _), cases = data(), tensor([[40, 5, 2], [6, 30, 1], [3, 4, 50]])
+    calibration = khmm.Calibration.from_counts(cases)
+    objective = build_calibrated(y, calibration, None, None, True, KNOWN, pseudocount).objective
+
+    def value(rows):
+        model = khmm.HMM(rows[:, :3], rows[:, 4:], rows[:, 3])
+        # The sensor's entries have their cases in place of the pseudocount.
+        counted = ((cases - pseudocount) * model.sensor.log()).sum((1, 2))
+        return khmm.log_likelihood(y, model, pooled=True, backend="scan") + counted
+
+    return objective, value
+
+
 KINDS = [likelihood, by_autograd, window_counts]
+# Its Hessian is in part from differences, which take the tensor backend too long.
+COUNTED = pytest.param((counted_sensor, 0.5), marks=pytest.mark.large)
 
 
 @pytest.fixture(
-    params=[(kind, c) for kind in KINDS for c in (0, 0.5)], ids=lambda p: f"{p[0].__name__}-{p[1]}"
+    params=[(kind, c) for kind in KINDS for c in (0, 0.5)] + [COUNTED],
+    ids=lambda p: f"{p[0].__name__}-{p[1]}",
 )
 def case(request):
     kind, pseudocount = request.param
@@ -85,7 +104,11 @@ def test_the_expansion_equals_an_independent_value_and_its_derivatives(case):
     slope = central_difference(
         lambda x: objective.expand(x, Order.SCORE).gradient, theta, direction
     )
-    close((here.hessian @ direction[..., None])[..., 0], slope, 1e-7)
+    close(
+        (here.hessian @ direction[..., None])[..., 0],
+        slope,
+        2e-5 if isinstance(objective, JointLikelihood) else 1e-7,
+    )
     assert torch.equal(here.fisher_diagonal > 0, free)
 
 
@@ -104,13 +127,14 @@ def test_the_prior_is_what_the_likelihood_leaves(case):
 def test_a_problem_can_be_taken_alone(case):
     objective, theta, _ = case
     whole = objective.expand(theta, Order.HESSIAN)
+    rounding = 1e-8 if isinstance(objective, JointLikelihood) else 1e-13  # differences magnify it
     for index in (slice(1, 2), torch.tensor([False, True]), torch.tensor([1, 1, 0])):
         own = objective.take(index)
         assert torch.equal(own.steps, objective.steps[index])
         for actual, expected in zip(
             own.expand(theta[index], Order.HESSIAN), take(whole, index), strict=True
         ):
-            close(actual, expected, 1e-13)
+            close(actual, expected, rounding)
 
 
 def test_products_without_a_hessian_equal_those_with_it(case):

@@ -79,3 +79,11 @@ def test_a_study_is_extended_and_keeps_its_rows(release, tmp_path, monkeypatch):
         extended.drop(columns="seconds"), fresh.drop(columns="seconds"), rtol=1e-9
     )
     assert len(extended) == 24
+
+
+def test_a_calibration_of_version_1():
+    """It was made of two sequences, whose states are the two halves of Y."""
+    loaded = khmm.Calibration.load(STORED / "calibration_v1.npz")
+    made = khmm.Calibration([Y[:4], Y[4:]], [[0, 1, 1, -1], [0, 0, 1, 0, 2, 1]])
+    assert loaded.counts.tolist() == [[4, 1, 1], [0, 3, 0]]
+    assert str(loaded) == str(made)

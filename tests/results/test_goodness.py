@@ -34,6 +34,7 @@ def assert_uniform(test):
 
 
 @pytest.mark.parametrize(("states", "length"), [(3, 5001), large(5, 100_001)])
+@pytest.mark.filterwarnings("ignore:DEPENDENT_ERRORS")
 def test_size_and_power_on_long_sequences(states, length):
     model, y = simulate(states, states, length, batch=100)
     right, wrong = outcome(y, model.sensor), outcome(repeating(y[:20], 0.2), model.sensor[:20])

@@ -17,7 +17,7 @@ from khmm_torch.runtime.batches import Index
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
 
-_DIFFERENCE_STEP = 1e-4  # in standard errors: the Hessian is then right to about 1e-6
+_DIFFERENCE_STEP = 1e-5  # in standard errors: the Hessian is then right to about 1e-5
 _DENSE_ENTRIES = 64  # of the sensor. Each costs the Hessian a pass, so more go without one.
 
 

@@ -29,7 +29,7 @@ _BORROWED_FREEDOM = 10  # what the spread of all entries together counts for, in
 _PSEUDOCOUNT = 0.1  # added to each count behind a variance, so that a rare entry's is not zero
 _SCEPTICISM = 0.7  # added to the naive estimate's squared distance, in variances
 _BOLDER = 4  # times the odds of the feedback, to see how much a stronger one would change
-_UNSEEN = 0.7  # of a change of chain may go unseen by a sensor that misses changes of state
+_UNSEEN = 1.4  # of a change of chain may go unseen by a sensor that misses changes of state
 _NORMAL = NormalDist().inv_cdf(0.975)
 
 
@@ -67,7 +67,7 @@ def corrected(problem: Problem, labelled: Labelled, observed: Labelled) -> Outco
         missed = _missed_changes(labelled)
         others = ratio.first_estimate(*compared), bolder
         doubt = sum(of_distance(matrix - other) for other in others) / len(others)
-        doubt += of_distance(_UNSEEN * feedback.pace * missed * (matrix - ratio.labelled_chain))
+        doubt += of_distance(_UNSEEN * feedback.pace**2 * missed * (matrix - ratio.labelled_chain))
         return normal_errors(of_labelled + of_observed + doubt)
 
     scarce = ((ratio.transitions.sum(1) < FEW_CASES) & (ratio.free.sum(1) > 1)).any()

@@ -28,6 +28,8 @@ def everything(y, model, logs, known):
     results = [torch.autograd.grad(e.stationary[..., 0].sum(), sensor)[0] for e in estimates[:3]]
     estimates.append(khmm.baum_welch(y, model.sensor, max_iterations=3))
     estimates.append(khmm.fit_counts(khmm.WindowCounts(3, 3).update(y).update(y), model.sensor))
+    held, states = y[:, ::2].repeat_interleave(2, 1), y.roll(1, 1)
+    estimates.append(khmm.fit_robust(held, khmm.Calibration(states, held), pooled=True))
     results += [x for e in estimates for x in (e.transition, e.stderr, e.log_likelihood, e.status)]
     results += [
         f(y, model, lengths=[150, 7]) for f in (khmm.log_likelihood, khmm.smoothed, khmm.viterbi)

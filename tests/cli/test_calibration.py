@@ -1,0 +1,139 @@
+"""khmm-fit with a sensor that was counted."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from reference import NAN, close, doubts_allowed
+
+import khmm_torch as khmm
+from khmm_torch.cli.command import main
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+READINGS, SENSOR, LABELS = (
+    EXAMPLES / "readings.csv",
+    EXAMPLES / "sensor.csv",
+    ["faulty", "idle", "running"],
+)
+TABLE = pd.read_csv(READINGS)
+pytestmark = doubts_allowed
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """A frame among the arguments is passed as a file."""
+
+    def call(*arguments):
+        files = {id(x): x for x in arguments if isinstance(x, pd.DataFrame)}
+        for name, frame in files.items():
+            frame.to_csv(tmp_path / f"{name}.csv", index=False)
+        words = [tmp_path / f"{id(x)}.csv" if id(x) in files else x for x in arguments]
+        monkeypatch.setattr(sys, "argv", ["khmm-fit", *map(str, words), "--json"])
+        try:
+            main()
+        except SystemExit as exit:
+            return exit.code, capsys.readouterr().err
+        return json.loads(capsys.readouterr().out)
+
+    return call
+
+
+def codes(column):
+    return pd.Categorical(TABLE[column], LABELS).codes.reshape(12, -1)
+
+
+def expected(estimator=khmm.fit_robust, **options):
+    calibration = khmm.Calibration(codes("truth"), codes("symbol"))
+    return estimator(codes("symbol"), calibration, pooled=True, **options)
+
+
+@pytest.mark.parametrize(
+    ("method", "estimator"),
+    [(None, khmm.fit_robust), ("fit", khmm.fit), ("two-step", khmm.two_step)],
+)
+def test_the_answer_is_the_librarys(run, method, estimator):
+    options = ["--hold", "idle", "faulty", "0.01", *(["--method", method] if method else [])]
+    answer = run(READINGS, "--calibration", READINGS, "--truth-column", "truth", *options)
+    estimate = expected(estimator, known=[[NAN] * 3, [0.01, NAN, NAN], [NAN] * 3])
+    assert (answer["method"], answer["states"]) == (estimator.__name__, LABELS)
+    for name in ("transition", "stderr", "status"):
+        close(answer[name], getattr(estimate, name))
+    assert "Errors come in runs" in answer["inputs"][str(READINGS)][-1]
+
+
+def test_separate_files_with_their_own_columns_spellings_and_order(run):
+    names = {"sequence": "night", "step": "epoch", "truth": "PSG", "symbol": "device"}
+    table = TABLE.assign(symbol=TABLE.symbol.mask(TABLE.step % 2 == 0, TABLE.symbol.str.upper()))
+    table = table.rename(columns=names).sort_values("epoch", kind="stable", ascending=False)
+    options = [word for role, name in names.items() for word in (f"--{role}-column", name)]
+    answer = run(table.drop(columns="PSG"), "--calibration", table.dropna(), *options)
+    close(answer["transition"], expected().transition)
+
+
+def test_standard_input_may_be_both_files(run, monkeypatch):
+    with READINGS.open() as file:
+        monkeypatch.setattr(sys, "stdin", file)
+        close(run("-", "--calibration", "-")["transition"], expected().transition)
+
+
+def test_states_and_symbols_may_have_labels_of_their_own(run):
+    table = TABLE.assign(symbol=TABLE.symbol.map({"faulty": 2, "idle": 10, "running": 11}))
+    answer = run(table, "--calibration", table)
+    assert (answer["states"], answer["symbols"]) == (LABELS, ["2", "10", "11"])
+    close(answer["transition"], expected().transition)
+
+
+def test_a_label_that_looks_missing_is_asked_about(run):
+    table = TABLE.replace("faulty", "none")
+    assert "'none' may be a label" in run(table, "--calibration", table)[1]
+    listed = ["--states", "none,idle,running", "--symbols", "none,idle,running"]
+    close(run(table, "--calibration", table, *listed)["transition"], expected().transition)
+
+
+def test_a_symbol_that_is_never_a_state_is_flagged(run):
+    table = TABLE.assign(truth=TABLE.truth.mask(TABLE.truth == "faulty"))
+    answer = run(table, "--calibration", table)
+    assert answer["status"] & khmm.Status.FEW_LABELS
+    assert "never shows faulty as a true state" in str(answer["inputs"])
+    assert run(table, "--calibration", table, "--states", "idle,running")["status"] == 0
+    refusal = run(table, "--calibration", table, "--states", "idle,running,faulty")
+    assert "never shows the state 'faulty'" in refusal[1]
+
+
+@pytest.mark.parametrize("uncertain", [False, True])
+@pytest.mark.parametrize(("method", "estimator"), [("fit", khmm.fit), ("robust", khmm.fit_robust)])
+def test_a_sensor_of_counts(run, method, estimator, uncertain):
+    """Its rows sum to 100, as percentages do."""
+    counts = np.array([[70, 10, 20], [8, 80, 12], [8, 14, 78]])
+    options = ["--method", method, *["--uncertain-sensor"] * uncertain]
+    answer = run(READINGS, "--sensor", pd.DataFrame(counts, columns=LABELS), *options)
+    sensor = khmm.Calibration.from_counts(counts) if uncertain else counts / 100
+    close(answer["stderr"], estimator(codes("symbol"), sensor, pooled=True).stderr, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "--sensor --calibration is required"),
+        (["--sensor", SENSOR, "--calibration", READINGS], "not allowed with"),
+        (["--sensor", SENSOR, "--truth-column", "truth"], "belongs to --calibration"),
+        (["--calibration", READINGS, "--transpose-sensor"], "belongs to --sensor"),
+        (["--calibration", READINGS, "--pseudocount", 1], "no use for --pseudocount"),
+        (["--calibration", READINGS, "--truth-column", "psg"], "no column 'psg'"),
+        (["--calibration", READINGS, "--truth-column", "symbol"], "both states and symbols"),
+        (["--calibration", READINGS, "--truth-column", "step"], "over 64 labels"),
+        (["--calibration", READINGS, "--states", "idle,running"], "not among the --states"),
+        (["--calibration", SENSOR], "A calibration has a header and a row per step"),
+        (["--calibration", TABLE.assign(truth="")], "'truth' has no labels"),
+        (["--calibration", TABLE.replace("idle", "off")], "'idle', which the calibration never"),
+        (["--sensor", SENSOR, "--uncertain-sensor", "--method", "em"], "fit or robust"),
+        (["--sensor", pd.DataFrame(np.eye(3), columns=LABELS), "--uncertain-sensor"], "counts"),
+    ],
+)
+def test_mistakes_are_named(run, arguments, message):
+    code, error = run(READINGS, *arguments)
+    assert code == 2
+    assert message in error

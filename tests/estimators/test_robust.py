@@ -1,0 +1,244 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import (
+    NAN,
+    assert_stochastic,
+    close,
+    coverage,
+    doubts_allowed,
+    noise,
+    rmse,
+    simulate,
+    sticky,
+    survey,
+    tensor,
+)
+
+import khmm_torch as khmm
+from benchmarks import accuracy, imperfect
+from khmm_torch.data.labelled import Labelled
+from khmm_torch.estimators.robust.memory import counted_sensor, expected_transitions
+from khmm_torch.estimators.robust.records import record_of
+
+Status, once = khmm.Status, pytest.mark.one_backend
+CHAIN = tensor([[0.9, 0.1, 0], [0.05, 0.85, 0.1], [0.15, 0.05, 0.8]]).numpy()
+
+
+def nights(count, steps, seed, kind="errs in runs", sensor=None):
+    model = CHAIN, sticky(3, 0.8) if sensor is None else sensor
+    return imperfect.draw(np.random.default_rng(seed), kind, model, count, steps)
+
+
+def with_gaps(sequences, share, seed=0):
+    generator = np.random.default_rng(seed)
+    return [np.where(generator.random(len(x)) < share, khmm.MISSING, x) for x in sequences]
+
+
+@pytest.mark.parametrize("ahead", [False, True])
+def test_expected_transitions_equal_those_of_all_paths(ahead):
+    """Four sequences, so that none is cut. One has a gap, and one a step without a state."""
+    symbols = np.array([[0, 1, 1, 2, 0], [2, 0, -1, 1, 1], [1, 1, 0, 0, 2], [0, 2, 2, 1, 0]] * 2)
+    known = np.zeros_like(symbols)
+    known[2, 2] = khmm.MISSING
+    model = counted_sensor(noise(1, 3, 3, 2, 2).exp() * 20, ahead)
+    chain, expected = noise(1, 2, 2, seed=1).softmax(2), np.zeros((2, 2))
+    sensor, factors, initial = (x[0].numpy() for x in model[:3])
+    for y, x in zip(symbols, known, strict=True):
+        own, total = np.zeros((2, 2)), 0
+        for path in itertools.product(range(2), repeat=5):
+            weight, counts = initial[path[0]], np.zeros((2, 2))
+            weight *= np.prod([sensor[i, k] for i, k in zip(path, y, strict=True) if k >= 0])
+            for t, (i, j) in enumerate(itertools.pairwise(path)):
+                a, b = np.append(y, -1)[[t - ahead, t + 1 - ahead]]
+                weight *= float(chain[0, i, j]) * (
+                    factors[3 * a + b, i, j] if min(a, b) >= 0 else 1
+                )
+                counts[i, j] += min(a, b, *x[t : t + 2], *y[t : t + 2]) >= 0
+            own, total = own + weight * counts, total + weight
+        expected += own / total
+    data = Labelled(known.ravel(), symbols.ravel(), np.full(8, 5))
+    record = record_of(data, 3, ahead, torch.device("cpu"))
+    found = expected_transitions(model, chain, record, torch.ones(1, record.parts).bool())
+    close(found[0], expected, 1e-12)
+
+
+@once
+def test_the_counted_sensor_is_a_distribution_that_follows_many_counts():
+    counts = noise(1, 3, 3, 2, 2).exp()
+    for scale in (0, 1, 1e9):
+        model = counted_sensor(scale * counts, False)
+        shares = model.factors.view_as(counts) * model.sensor.mT[:, None, :, None]
+        assert_stochastic(shares.movedim(2, -1))
+    close(shares, counts / counts.sum(2, keepdim=True), 1e-7)
+
+
+@once
+@pytest.mark.parametrize("trials", [5, survey(40)])
+@pytest.mark.parametrize("kind", imperfect.SENSORS)
+def test_it_beats_ignoring_the_sensor_and_counting_the_labelled(kind, trials):
+    for shifted in (False, True):
+        tasks = [accuracy.simulated_task(kind, trial, shifted) for trial in range(trials)]
+        own = accuracy.mean_score("fit_robust, sequences", tasks)
+        for paths in (lambda task: task.observed.symbols, lambda task: task.labelled.states):
+            errors = [accuracy.counted(paths(x), len(x.truth)) - x.truth for x in tasks]
+            assert own["rmse"] < np.mean([np.square(x).mean() ** 0.5 for x in errors])
+        assert own["coverage"] > (0.8 if shifted else 0.88)
+
+
+@once
+@pytest.mark.parametrize(
+    ("labelled", "observed", "gaps"),
+    [((1, 4000), (1, 10_000), 0), ((300, 12), (900, 12), 0), ((6, 3000), (8, 4000), 0.3)],
+    ids=["one long sequence", "a panel", "gaps"],
+)
+def test_the_errors_match_the_spread_of_repeated_studies(labelled, observed, gaps):
+    scaled = []
+    for seed in range(20):
+        calibration = khmm.Calibration(*nights(*labelled, seed))
+        y = with_gaps(nights(*observed, 100 + seed).symbols, gaps, seed)
+        estimate = khmm.fit_robust(y, calibration, pooled=True)
+        scaled.append(((estimate.transition - tensor(CHAIN)) / estimate.stderr)[CHAIN > 0])
+    assert 0.65 < torch.cat(scaled).square().mean().sqrt() < 1.2
+
+
+@once
+def test_less_labelled_data_widens_the_intervals():
+    y = nights(1, 50_000, 0).symbols[0]
+    few, many = (khmm.fit_robust(y, khmm.Calibration(*nights(8, n, 1))) for n in (200, 5000))
+    assert few.stderr.mean() > 2 * many.stderr.mean()
+
+
+@once
+@doubts_allowed
+@pytest.mark.parametrize("symbols", [2, 5, 40])
+def test_any_number_of_symbols(symbols):
+    sensor = np.random.default_rng(0).dirichlet(np.full(symbols, 0.3), 3)
+    calibration = khmm.Calibration(*nights(6, 1000, 1, sensor=sensor), shape=(3, symbols))
+    estimate = khmm.fit_robust(nights(1, 20_000, 2, sensor=sensor).symbols[0], calibration)
+    close(estimate.transition, CHAIN, 0, 0.025)
+    assert estimate.status == (Status.RANK_DEFICIENT_SENSOR if symbols < 3 else 0)
+
+
+@once
+def test_the_names_of_states_and_symbols_do_not_matter():
+    (states, symbols), y = nights(6, 500, 0), nights(1, 5000, 1).symbols[0]
+    turn = np.array([2, 0, 1])
+    plain = khmm.fit_robust(y, khmm.Calibration(states, symbols))
+    renamed = khmm.fit_robust(2 - y, khmm.Calibration(turn[states], 2 - np.array(symbols)))
+    close(renamed.transition[turn][:, turn], plain.transition, 1e-8)
+    close(renamed.stderr[turn][:, turn], plain.stderr, 1e-6)
+
+
+@doubts_allowed
+@pytest.mark.parametrize("labelled", [True, pytest.param(False, marks=pytest.mark.large)])
+def test_held_entries_are_kept_and_have_no_error(labelled):
+    known = tensor([[NAN, NAN, 0], [0.05, 0.85, 0.1], [NAN, 0.05, NAN]])
+    calibration, y = khmm.Calibration(*nights(4, 500, 0)), nights(4, 1000, 1).symbols
+    sensor = calibration if labelled else calibration.matrix
+    estimate, free = khmm.fit_robust(y, sensor, pooled=True, known=known), known.isnan()
+    assert torch.equal(estimate.transition[~free], known[~free])
+    assert estimate.stderr[~free].max() < 1e-12 < 0.003 < estimate.stderr[free].min()
+    close(estimate.covariance.view(9, 3, 3).sum(2), torch.zeros(9, 3), 0, 1e-15)
+    assert coverage(estimate, khmm.HMM(tensor(CHAIN), None, None)) == 1
+
+
+@once
+def test_a_batch_equals_a_loop_and_survives_a_file(tmp_path):
+    states, symbols = (np.array(x).reshape(2, 4, -1) for x in nights(8, 400, 0))
+    y, lengths = np.array(nights(2, 3000, 1).symbols), [3000, 2000]
+    with khmm.memory_budget(3e-4):
+        batch = khmm.fit_robust(y, khmm.Calibration(states, symbols), lengths=lengths)
+    batch.save(tmp_path / "saved")
+    for i, length in enumerate(lengths):
+        alone = khmm.fit_robust(y[i, :length], khmm.Calibration(states[i], symbols[i]))
+        for estimate in (batch[i], khmm.Estimate.load(tmp_path / "saved")[i]):
+            close(estimate.transition, alone.transition, 1e-4)
+            close(estimate.stderr, alone.stderr, 1e-2)
+        close(alone.log_likelihood, khmm.log_likelihood(y[i, :length], alone.model))
+
+
+@once
+@doubts_allowed
+@pytest.mark.parametrize(("states", "steps", "trials"), [(3, 10_000, 12), survey(5, 100_000, 100)])
+def test_with_independent_errors_it_loses_little(states, steps, trials):
+    model, y = simulate(states, states, steps, batch=trials)
+    symbols, paths = khmm.sample(model, 5000, seed=2, return_states=True)
+    best = rmse(khmm.fit(y, model.sensor), model).mean()
+    for sensor in (model.sensor, khmm.Calibration(paths[:, None], symbols[:, None])):
+        estimate = khmm.fit_robust(y, sensor)
+        assert rmse(estimate, model).mean() < 1.2 * best
+        assert coverage(estimate, model) > 0.9
+
+
+@once
+@pytest.mark.parametrize("counts", [False, True])
+def test_the_guard_finds_the_blend_and_asks_for_labels(counts):
+    """The data is of a sensor that errs half as often as the one given."""
+    model = khmm.HMM(tensor(CHAIN), tensor(sticky(3, 0.85)), tensor([1, 0, 0]))
+    y, given = khmm.sample(model, 50_000, seed=0), sticky(3, 0.7)
+    sensor = khmm.Calibration.from_counts(10_000 * given) if counts else given
+    with pytest.warns(khmm.EstimateWarning, match="labelled sequences would do better"):
+        estimate = khmm.fit_robust(y, sensor)
+    assert estimate.status == Status.GUARD_ONLY
+    close(estimate.transition, khmm.fit(y, model.sensor).transition, 0, 0.003)
+    assert estimate.stderr.mean() > 3 * khmm.fit(y, model.sensor).stderr.mean()
+
+
+@once
+def test_it_says_where_the_guard_cannot_apply():
+    (states, symbols), y = nights(4, 500, 0), nights(1, 600, 1).symbols[0]
+    apart = np.where(np.arange(600) % 2, y, khmm.MISSING)
+    for data, sensor in [
+        (y // 2, [[0.9, 0.1], [0.6, 0.4], [0.1, 0.9]]),
+        (apart, sticky(3, 0.8)),
+        (apart, khmm.Calibration(states, symbols)),
+    ]:
+        with pytest.warns(khmm.EstimateWarning, match="UNGUARDED.*cannot apply"):
+            estimate = khmm.fit_robust(data, sensor)
+        with pytest.warns(khmm.EstimateWarning):
+            close(estimate.transition, khmm.fit(data, sensor).transition)
+
+
+@once
+def test_poor_labelled_data_is_flagged():
+    (states, symbols), y = nights(4, 500, 0), nights(1, 3000, 1).symbols[0]
+    alone = np.where(np.arange(500) % 2, states, khmm.MISSING)
+    for flag, labelled in {
+        Status.FEW_LABELS: (states[0][:70], symbols[0][:70]),
+        Status.CALIBRATION_MISMATCH: (states, np.random.default_rng(0).integers(3, size=(4, 500))),
+        Status.GUARD_ONLY: (alone, symbols),
+    }.items():
+        with pytest.warns(khmm.EstimateWarning, match=flag.name):
+            assert khmm.fit_robust(y, khmm.Calibration(*labelled)).status & flag
+
+
+@once
+def test_evidence_is_refused():
+    with pytest.raises(TypeError, match="for Evidence, use fit"):
+        khmm.fit_robust(khmm.Evidence(noise(10, 2)), None)
+
+
+@once
+@doubts_allowed
+@settings(max_examples=40)
+@given(
+    st.lists(st.integers(0, 60), max_size=6),
+    st.lists(st.integers(0, 60), max_size=6),
+    st.sampled_from([0, 0.1, 0.6]),
+    st.sampled_from(list(imperfect.SENSORS)),
+)
+def test_any_small_input_gives_a_chain_with_errors(labelled, observed, gaps, kind):
+    def cut(sequences, lengths, seed):
+        return with_gaps([x[:n] for x, n in zip(sequences, lengths, strict=False)], gaps, seed)
+
+    states, symbols = (cut(x, labelled, i) for i, x in enumerate(nights(6, 60, 0, kind)))
+    calibration = khmm.Calibration([[0, 1, 2], *states], [[0, 1, 2], *symbols])
+    y = [[0, 1], *cut(nights(6, 60, 1, kind).symbols, observed, 2)]
+    estimate = khmm.fit_robust(y, calibration, pooled=True)
+    assert_stochastic(estimate.transition)
+    assert (estimate.stderr > 0).all()
