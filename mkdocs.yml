@@ -5,6 +5,7 @@ nav:
   - index.md
   - Guides:
       - own-data.md
+      - real-sensors.md
       - files.md
       - gradients.md
       - one-pass.md
@@ -15,6 +16,7 @@ nav:
       - formats.md
   - Background:
       - method.md
+      - robust-method.md
       - reproduction.md
       - performance.md
       - alternatives.md

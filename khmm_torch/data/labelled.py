@@ -49,6 +49,11 @@ class Labelled(NamedTuple):
         edges = part_edges(self.complete, self.starts)
         return counts_by_part(cells, edges, shape[0] * shape[1]).reshape(-1, *shape)
 
+    def transitions(self, states: int) -> Float[np.ndarray, "X X"]:
+        """Between the states of complete steps."""
+        cells = (self.states * states + np.roll(self.states, -1))[self.paired]
+        return np.bincount(cells, minlength=states**2).reshape(states, states).astype(float)
+
 
 def checked_labelled(
     states: Any, symbols: Any, shape: Any

@@ -2,17 +2,21 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
+import torch
+
 from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.estimators.common import search
 from khmm_torch.estimators.common.assemble import assemble
 from khmm_torch.estimators.common.problem import Problem
-from khmm_torch.estimators.maximum.calibrated import build_calibrated
+from khmm_torch.estimators.maximum.calibrated import build_calibrated, labelled_of_each
 from khmm_torch.estimators.maximum.search import checked_maximum
 from khmm_torch.optimize.implicit import through_maximum
 from khmm_torch.optimize.iterate import Solution
 from khmm_torch.results.estimate import Estimate
+from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
+from khmm_torch.status import Status, flag
 
 
 @eager
@@ -72,10 +76,13 @@ def fit(
     """
     problem = build_calibrated(y, sensor, initial, lengths, pooled, known, pseudocount)
     given = search.checked_start(start, problem)
+    in_runs = torch.tensor([found for _, found in labelled_of_each(sensor, problem)], device=CPU)
 
     def solve(part: slice, block: Problem) -> Solution:
         solution = checked_maximum(block, stopping, None if given is None else given[part])
-        return solution._replace(theta=through_maximum(block.objective, solution.theta))
+        status = solution.status | flag(in_runs[part], Status.DEPENDENT_ERRORS)
+        theta = through_maximum(block.objective, solution.theta)
+        return solution._replace(theta=theta, status=status)
 
     title = "fit" if progress else None
     with search.stopping_rule(problem, tolerance, max_iterations, title) as stopping:

@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from reference import doubts_allowed, hmmlearn_model, rmse
 
 import khmm_torch as khmm
-from benchmarks import cases, command, meter, tools
+from benchmarks import accuracy, cases, command, meter, tools
 
 SECONDS = {
     "hmmlearn": 60,
@@ -69,3 +71,28 @@ def test_the_script_finds_the_benchmark_from_any_folder(tmp_path):
     subprocess.run([*script, *arguments], cwd=tmp_path, check=True, capture_output=True)
     rows = json.loads((tmp_path / "figures/benchmark.json").read_text())["tables"]["stream"]
     assert [row["work"] for row in rows] == ["N = 200", "N = 2000", "N = 20000", "N = 200000"]
+
+
+def test_the_table_of_scorers_is_of_their_splits(tmp_path, monkeypatch):
+    task = accuracy.simulated_task("errs in runs", 0, False)
+    states, symbols = (np.array(a + b)[:8, :400] for a, b in zip(*task[:2], strict=True))
+    night, epoch = np.indices(states.shape)
+    columns = {"night": night, "epoch": epoch, "truth": states, "device": symbols}
+    (folder := tmp_path / "scorers").mkdir()
+    pd.DataFrame({name: x.ravel() for name, x in columns.items()})[::-1].to_csv(folder / "a.csv")
+    split = [{"labelled": [0, 1, 2, 3], "target": [5, 6]}]
+    (folder / "splits.json").write_text(json.dumps({"a": {"random": split, "shifted": split}}))
+    monkeypatch.setattr(cases, "isolated", lambda function, *arguments: function(*arguments))
+    monkeypatch.setenv("KHMM_REAL_DATA", str(tmp_path))
+    rows = {row["work"]: row["rmse"] for row in cases.Cases("cpu", 1).scorers()}
+
+    truth, naive = (
+        pd.crosstab(x[5:7, :-1].ravel(), x[5:7, 1:].ravel(), normalize="index").to_numpy()
+        for x in (states, symbols)
+    )
+    robust = khmm.fit_robust(symbols[5:7], khmm.Calibration(states[:4], symbols[:4]), pooled=True)
+    found = {"ignoring the sensor": naive, "fit_robust, sequences": robust.transition.numpy()}
+    for name, matrix in found.items():
+        assert rows[f"random splits: {name}"] == pytest.approx(
+            np.square(matrix - truth).mean() ** 0.5
+        )

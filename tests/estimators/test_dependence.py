@@ -75,3 +75,14 @@ def test_hard_problems_are_not_flagged(family):
 @pytest.mark.one_backend
 def test_a_sensor_that_never_errs_is_not_blamed_for_the_chain():
     assert khmm.fit([0, 0, 1, 1] * 500, np.eye(2)).status == 0
+
+
+@pytest.mark.one_backend
+def test_labelled_sequences_show_what_the_symbols_cannot():
+    """Symbols that come a step late are those of the same chain, seen with independent errors."""
+    model = khmm.HMM(sticky(2, 0.98), sticky(2, 0.8), [0.5, 0.5])
+    y, states = khmm.sample(model, 20_000, seed=0, return_states=True)
+    calibration = khmm.Calibration(states[1:], y[:-1])
+    assert khmm.fit(y[:2000], calibration.matrix).status == 0
+    with pytest.warns(khmm.EstimateWarning, match="DEPENDENT_ERRORS"):
+        khmm.fit(y[:2000], calibration)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
@@ -10,7 +11,9 @@ from torch.nn.functional import pad
 from khmm_torch.data.arguments import normalised
 from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.counting import count_windows
+from khmm_torch.data.error_runs import error_runs
 from khmm_torch.data.errors import SymbolRangeError
+from khmm_torch.data.labelled import Labelled
 from khmm_torch.data.observations import Observations
 from khmm_torch.estimators.common.problem import Problem, build_problem
 from khmm_torch.estimators.maximum.joint import JointLikelihood, jointly
@@ -46,7 +49,18 @@ def build_calibrated(y: Observations, sensor: Any, *others: Any) -> Problem:
 def cases_of(problem: Problem) -> Float[Tensor, "problems X Y"] | None:
     if not isinstance(problem.objective, JointLikelihood):
         return None
-    return problem.objective.cases.unflatten(1, (problem.parameterization.states, -1))
+    return problem.objective.parameterization.sensor(problem.objective.cases)
+
+
+def labelled_of_each(sensor: Any, problem: Problem) -> list[tuple[Labelled | None, bool]]:
+    """Each problem's labelled sequences, and whether they contradict independent errors."""
+    if not isinstance(sensor, Calibration):
+        return [(None, False)] * len(problem.offset)
+    counts = sensor.counts.numpy()
+    pairs = zip(sensor._problems(), counts.reshape(-1, *counts.shape[-2:]), strict=True)
+    own = [(x, x is not None and error_runs(x, table).are_dependent) for x, table in pairs]
+    places = np.arange(len(own)).reshape(counts.shape[:-2])
+    return [own[place] for place in np.broadcast_to(places, problem.batch).flat]
 
 
 def calibration_status(

@@ -23,17 +23,20 @@ _DENSE_ENTRIES = 64  # of the sensor. Each costs the Hessian a pass, so more go 
 
 @dataclass(frozen=True)
 class JointLikelihood(Likelihood[UnknownSensor]):
-    """Plus the log-likelihood of the `cases` counted for each of the sensor's entries of θ."""
+    """Plus the log-likelihood of the `cases` that labelled data has of each entry of θ."""
 
-    cases: Float[Tensor, "problems entries"]
+    cases: Theta
 
     @property
     def prior_counts(self) -> Theta:
-        return pad(self.cases, (self.parameterization.chain_entries, 0), value=self.pseudocount)
+        counts = self.cases.clone()
+        counts[:, : self.parameterization.chain_entries] += self.pseudocount
+        return counts
 
     @property
     def has_cheap_hessian(self) -> bool:
-        return super().has_cheap_hessian and self.cases.shape[1] <= _DENSE_ENTRIES
+        entries = self.cases.shape[1] - self.parameterization.chain_entries
+        return super().has_cheap_hessian and entries <= _DENSE_ENTRIES
 
     def take(self, problems: Index) -> Self:
         return replace(super().take(problems), cases=self.cases[problems])
@@ -60,8 +63,11 @@ class JointLikelihood(Likelihood[UnknownSensor]):
         return here._replace(hessian=here.hessian + across.mT)
 
 
-def jointly(problem: Problem, model: UnknownSensor, cases: Tensor) -> Problem:
-    own = problem.objective
+def jointly(
+    problem: Problem, model: UnknownSensor, cases: Float[Tensor, "problems entries"]
+) -> Problem:
+    """`cases` are those of the sensor's entries."""
+    own, cases = problem.objective, pad(cases, (model.chain_entries, 0))
     return replace(problem, objective=JointLikelihood(model, own.sequences, own.pseudocount, cases))
 
 

@@ -115,10 +115,8 @@ def _naive(
     counts, states = labelled.counts(shape).sum(0), shape[0]
     if (pointed := pointed_states(counts / counts.sum(1, keepdims=True).clip(min=1))) is None:
         return None
-    taken = pointed[observed.symbols]
-    cells = (taken * states + np.roll(taken, -1))[observed.paired]
-    transitions = np.bincount(cells, minlength=states**2).reshape(1, states, states)
-    return ratio.feasible(torch.from_numpy(transitions + 1 / states))[0]
+    transitions = observed._replace(states=pointed[observed.symbols]).transitions(states)
+    return ratio.feasible(torch.from_numpy(transitions + 1 / states)[None])[0]
 
 
 def _weight(matrix: Matrix, naive: Matrix, covariance: Covariance, ratio: Ratio) -> float:

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from khmm_torch.data.calibration import Calibration
-from khmm_torch.data.error_runs import error_runs
 from khmm_torch.data.labelled import Labelled
 from khmm_torch.data.observations import ArrayLike, Evidence
 from khmm_torch.estimators.common.assemble import assemble, in_batch_shape
@@ -18,11 +17,13 @@ from khmm_torch.estimators.maximum.calibrated import (
     build_calibrated,
     calibration_status,
     cases_of,
+    labelled_of_each,
 )
 from khmm_torch.estimators.maximum.joint import with_known_sensor
 from khmm_torch.estimators.maximum.search import checked_maximum
 from khmm_torch.estimators.robust.corrected import corrected
 from khmm_torch.estimators.robust.guard import guarded
+from khmm_torch.estimators.robust.independent import with_labelled_transitions
 from khmm_torch.estimators.robust.outcome import STOPPING, Outcome, at_maximum
 from khmm_torch.optimize.iterate import Solution
 from khmm_torch.results.estimate import Estimate
@@ -49,7 +50,7 @@ def fit_robust(
     With labelled sequences, it learns how the sensor errs and takes out the bias that this causes.
     The labelled chain may differ from that of `y`, but the sensor must behave alike in both. With
     a matrix or counts alone it can only guard against doing harm, and flags `GUARD_ONLY`. Where
-    nothing contradicts independent errors, either form gives the matrix of `fit`.
+    nothing contradicts independent errors, either form is about as accurate as `fit`.
 
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
@@ -82,12 +83,12 @@ def fit_robust(
     if isinstance(y, Evidence) or sensor is None:
         raise TypeError("fit_robust needs symbols and their sensor: for Evidence, use fit")
     problem = build_calibrated(y, sensor, initial, lengths, pooled, known)
-    labelled, outcomes = _labelled_of_each(sensor, problem), list[Outcome]()
+    labelled, outcomes = labelled_of_each(sensor, problem), list[Outcome]()
 
     @torch.no_grad()
     def solve(part: slice, block: Problem) -> Solution:
         for index in range(part.start, part.stop):
-            outcomes.append(_solved(problem.take(slice(index, index + 1)), labelled[index]))
+            outcomes.append(_solved(problem.take(slice(index, index + 1)), *labelled[index]))
         return concatenate([outcome.solution for outcome in outcomes[part]])
 
     def errors() -> Errors:
@@ -97,15 +98,7 @@ def fit_robust(
     return replace(estimate, _get_errors=errors)
 
 
-def _labelled_of_each(sensor: Calibration | ArrayLike, problem: Problem) -> list[Labelled | None]:
-    if not isinstance(sensor, Calibration):
-        return [None] * len(problem.offset)
-    own = sensor._problems()
-    places = np.arange(len(own)).reshape(sensor.counts.shape[:-2])
-    return [own[place] for place in np.broadcast_to(places, problem.batch).flat]
-
-
-def _solved(problem: Problem, labelled: Labelled | None) -> Outcome:
+def _solved(problem: Problem, labelled: Labelled | None, is_dependent: bool) -> Outcome:
     cases = cases_of(problem)
     if labelled is None or cases is None or not _shows_transitions(labelled, cases.shape[1]):
         return guarded(problem)
@@ -113,10 +106,10 @@ def _solved(problem: Problem, labelled: Labelled | None) -> Outcome:
     observed = Labelled(0 * codes, codes, problem.objective.sequences.lengths[0].numpy())
     if not observed.paired.any():
         return at_maximum(problem, checked_maximum(problem, STOPPING)).flagged(Status.UNGUARDED)
-    if not error_runs(labelled, cases[0].numpy()).are_dependent:
+    if not is_dependent:
         maximum = checked_maximum(problem, STOPPING)
         if not maximum.status & ~_OF_THE_CALIBRATION:
-            return at_maximum(problem, maximum)
+            return with_labelled_transitions(problem, maximum, labelled)
     outcome = corrected(with_known_sensor(problem), labelled, observed)
     return outcome.flagged(calibration_status(problem, cases))
 

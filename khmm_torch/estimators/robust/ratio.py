@@ -1,7 +1,7 @@
 """The posterior ratio: the labelled chain, times how the observed sequences differ from it.
 
 Both sets of symbols go through the same imperfect model, so most of its bias cancels in the ratio
-of their expected transitions. docs/method.md has the formulas.
+of their expected transitions. docs/robust-method.md has the formulas.
 """
 
 import math
