@@ -24,6 +24,7 @@ from benchmarks import accuracy, imperfect
 from khmm_torch.data.labelled import Labelled
 from khmm_torch.estimators.robust.memory import counted_sensor, expected_transitions
 from khmm_torch.estimators.robust.records import record_of
+from khmm_torch.inference.mixture import occupancy
 
 Status, once = khmm.Status, pytest.mark.one_backend
 CHAIN = tensor([[0.9, 0.1, 0], [0.05, 0.85, 0.1], [0.15, 0.05, 0.8]]).numpy()
@@ -47,7 +48,8 @@ def test_expected_transitions_equal_those_of_all_paths(ahead):
     known[2, 2] = khmm.MISSING
     model = counted_sensor(noise(1, 3, 3, 2, 2).exp() * 20, ahead)
     chain, expected = noise(1, 2, 2, seed=1).softmax(2), np.zeros((2, 2))
-    sensor, factors, initial = (x[0].numpy() for x in model[:3])
+    sensor, factors = model.sensor[0].numpy(), model.factors[0].numpy()
+    initial = occupancy(model.sensor.mT, tensor([np.bincount(symbols[:, 0])]))[0].numpy()
     for y, x in zip(symbols, known, strict=True):
         own, total = np.zeros((2, 2)), 0
         for path in itertools.product(range(2), repeat=5):
@@ -105,6 +107,16 @@ def test_the_errors_match_the_spread_of_repeated_studies(labelled, observed, gap
         estimate = khmm.fit_robust(y, calibration, pooled=True)
         scaled.append(((estimate.transition - tensor(CHAIN)) / estimate.stderr)[CHAIN > 0])
     assert 0.65 < torch.cat(scaled).square().mean().sqrt() < 1.2
+
+
+@once
+@pytest.mark.parametrize(("kind", "first"), [("majority of five", None), ("repeats itself", 0)])
+def test_a_panel_with_long_labelled_sequences(kind, first):
+    """Its sequences have four steps, and may all begin in one state."""
+    states, y = (np.reshape(x, (-1, 4)) for x in nights(1, 100_000, 0, kind))
+    y = y if first is None else y[states[:, 0] == first]
+    estimate = khmm.fit_robust(y, khmm.Calibration(*nights(6, 4000, 1, kind)), pooled=True)
+    close(estimate.transition, CHAIN, 0, 0.02)
 
 
 @once

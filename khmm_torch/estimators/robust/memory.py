@@ -6,10 +6,10 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.data.arguments import normalised
 from khmm_torch.data.packing import emission_table
 from khmm_torch.estimators.robust.records import Record
 from khmm_torch.inference.forward_backward import forward_backward
+from khmm_torch.inference.mixture import occupancy
 from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.devices import CPU
@@ -24,7 +24,6 @@ class SensorWithMemory(NamedTuple):
 
     sensor: Float[Tensor, "problems X Y"]
     factors: Float[Tensor, "problems Y*Y X X"]
-    initial: Float[Tensor, "problems X"]
     ahead: bool
 
 
@@ -37,13 +36,13 @@ def counted_sensor(counts: Float[Tensor, "problems Y Y X X"], ahead: bool) -> Se
     def smoothed(own: Tensor, simpler: Tensor | float, strength: float) -> Tensor:
         return (own + strength * simpler) / (own.sum(2, keepdim=True) + strength)
 
-    symbols, initial = counts.shape[1], normalised(counts.sum((1, 2, 4)) + 1)
+    symbols = counts.shape[1]
     counts = counts.mT if ahead else counts
     plain = smoothed(counts.sum((1, 3), keepdim=True), 1 / symbols, symbols / 2)
     after_symbol = smoothed(counts.sum(3, keepdim=True), plain, _TOWARD_PLAIN)
     factors = smoothed(counts, after_symbol, _TOWARD_LAST_SYMBOL) / plain
     factors = factors.mT if ahead else factors
-    return SensorWithMemory(plain[:, 0, :, 0].mT, factors.flatten(1, 2), initial, ahead)
+    return SensorWithMemory(plain[:, 0, :, 0].mT, factors.flatten(1, 2), ahead)
 
 
 def expected_transitions(
@@ -56,7 +55,9 @@ def expected_transitions(
     data = record.of_parts(kept)
     states, steps = transition.shape[1], transition[:, None] * model.factors
     table = torch.cat([transition[:, None], *[steps] * record.tables], 1)
-    rows = torch.cat([table.flatten(1, 2), model.initial[:, None]], 1)
+    # Short sequences that all begin in one state would otherwise seem to have just moved there.
+    initial = occupancy(model.sensor.mT, record.firsts.expand(len(transition), -1))
+    rows = torch.cat([table.flatten(1, 2), initial[:, None]], 1)
     parameters = Parameters(rows, emission_table(model.sensor))
     parameters = each(lambda x: x.to(data.codes.device), parameters)
     parameters = each(lambda x: x.expand(len(data.starts), -1, -1), parameters)

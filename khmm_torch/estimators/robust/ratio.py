@@ -17,7 +17,7 @@ from khmm_torch.data.labelled import Labelled
 from khmm_torch.data.observations import MISSING
 from khmm_torch.data.parts import counts_by_part
 from khmm_torch.estimators.checks.doubts import moves_of
-from khmm_torch.estimators.robust.gaps import effect_of_gaps
+from khmm_torch.estimators.robust.breaks import effect_of_breaks
 from khmm_torch.estimators.robust.memory import Matrices, counted_sensor, expected_transitions
 from khmm_torch.estimators.robust.records import looks_ahead, record_of
 from khmm_torch.markov.stochastic import Stochastic
@@ -70,10 +70,10 @@ class Ratio:
         self._weights /= self._weights.sum().clamp(min=1 / states)
         self._model = counted_sensor(self._whole[None], self._ahead)
         lost, own = (
-            effect_of_gaps(self._model, self.labelled_chain[None], *pair, device)
+            effect_of_breaks(self._model, self.labelled_chain[None], *pair, device)
             for pair in ((labelled, observed), (observed, labelled))
         )
-        self._as_observed = lost / own  # what the labelled would give, with the observed gaps
+        self._as_observed = lost / own  # what the labelled would give, with the observed breaks
 
     def feasible(self, weights: Matrices) -> Matrices:
         """With the held entries in place."""

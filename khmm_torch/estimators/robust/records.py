@@ -31,6 +31,7 @@ class Record(NamedTuple):
     membership: Float[Tensor, "parts stretches"]
     edges: Int[np.ndarray, " parts+1"]
     pairs: Int[np.ndarray, " steps"]  # a·Y + b at each transition that is counted
+    firsts: Float[Tensor, " Y"]  # how often each symbol begins a stretch
     tables: int  # two if some transitions are not counted
 
     @property
@@ -65,8 +66,9 @@ def record_of(
     codes_there = torch.from_numpy(codes).to(device, code_type(symbols))
     stretches = unweighted(codes_there, *(torch.from_numpy(x)[None] for x in (firsts, lengths)))
     stretches = stretches._replace(picks=torch.from_numpy(picks).to(device))
+    opening = torch.from_numpy(np.bincount(codes[firsts] + 1, minlength=symbols + 1)[1:]).double()
     tables = 1 + int(picks.max() > symbols**2)
-    return Record(stretches, torch.from_numpy(membership).double(), edges, pairs, tables)
+    return Record(stretches, torch.from_numpy(membership).double(), edges, pairs, opening, tables)
 
 
 def delay(labelled: Labelled, shape: tuple[int, int]) -> int:
