@@ -110,7 +110,8 @@ MEANINGS = {
     ),
     Status.FEW_LABELS: (
         "the calibration has too little labelled data for some state, so the estimate and its "
-        "intervals are unreliable; label more, or merge states"
+        "intervals are unreliable; "
+        "label more, merge states, or correct a mistyped label"
     ),
     Status.CALIBRATION_MISMATCH: (
         "the calibration's symbols show no relation to its states, or the observations often have "
@@ -118,7 +119,8 @@ MEANINGS = {
     ),
     Status.GUARD_ONLY: (
         "a matrix or counts allow only a rough guard against errors that come in runs; labelled "
-        "sequences would do better, as Calibration(states, symbols)"
+        "sequences would do better, with true states at adjacent steps: "
+        "Calibration(states, symbols)"
     ),
     Status.UNGUARDED: (
         "the guard against errors that come in runs cannot apply, since it needs adjacent observed "

@@ -94,7 +94,7 @@ def _check(options: Namespace) -> None:
         "--decode needs whole sequences, which --method windows does not keep": decode and windows,
         "--method windows has no use for --initial": options.initial is not None and windows,
         "--window belongs to --method windows": options.window is not None and not windows,
-        "--method robust has no use for --pseudocount": options.pseudocount and robust,
+        "--pseudocount needs a --method other than robust": options.pseudocount and robust,
         "--uncertain-sensor needs --method fit or robust": options.uncertain_sensor and exact,
     }
     if message := next(filter(refusals.get, refusals), None):
@@ -125,10 +125,15 @@ def _read(
 ) -> tuple[Recording | WindowCounts, list[str]]:
     source = file.with_symbols(sensor.symbols)
     try:
+        reader = reader_for(source)
+        # An array's numbers may stand for the symbols in order, but nobody chose this order.
+        if options.calibration and not options.symbols and source.labels.labels != sensor.symbols:
+            cause = "holds numbers, but the calibration names its symbols"
+            raise ValueError(f"{source.name} {cause}: list those for 0, 1, ... with --symbols")
         if options.method == "windows":
             counts = WindowCounts(len(sensor.symbols), options.window)
-            return observations.count(reader_for(source), counts, progress=True)
-        recording = observations.load(reader_for(source), progress=True)
+            return observations.count(reader, counts, progress=True)
+        recording = observations.load(reader, progress=True)
         source.require_legible(recording.names if options.decode else [])
         return recording, recording.notes
     except errors.UnknownSymbolError as error:

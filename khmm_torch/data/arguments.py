@@ -172,6 +172,8 @@ def probabilities(
             remedy = "divide it by its sum"
             if axes == 2 and ((values.sum(-2) - 1).abs() <= ROUNDING).all():
                 remedy = "its columns sum to one, so transpose it to have a row per state"
+            elif name == "sensor" and (values == values.round()).all():
+                remedy += ", or pass counts as Calibration.from_counts(counts)"
             what = row_name(name, place) if axes == 2 else indexed(name, place)
             raise ValueError(f"{what} sums to {sums[place].item():.6g}, not one: {remedy}")
 

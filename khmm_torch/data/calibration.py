@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import constant, first_place, indexed, normalised
@@ -18,7 +18,9 @@ from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
 from khmm_torch.runtime.text import aligned, figures
 
+FEW_CASES = 20  # of a state: with fewer, a rare error is as likely as not to go unseen
 _FORMAT_VERSION = 1
+_UNRELATED = 0.01  # a p-value of independence between states and symbols that is still plausible
 _FEW_ERRORS = 10  # even strong runs may not show in fewer
 
 
@@ -87,6 +89,8 @@ class Calibration:
                 "counts holds probabilities: multiply each row by the number of cases behind it, "
                 "or pass the matrix itself as the sensor"
             )
+        if hasattr(counts, "axes") and _ends_in_totals(table):
+            raise ValueError("counts ends in a row and a column of totals: leave those out")
         calibration = Calibration.__new__(Calibration)
         calibration._counts, calibration._labelled = _showing_every_state(table), None
         return calibration
@@ -190,7 +194,9 @@ class Calibration:
 
     def _problems(self) -> list[Labelled | None]:
         count = self._counts.shape[:-2].numel()
-        return [None] * count if self._labelled is None else [*_split(self._labelled, count)]
+        if self._labelled is None:
+            return [None] * count
+        return [own.only_labelled() for own in _split(self._labelled, count)]
 
     def _counted(self, labelled: Labelled) -> bool:
         try:
@@ -202,6 +208,8 @@ class Calibration:
         return whole and np.array_equal(counts.ravel(), self._counts.numpy().ravel())
 
     def _runs_in_words(self) -> str:
+        if is_unrelated(self._counts[None]):
+            return "The symbols show no relation to the states: are the two in step, and enough?"
         if self._labelled is None or not self._labelled.paired.any():
             return "Without adjacent labelled steps, it is unknown whether errors come in runs."
         runs = error_runs(self._labelled, self._counts.numpy())
@@ -210,12 +218,28 @@ class Calibration:
             f"{runs.by_chance:.0%} by chance"
         )
         if runs.in_runs:
-            return f"Errors come in runs: {rates}. Use fit_robust."
+            return f"Errors come in runs: {rates}. That needs fit_robust."
         if runs.near_changes:
-            return "Errors gather at changes of state, as when a sensor lags. Use fit_robust."
+            return (
+                "Errors gather at changes of state, as when a sensor lags. That needs fit_robust."
+            )
         if runs.errors < _FEW_ERRORS:
             return "There are too few errors to tell whether they come in runs."
         return f"No sign of runs: {rates}."
+
+
+def is_unrelated(cases: Float[Tensor, "problems X Y"]) -> Bool[Tensor, " problems"]:
+    """Whether the symbols may be independent of the states, by Pearson's test."""
+    expected = cases.sum(2, keepdim=True) * normalised(cases.sum(1, keepdim=True))
+    statistic = ((cases - expected).square() / expected).nansum((1, 2))
+    freedom = (cases.shape[1] - 1) * ((cases.sum(1) > 0).sum(1) - 1).clamp(min=1).double()
+    return torch.special.gammaincc(freedom / 2, statistic / 2) > _UNRELATED
+
+
+def _ends_in_totals(table: Tensor) -> bool:
+    """As a crosstab with margins does."""
+    both = (table, table.mT) if table.ndim == 2 and min(table.shape) > 2 else ()
+    return bool(both) and all(x[:-1].sum(0).allclose(x[-1]) for x in both)
 
 
 def _split(labelled: Labelled, problems: int) -> list[Labelled]:

@@ -37,6 +37,12 @@ class Labelled(NamedTuple):
         """Whether both a step and the next of its sequence are complete."""
         return self.complete & (self.later(self.complete.astype(np.int8), 1) > 0)
 
+    def only_labelled(self) -> "Labelled":
+        """Without the sequences that have no state at all."""
+        owner, _ = ragged_range(self.lengths)
+        kept = np.bincount(owner[self.states >= 0], minlength=len(self.lengths)) > 0
+        return Labelled(self.states[kept[owner]], self.symbols[kept[owner]], self.lengths[kept])
+
     def later(self, values: Int[np.ndarray, " steps"], lag: int) -> Int[np.ndarray, " steps"]:
         """What comes `lag` steps after each step, or `MISSING` beyond its sequence."""
         owner, time = ragged_range(self.lengths)
@@ -49,10 +55,12 @@ class Labelled(NamedTuple):
         edges = part_edges(self.complete, self.starts)
         return counts_by_part(cells, edges, shape[0] * shape[1]).reshape(-1, *shape)
 
-    def transitions(self, states: int) -> Float[np.ndarray, "X X"]:
+    def transitions(self, states: int) -> Float[np.ndarray, "parts X X"]:
         """Between the states of complete steps."""
-        cells = (self.states * states + np.roll(self.states, -1))[self.paired]
-        return np.bincount(cells, minlength=states**2).reshape(states, states).astype(float)
+        paired, cells = self.paired, self.states * states + np.roll(self.states, -1)
+        edges = part_edges(paired, self.starts)
+        counts = counts_by_part(np.where(paired, cells, MISSING), edges, states**2)
+        return counts.reshape(-1, states, states)
 
 
 def checked_labelled(
@@ -94,6 +102,11 @@ def _joined(
     if listed:
         return np.concatenate(arrays), np.array([len(x) for x in arrays])
     *sequences, steps = np.atleast_2d(arrays[0]).shape
+    if steps == 1 < sequences[-1]:
+        raise ValueError(
+            f"{name} is a column, but time is its last axis: pass {name}[..., 0], or one column of "
+            "a frame. For cases that have no order in time, use Calibration.from_counts"
+        )
     return arrays[0].ravel(), np.full(sequences, steps)
 
 

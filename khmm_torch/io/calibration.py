@@ -1,12 +1,14 @@
 """Reading a calibration: a table in long form, with the true state beside the sensor's symbol."""
 
 import re
+import zipfile
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.calibration import FEW_CASES, Calibration
 from khmm_torch.data.errors import UnknownSymbolError, UnshownStateError
 from khmm_torch.data.observations import MISSING
 from khmm_torch.io.grid import MOST_STATES, MOST_SYMBOLS
@@ -66,7 +68,8 @@ class _Column(Source):
             raise self.table.error(
                 None,
                 f"there is no column {name!r}, only {shortened(header)}. A calibration has a "
-                f"header and a row per step: name the column of its {self.role} with {option}",
+                f"header and a row per step: name the column of its {self.role} with {option}. "
+                "For a confusion matrix, use --sensor FILE --uncertain-sensor",
             )
         self.heading = reader.symbol_heading
         recording = load(reader, progress=True)
@@ -91,6 +94,9 @@ def read_calibration(
     source: Source, states: Sequence[str] = (), symbols: Sequence[str] = ()
 ) -> CalibrationFile:
     """Labels that are not given are those of the file, in the order of their names or numbers."""
+    if zipfile.is_zipfile(source.path) and "counts.npy" in _members(source.path):
+        cause = "is a saved Calibration, which has no labels"
+        raise ValueError(f"{source.name} {cause}: give the table that it was made from")
     hints = source.hints._replace(rows=False)
     shown = _Column(source, hints, "symbols", symbols)
     seen, symbol_labels = shown.read()
@@ -119,6 +125,8 @@ def read_calibration(
     size = f"{int(calibration.counts.sum()):,} labelled steps in {len(kept):,} sequence"
     notes = [*seen.notes[:2], f"true states in {true.heading!r}: {size}{'s' * (len(kept) > 1)}"]
     notes += true.notes() + shown.notes()
+    if rare := [x for x, n in zip(rows, calibration.counts.sum(1), strict=True) if n < FEW_CASES]:
+        notes.append(f"it has under {FEW_CASES} cases of {shortened(rare)}")
     if lacking:
         notes.append(
             f"it never shows {shortened(lacking)} as a true state, so the chain has no such state; "
@@ -128,6 +136,11 @@ def read_calibration(
     notes += table * (max(len(rows), len(columns)) <= _MOST_SHOWN) + [calibration._runs_in_words()]
     sensor = Sensor(calibration.matrix.numpy(), rows, columns, notes)
     return CalibrationFile(calibration, sensor, lacking)
+
+
+def _members(archive: Path) -> list[str]:
+    with zipfile.ZipFile(archive) as opened:
+        return opened.namelist()
 
 
 def _refuse_doubtful(true: _Column, shown: _Column, states: list[str], symbols: list[str]) -> None:

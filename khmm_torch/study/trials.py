@@ -12,6 +12,7 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import normalised
 from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.errors import UnshownStateError
 from khmm_torch.data.sequences import code_type
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.estimators.baum_welch import baum_welch
@@ -113,7 +114,10 @@ def _calibration(batch: Batch) -> Calibration | Tensor:
     if not batch.labelled.numel():
         return sensor
     states, symbols = batch.labelled[:, :, None].unbind(1)
-    return Calibration(states, symbols, shape=(sensor.shape[1], sensor.shape[2]))
+    try:
+        return Calibration(states, symbols, shape=(sensor.shape[1], sensor.shape[2]))
+    except UnshownStateError:
+        raise ValueError("some state is never among the labelled steps: raise labelled") from None
 
 
 def _ignoring_the_sensor(batch: Batch) -> Estimate:

@@ -121,7 +121,7 @@ def test_a_sensor_of_counts(run, method, estimator, uncertain):
         (["--sensor", SENSOR, "--calibration", READINGS], "not allowed with"),
         (["--sensor", SENSOR, "--truth-column", "truth"], "belongs to --calibration"),
         (["--calibration", READINGS, "--transpose-sensor"], "belongs to --sensor"),
-        (["--calibration", READINGS, "--pseudocount", 1], "no use for --pseudocount"),
+        (["--calibration", READINGS, "--pseudocount", 1], "--method other than robust"),
         (["--calibration", READINGS, "--truth-column", "psg"], "no column 'psg'"),
         (["--calibration", READINGS, "--truth-column", "symbol"], "both states and symbols"),
         (["--calibration", READINGS, "--truth-column", "step"], "over 64 labels"),
@@ -137,3 +137,15 @@ def test_mistakes_are_named(run, arguments, message):
     code, error = run(READINGS, *arguments)
     assert code == 2
     assert message in error
+
+
+def test_an_array_needs_the_order_of_the_symbols(run, tmp_path):
+    np.save(file := tmp_path / "y.npy", 2 - codes("symbol"))
+    assert "with --symbols" in run(file, "--calibration", READINGS)[1]
+    answer = run(file, "--calibration", READINGS, "--symbols", ",".join(LABELS[::-1]))
+    close(answer["transition"], expected().transition, 1e-8)
+
+
+def test_a_saved_calibration_is_named(run, tmp_path):
+    khmm.Calibration([0, 1], [0, 1]).save(file := tmp_path / "saved.npz")
+    assert "is a saved Calibration" in run(READINGS, "--calibration", file)[1]

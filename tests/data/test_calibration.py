@@ -72,6 +72,7 @@ def test_it_keeps_copies():
         (([0, 1], [0, 1]), {"shape": 2}, "pair"),
         (([0, -1], [-1, 0]), {}, "nothing to count"),
         (([], []), {}, "nothing to count"),
+        ((np.eye(2, 1), np.eye(2, 1)), {}, "column"),
         (([0, 0.5], [0, 1]), {}, r"states\[1\] is 0.5"),
         (([0, 1], [0, np.nan]), {}, "khmm.MISSING"),
         ((["a", "b"], [0, 1]), {}, "each state that of its row"),
@@ -89,6 +90,7 @@ def test_wrong_sequences_are_refused(arguments, options, message):
         ([1, 2], "a row per state"),
         ([[1, -2], [1, 2]], r"counts\[0, 1\] is -2"),
         ([[0.9, 0.1], [0.2, 0.8]], "holds probabilities"),
+        (pd.DataFrame([[9, 1, 10], [2, 8, 10], [11, 9, 20]]), "totals"),
         ([[5, 1], [0, 0]], "never shows state 1"),
     ],
 )
@@ -153,15 +155,16 @@ def test_errors_are_as_large_as_the_spread_under_runs(shape):
 
 @pytest.mark.parametrize("kind", imperfect.SENSORS)
 def test_it_says_that_errors_are_dependent(kind):
-    assert str(khmm.Calibration(*labelled(kind, 0))).endswith("Use fit_robust.")
+    assert str(khmm.Calibration(*labelled(kind, 0))).endswith("That needs fit_robust.")
 
 
 def test_it_prints_its_matrix_with_errors():
     text = str(khmm.Calibration.from_counts([[90, 10], [100, 300]]))
     assert "0.900 ± 0.030  0.100 ± 0.030    100" in text
     assert "unknown whether errors come in runs" in text
+    assert "no relation" in str(khmm.Calibration.from_counts([[50, 50], [51, 49]]))
     # Ten runs of four errors each, in 200 steps of one state.
-    text = str(khmm.Calibration([0] * 200 + [1], ([1] * 4 + [0] * 16) * 10 + [1]))
+    text = str(khmm.Calibration([0] * 200 + [1] * 20, ([1] * 4 + [0] * 16) * 10 + [1] * 20))
     assert "in runs: 75% of errors are followed by another, against 20% by chance" in text
 
 

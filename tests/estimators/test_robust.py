@@ -25,6 +25,7 @@ from khmm_torch.data.labelled import Labelled
 from khmm_torch.estimators.robust.memory import counted_sensor, expected_transitions
 from khmm_torch.estimators.robust.records import record_of
 from khmm_torch.inference.mixture import occupancy
+from khmm_torch.markov.simulate import sample_with_runs
 
 Status, once = khmm.Status, pytest.mark.one_backend
 CHAIN = tensor([[0.9, 0.1, 0], [0.05, 0.85, 0.1], [0.15, 0.05, 0.8]]).numpy()
@@ -110,6 +111,7 @@ def test_the_errors_match_the_spread_of_repeated_studies(labelled, observed, gap
 
 
 @once
+@doubts_allowed
 @pytest.mark.parametrize(("kind", "first"), [("majority of five", None), ("repeats itself", 0)])
 def test_a_panel_with_long_labelled_sequences(kind, first):
     """Its sequences have four steps, and may all begin in one state."""
@@ -117,6 +119,39 @@ def test_a_panel_with_long_labelled_sequences(kind, first):
     y = y if first is None else y[states[:, 0] == first]
     estimate = khmm.fit_robust(y, khmm.Calibration(*nights(6, 4000, 1, kind)), pooled=True)
     close(estimate.transition, CHAIN, 0, 0.02)
+
+
+def other_chain(transition, count=20, seed=1):
+    model = np.array(transition), sticky(3, 0.8)
+    return imperfect.draw(np.random.default_rng(seed), "errs in runs", model, count, 1000).symbols
+
+
+@once
+def test_intervals_reach_a_move_that_the_labelled_chain_lacks_and_one_that_both_do():
+    calibration, other = khmm.Calibration(*nights(6, 1000, 0)), CHAIN.copy()
+    for other[0, 2] in (0, 0.05):
+        other[0, 0] = 0.9 - other[0, 2]
+        lower, upper = khmm.fit_robust(other_chain(other), calibration, pooled=True).interval()
+        assert lower[0, 2] <= other[0, 2] < upper[0, 2] < 0.005 + 3 * other[0, 2]
+
+
+@once
+def test_a_state_that_only_false_alarms_show_is_flagged():
+    y = other_chain([[0.9, 0.1, 0], [0.1, 0.9, 0], [0.5, 0.4, 0.1]])
+    with pytest.warns(khmm.EstimateWarning, match="WEAKLY_IDENTIFIED"):
+        khmm.fit_robust(y, khmm.Calibration(*nights(6, 1000, 0)), pooled=True)
+
+
+@once
+@doubts_allowed
+def test_intervals_allow_for_runs_too_weak_to_detect():
+    model = khmm.HMM(tensor(sticky(3, 0.9)), tensor(sticky(3, 0.8)), tensor([1, 0, 0]))
+    labelled, observed = (
+        torch.stack([sample_with_runs(model, steps, 0.15, [steps, seed]) for seed in range(20)])
+        for steps in (400, 5000)
+    )
+    estimate = khmm.fit_robust(observed[:, 1], khmm.Calibration(*labelled[:, :, None].unbind(1)))
+    assert coverage(estimate, model) > 0.85
 
 
 @once

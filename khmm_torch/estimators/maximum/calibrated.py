@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from khmm_torch.data.arguments import normalised
-from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.calibration import FEW_CASES, Calibration, is_unrelated
 from khmm_torch.data.counting import count_windows
 from khmm_torch.data.error_runs import error_runs
 from khmm_torch.data.errors import SymbolRangeError
@@ -22,8 +22,6 @@ from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status, flag
 
-FEW_CASES = 20  # of a state: with fewer, a rare error is as likely as not to go unseen
-_UNRELATED = 0.01  # a p-value of independence between states and symbols that is still plausible
 # A symbol that the calibration never shows is a mismatch if it should have had it so often.
 _OVERDUE = 20
 
@@ -70,13 +68,5 @@ def calibration_status(
     seen = count_windows(problem.objective.sequences, cases.shape[2], 1).to(CPU).double()
     unshown = (seen * (cases.sum(1) == 0)).amax(1)
     overdue = (unshown > _OVERDUE) & (unshown / seen.sum(1) * total > _OVERDUE)
-    mismatch = overdue | (_is_unrelated(cases) & ~few)
+    mismatch = overdue | (is_unrelated(cases) & ~few)
     return flag(few, Status.FEW_LABELS) | flag(mismatch, Status.CALIBRATION_MISMATCH)
-
-
-def _is_unrelated(cases: Float[Tensor, "problems X Y"]) -> Tensor:
-    """By Pearson's test."""
-    expected = cases.sum(2, keepdim=True) * normalised(cases.sum(1, keepdim=True))
-    statistic = ((cases - expected).square() / expected).nansum((1, 2))
-    freedom = (cases.shape[1] - 1) * ((cases.sum(1) > 0).sum(1) - 1).clamp(min=1).double()
-    return torch.special.gammaincc(freedom / 2, statistic / 2) > _UNRELATED

@@ -1,46 +1,34 @@
-"""The estimate from labelled sequences, with its errors from a jackknife."""
-
-from statistics import NormalDist
-from typing import NamedTuple
+"""The estimate from labelled sequences whose errors depend on each other."""
 
 import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from khmm_torch.data.arguments import has_full_rank, normalised
+from khmm_torch.data.calibration import FEW_CASES
+from khmm_torch.data.counting import count_windows
 from khmm_torch.data.labelled import Labelled
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.common.search import first_states
-from khmm_torch.estimators.maximum.calibrated import FEW_CASES
-from khmm_torch.estimators.robust.memory import Matrices
-from khmm_torch.estimators.robust.outcome import Outcome, normal_errors, of_distance
-from khmm_torch.estimators.robust.pointing import pointed_states
-from khmm_torch.estimators.robust.ratio import Matrix, Ratio
+from khmm_torch.estimators.robust.jackknife import Covariance, spread_of
+from khmm_torch.estimators.robust.naive import toward_naive, unexplained
+from khmm_torch.estimators.robust.outcome import Outcome, normal_errors, of_distance, of_moves
+from khmm_torch.estimators.robust.pointing import counted_as_true, pointed_states
+from khmm_torch.estimators.robust.ratio import Ratio
 from khmm_torch.estimators.robust.records import delay, in_few_symbols
+from khmm_torch.inference.mixture import occupancy
 from khmm_torch.markov.stochastic import TINY
 from khmm_torch.optimize.iterate import Solution
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status, flag
 
-Covariance = Float[Tensor, "X*X X*X"]
-_BORROWED_FREEDOM = 10  # what the spread of all entries together counts for, in parts
-_PSEUDOCOUNT = 0.1  # added to each count behind a variance, so that a rare entry's is not zero
-_SCEPTICISM = 0.7  # added to the naive estimate's squared distance, in variances
-_BOLDER = 4  # times the odds of the feedback, to see how much a stronger one would change
 _UNSEEN = 1.4  # of a change of chain may go unseen by a sensor that misses changes of state
-_NORMAL = NormalDist().inv_cdf(0.975)
-
-
-class _Spread(NamedTuple):
-    covariance: Covariance
-    freedom: int
-
-    @property
-    def widened(self) -> Covariance:
-        """So that a normal 95% interval is Student's, by the Cornish-Fisher expansion."""
-        return self.covariance * (1 + (_NORMAL**2 + 1) / (4 * self.freedom)) ** 2
+_SPILL = 0.25  # of a move that the model cannot explain is put down to the other moves
+# A state is mostly false alarms if its share, over that when labelled, is below both of these.
+_RARER_BY_SYMBOLS, _RARER_BY_MODEL = 0.2, 0.3
 
 
 def corrected(problem: Problem, labelled: Labelled, observed: Labelled) -> Outcome:
@@ -51,33 +39,57 @@ def corrected(problem: Problem, labelled: Labelled, observed: Labelled) -> Outco
     labelled, observed = (x._replace(symbols=x.later(x.symbols, lag)) for x in (labelled, observed))
     ratio = Ratio(*in_few_symbols(labelled, observed, shape), chain)
     compared = ratio.compared()
-    found = ratio.estimates(feedback := ratio.feedback(*compared))
-    matrix, sizes = found.value[0], [x.sum(1) + 1 for x in (ratio.transitions, compared[1].sum(0))]
-    replicates = found.value[1:].split(list(ratio.parts))
-    spreads = [_spread(matrix, ratio, *pair) for pair in zip(replicates, sizes, strict=True)]
-    naive = _naive(ratio, labelled, observed, shape)
-    weight = 0.0 if naive is None else _weight(matrix, naive, spreads[0].covariance, ratio)
+    difference = ratio.difference(*compared)
+    found = ratio.estimates(feedback := difference.feedback())
+    matrix, replicates = found.value[0], found.value[1:].split(list(ratio.parts))
+    visits = ratio.visits(matrix)
+    sizes = ratio.transitions.sum(1) + 1, visits + 1
+    spreads = [spread_of(matrix, ratio, *pair) for pair in zip(replicates, sizes, strict=True)]
+    counts = labelled.counts(shape).sum(0)
+    pointed = pointed_states(counts / counts.sum(1, keepdims=True).clip(min=1))
+    transition, weight, excess = matrix, 0.0, torch.zeros_like(matrix)
+    if pointed is not None:
+        before, after = (counted_as_true(data, pointed) for data in (labelled, observed))
+        transition, weight = toward_naive(matrix, spreads[0].covariance, after, ratio)
+        excess = unexplained(transition, before, after, ratio)
 
     def errors() -> Errors:
-        of_labelled, of_observed = (1 - weight) * spreads[0].widened, spreads[1].widened
+        of_labelled = (1 - weight) * spreads[0].widened
         # The observed sequences hide as much as the labelled ones did, in proportion to their size.
-        hidden = of_labelled.diagonal().view_as(matrix).sum(1) @ (sizes[0] / sizes[1])
-        of_observed *= (hidden / of_observed.trace().clamp(min=TINY)).clamp(min=1)
-        bolder = ratio.estimate(feedback.scaled(_BOLDER))
-        missed = _missed_changes(labelled)
-        others = ratio.first_estimate(*compared), bolder
-        doubt = sum(of_distance(matrix - other) for other in others) / len(others)
-        doubt += of_distance(_UNSEEN * feedback.pace**2 * missed * (matrix - ratio.labelled_chain))
-        return normal_errors(of_labelled + of_observed + doubt)
+        hidden = _by_row(of_labelled) * sizes[0] / sizes[1]
+        scale = (hidden / _by_row(spreads[1].widened).clamp(min=TINY)).clamp(min=1).sqrt()
+        scale = scale.repeat_interleave(shape[0])
+        others = ratio.first_estimate(*compared), ratio.estimate(difference.feedback(bold=True))
+        shift = sum(of_distance(matrix - other) for other in others) / len(others)
+        unseen = _UNSEEN * feedback.pace**2 * _missed_changes(labelled)
+        shift += of_distance(unseen * (matrix - ratio.labelled_chain))
+        # A move that the labelled data never shows owes all its size to a pseudo-count.
+        owed = transition / (shape[0] * ratio.transitions + 1)
+        strange = excess.clamp(min=_SPILL * float(excess.max()))
+        rare = of_moves(owed.square() + strange.square(), ratio.moves, ratio.free)
+        return normal_errors(of_labelled + spreads[1].widened * scale.outer(scale) + shift + rare)
 
-    scarce = ((ratio.transitions.sum(1) < FEW_CASES) & (ratio.free.sum(1) > 1)).any()
-    status = flag(scarce, Status.FEW_LABELS) | Status.NOT_CONVERGED * (not found.converged)
-    status = status | flag(~has_full_rank(problem.sensor).to(CPU), Status.RANK_DEFICIENT_SENSOR)
-    transition = matrix if naive is None else matrix.lerp(naive, weight)
+    status = _status(problem, ratio, visits) | Status.NOT_CONVERGED * (not found.converged)
     theta = chain.of(transition[None], first_states(problem))
-    visits = torch.nn.functional.pad(sizes[1] - 1, (0, 1)).repeat_interleave(shape[0])[None]
+    visits = pad(visits, (0, 1)).repeat_interleave(shape[0])[None]
     value, iterations = theta.new_full((1,), torch.nan), torch.full_like(status, found.iterations)
     return Outcome(Solution(theta, value, visits, iterations, status), errors)
+
+
+def _status(problem: Problem, ratio: Ratio, visits: Float[Tensor, " X"]) -> Tensor:
+    assert problem.sensor is not None
+    transitions, asked = ratio.transitions.sum(1), ratio.moves.any(1)
+    # Single symbols give the states' shares whatever their errors' order in time.
+    seen = count_windows(problem.objective.sequences, problem.sensor.shape[2], 1)
+    shares, before = occupancy(problem.sensor.mT, seen)[0].to(CPU), normalised(transitions)
+    rarer = (shares < _RARER_BY_SYMBOLS * before) & (normalised(visits) < _RARER_BY_MODEL * before)
+    status = flag(~has_full_rank(problem.sensor).to(CPU), Status.RANK_DEFICIENT_SENSOR)
+    status |= flag((asked & (transitions < FEW_CASES)).any(), Status.FEW_LABELS)
+    return status | flag((asked & rarer).any(), Status.WEAKLY_IDENTIFIED)
+
+
+def _by_row(covariance: Covariance) -> Float[Tensor, " X"]:
+    return covariance.diagonal().view(round(len(covariance) ** 0.5), -1).sum(1)
 
 
 def _missed_changes(labelled: Labelled) -> float:
@@ -85,44 +97,3 @@ def _missed_changes(labelled: Labelled) -> float:
     changes = labelled.paired & (labelled.states != np.roll(labelled.states, -1))
     stays = labelled.symbols == np.roll(labelled.symbols, -1)
     return float((changes & stays).sum() / max(changes.sum(), 1))
-
-
-def _spread(
-    matrix: Matrix, ratio: Ratio, replicates: Matrices, transitions: Float[Tensor, " X"]
-) -> _Spread:
-    """The jackknife's covariance, drawn toward a multinomial one of the same overall size."""
-    parts, deviations = len(replicates), (replicates - replicates.mean(0)).flatten(1)
-    own = deviations.mT @ deviations * (parts - 1) / parts
-    shares = ratio.feasible((matrix * transitions[:, None] + _PSEUDOCOUNT)[None])[0] * ratio.free
-    among_free = normalised(shares + TINY)
-    rows = torch.diag_embed(shares) - shares[:, :, None] * among_free[:, None]
-    multinomial = torch.block_diag(*rows / transitions[:, None, None])
-    excess = _average(own.diagonal() / multinomial.diagonal().clamp(min=TINY), matrix, ratio)
-    freedom = parts - 1 + _BORROWED_FREEDOM
-    return _Spread(own.lerp(excess * multinomial, _BORROWED_FREEDOM / freedom), freedom)
-
-
-def _average(values: Float[Tensor, " X*X"], matrix: Matrix, ratio: Ratio) -> Tensor:
-    """Over the entries that can vary, in proportion to how much."""
-    weights = (matrix * (1 - matrix) * ratio.free * (ratio.free.sum(1, True) > 1)).flatten()
-    return values.where(weights > 0, 0) @ weights / weights.sum().clamp(min=TINY)
-
-
-def _naive(
-    ratio: Ratio, labelled: Labelled, observed: Labelled, shape: tuple[int, int]
-) -> Matrix | None:
-    """The symbols counted as if they were true."""
-    counts, states = labelled.counts(shape).sum(0), shape[0]
-    if (pointed := pointed_states(counts / counts.sum(1, keepdims=True).clip(min=1))) is None:
-        return None
-    transitions = observed._replace(states=pointed[observed.symbols]).transitions(states)
-    return ratio.feasible(torch.from_numpy(transitions + 1 / states)[None])[0]
-
-
-def _weight(matrix: Matrix, naive: Matrix, covariance: Covariance, ratio: Ratio) -> float:
-    """Of the naive estimate, as by James and Stein: high where the labels show it no bias."""
-    middle = matrix.lerp(naive, 0.5)
-    # A variance is in proportion to p(1 - p), so take it halfway between the two.
-    variances = covariance.diagonal() * (middle * (1 - middle) / (matrix * (1 - matrix))).flatten()
-    distance = _average((naive - matrix).square().flatten() / variances, matrix, ratio)
-    return 1 / max(float(distance.nan_to_num(torch.inf)) + _SCEPTICISM, 1)

@@ -7,13 +7,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.calibration import FEW_CASES, Calibration
 from khmm_torch.data.labelled import Labelled
 from khmm_torch.data.observations import ArrayLike, Evidence
 from khmm_torch.estimators.common.assemble import assemble, in_batch_shape
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.maximum.calibrated import (
-    FEW_CASES,
     build_calibrated,
     calibration_status,
     cases_of,
@@ -23,7 +22,7 @@ from khmm_torch.estimators.maximum.joint import with_known_sensor
 from khmm_torch.estimators.maximum.search import checked_maximum
 from khmm_torch.estimators.robust.corrected import corrected
 from khmm_torch.estimators.robust.guard import guarded
-from khmm_torch.estimators.robust.independent import with_labelled_transitions
+from khmm_torch.estimators.robust.independent import by_likelihood
 from khmm_torch.estimators.robust.outcome import STOPPING, Outcome, at_maximum
 from khmm_torch.optimize.iterate import Solution
 from khmm_torch.results.estimate import Estimate
@@ -109,7 +108,7 @@ def _solved(problem: Problem, labelled: Labelled | None, is_dependent: bool) -> 
     if not is_dependent:
         maximum = checked_maximum(problem, STOPPING)
         if not maximum.status & ~_OF_THE_CALIBRATION:
-            return with_labelled_transitions(problem, maximum, labelled)
+            return by_likelihood(problem, maximum, labelled, observed)
     outcome = corrected(with_known_sensor(problem), labelled, observed)
     return outcome.flagged(calibration_status(problem, cases))
 

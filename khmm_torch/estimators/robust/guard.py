@@ -5,7 +5,7 @@ as a better one than it is. The guard lets the data choose a blend of it and a p
 """
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
@@ -22,6 +22,7 @@ from khmm_torch.estimators.robust.outcome import (
     at_maximum,
     normal_errors,
     of_distance,
+    of_moves,
 )
 from khmm_torch.estimators.robust.pointing import pointed_states
 from khmm_torch.markov.unknown_sensor import BlendedSensor
@@ -32,6 +33,7 @@ from khmm_torch.status import Status
 
 _CLEAR_GAIN = 3.3  # in log-likelihood: with independent errors, one blend in 200 gains as much
 _HIDDEN_SHARE = 0.5  # of the moves, as a standard deviation: a sensor that smooths hides them
+_LEAST_SHARE = 0.25  # of that variance, where errors are dependent in a way that no blend fits
 _CANNOT_APPLY = Status.NO_PAIRS | Status.RANK_DEFICIENT_SENSOR
 _OF_THE_SEARCH = Status.DEPENDENT_ERRORS | Status.NOT_CONVERGED | Status.SEVERAL_MAXIMA
 _SMALL_SHARE = 1e-9  # lets a state whose symbols were never counted still show them
@@ -56,9 +58,12 @@ def guarded(problem: Problem) -> Outcome:
     def errors() -> Errors:
         chain = problem.parameterization
         matrix, other = (chain.transition(x.solution.theta)[0] for x in (chosen, guard))
-        moves = moves_of(matrix[None], chain.transition(chain.free))[0]
-        hidden = best.theta[0, -1] * _hidden(matrix, moves, 1 - (sensor * own).sum(1), problem)
-        return normal_errors(chosen.errors().covariance[0] + hidden + of_distance(matrix - other))
+        free = chain.transition(chain.free)
+        moves = moves_of(matrix[None], free)[0]
+        share = max(float(best.theta[0, -1]), _LEAST_SHARE * bool(status & Status.DEPENDENT_ERRORS))
+        hidden = share * _hidden(matrix, moves, 1 - (sensor * own).sum(1))
+        doubt = of_moves(hidden, moves, free[0]) + of_distance(matrix - other)
+        return normal_errors(chosen.errors().covariance[0] + doubt)
 
     return chosen._replace(errors=errors).flagged(Status.GUARD_ONLY)
 
@@ -77,17 +82,13 @@ def _blend(
 
 
 def _hidden(
-    matrix: Float[Tensor, "X X"], moves: Tensor, error_rates: Float[Tensor, " X"], problem: Problem
-) -> Float[Tensor, "X*X X*X"]:
-    """The covariance of what a sensor may hide or make up, which no symbols can show.
+    matrix: Float[Tensor, "X X"], moves: Bool[Tensor, "X X"], error_rates: Float[Tensor, " X"]
+) -> Float[Tensor, "X X"]:
+    """The variance of the moves that a sensor may hide or make up, which no symbols can show.
 
     Half of it is in proportion to each move, and half is spread evenly. A row cannot lose more
-    moves than the sensor makes errors, and its largest free entry makes up the balance.
+    moves than the sensor makes errors.
     """
-    chain = problem.parameterization
     totals = (matrix * moves).sum(1, keepdim=True)
-    shares = moves * (matrix + totals / moves.sum(1, keepdim=True).clamp(min=1)) / 2
-    variances = _HIDDEN_SHARE**2 * totals.minimum(error_rates[:, None]) * shares
-    largest = (chain.transition(chain.free)[0] & ~moves).double()
-    directions = torch.diag_embed(moves.double()) - largest[:, None]
-    return torch.block_diag(*directions.mT @ (variances[..., None] * directions))
+    shares = (matrix + totals / moves.sum(1, keepdim=True).clamp(min=1)) / 2
+    return _HIDDEN_SHARE**2 * totals.minimum(error_rates[:, None]) * shares

@@ -40,7 +40,10 @@ def counted_sensor(counts: Float[Tensor, "problems Y Y X X"], ahead: bool) -> Se
     counts = counts.mT if ahead else counts
     plain = smoothed(counts.sum((1, 3), keepdim=True), 1 / symbols, symbols / 2)
     after_symbol = smoothed(counts.sum(3, keepdim=True), plain, _TOWARD_PLAIN)
-    factors = smoothed(counts, after_symbol, _TOWARD_LAST_SYMBOL) / plain
+    # A change of state that the labelled data lacks is taken to look as the others do.
+    changes = ~torch.eye(counts.shape[3], dtype=torch.bool, device=CPU)
+    at_change = smoothed((counts * changes).sum(3, True), after_symbol, _TOWARD_LAST_SYMBOL)
+    factors = smoothed(counts, at_change.where(changes, after_symbol), _TOWARD_LAST_SYMBOL) / plain
     factors = factors.mT if ahead else factors
     return SensorWithMemory(plain[:, 0, :, 0].mT, factors.flatten(1, 2), ahead)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.estimators.common.problem import Problem
@@ -41,3 +41,11 @@ def normal_errors(covariance: Float[Tensor, "X*X X*X"]) -> Errors:
 def of_distance(distance: Float[Tensor, "X X"]) -> Float[Tensor, "X*X X*X"]:
     """The covariance of an error that may be as large as this."""
     return distance.flatten().outer(distance.flatten())
+
+
+def of_moves(
+    variances: Float[Tensor, "X X"], moves: Bool[Tensor, "X X"], free: Bool[Tensor, "X X"]
+) -> Float[Tensor, "X*X X*X"]:
+    """The covariance of independent errors in the moves, which a row's largest entry balances."""
+    directions = torch.diag_embed(moves.double()) - (free & ~moves).double()[:, None]
+    return torch.block_diag(*directions.mT @ ((variances * moves)[..., None] * directions))

@@ -1,8 +1,12 @@
 """Which state each symbol stands for, to someone who ignores the sensor's errors."""
 
 import numpy as np
+import torch
 from jaxtyping import Float, Int
+from torch import Tensor
 
+from khmm_torch.data.labelled import Labelled
+from khmm_torch.data.observations import MISSING
 from khmm_torch.runtime.threads import exclusive
 
 
@@ -20,3 +24,9 @@ def pointed_states(sensor: Float[np.ndarray, "X Y"]) -> Int[np.ndarray, " Y"] | 
         states, symbols = linear_sum_assignment(sensor, maximize=True)
         pointed[symbols] = states
     return pointed
+
+
+def counted_as_true(data: Labelled, pointed: Int[np.ndarray, " Y"]) -> Float[Tensor, "parts X X"]:
+    """The transitions between the states that the symbols point to."""
+    taken = data._replace(states=np.where(data.complete, pointed[data.symbols], MISSING))
+    return torch.from_numpy(taken.transitions(int(pointed.max()) + 1))

@@ -30,8 +30,10 @@ Matrix = Float[Tensor, "X X"]
 Kept = Bool[Tensor, "problems parts"]
 _STOPPING = Stopping(tolerance=1e-3, max_iterations=100)  # in errors of the labelled counts
 _HALF_TRUSTED = 1.5  # standard errors by which the two sets differ when half of that is fed back
-_MOST_TRUSTED = 0.95  # with all fed back, a model that is a little wrong can drift without end
+_MOST_ODDS = 19  # with all fed back, a model that is a little wrong can drift without end
 _BY_CHANCE = 3  # a mean squared difference of the entries, in variances, that few parts often give
+_ALONE = 6  # the same for a single entry
+_BOLDER = 4  # times the odds of the feedback
 _TABLES = 16  # copies of a model's table that a pass holds
 
 
@@ -39,10 +41,23 @@ class Feedback(NamedTuple):
     """How much of a difference from the labelled chain enters the chain that the model assumes."""
 
     pace: float  # of the factor by which all moves are more frequent, or less
-    rest: float
+    rest: Matrix
 
-    def scaled(self, odds: float) -> "Feedback":
-        return Feedback(*(odds * x / (odds * x + 1 - x) for x in self))
+
+class Difference(NamedTuple):
+    """Between the labelled and the observed, squared, in units of its variance by chance."""
+
+    pace: Float[Tensor, ""]
+    rest: Float[Tensor, ""]  # the mean over the moves
+    each: Matrix
+
+    def feedback(self, bold: bool = False) -> Feedback:
+        """A `bold` one follows single entries too, and serves to see how much that would change."""
+        alone = (self.each - _ALONE) * bold
+        squares = self.pace, alone.maximum(self.rest - _BY_CHANCE).clamp(min=0)
+        odds = ((x.sqrt() / _HALF_TRUSTED).clamp(max=_MOST_ODDS) * _BOLDER**bold for x in squares)
+        pace, rest = (x / (x + 1) for x in odds)
+        return Feedback(float(pace), rest)
 
 
 class Ratio:
@@ -65,8 +80,8 @@ class Ratio:
         self.transitions: Matrix = self._whole.sum((0, 1))
         self.free = constraints.transition(constraints.free)[0]
         self.labelled_chain: Matrix = self._chain(self.transitions[None])[0]
-        self._moves = moves_of(self.transitions[None], self.free[None])[0]
-        self._weights = (self.transitions + 1 / states) * self._moves
+        self.moves = moves_of(self.transitions[None], self.free[None])[0]
+        self._weights = (self.transitions + 1 / states) * self.moves
         self._weights /= self._weights.sum().clamp(min=1 / states)
         self._model = counted_sensor(self._whole[None], self._ahead)
         lost, own = (
@@ -88,20 +103,21 @@ class Ratio:
         )
         return labelled * self._as_observed, observed
 
-    def feedback(self, labelled: Matrices, observed: Matrices) -> Feedback:
-        """It grows with the difference between the sets, measured by the spread within them."""
-        shares, spreads = self._smoothed(labelled.sum(0)), []
+    def difference(self, labelled: Matrices, observed: Matrices) -> Difference:
+        """Between the two sets, measured by the spread within them."""
+        shares, deviations = self._smoothed(labelled.sum(0)), []
         for parts in (labelled, observed):
             pace, rest = self._split(_log_ratio(parts.sum(0) - parts, shares))
-            spread = self._squares(pace - pace.mean(0), rest - rest.mean(0)).sum(0)
-            # The jackknife's variance for one transition, times its degrees of freedom.
-            spreads.append(spread * (len(parts) - 1) ** 2 / len(parts) * parts.sum())
-        pooled = sum(spreads) / max(sum(self.parts) - 2, 1)
-        variances = pooled * (1 / labelled.sum() + 1 / observed.sum())
+            deviations.append(self._squares(pace - pace.mean(0), rest - rest.mean(0)))
+        variances = pooled_variance(deviations, (labelled, observed))
         squares = self._squares(*self._split(_log_ratio(observed.sum(0)[None], shares)))[0]
-        of_pace, of_rest = (squares / variances).nan_to_num(0.0).tolist()
-        distances = of_pace**0.5, max(of_rest - _BY_CHANCE, 0) ** 0.5
-        return Feedback(*(min(z / (z + _HALF_TRUSTED), _MOST_TRUSTED) for z in distances))
+        scaled = (squares / variances).nan_to_num(0.0)
+        return Difference(scaled[0], scaled[1], scaled[2:].view_as(shares))
+
+    def visits(self, transition: Matrix) -> Float[Tensor, " X"]:
+        """The observed sequences' expected transitions out of each state, under that chain."""
+        kept = torch.ones(1, self.parts[1], dtype=torch.bool, device=CPU)
+        return expected_transitions(self._model, transition[None], self._observed, kept)[0].sum(1)
 
     def first_estimate(self, labelled: Matrices, observed: Matrices) -> Matrix:
         """Without feedback."""
@@ -133,7 +149,7 @@ class Ratio:
 
         def change_after(change: Float[Tensor, "problems X*X"]) -> Tensor:
             pace, rest = self._split(change.view_as(chain))
-            logits = chain.log() + feedback.pace * pace * self._moves + feedback.rest * rest
+            logits = chain.log() + feedback.pace * pace * self.moves + feedback.rest * rest
             prior = self.feasible(logits.softmax(2))
             transitions = expected_transitions(model, prior, self._observed, observed)
             return _log_ratio(transitions, shares).flatten(1)
@@ -156,14 +172,23 @@ class Ratio:
 
     def _split(self, change: Matrices) -> tuple[Float[Tensor, "problems 1 1"], Matrices]:
         """The part of a change in logarithms that all moves share, and the rest."""
-        change = change - (change * (self.free & ~self._moves)).sum(2, keepdim=True)
+        change = change - (change * (self.free & ~self.moves)).sum(2, keepdim=True)
         pace = (change * self._weights).sum((1, 2), keepdim=True)
-        return pace, (change - pace) * self._moves
+        return pace, (change - pace) * self.moves
 
-    def _squares(self, pace: Tensor, rest: Matrices) -> Float[Tensor, "problems 2"]:
-        return torch.stack(
-            [pace.square().flatten(), (rest.square() * self._weights).sum((1, 2))], 1
-        )
+    def _squares(self, pace: Tensor, rest: Matrices) -> Float[Tensor, "problems 2+X*X"]:
+        """In the order of the fields of `Difference`."""
+        mean = (rest.square() * self._weights).sum((1, 2), keepdim=True)
+        return torch.cat([x.flatten(1) for x in (pace.square(), mean, rest.square())], 1)
+
+
+def pooled_variance(squares: list[Tensor], sets: tuple[Matrices, Matrices]) -> Tensor:
+    """Of a difference between two sets of parts, from each one's squared jackknife deviations."""
+    # A set's variance for one transition, times its degrees of freedom.
+    pairs = zip(squares, sets, strict=True)
+    spreads = [x.sum(0) * (len(x) - 1) ** 2 / len(x) * parts.sum() for x, parts in pairs]
+    freedom = max(sum(map(len, sets)) - 2, 1)
+    return (spreads[0] + spreads[1]) / freedom * sum(1 / parts.sum() for parts in sets)
 
 
 def _log_ratio(transitions: Tensor, shares: Tensor) -> Tensor:
