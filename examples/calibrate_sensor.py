@@ -4,6 +4,7 @@ In a reference run the qubit's transition matrix is known, and its two readout e
 The loss is the relative distance of the recovered matrix from the known one.
 """
 
+import warnings
 from pathlib import Path
 
 import torch
@@ -26,6 +27,9 @@ def main(steps: int = 200_000, rounds: int = 100, out: Path = Path("outputs")) -
     truth = khmm.HMM(TRANSITION, readout(ERROR_RATES), khmm.stationary_distribution(TRANSITION))
     y = khmm.sample(truth, steps, seed=0)
 
+    warnings.filterwarnings(
+        "ignore", "DEPENDENT_ERRORS"
+    )  # the rates are wrong until they are learnt
     logits = torch.full((2,), -3.5, dtype=torch.float64, requires_grad=True)
     optimiser = torch.optim.Adam([logits], lr=0.2, betas=(0.8, 0.9))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, rounds)

@@ -3,6 +3,7 @@
 One backward pass predicts the effect of any small error. Refitting checks the prediction.
 """
 
+import warnings
 from pathlib import Path
 
 import torch
@@ -23,6 +24,7 @@ def main(steps: int = 100_000, out: Path = Path("outputs")) -> dict[str, list[fl
     (gradient,) = torch.autograd.grad(stay, sensor)
     slope = (gradient * overconfidence).sum()
 
+    warnings.filterwarnings("ignore", "DEPENDENT_ERRORS")  # these sensors are wrong on purpose
     errors = torch.linspace(-0.2, 0.2, 9, dtype=torch.float64)
     refitted = khmm.fit(y, truth.sensor + errors[:, None, None] * overconfidence).transition[
         :, 0, 0

@@ -87,10 +87,12 @@ def goodness_of_fit(
             data has no such run of adjacent symbols they are NaN, with a warning.
 
     Examples:
+        >>> import warnings
         >>> import khmm_torch as khmm
         >>> model = khmm.random_hmm(3, 3, seed=0)
         >>> doubled = khmm.sample(model, 5000, seed=1).repeat_interleave(2)
-        >>> test = khmm.goodness_of_fit(doubled, khmm.fit(doubled, model.sensor))
+        >>> with warnings.catch_warnings(action="ignore"):  # fit objects too
+        ...     test = khmm.goodness_of_fit(doubled, khmm.fit(doubled, model.sensor))
         >>> bool(test.p_value < 0.001), bool(test.effect_size > 0.1)
         (True, True)
     """

@@ -45,7 +45,7 @@ def test_all_arguments_and_the_result_are_explained(name):
     signature = inspect.signature(value)
     arguments = [x for x in signature.parameters if x != "self" and not x.startswith("_")]
     assert (entries(text, "Args") or entries(text, "Attributes")) == arguments
-    if not inspect.isclass(value) and signature.return_annotation is not None:
+    if not inspect.isclass(value) and signature.return_annotation not in (None, "None"):
         assert re.search("^(Returns|Yields):$", text, re.M)
 
 
