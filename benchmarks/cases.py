@@ -1,5 +1,6 @@
 """The benchmark's tables. `ratio` is the peer's time over ours, unless a case says otherwise."""
 
+import itertools
 import os
 import tempfile
 from collections.abc import Iterator
@@ -7,13 +8,14 @@ from importlib.util import find_spec
 from pathlib import Path
 from unittest.mock import patch
 
-from benchmarks import accuracy, workloads
+from benchmarks import accuracy, baseline, calls, passes, workloads
 from benchmarks.meter import Figures, isolated
 from benchmarks.tools import Job, run_job
 
 Rows = Iterator[Figures]
 NAMES = (
     "speed",
+    "calls",
     "counts",
     "states",
     "threads",
@@ -25,6 +27,9 @@ NAMES = (
     "shapes",
     "files",
     "compile",
+    "passes",
+    "gaps",
+    "baseline",
     "scorers",
     "sensors",
     "flag",
@@ -33,8 +38,8 @@ _SHOWN = ("seconds", "iterations", "rmse", "peak_gb", "gpu_gb")
 
 
 class Cases:
-    def __init__(self, device: str, scale: float) -> None:
-        self._device, self._scale = device, scale
+    def __init__(self, device: str, scale: float, checkout: str | None = None) -> None:
+        self._device, self._scale, self._checkout = device, scale, checkout
         self._done: dict[Job, Figures] = {}
 
     def speed(self) -> Rows:
@@ -55,6 +60,39 @@ class Cases:
         )
         yield {"work": "one baum_welch iteration, 100 × 1e+05", **_against(ours, peer)}
 
+    def calls(self) -> Rows:
+        for name, states, trials, steps, batched in (
+            ("one sequence of 1e+05", 5, 10, 1e5, False),
+            ("one sequence of 1e+03", 5, 100, 1e3, False),
+            ("2,000 × 500, X = 3", 3, 2000, 500, True),
+        ):
+            work = states, self._trials(trials), self._steps(steps), batched
+            yield {"work": f"fit, {name}", **isolated(calls.fits, *work)}
+        if "KHMM_REAL_DATA" in os.environ:
+            folder = Path(os.environ["KHMM_REAL_DATA"], "sleep")
+            yield {"work": "fit, pooled, sleep", **isolated(calls.sleep, folder)}
+        for sparse in (False, True):
+            name = "fit, pooled, X = 17, Y = 500, 2,000 × 12" + ", mostly zeros" * sparse
+            yield {"work": name, **isolated(calls.panel, 17, 500, self._steps(2000), 12, sparse)}
+        for name in ("viterbi", "smoothed"):
+            yield {"work": f"{name}, 1e+06", **isolated(calls.decoding, name, self._steps(1e6))}
+
+    def baseline(self) -> Rows:
+        if self._checkout is None:
+            raise ValueError("the case baseline needs baseline=FOLDER, another checkout to time")
+        for tool in ("two_step", "fit"):
+            work = Path(self._checkout), tool, self._trials(100), self._steps(1e5)
+            yield {"work": f"{tool}, 100 × 1e+05", **baseline.against(*work)}
+
+    def passes(self) -> Rows:
+        yield from isolated(passes.against_the_peak, self._trials(10), self._steps(1e5))
+
+    def gaps(self) -> Rows:
+        """`ratio` is the time over that with visits two steps apart."""
+        for gap in (100, 1000, 10_000, 100_000):
+            figures = isolated(passes.across_gaps, max(2, round(gap * self._scale)))
+            yield {"work": f"200 visits, {gap:,} steps apart", **figures}
+
     def counts(self) -> Rows:
         row = _row(
             "fit_counts, 1 × 1e+07, against 10 × hmmlearn at 1e+06", self._run("fit_counts", 1, 1e7)
@@ -69,30 +107,25 @@ class Cases:
 
     def threads(self) -> Rows:
         """`ratio` is the time on one thread over that on two."""
-        for tool, trials, steps in (
-            ("two_step", 100, 1e5),
-            ("fit", 100, 1e5),
-            ("baum_welch", 100, 1e5),
-            ("two_step", 1, 1e7),
+        for tool, trials, steps, states in (
+            ("two_step", 100, 1e5, 5),
+            ("fit", 100, 1e5, 5),
+            ("fit", 2000, 500, 3),
+            ("baum_welch", 100, 1e5, 5),
+            ("two_step", 1, 1e7, 5),
         ):
-            one, two = (
-                self._run(tool, trials, steps, threads=count)["seconds"] for count in (1, 2)
-            )
+            one, two = (self._run(tool, trials, steps, states, n)["seconds"] for n in (1, 2))
             yield {"work": f"{tool}, {trials} × {steps:.0e}", "seconds": two, "ratio": one / two}
 
     def scaling(self) -> Rows:
         """`ratio` is the time of ten times the work, over that of the work."""
-        for small, large in (((1, 1e6), (1, 1e7)), ((100, 1e5), (1000, 1e5))):
-            before, after = self._run("two_step", *small), self._run("two_step", *large)
-            growth = (
-                after["seconds"]
-                * self._trials(large[0])
-                / before["seconds"]
-                / self._trials(small[0])
-            )
-            yield _row(f"two_step, {large[0]} × {large[1]:.0e}", after) | {
+        sizes = (((1, 1e5), (1, 1e6)), ((1, 1e6), (1, 1e7)), ((100, 1e5), (1000, 1e5)))
+        for tool, (small, large) in itertools.product(("two_step", "fit"), sizes):
+            before, after = self._run(tool, *small), self._run(tool, *large)
+            more = self._trials(large[0]) / self._trials(small[0])
+            yield _row(f"{tool}, {large[0]} × {large[1]:.0e}", after) | {
                 "added_gb": after["added_gb"],
-                "ratio": growth,
+                "ratio": more * after["seconds"] / before["seconds"],
             }
 
     def gradients(self) -> Rows:
@@ -156,12 +189,15 @@ class Cases:
                     }
 
     def compile(self) -> Rows:
-        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
-            for name in ("first two_step ever", "first two_step of a later process"):
-                yield {
-                    "work": name,
-                    "seconds": isolated(workloads.first_call, self._steps(1e5))["seconds"],
-                }
+        for tool in ("fit", "two_step"):
+            with (
+                tempfile.TemporaryDirectory() as cache,
+                patch.dict(os.environ, NUMBA_CACHE_DIR=cache),
+            ):
+                for when in ("ever", "of a later process"):
+                    figures = workloads.first_call(tool, self._steps(1e5))
+                    yield {"work": f"first {tool} {when}", **figures}
+        yield {"work": "khmm-fit on the example, against import torch", **workloads.start_up()}
 
     def scorers(self) -> Rows:
         if "KHMM_REAL_DATA" not in os.environ:

@@ -24,7 +24,7 @@ def run_benchmark(config: DictConfig) -> None:
     if not (find_spec("hmmlearn") and find_spec("threadpoolctl")):
         raise ValueError('the benchmark needs its extra: pip install ".[benchmark]"')
     device, out = named_device(config.device), Path(config.out)
-    cases, tables = Cases(str(device), non_negative(config.scale, "scale")), {}
+    cases, tables = Cases(str(device), non_negative(config.scale, "scale"), config.baseline), {}
     out.mkdir(parents=True, exist_ok=True)
     for name in names:
         print(f"\n{name}" + f" (at scale {config.scale})" * (config.scale != 1), flush=True)

@@ -11,12 +11,13 @@ from typing import Any
 import psutil
 import torch
 
-from khmm_torch.runtime.devices import clock
+from khmm_torch.runtime.devices import CPU, clock
 from khmm_torch.runtime.memory import GIGABYTE
 from khmm_torch.status import EstimateWarning
 
 Figures = dict[str, Any]
 _ENOUGH_SECONDS, _MOST_REPEATS = 8.0, 7
+_LEAST_TURNS = 3  # so that the median leaves out the peer's warm-up
 
 
 def isolated(function: Callable[..., Any], *arguments: Any, threads: int = 1) -> Any:
@@ -62,3 +63,18 @@ def measured(
     if device.type == "cuda":
         figures["gpu_gb"] = torch.cuda.max_memory_allocated(device) / GIGABYTE
     return result, figures
+
+
+def in_turns(
+    ours: Callable[[], Any], peer: Callable[[], Any], trials: int = 1
+) -> tuple[list[Any], Figures]:
+    """Both results, and the median times per trial. Taking turns evens out a busy host."""
+    results, turns = [ours(), None], list[tuple[float, float]]()
+    while len(turns) < _LEAST_TURNS or (
+        sum(map(sum, turns)) < _ENOUGH_SECONDS and len(turns) < _MOST_REPEATS
+    ):
+        began, results[1], between = clock(CPU), peer(), clock(CPU)
+        results[0] = ours()
+        turns.append((clock(CPU) - between, between - began))
+    seconds, theirs = (statistics.median(x) / trials for x in zip(*turns, strict=True))
+    return results, {"seconds": seconds, "peer_seconds": theirs, "ratio": theirs / seconds}

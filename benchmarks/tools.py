@@ -9,6 +9,7 @@ import torch
 
 import khmm_torch as khmm
 from benchmarks.meter import Figures, measured
+from khmm_torch.runtime.devices import CPU
 from khmm_torch.study.settings import Identity
 from khmm_torch.study.trials import Batch, simulate
 
@@ -26,11 +27,15 @@ class Job(NamedTuple):
     device: str = "cpu"
 
 
+def paper_trials(states: int, trials: int, steps: int, device: torch.device = CPU) -> Batch:
+    identity = Identity(states, states, "paper", 0, None, None, None, 0, 1, None)
+    return simulate(identity, list(range(trials)), steps, device)
+
+
 def run_job(job: Job) -> Figures:
     """Times are per trial, and for `baum_welch` per iteration too."""
-    identity = Identity(job.states, job.states, "paper", 0, None, None, None, 0, 1, None)
     device, tool = torch.device(job.device), _TOOLS[job.tool]
-    batch = simulate(identity, list(range(job.trials)), job.steps, device)
+    batch = paper_trials(job.states, job.trials, job.steps, device)
     if job.tool != "hmmlearn":
         khmm.method_of_moments(batch.y[:1, :12], batch.truth.sensor[:1])
         # JAX compiles for one length only.
@@ -49,23 +54,29 @@ def run_job(job: Job) -> Figures:
     }
 
 
-def _hmmlearn(batch: Batch) -> Fitted:
+def hmmlearn_model(sensor: Any, initial: Any, transition: Any = None) -> Any:
+    """It estimates the transition matrix alone, by default from a uniform one."""
     from hmmlearn.hmm import CategoricalHMM
 
-    fits = []
-    for y, _, sensor, initial in zip(batch.y, *batch.truth, strict=True):
-        peer = CategoricalHMM(
-            len(sensor),
-            n_features=sensor.shape[1],
-            params="t",
-            init_params="",
-            implementation="scaling",
-            tol=_PEER_TOLERANCE,
-            n_iter=_PEER_CAP,
-        )
-        peer.startprob_, peer.emissionprob_ = initial.numpy(), sensor.numpy()
-        peer.transmat_ = np.full((len(sensor), len(sensor)), 1 / len(sensor))
-        fits.append(peer.fit(y.long().numpy()[:, None]))
+    states, symbols = sensor.shape
+    peer = CategoricalHMM(
+        states,
+        n_features=symbols,
+        params="t",
+        init_params="",
+        implementation="scaling",
+        tol=_PEER_TOLERANCE,
+        n_iter=_PEER_CAP,
+    )
+    peer.startprob_, peer.emissionprob_ = np.asarray(initial), np.asarray(sensor)
+    uniform = np.full((states, states), 1 / states)
+    peer.transmat_ = uniform if transition is None else np.asarray(transition)
+    return peer
+
+
+def _hmmlearn(batch: Batch) -> Fitted:
+    problems = zip(batch.y, *batch.truth[1:], strict=True)
+    fits = [hmmlearn_model(*model).fit(y.long().numpy()[:, None]) for y, *model in problems]
     return np.stack([fit.transmat_ for fit in fits]), [fit.monitor_.iter for fit in fits]
 
 

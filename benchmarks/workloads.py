@@ -16,10 +16,19 @@ import psutil
 import torch
 
 import khmm_torch as khmm
-from benchmarks.meter import Figures, measured
+from benchmarks.meter import Figures, in_turns, measured
 from khmm_torch.data.arguments import normalised
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import GIGABYTE
+
+_FIRST_CALL = """
+import sys, time, torch
+y, sensor = torch.randint(5, [int(sys.argv[2])]), torch.eye(5).double() / 2 + 0.1
+began = time.perf_counter()
+import khmm_torch
+getattr(khmm_torch, sys.argv[1])(y, sensor)
+print(time.perf_counter() - began)
+"""
 
 
 def command(module: str, *arguments: str, cold: bool = False) -> Figures:
@@ -46,10 +55,21 @@ def command(module: str, *arguments: str, cold: bool = False) -> Figures:
     return {"seconds": time.perf_counter() - began, "peak_gb": peak / GIGABYTE}
 
 
-def first_call(steps: int) -> Figures:
-    model = khmm.random_hmm(5, 5, seed=0)
-    y = np.random.default_rng(0).integers(0, 5, steps)
-    return measured(lambda: khmm.two_step(y, model.sensor), CPU, most=1)[1]
+def first_call(name: str, steps: int) -> Figures:
+    """In a new process: `seconds` begin once torch is imported."""
+    began, line = time.perf_counter(), [sys.executable, "-W", "ignore", "-c", _FIRST_CALL]
+    seconds = float(subprocess.check_output([*line, name, str(steps)]))
+    return {"seconds": seconds, "process_seconds": time.perf_counter() - began}
+
+
+def start_up() -> Figures:
+    """`ratio` is the time of khmm-fit on the example, over that of importing torch."""
+    examples = Path(__file__).parents[1] / "examples"
+    files = [str(examples / "observations.csv"), "--sensor", str(examples / "sensor.csv")]
+    scripts = (["from khmm_torch.cli.command import main; main()", *files], ["import torch"])
+    ours, peer = (partial(subprocess.check_output, [sys.executable, "-c", *x]) for x in scripts)
+    figures = in_turns(ours, peer)[1]
+    return figures | {"ratio": 1 / figures["ratio"]}
 
 
 def write_table(folder: Path, rows: int) -> list[str]:
@@ -122,13 +142,21 @@ def windows_against_fit(kind: str, trials: int, steps: int) -> Figures:
     }
 
 
-def short_sequences(states: int, symbols: int, count: int, length: int) -> Figures:
-    """`fit` with its errors, beside our own EM. A large alphabet gets a mostly zero sensor."""
+def short_panel(
+    states: int, symbols: int, count: int, length: int, sparse: bool
+) -> tuple[khmm.HMM, torch.Tensor]:
+    """A `sparse` sensor is mostly zeros."""
     model, generator = khmm.random_hmm(states, symbols, seed=0), np.random.default_rng(0)
-    if symbols > 100:
+    if sparse:
         weights = generator.random((states, symbols)) * (generator.random((states, symbols)) < 0.1)
         model = model._replace(sensor=normalised(torch.from_numpy(weights)))
-    y = khmm.sample(model._replace(initial=model.initial.expand(count, -1)), length, seed=0)
+    copies = model._replace(initial=model.initial.expand(count, -1))
+    return model, khmm.sample(copies, length, seed=0)
+
+
+def short_sequences(states: int, symbols: int, count: int, length: int) -> Figures:
+    """`fit` with its errors, beside our own EM. A large alphabet gets a mostly zero sensor."""
+    model, y = short_panel(states, symbols, count, length, symbols > 100)
     khmm.fit(y[:6000], model.sensor, pooled=True)
 
     def work() -> tuple[khmm.Estimate, torch.Tensor]:

@@ -6,6 +6,7 @@ import sys
 import warnings
 from types import FrameType
 
+import numpy as np
 from jaxtyping import Bool, Int
 from torch import Tensor
 
@@ -131,7 +132,7 @@ MEANINGS = {
 
 
 def flag(condition: Bool[Tensor, "*batch"], status: Status) -> Int[Tensor, "*batch"]:
-    return condition.long() * int(status)
+    return condition * int(status)
 
 
 def warn(message: str) -> None:
@@ -144,9 +145,9 @@ def warn(message: str) -> None:
 
 
 def warn_about(status: Int[Tensor, "*batch"]) -> None:
-    notes = []
-    for member, meaning in MEANINGS.items():
-        if count := int((status & member).count_nonzero()):
+    notes, flags = [], status.numpy()
+    for member, meaning in MEANINGS.items() if flags.any() else ():
+        if count := np.count_nonzero(flags & member.value):
             share = f" in {count} of {status.numel()} problems" if status.ndim else ""
             notes.append(f"{member.name}{share}: {meaning}")
     if notes:

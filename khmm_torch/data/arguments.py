@@ -161,6 +161,8 @@ def probabilities(
 
     def check(values: Tensor) -> None:
         sums = values.sum(-1)
+        if float(values.min()) >= 0 and float((sums - 1).abs().max()) <= ROUNDING:
+            return
         if (wrong := ~(values.isfinite() & (values >= -_NEGATIVE_MARGIN))).any():
             place = first_place(wrong)
             found = str(values[place].item()).replace("nan", "NaN")

@@ -41,19 +41,20 @@ def count_windows(
     With `names`, a problem counts code c as the symbol `names[c]`.
     """
     count, device = len(sequences.starts), sequences.codes.device
-    table = torch.zeros(count, table_size(symbols, window), dtype=torch.int64, device=device)
-    names = torch.arange(symbols, device=device).repeat(count, 1) if names is None else names
-    names = names.to(device)
     if not compiled.has_kernels(device):
-        _count_in_tensors(sequences, names, symbols, window, skip, table)
+        table = torch.zeros(count, table_size(symbols, window), dtype=torch.int64, device=device)
+        names = torch.arange(symbols, device=device).expand(count, -1) if names is None else names
+        _count_in_tensors(sequences, names.to(device), symbols, window, skip, table)
         return table
-    codes = sequences.codes.numpy()
-    arrays = [x.contiguous().numpy() for x in (sequences.starts, sequences.lengths, names, table)]
+    codes, found = sequences.codes.numpy(), np.zeros((count, table_size(symbols, window)), np.int64)
+    own = np.arange(symbols) + found[:, :1] if names is None else names.numpy()
+    layout = (sequences.starts.numpy(), sequences.lengths.numpy(), own, found)
+    arrays = list(map(np.ascontiguousarray, layout))
     compiled.in_threads(
         lambda first, stop: _count(codes, *(x[first:stop] for x in arrays), symbols, window, skip),
-        sequences.lengths.numpy().sum(1) // _STEPS_PER_PASS_STEP,
+        arrays[1].sum(1) // _STEPS_PER_PASS_STEP,
     )
-    return table
+    return torch.from_numpy(found)
 
 
 def _count_in_tensors(

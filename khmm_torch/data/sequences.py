@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from khmm_torch.runtime.batches import Absent, Index, flat
+from khmm_torch.runtime.batches import Absent, Index, flat, is_all
 from khmm_torch.runtime.devices import CPU
 
 
@@ -49,15 +49,17 @@ class Sequences(NamedTuple):
         return Sequences(self.codes, starts, lengths, weights, self.picks)
 
     def take(self, problems: Index) -> "Sequences":
-        return self.arranged(lambda part: part[problems])
+        return self if is_all(problems, self.starts) else self.arranged(lambda part: part[problems])
 
     def flatten(self, batch: tuple[int, ...]) -> "Sequences":
         return self.arranged(lambda part: flat(part, batch, 1))
 
     def trimmed(self) -> "Sequences":
         """Without the missing steps at each sequence's end, which say nothing."""
+        if not len(self.codes) or int(self.codes.min()) >= 0:
+            return self
         ends, device = self.starts + self.lengths, self.codes.device
-        if not len(self.codes) or (self.codes[(ends - 1).clamp(min=0).to(device)] >= 0).all():
+        if (self.codes[(ends - 1).clamp(min=0).to(device)] >= 0).all():
             return self
         stops = torch.nn.functional.pad((self.codes >= 0).nonzero()[:, 0] + 1, (1, 0))
         last = stops[torch.searchsorted(stops, ends.contiguous().to(device), right=True) - 1]
@@ -82,6 +84,13 @@ def of_rows(codes: Int[Tensor, "problems sequences steps"]) -> Sequences:
     *shape, length = codes.shape
     starts = torch.arange(shape[0] * shape[1], device=CPU).reshape(shape) * length
     return unweighted(codes.flatten(), starts, torch.full_like(starts, length))
+
+
+def spell(symbols: int, length: int) -> Int[Tensor, "words length"]:
+    """Every word of one length, in lexicographic order."""
+    powers = symbols ** torch.arange(length - 1, -1, -1, device=CPU)
+    digits = torch.arange(symbols**length, device=CPU)[:, None] // powers % symbols
+    return digits.to(code_type(symbols))
 
 
 def code_type(symbols: int) -> torch.dtype:

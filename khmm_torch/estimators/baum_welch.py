@@ -10,7 +10,8 @@ from khmm_torch.estimators.common import search
 from khmm_torch.estimators.common.assemble import assemble
 from khmm_torch.estimators.common.problem import Problem, build_problem
 from khmm_torch.estimators.moments.pairs import pairs_of
-from khmm_torch.optimize.iterate import Solution, by_em
+from khmm_torch.optimize.iterate import by_em
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.eager import eager
 

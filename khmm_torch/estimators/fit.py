@@ -12,7 +12,7 @@ from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.maximum.calibrated import build_calibrated, labelled_of_each
 from khmm_torch.estimators.maximum.search import checked_maximum
 from khmm_torch.optimize.implicit import through_maximum
-from khmm_torch.optimize.iterate import Solution
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
@@ -57,7 +57,7 @@ def fit(
             included, which keeps them all positive.
         start: A matrix of shape (..., X, X), or an `Estimate`. The search then begins there alone.
         tolerance: A problem is done when a step promises a smaller gain in log-likelihood.
-        max_iterations: The most Newton steps from a start. More would be `NOT_CONVERGED`.
+        max_iterations: The most steps from a start. More would be `NOT_CONVERGED`.
         progress: Whether to show a progress bar on standard error.
 
     Returns:

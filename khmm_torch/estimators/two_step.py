@@ -18,8 +18,9 @@ from khmm_torch.estimators.moments.pairs import pairs_of
 from khmm_torch.inference.autograd import SharedPass, closed_form
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.optimize.implicit import through_step
-from khmm_torch.optimize.iterate import Solution
-from khmm_torch.optimize.newton import NEGLIGIBLE_GAIN, expand_start, newton_step
+from khmm_torch.optimize.newton import expand_start, newton_step
+from khmm_torch.optimize.rules import NEGLIGIBLE_GAIN
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.eager import eager

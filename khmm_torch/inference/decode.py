@@ -1,35 +1,29 @@
 """What the states were: filtering, smoothing and the best path.
 
-The backend's messages serve wherever they can be shown to lose nothing. The rest, and gradients,
+The backend serves wherever it can be shown to lose nothing. The rest, and gradients,
 come from the reference scan.
 """
 
 from __future__ import annotations  # help() then shows the short names of the types
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.observations import MISSING, ArrayLike, Observations
 from khmm_torch.data.packing import is_list_of_sequences
-from khmm_torch.data.sequences import Steps
 from khmm_torch.inference import scan
 from khmm_torch.inference.backends import backend_for
 from khmm_torch.inference.forward_backward import forward_backward, leaking
 from khmm_torch.inference.impossible import first_impossible
 from khmm_torch.inference.likelihood import Query, build_query
-from khmm_torch.inference.semiring import LogScaled, Semiring, lift, shares, times
+from khmm_torch.inference.semiring import Semiring
 from khmm_torch.markov.model import HMM
-from khmm_torch.markov.parameters import SAFE_ENTRY, Order, Parameters
+from khmm_torch.markov.parameters import SAFE_ENTRY, Order
 from khmm_torch.runtime.eager import eager
-from khmm_torch.runtime.memory import blocks
-from khmm_torch.runtime.prefix import RunningProduct, compose
 from khmm_torch.runtime.transforms import is_tracked
-
-Messages = Callable[[Parameters, Steps, Semiring, bool], LogScaled]
 
 
 @eager
@@ -121,48 +115,25 @@ def viterbi(
     """
     with torch.no_grad():
         query = build_query(y, model, lengths, pooled)
-        parameters, steps = query.parameters, query.sequences.steps()
+        parameters, sequences = query.parameters, query.sequences
         # The leak loses no state, and a best path that does not use it is the best without it.
-        path = best_path(leaking(parameters), steps, backend_for(steps.codes.device).messages)
-        rows = (steps.picks * parameters.states + path).roll(1).where(~steps.opens, -1)
-        safe = parameters.distributions[steps.problem, rows, path] >= SAFE_ENTRY
-        if not (safe.all() and steps.emitted(parameters.emissions).gather(1, path[:, None]).all()):
+        path = backend_for(sequences.codes.device).best_path(leaking(parameters), sequences)
+        if len(path) and path.min() < 0:
             _refuse_impossible(query, pooled)
-            path = best_path(parameters, steps, scan.messages)
+            path = scan.best_path(parameters, sequences, least=0)
     return _unpack(path, MISSING, y, query, pooled)
 
 
-def posteriors(
-    parameters: Parameters, steps: Steps, messages: Messages, smooth: bool
-) -> Float[Tensor, "steps X"]:
-    alpha = messages(parameters, steps, Semiring.SUM, False)
-    if smooth:
-        return shares(times(alpha, messages(parameters, steps, Semiring.SUM, True)))
-    return shares(times(alpha, lift(steps.emitted(parameters.emissions))))
-
-
-def best_path(parameters: Parameters, steps: Steps, messages: Messages) -> Int[Tensor, " steps"]:
-    """Each step maps the state after it to its own best one; the maps are composed from the end."""
-    mantissa, scale = messages(parameters, steps, Semiring.MAX, False)
-    scores = (mantissa.log() + scale + steps.emitted(parameters.emissions).log()).flip(0)
-    problem, picks, closes = (x.flip(0) for x in (steps.problem, steps.picks, steps.closes))
-    logs, running, path = parameters.transitions.log(), RunningProduct(compose), [problem[:0]]
-    for part in blocks(len(scores), 4 * parameters.states**2, scores.device):
-        transition = logs[problem[part], picks[part]].where(~closes[part, None, None], 0)
-        maps = (scores[part, :, None] + transition).argmax(1)
-        path.append(running.feed(maps, closes[part])[:, 0])
-    return torch.cat(path).flip(0)
-
-
 def _posteriors(query: Query, pooled: bool, smooth: bool) -> Float[Tensor, "steps X"]:
-    parameters, steps = query.parameters, query.sequences.steps()
+    parameters, sequences = query.parameters, query.sequences
     # Where the leak does not matter, neither does underflow. Without it, zeros stay exact.
     in_range = parameters.distributions.min() >= SAFE_ENTRY and parameters.emissions.any(2).all()
-    if not (in_range or forward_backward(parameters, query.sequences, Order.SCORE).reliable.all()):
+    if not (in_range or forward_backward(parameters, sequences, Order.SCORE).reliable.all()):
         _refuse_impossible(query, pooled)
     elif not is_tracked(*parameters):
-        return posteriors(parameters, steps, backend_for(steps.codes.device).messages, smooth)
-    return posteriors(parameters, steps, scan.messages, smooth)
+        backend = backend_for(sequences.codes.device)
+        return backend.posteriors(parameters, sequences, Semiring.SUM, smooth)
+    return scan.posteriors(parameters, sequences, Semiring.SUM, smooth)
 
 
 def _refuse_impossible(query: Query, pooled: bool) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import chain, islice
 from typing import NamedTuple
 
 import torch
@@ -32,7 +33,29 @@ def forward_backward(
         own = leaking(take(parameters, part))
         pieces = backend.pieces(own, sequences.take(part), order, with_emissions)
         parts.append(_add_up(pieces, own, order, with_emissions))
+        if order == Order.HESSIAN and parts[-1].fisher_diagonal is None:
+            scale = _diagonal_for(parts[-1], take(parameters, part), sequences.take(part))
+            parts[-1] = parts[-1]._replace(fisher_diagonal=scale)
     return concatenate(parts)
+
+
+def _diagonal_for(
+    found: Derivatives, parameters: Parameters, sequences: Sequences
+) -> Float[Tensor, "problems rows X"]:
+    """For a backend that left the Fisher diagonal out. A concave Hessian's own serves as well."""
+    count, rows, states = found.score.shape
+    # The score's terms sum to the score, so their squares sum to at least this.
+    least = found.score.square() / sequences.lengths.sum(1).clamp(min=1)[:, None, None]
+    diagonal = found.hessian.diagonal(dim1=1, dim2=2).abs().reshape(least.shape).maximum(least)
+    within = (
+        found.hessian.reshape(count, rows, states, rows, states)[:, :-1, :, :-1]
+        .diff(dim=2)
+        .diff(dim=4)
+    )
+    if (hard := torch.linalg.cholesky_ex(-within.flatten(3).flatten(1, 2)).info > 0).any():
+        own = forward_backward(take(parameters, hard), sequences.take(hard), Order.FISHER_DIAGONAL)
+        diagonal[hard] = own.fisher_diagonal
+    return diagonal
 
 
 def leaking(parameters: Parameters) -> Parameters:
@@ -76,18 +99,24 @@ def _problem_blocks(parameters: Parameters, sequences: Sequences) -> list[slice]
 def _add_up(
     pieces: Iterator[Pieces], parameters: Parameters, order: Order, with_emissions: bool
 ) -> Derivatives:
+    first = list(islice(pieces, 1))
+    if first and (whole := first[0]).problem is None:
+        hessian = each(lambda x: x + x.mT, whole.half_hessian)
+        emissions = each(lambda x: x.reshape(parameters.emissions.shape), whole.emission_score)
+        return Derivatives(whole.value, whole.score, whole.fisher_diagonal, hessian, emissions)
     (count, rows, states), zeros = parameters.distributions.shape, parameters.emissions.new_zeros
     value, score = zeros(count), zeros(count, rows, states) if order >= Order.SCORE else None
     fisher = zeros(count, rows, states) if order >= Order.FISHER_DIAGONAL else None
     half = zeros(count, rows * states, rows * states) if order == Order.HESSIAN else None
     emissions = zeros(parameters.emissions.shape).flatten(0, 1) if with_emissions else None
     in_a_matrix, links = torch.arange(rows, device=value.device) < rows - 1, RunningProduct(_link)
-    for piece in pieces:
+    for piece in chain(first, pieces):
         # Only a sequence's first message is the initial distribution.
         counted = (in_a_matrix | piece.opens[:, None])[:, :, None]
         value = value.index_add(0, piece.problem, piece.value)
         if score is not None:
             score = score.index_add(0, piece.problem, piece.score * counted)
+        fisher = None if piece.fisher_diagonal is None else fisher
         if fisher is not None:
             fisher = fisher.index_add(0, piece.problem, piece.fisher_diagonal * counted)
         if half is not None:

@@ -10,7 +10,7 @@ from khmm_torch.data.sequences import Sequences, locate
 from khmm_torch.inference.backends import backend_for
 from khmm_torch.inference.semiring import Semiring
 from khmm_torch.markov.parameters import Parameters
-from khmm_torch.runtime.batches import each
+from khmm_torch.runtime.batches import each, take
 
 
 class Impossible(NamedTuple):
@@ -28,15 +28,16 @@ class Impossible(NamedTuple):
 
 def first_impossible(parameters: Parameters, sequences: Sequences) -> Impossible | None:
     """With every probability rounded up to one, the best path into a state cannot underflow."""
-    allowed, steps = each(lambda x: (x > 0).double(), parameters), sequences.steps()
-    reached = backend_for(steps.codes.device).messages(allowed, steps, Semiring.MAX, False)
-    emitted = steps.emitted(allowed.emissions)
-    if not (dead := ~(reached.mantissa * emitted > 0).any(1)).any():
+    allowed = each(lambda x: (x > 0).double(), parameters)
+    reached = backend_for(sequences.codes.device).posteriors(
+        allowed, sequences, Semiring.MAX, False
+    )
+    if not (dead := ~(reached > 0).any(1)).any():
         return None
     (place,) = first_place(dead)
     index, step = locate(place, sequences.lengths.flatten())
     cause = "no allowed transition leads to a state that emits it"
-    if not emitted[place].any():
+    if not take(sequences.steps(), slice(place, place + 1)).emitted(allowed.emissions).any():
         cause = "the sensor cannot emit that symbol from any state"
     elif step == 0:
         cause = "initial rules out every state that emits it"

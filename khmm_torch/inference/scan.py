@@ -7,15 +7,15 @@ likelihood, and running products give the messages.
 from functools import partial
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from khmm_torch.data.sequences import Sequences, Steps
-from khmm_torch.inference.semiring import LogScaled, Semiring, lift, matmul, times, total
-from khmm_torch.markov.parameters import Parameters
+from khmm_torch.inference.semiring import LogScaled, Semiring, lift, matmul, shares, times, total
+from khmm_torch.markov.parameters import SAFE_ENTRY, Parameters
 from khmm_torch.runtime.batches import choose, concatenate, each, take
 from khmm_torch.runtime.memory import blocks
-from khmm_torch.runtime.prefix import RunningProduct
+from khmm_torch.runtime.prefix import RunningProduct, compose
 
 
 def log_likelihood(
@@ -46,8 +46,44 @@ def log_likelihood(
     return (torch.cat(values) * weights).reshape(count, -1).sum(1)
 
 
-def messages(parameters: Parameters, steps: Steps, semiring: Semiring, backward: bool) -> LogScaled:
-    """As `Backend.messages`. A matrix whose rows are all one message starts a sequence."""
+def posteriors(
+    parameters: Parameters, sequences: Sequences, semiring: Semiring, smooth: bool
+) -> Float[Tensor, "steps X"]:
+    """As `Backend.posteriors`, and differentiable."""
+    steps = sequences.steps()
+    alpha = _messages(parameters, steps, semiring, False)
+    if smooth:
+        return shares(times(alpha, _messages(parameters, steps, semiring, True)))
+    return shares(times(alpha, lift(steps.emitted(parameters.emissions))))
+
+
+def best_path(
+    parameters: Parameters, sequences: Sequences, least: float = SAFE_ENTRY
+) -> Int[Tensor, " steps"]:
+    """As `Backend.best_path`. Each step maps the state after it to its own best one."""
+    steps = sequences.steps()
+    mantissa, scale = _messages(parameters, steps, Semiring.MAX, False)
+    emitted = steps.emitted(parameters.emissions)
+    scores = (mantissa.log() + scale + emitted.log()).flip(0)
+    problem, picks, closes = (x.flip(0) for x in (steps.problem, steps.picks, steps.closes))
+    logs, running, found = parameters.transitions.log(), RunningProduct(compose), [problem[:0]]
+    for part in blocks(len(scores), 4 * parameters.states**2, scores.device):
+        transition = logs[problem[part], picks[part]].where(~closes[part, None, None], 0)
+        maps = (scores[part, :, None] + transition).argmax(1)
+        found.append(running.feed(maps, closes[part])[:, 0])
+    path = torch.cat(found).flip(0)
+    rows = (steps.picks * parameters.states + path).roll(1).where(~steps.opens, -1)
+    safe = parameters.distributions[steps.problem, rows, path] >= least
+    return path.where(safe & (emitted.gather(1, path[:, None])[:, 0] > 0), -1)
+
+
+def _messages(
+    parameters: Parameters, steps: Steps, semiring: Semiring, backward: bool
+) -> LogScaled:
+    """α leaves its step's emission out, and β includes it.
+
+    A matrix whose rows are all one message starts a sequence.
+    """
     emitted = steps.emitted(parameters.emissions)
     order, opens = torch.arange(len(emitted), device=emitted.device), steps.opens
     if backward:

@@ -15,6 +15,8 @@ STEEPEST_SCORE = 1e40
 """Below this score, the paths that need the leak weigh under 1e-60 of the others."""
 SAFE_ENTRY = 1 / STEEPEST_SCORE
 """A score is an expected count over its entry, so entries this large are reliable for any data."""
+NO_COUNT = 1e-30
+"""A row with a smaller expected count has it from the leak alone."""
 
 
 class Order(enum.IntEnum):
@@ -54,6 +56,8 @@ class Derivatives(NamedTuple):
 
     An entry times its score is its expected count. The diagonal of the empirical Fisher
     information sums the squares of the score's terms, and is a cheap stand-in for the Hessian's.
+    It serves only as a scale. So it may be rough inside long gaps, and beside a Hessian that is
+    concave within the rows it may come from that one's diagonal.
     """
 
     value: Float[Tensor, " problems"]

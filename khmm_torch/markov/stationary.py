@@ -64,6 +64,8 @@ def has_several_classes(transition: Float[Tensor, "*batch X X"]) -> Bool[Tensor,
     """Whether no state is reached from all others, so that the long run depends on the start."""
     states = transition.shape[-1]
     reach = (transition > _NEGLIGIBLE) | torch.eye(states, device=transition.device).bool()
-    for _ in range(states.bit_length()):
+    for _ in range(states.bit_length() + 1):
+        if (joined := reach.all(-2).any(-1)).all():
+            break
         reach = reach.double() @ reach.double() > 0
-    return ~reach.all(-2).any(-1)
+    return ~joined

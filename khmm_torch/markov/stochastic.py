@@ -2,21 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
 from khmm_torch.markov.parameterization import Theta
-from khmm_torch.markov.parameters import Derivatives, Parameters
+from khmm_torch.markov.parameters import NO_COUNT, Derivatives, Parameters
 from khmm_torch.runtime.batches import Index, each
 from khmm_torch.runtime.devices import CPU
 
 TINY = 1e-300
 """Added to a denominator whose numerator vanishes with it, so that the ratio is zero."""
-_NO_COUNT = 1e-30  # a row with less has its counts from the leak alone
+Array = Any  # a tensor, or an array of NumPy
 
 
 class Distributions:
@@ -37,8 +37,9 @@ class Distributions:
         rows = torch.eye(self.held.shape[1] // self.width, dtype=self.held.dtype, device=CPU)
         return rows.repeat_interleave(self.width, 1)
 
-    def rows(self, theta: Theta) -> Float[Tensor, "problems rows width"]:
-        return torch.unflatten(theta, -1, (-1, self.width))
+    def rows(self, theta: Shaped[Array, "*problems n"]) -> Shaped[Array, "*problems rows width"]:
+        *batch, size = theta.shape
+        return theta.reshape(*batch, size // self.width, self.width)
 
     def project(self, weights: Theta) -> Theta:
         """Free entries share what their row's held ones leave, in proportion to `weights`."""
@@ -59,7 +60,7 @@ class Distributions:
         return counts.sum(2, keepdim=True).expand_as(counts).flatten(1)
 
     def em_update(self, theta: Theta, score: Theta) -> Theta:
-        return self.project((theta * score).where(self.visits(theta, score) > _NO_COUNT, theta))
+        return self.project((theta * score).where(self.visits(theta, score) > NO_COUNT, theta))
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Stochastic(Distributions):
     def take(self, problems: Index) -> Self:
         return replace(self, held=self.held[problems], emissions=self.emissions[problems])
 
-    def transition(self, theta: Theta) -> Float[Tensor, "problems X X"]:
+    def transition(self, theta: Shaped[Array, "problems n"]) -> Shaped[Array, "problems X X"]:
         return self.rows(theta)[:, : self.states]
 
     def initial(self, theta: Theta) -> Float[Tensor, "problems initials X"]:

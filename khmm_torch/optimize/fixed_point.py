@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from khmm_torch.optimize.iterate import Stopping
+from khmm_torch.optimize.solution import Stopping
 
 Points = Float[Tensor, "problems n"]
 _MEMORY = 6  # earlier iterates that are combined

@@ -1,46 +1,22 @@
 """Iterating to the maximum, by Newton steps or by EM. A problem that is done leaves the batch."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Order
+from khmm_torch.optimize import compiled, rules
 from khmm_torch.optimize.model import expand
-from khmm_torch.optimize.newton import NEGLIGIBLE_GAIN, Step, expand_start, newton_step
+from khmm_torch.optimize.newton import Step, expand_start, newton_step
 from khmm_torch.optimize.objective import Expansion, Objective
+from khmm_torch.optimize.solution import Memory, Solution, Stopping
 from khmm_torch.runtime.batches import put, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status, flag
 
 # A step that promises a large gain is far from the maximum, where a rough direction serves as well.
 _FAR_GAIN, _FAR_PRECISION, _NEAR_PRECISION = 30, 0.1, 0.01
-_POOR_MODEL = 0.2  # the share of its promise by which a step may miss before EM is tried too
-_GAIN_WORTH_EM = 1e-4  # below this, rounding and not the model explains a missed promise
-_WARM_UP_STEPS, _WARM_UP_GAIN = 30, 0.1  # by then EM has found the scale of every entry
-# Levenberg-Marquardt: damping starts small, changes by a fixed factor, and is dropped at last.
-_FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_DAMPING = 1e-4, 16, 1e-8
-
-
-class Stopping(NamedTuple):
-    """`progress` is told after each iteration how many problems it finished."""
-
-    tolerance: float
-    max_iterations: int
-    progress: Callable[[int], None] = lambda finished: None
-
-
-class Solution(NamedTuple):
-    """`value` is the objective's, or NaN where it is left to be computed on demand."""
-
-    theta: Theta
-    value: Float[Tensor, " problems"]
-    visits: Theta
-    iterations: Int[Tensor, " problems"]
-    status: Int[Tensor, " problems"]
 
 
 @torch.no_grad()
@@ -52,7 +28,7 @@ def by_em(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
         done = (here.value - solution.value[pending]).abs() < stopping.tolerance
         status, count = flag(~done, Status.NOT_CONVERGED), torch.full_like(pending, iteration)
         put(solution, pending, Solution(theta, here.value, here.visits, count, status))
-        stopping.progress(int(done.sum()))
+        stopping.progress(int(done.sum()), iteration)
         if done.all():
             break
         theta = objective.parameterization.em_update(theta, here.gradient)
@@ -61,14 +37,13 @@ def by_em(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
     return solution
 
 
-@torch.no_grad()
-def warmed_up(objective: Objective, theta: Theta, stopping: Stopping) -> Theta:
+def _warmed_up(objective: Objective, theta: Theta, stopping: Stopping) -> Theta:
     """After EM steps while they gain much. Far from a maximum, Newton's may jump onto a zero."""
     theta, pending = theta.clone(), torch.arange(len(theta), device=CPU)
     trial, reached = theta.clone(), torch.full_like(objective.steps, -torch.inf)
-    for _ in range(min(_WARM_UP_STEPS, stopping.max_iterations)):
+    for _ in range(min(rules.WARM_UP_STEPS, stopping.max_iterations)):
         here = objective.expand(trial, Order.SCORE)
-        better, going = here.value > reached, here.value > reached + _WARM_UP_GAIN
+        better, going = here.value > reached, here.value > reached + rules.WARM_UP_GAIN
         theta[pending[better]] = trial[better]
         if not going.any():
             break
@@ -78,8 +53,21 @@ def warmed_up(objective: Objective, theta: Theta, stopping: Stopping) -> Theta:
 
 
 @torch.no_grad()
-def by_newton(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
-    """Stops once a step promises a gain below the tolerance, after taking that step too."""
+def by_newton(
+    objective: Objective,
+    theta: Theta,
+    stopping: Stopping,
+    warm_up: bool = False,
+    memory: Memory | None = None,
+) -> Solution:
+    """Stops once a step promises a gain below the tolerance, after taking that step too.
+
+    To `warm_up` is to take EM steps first, which a start that may be far off needs. A compiled
+    search reads and then overwrites the `memory`.
+    """
+    if objective.is_compiled:
+        return compiled.by_newton(objective, theta, stopping, warm_up, memory)
+    theta = _warmed_up(objective, theta, stopping) if warm_up else theta
     solution, pending = _unsolved(theta), torch.arange(len(theta), device=CPU)
     dense = objective.has_cheap_hessian
     damping = theta.new_zeros(len(theta))
@@ -96,10 +84,10 @@ def by_newton(objective: Objective, theta: Theta, stopping: Stopping) -> Solutio
         gain, small = step.direction.answer.gain, step.direction.answer.gain < stopping.tolerance
         converged = step.direction.answer.optimal & small & (damping == 0)
         done = converged | ((step.length == 0) & (value <= here.value) & (damping >= 1))
-        status = flag(~done | (~converged & (gain > NEGLIGIBLE_GAIN)), Status.NOT_CONVERGED)
+        status = flag(~done | (~converged & (gain > rules.NEGLIGIBLE_GAIN)), Status.NOT_CONVERGED)
         count = torch.full_like(pending, iteration)
         put(solution, pending, Solution(theta, value, here.visits, count, status))
-        stopping.progress(int(done.sum()))
+        stopping.progress(int(done.sum()), iteration)
         if done.all() or last:
             break
 
@@ -115,8 +103,10 @@ def by_newton(objective: Objective, theta: Theta, stopping: Stopping) -> Solutio
 
 def _is_poor(step: Step, before: Expansion) -> Bool[Tensor, " problems"]:
     promised = step.direction.answer.gain
-    missed = (step.value - before.value - promised).abs() > _POOR_MODEL * promised
-    return (promised > _GAIN_WORTH_EM) & (missed | step.direction.indefinite | (step.length < 1))
+    missed = (step.value - before.value - promised).abs() > rules.POOR_MODEL * promised
+    return (promised > rules.GAIN_WORTH_EM) & (
+        missed | step.direction.indefinite | (step.length < 1)
+    )
 
 
 def _try_em(objective: Objective, theta: Theta, value: Tensor) -> tuple[Theta, Tensor]:
@@ -127,9 +117,9 @@ def _try_em(objective: Objective, theta: Theta, value: Tensor) -> tuple[Theta, T
 
 
 def _next_damping(damping: Tensor, length: Tensor) -> Float[Tensor, " problems"]:
-    raised = (_DAMPING_FACTOR * damping).clamp(min=_FIRST_DAMPING)
-    damping = raised.where(length < 0.5, damping / _DAMPING_FACTOR)
-    return damping.where(damping >= _LEAST_DAMPING, 0)
+    raised = (rules.DAMPING_FACTOR * damping).clamp(min=rules.FIRST_DAMPING)
+    damping = raised.where(length < 0.5, damping / rules.DAMPING_FACTOR)
+    return damping.where(damping >= rules.LEAST_DAMPING, 0)
 
 
 def _unsolved(theta: Theta) -> Solution:

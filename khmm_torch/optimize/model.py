@@ -61,9 +61,13 @@ def inverse_curvature(
     assert isinstance(model.curvature, Dense)
     working = model.working_set(model.active(zero))
     reduced = working.reduce(model.curvature.matrix).nan_to_num(0.0, 0.0, 0.0)
-    values, vectors = torch.linalg.eigh(reduced)
-    basis = working.scale[..., None] * (working.projector() @ vectors)
-    root = basis / values.clamp(min=_FLAT).sqrt()[:, None]
+    (factor, failed), projector = torch.linalg.cholesky_ex(reduced), working.projector()
+    root = torch.linalg.solve_triangular(factor.mT, projector, upper=True, left=False)
+    # Eigenvalues cost several times as much, and are needed only where one may be near zero.
+    if (hard := failed.bool() | ~(root.square().sum((1, 2)) < 1 / _FLAT)).any():
+        values, vectors = torch.linalg.eigh(reduced[hard])
+        root[hard] = projector[hard] @ vectors / values.clamp(min=_FLAT).sqrt()[:, None]
+    root = working.scale[..., None] * root
     return root @ root.mT
 
 

@@ -7,25 +7,20 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.markov.parameterization import Theta
+from khmm_torch.optimize import rules
 from khmm_torch.optimize.curvature import Dense
 from khmm_torch.optimize.model import EXACT, expand, quadratic_model
 from khmm_torch.optimize.objective import Expansion, Objective, pulled_inside
 from khmm_torch.optimize.qp import Answer, Program, minimise
 from khmm_torch.runtime.batches import put, take
 
-# Damping and eigenvalues are in units of the curvature's diagonal.
-RIDGE = 1e-10  # always added, so that a flat direction has a solution
-_INDEFINITE = -100 * RIDGE  # a lowest eigenvalue that is clearly not rounding
-_DAMPING_MARGIN = 1.5  # over that eigenvalue, so that the damped model is not singular
+# Eigenvalues are in units of the curvature's diagonal.
+_INDEFINITE = -100 * rules.RIDGE  # a lowest eigenvalue that is clearly not rounding
 # Conjugate gradients find negative curvature but not its size, so damping grows until it is gone.
 _FIRST_DAMPING, _DAMPING_GROWTH, _DAMPING_TRIALS = 2**-6, 4, 20
-_MULTIPLIER_TOLERANCE = 1e-9  # in standard errors: releasing such a constraint gains nothing
-_ROUNDS, _INEXACT_ROUNDS = 100, 2  # of pivoting; without a Hessian each costs several passes
+_INEXACT_ROUNDS = 2  # of pivoting, since without a Hessian each costs several passes
 _MORE_ROUNDS, _KEPT_GAIN = 8, 0.25  # for an unfinished answer that keeps less of its gain once cut
 _NEARLY_BINDING = 0.1  # of a scaled gradient step; an entry that it takes to zero is guessed active
-_HALVINGS = 30  # a step of 1e-9 of the way that still loses is going the wrong way
-_RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-14, 1e-13  # the rounding of a log-likelihood
-NEGLIGIBLE_GAIN = 1e-5  # a step that fails while promising less than this had converged
 
 
 class Direction(NamedTuple):
@@ -72,22 +67,22 @@ def newton_step(
     if not constrained:
         indefinite = _lowest_eigenvalue(model) < _INDEFINITE
         program, shift = damped(model, torch.zeros_like(here.value))
-        answer = minimise(program, model.active(), 1, _MULTIPLIER_TOLERANCE)
+        answer = minimise(program, model.active(), 1, rules.MULTIPLIER_TOLERANCE)
         whole = torch.ones_like(here.value)
         direction = Direction(program, answer, shift, indefinite)
         return Step(model, direction, answer.x, whole, whole * torch.nan)
     inexact = here.hessian is None and precision > EXACT
-    direction = _feasible_direction(model, _INEXACT_ROUNDS if inexact else _ROUNDS, damping)
+    direction = _feasible_direction(model, _INEXACT_ROUNDS if inexact else rules.ROUNDS, damping)
     target = objective.parameterization.project(direction.answer.x)
     if inexact and (spoilt := _is_spoilt(direction, target)).any():
         program, active = take(direction.program, spoilt), direction.answer.active[spoilt]
-        latest = minimise(program, active, _MORE_ROUNDS, _MULTIPLIER_TOLERANCE)
+        latest = minimise(program, active, _MORE_ROUNDS, rules.MULTIPLIER_TOLERANCE)
         put(direction.answer, spoilt, latest)
         target = objective.parameterization.project(direction.answer.x)
     # Without a Hessian, the next expansion costs little more than the check of this step.
     ahead = expand(objective, target, dense=False) if inexact else None
     value = objective.value(target) if ahead is None else ahead.value
-    noise = _RELATIVE_NOISE * here.value.abs() + _ABSOLUTE_NOISE if lax else 0
+    noise = rules.RELATIVE_NOISE * here.value.abs() + rules.ABSOLUTE_NOISE if lax else 0
     length, value = _backtrack(objective, theta, target, here.value - noise, value)
     return Step(model, direction, target, length, value.where(length > 0, here.value), ahead)
 
@@ -115,16 +110,16 @@ def _feasible_direction(model: Program, rounds: int, least_damping: Tensor | Non
             # Negative curvature often lies only along entries that the gradient keeps at zero.
             model = model._replace(movable=model.movable & ~(binding & indefinite[:, None]))
             lowest = _lowest_eigenvalue(model)
-        damping = (-_DAMPING_MARGIN * lowest).log2().ceil().exp2()
+        damping = (-rules.DAMPING_MARGIN * lowest).log2().ceil().exp2()
     damping = damping if least_damping is None else damping.maximum(least_damping)
     (program, shift), active = damped(model, damping), model.active(binding)
-    answer = minimise(program, active, rounds, _MULTIPLIER_TOLERANCE)
+    answer = minimise(program, active, rounds, rules.MULTIPLIER_TOLERANCE)
     for _ in range(_DAMPING_TRIALS):
         if not (again := answer.negative_curvature.clone()).any():
             break
         damping = damping.where(~again, (_DAMPING_GROWTH * damping).clamp(min=_FIRST_DAMPING))
         (program, shift), indefinite = damped(model, damping), indefinite | again
-        latest = minimise(take(program, again), active[again], rounds, _MULTIPLIER_TOLERANCE)
+        latest = minimise(take(program, again), active[again], rounds, rules.MULTIPLIER_TOLERANCE)
         put(answer, again, latest)
     return Direction(program, answer, shift, indefinite)
 
@@ -138,7 +133,7 @@ def _is_spoilt(direction: Direction, target: Theta) -> Bool[Tensor, " problems"]
 
 
 def damped(model: Program, damping: Float[Tensor, " problems"]) -> tuple[Program, Theta]:
-    shift = (damping[:, None] + RIDGE) / model.scale.square()
+    shift = (damping[:, None] + rules.RIDGE) / model.scale.square()
     return model._replace(curvature=model.curvature.plus(shift)), shift
 
 
@@ -157,7 +152,7 @@ def _backtrack(
     """The step length at which halving first reaches a value of `floor`, and that value."""
     length, value = torch.zeros_like(floor), floor.clone()
     pending = torch.ones_like(floor, dtype=torch.bool)
-    for halvings in range(_HALVINGS):
+    for halvings in range(rules.HALVINGS):
         point = theta[pending].lerp(target[pending], 0.5**halvings)
         trial = objective.take(pending).value(point) if halvings else at_target
         enough = (trial >= floor[pending]) & trial.isfinite()

@@ -2,13 +2,15 @@
 
 from typing import NamedTuple, Protocol, Self
 
+import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Float64
 from torch import Tensor
 
 from khmm_torch.markov.parameterization import Parameterization, Theta
 from khmm_torch.markov.parameters import Derivatives, Order
 from khmm_torch.runtime.batches import Absent, Index
+from khmm_torch.runtime.records import Packed
 
 _PULL = 4  # a start is pulled inside as if by this many observations of each reported entry
 _LEAST_PULL, _MOST_PULL = 0.01, 0.5  # enough to open every path, and not to lose the start
@@ -27,6 +29,28 @@ class Expansion(NamedTuple):
     hessian: Float[Tensor, "problems n n"] | Absent = None
 
 
+class CompiledObjective(NamedTuple):
+    """A log-likelihood that compiled code can call, plus `pseudocount` times each free entry's log.
+
+    `call(routine, record, p, p + 1)` expands problem p's log-likelihood around `theta`. The record
+    is `score` or `hessian`, or else `sample` for a rough Hessian where that problem is `sampled`.
+    θ is a row of distributions over `width` outcomes.
+    """
+
+    width: int
+    pseudocount: float
+    routine: int
+    score: Packed
+    hessian: Packed
+    sample: Packed
+    sampled: Bool[np.ndarray, " problems"]
+    hessian_cost: int  # in expansions for the score
+    theta: Float64[np.ndarray, " n"]
+    value: Float64[np.ndarray, " 1"]
+    gradient: Float64[np.ndarray, " n"]
+    half_hessian: Float64[np.ndarray, "n n"]  # the Hessian is this plus its transpose
+
+
 class Objective(Protocol):
     """A batch of independent functions of θ, each a log-likelihood plus a log-prior."""
 
@@ -40,6 +64,13 @@ class Objective(Protocol):
     @property
     def has_cheap_hessian(self) -> bool:
         """Whether the whole Hessian costs less than the products with it that a step needs."""
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether it offers `compiled`."""
+
+    def compiled(self, problems: slice) -> CompiledObjective:
+        """Some problems, with room of their own. Any thread may ask."""
 
     def take(self, problems: Index) -> Self: ...
 
@@ -57,6 +88,8 @@ class Objective(Protocol):
 
 def pulled_inside(objective: Objective, theta: Theta, which: Bool[Tensor, " problems"]) -> Theta:
     """Mix in the centre of the feasible set: the more, the less data there is behind θ's zeros."""
+    if not which.any():
+        return theta
     parameterization = objective.parameterization
     entries = theta[:, parameterization.reported].shape[1]
     share = (_PULL * entries / objective.steps[:, None]).clamp(_LEAST_PULL, _MOST_PULL)

@@ -7,15 +7,14 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.optimize.curvature import Dense, MatrixFree, Vector, WorkingSet, apply
+from khmm_torch.optimize.rules import FEASIBLE, PATIENCE
 from khmm_torch.runtime.batches import put, take
 
 Active = Bool[Tensor, "problems constraints"]
 """The variables that are held at zero, and then the inequalities that are held tight."""
 
-FEASIBLE = 1e-13  # how far rounding may carry a probability across its limit
 _NO_RESIDUAL = 1e-15  # restoring a residual of this size would only add rounding
 _CONSISTENT = 1e-9  # a larger residual after restoring means that the constraints contradict
-_PATIENCE = 4  # rounds without progress before only one constraint is exchanged at a time
 
 
 class Constraints(NamedTuple):
@@ -78,7 +77,7 @@ def minimise(program: Program, active: Active, rounds: int, tolerance: float) ->
         latest, wrong = _subproblem(take(program, pending), answer.x[pending], active, tolerance)
         put(answer, pending, latest)
         faults = wrong.sum(1)
-        patience = torch.where(faults < fewest, _PATIENCE, patience - 1)
+        patience = torch.where(faults < fewest, PATIENCE, patience - 1)
         fewest = fewest.minimum(faults)
         active = active ^ (wrong & ((patience > 0)[:, None] | (wrong.cumsum(1) == 1)))
         going = (faults > 0) & ~latest.negative_curvature

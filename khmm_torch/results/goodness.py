@@ -121,7 +121,8 @@ def goodness_of_fit(
     for problem, place in enumerate(np.ndindex(batch)):
         model = HMM(*(normalised(x[place].to(CPU, torch.float64)) for x in estimate.model))
         weights = estimate.stationary[place].to(CPU, torch.float64)
-        lumping = lumped_symbols(model.sensor[None], weights[None], groups)[0]
+        names = lumped_symbols(model.sensor[None].numpy(), weights[None].numpy(), groups)[0]
+        lumping = torch.from_numpy(np.eye(groups)[names])
         model = model._replace(sensor=model.sensor @ lumping)
         if isinstance(y, WindowCounts):
             seen = _from_counts(flat(y.words(window), batch, window)[problem], lumping, window)
@@ -144,7 +145,7 @@ def goodness_of_fit(
 
 def _from_sequences(sequences: Sequences, lumping: Tensor, window: int) -> _Windows:
     counts, codes = (
-        whole_windows(sequences, lumping.shape[1], window, lumping[None])[0],
+        whole_windows(sequences, lumping.shape[1], window, lumping.argmax(1)[None])[0],
         sequences.codes,
     )
     long_enough = sequences.lengths >= window

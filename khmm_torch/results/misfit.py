@@ -5,13 +5,14 @@ change of the model's parameters could explain is projected out of those residua
 simulated from the estimate give the statistic's distribution without being refitted.
 """
 
+import torch
 from jaxtyping import Bool, Float
+from scipy.special import chdtrc
 from torch import Tensor
 
 from khmm_torch.markov.model import HMM
-from khmm_torch.results.windows import predictions, slopes, span
-from khmm_torch.runtime.batches import each
-from khmm_torch.runtime.threads import exclusive
+from khmm_torch.results.predictions import predictions
+from khmm_torch.results.projection import explicable
 
 _ROUNDING = 1e-9  # a mean statistic this small is zero
 
@@ -25,16 +26,18 @@ def misfit(
 ) -> Float[Tensor, "samples words"]:
     """Residuals whose squares sum to the statistic, with the covariance of `times` as much data."""
     symbols, average = model.sensor.shape[1], counts.mean(0, keepdim=True)
-    one = predictions(each(lambda x: x[None], model), free[None], average, window)
-    predicted, score = one.shares[0], one.score[0]
+    transition, sensor, movable = (x[None].numpy() for x in (model.transition, model.sensor, free))
+    one = predictions(transition, sensor, movable, average.numpy(), window)
+    predicted = torch.from_numpy(one.shares).view(-1, symbols)
     counts = counts.unflatten(1, (-1, symbols))
     contexts = counts.sum(2, keepdim=True)
     excess, usual = times**0.5 * (counts - contexts * predicted), contexts.mean(0)
     contexts = contexts + (times - 1) * usual
     # The added one keeps cells that are nearly empty from dominating.
     residuals = (excess / (contexts * predicted + 1).sqrt()).flatten(1)
-    basis = span(slopes(times * usual * predicted, score))
-    return residuals - residuals @ basis @ basis.mT
+    expected = (times * usual * predicted).reshape(1, -1).numpy()
+    basis = torch.from_numpy(explicable(expected, one.score)[0])
+    return residuals - residuals @ basis.mT @ basis
 
 
 def null_moments(simulated: Float[Tensor, "samples words"], times: float) -> tuple[float, float]:
@@ -50,12 +53,9 @@ def null_moments(simulated: Float[Tensor, "samples words"], times: float) -> tup
     return float(squares.mean()), float(normal.lerp(squares.var(), 1 / times))
 
 
-@exclusive()
 def p_value(statistic: float, mean: float, variance: float) -> float:
     """Satterthwaite: a scaled chi-squared with that mean and variance."""
-    from scipy.stats import chi2
-
     if mean > _ROUNDING and variance > 0:
         scale = variance / (2 * mean)
-        return chi2.sf(statistic / scale, mean / scale)
+        return float(chdtrc(mean / scale, statistic / scale))
     return float(statistic < mean + 1)

@@ -5,13 +5,15 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.markov.parameterization import Parameterization, Theta
 from khmm_torch.markov.parameters import Order
+from khmm_torch.optimize.curvature import Dense
 from khmm_torch.optimize.model import UNKNOWN_VARIANCE, at_zero, inverse_curvature, quadratic_model
-from khmm_torch.optimize.objective import Expansion, Objective, pulled_inside
+from khmm_torch.optimize.objective import Objective, pulled_inside
+from khmm_torch.optimize.qp import Program
 
 LARGEST_ERROR = 0.5  # no probability varies more than this, so it stands for "unknown"
 NEARLY_UNKNOWN = 0.999 * LARGEST_ERROR  # it reads as 0.5 at three decimals
@@ -67,24 +69,27 @@ def from_curvature(
     """
     theta = objective.parameterization.project(theta)
     theta = pulled_inside(objective, theta, ~objective.value(theta).isfinite())
-    return from_expansion(objective, theta, objective.expand(theta, Order.HESSIAN), variability)
+    here, parameterization = objective.expand(theta, Order.HESSIAN), objective.parameterization
+    model, zero = quadratic_model(objective, theta, here), at_zero(parameterization, theta, here)
+    return from_inverse(parameterization, model, zero, inverse_curvature(model, zero), variability)
 
 
-def from_expansion(
-    objective: Objective,
-    theta: Theta,
-    here: Expansion,
+def from_inverse(
+    parameterization: Parameterization,
+    model: Program,
+    zero: Bool[Tensor, "problems n"],
+    inverse: Float[Tensor, "problems n n"],
     variability: Float[Tensor, "problems n n"] | None = None,
 ) -> Errors:
-    parameterization, model = objective.parameterization, quadratic_model(objective, theta, here)
-    zero, reported = at_zero(parameterization, theta, here), parameterization.reported
-    covariance = inverse = inverse_curvature(model, zero)
+    """`inverse` is that of the model's curvature, with the entries `zero` active."""
+    assert isinstance(model.curvature, Dense)
+    covariance, theta, reported = inverse, model.origin, parameterization.reported
     if variability is not None:
         flat = (inverse.diagonal(dim1=1, dim2=2) > UNKNOWN_VARIANCE)[:, :, None]
         covariance = (inverse @ variability @ inverse).where(~(flat | flat.mT), inverse)
 
     release = feasible_directions(parameterization, theta) * zero[..., None]
-    response = release @ -here.hessian
+    response = release @ model.curvature.matrix
     profile = (response * release).sum(2) - (response @ inverse * response).sum(2)
     slope, curvature = model.gradient.clamp(min=0), profile.clamp(min=_LEAST_CURVATURE)
     of_zeros = ((x * zero)[:, reported] for x in (slope, curvature))

@@ -25,7 +25,12 @@ def each(function: Callable[..., Any], record: Record, *others: Any) -> Record:
 
 
 def take(record: Record, index: Index | np.ndarray) -> Record:
-    return each(lambda field: field[index], record)
+    return each(lambda field: field if is_all(index, field) else field[index], record)
+
+
+def is_all(index: Index | np.ndarray, items: Any) -> bool:
+    """Most blocks are the whole batch, and a small fit is little but tensor calls."""
+    return isinstance(index, slice) and index == slice(0, items.shape[0])
 
 
 def put(record: Record, index: Index, part: Record) -> None:
@@ -43,4 +48,6 @@ def choose(condition: Bool[Tensor, " items"], yes: Record, no: Record) -> Record
 def flat(tensor: Tensor, batch: tuple[int, ...], axes: int) -> Tensor:
     """Broadcast all but the last `axes` axes to `batch`, and merge them into one."""
     own = tensor.shape[tensor.ndim - axes :]
+    if len(batch) == 1 and tensor.shape == (*batch, *own):
+        return tensor
     return tensor.expand((*batch, *own)).reshape(math.prod(batch), *own)

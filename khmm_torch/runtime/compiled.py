@@ -1,35 +1,90 @@
 """Compiling CPU kernels and running them on torch's number of threads."""
 
+import ctypes
 import itertools
 import secrets
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 import torch
 from jaxtyping import Shaped
+from llvmlite import ir
+from numba.core import types
 from numba.core.bytecode import FunctionIdentity
 from numba.core.compiler_lock import global_compiler_lock
 
 from khmm_torch.runtime.kernel_cache import KernelCache
+from khmm_torch.runtime.records import Packed, RecordType
+from khmm_torch.runtime.subroutines import OPTIONS, Translator
 from khmm_torch.runtime.threads import exclusive, spread
 
 _STEPS_WORTH_A_THREAD = 50_000  # less work is over before a thread has started
 _SYMBOL_BITS = 62  # of the random number from which a compilation counts its functions
-# Compiled code counts no references to arrays, so it cannot allocate: its caller provides all room.
-_OPTIONS: Any = {"error_model": "numpy", "_nrt": False}
+_ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_ssize_t)
+NOTICE = "khmm_torch: compiling kernels, which takes seconds; later runs find them on disk"
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, and cache on disk wherever Numba finds a writable folder."""
-    dispatcher: Any = numba.njit(function, nogil=True, **_OPTIONS)
+    dispatcher: Any = numba.njit(function, nogil=True, **options, **OPTIONS)
     if dispatcher is not function:  # NUMBA_DISABLE_JIT leaves the function as it is
         dispatcher.compile = _compiling()(dispatcher.compile)
+        dispatcher._compiler.compile = _announced()(dispatcher._compiler.compile)
         with suppress(RuntimeError, OSError):
             dispatcher._cache = KernelCache(function)
     return dispatcher
+
+
+class Routine(NamedTuple):
+    """A kernel that works on the items `first` to `stop` of a record. Other kernels can call it."""
+
+    address: int
+    dispatcher: Any  # which owns the code
+
+    def __call__(self, record: Packed, first: int, stop: int) -> None:
+        _ROUTINE(self.address)(record.address, first, stop)
+
+
+@cache
+def routine(function: Callable[..., None], record: type, **constants: int) -> Routine:
+    """Compile `function(record, first, stop)`, with some of the record's fields as constants."""
+    dispatcher = kernel(function, no_cpython_wrapper=True, pipeline_class=Translator)
+    arguments = (RecordType(record, **constants), types.intp, types.intp)
+    dispatcher.compile(arguments)
+    code = dispatcher.overloads[arguments]
+    with _compiling():
+        address = code.library.get_pointer_to_function(code.fndesc.llvm_cfunc_wrapper_name)
+    return Routine(address, dispatcher)
+
+
+@numba.extending.intrinsic
+def _call(_: Any, address: Any, record: Any, first: Any, stop: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [x.type for x in arguments[1:]])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+
+    return types.void(*[types.intp] * 4), emit
+
+
+call: Any = _call
+"""Inside a kernel: `call(routine.address, record.address, first, stop)`."""
+
+
+@cache
+def _announce() -> None:
+    with suppress(OSError, ValueError, AttributeError):  # a program may have no standard error
+        sys.stderr.write(NOTICE + "\n")
+
+
+@contextmanager
+def _announced() -> Iterator[None]:
+    _announce()
+    yield
 
 
 @contextmanager
@@ -48,14 +103,12 @@ def _compiling() -> Iterator[None]:
             FunctionIdentity._unique_ids = usual
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """A piece of a kernel, inlined so that sizes known at compile time reach its loops."""
-    bare: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(function, forceinline=True, **bare, **_OPTIONS)
-
-
 def has_kernels(device: torch.device) -> bool:
     return device.type == "cpu"
+
+
+def threads_for(steps: float) -> int:
+    return max(1, int(min(torch.get_num_threads(), steps // _STEPS_WORTH_A_THREAD)))
 
 
 def in_threads(work: Callable[[int, int], None], steps: Shaped[np.ndarray, " items"]) -> None:
@@ -63,7 +116,7 @@ def in_threads(work: Callable[[int, int], None], steps: Shaped[np.ndarray, " ite
     total = np.cumsum(steps)
     if not len(total):
         return
-    threads = int(min(torch.get_num_threads(), len(total), total[-1] // _STEPS_WORTH_A_THREAD))
+    threads = min(threads_for(total[-1]), len(total))
     if threads <= 1:
         work(0, len(total))
         return

@@ -38,6 +38,12 @@ class KernelCache(FunctionCache):
         origin = repr([versions, [_digest(file.read_bytes()) for file in files]])
         self._cache_file: Any = _Files(Path(self.cache_path), self._impl.filename_base, origin)
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Without first loading all that Numba can compile, which takes a second."""
+        with suppress(OSError):
+            return self._load_overload(sig, target_context)
+        return None
+
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # a full or read-only disk costs the next process a compilation
             super().save_overload(sig, data)

@@ -1,20 +1,46 @@
 """Explicit SIMD vectors for Numba, whose own vectoriser gives up on loops this short.
 
-LLVM maps the vectors onto whatever registers the processor has. Indices count doubles from the
-start of a contiguous array, and are not checked.
+Their sizes suit the processor that Numba compiles for. Addresses are the pointers of `records`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending
-from numba.core import cgutils, types
+from numba.core import cgutils, codegen, config, types
 from numba.extending import models, register_model
 
-NARROW = 8  # doubles in an AVX-512 register, and in a cache line
-WIDE = 32  # four registers, whose independent products hide each other's latency
 # An intrinsic is called without its first argument, which type checkers cannot follow.
 intrinsic: Any = extending.intrinsic
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_PROBE = """
+define void @twice(<8 x double>* %at) {
+  %x = load <8 x double>, <8 x double>* %at
+  %y = fadd <8 x double> %x, %x
+  store <8 x double> %y, <8 x double>* %at
+  ret void
+}
+"""
+
+
+def _registers() -> tuple[int, int]:
+    """The doubles in one, and their number. LLVM knows what a processor's name implies."""
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    settings: Any = config
+    name = binding.get_host_cpu_name() if settings.CPU_NAME is None else settings.CPU_NAME
+    features = settings.CPU_FEATURES
+    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
+        name, codegen.get_host_cpu_features() if features is None else features
+    )
+    code = machine.emit_assembly(binding.parse_assembly(_PROBE))
+    on_x86 = {"%zmm": (8, 32), "%ymm": (4, 16), "%xmm": (2, 16)}
+    return next((shape for kind, shape in on_x86.items() if kind in code), (2, 32))
+
+
+LANES, _REGISTERS = _registers()
+WIDE = LANES * _REGISTERS // 8  # five such vectors and an operand fill most of the registers
 
 
 class _Vector(types.Type):
@@ -29,10 +55,8 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(ir.DoubleType(), vector.lanes))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: int) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    pointer = ir.VectorType(ir.DoubleType(), lanes).as_pointer()
-    return builder.bitcast(builder.gep(data, [args[1]]), pointer)
+def _emitting(emit: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda context, builder, signature, arguments: emit(builder, *arguments)
 
 
 def _spread(builder: Any, value: Any, like: Any) -> Any:
@@ -46,79 +70,79 @@ def _spread(builder: Any, value: Any, like: Any) -> Any:
 
 def _loader(lanes: int) -> Any:
     @intrinsic
-    def load(_: Any, array: Any, index: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.load(_address(context, builder, signature, args, lanes), align=8)
+    def load(_: Any, pointer: Any) -> Any:
+        def emit(builder: Any, at: Any) -> Any:
+            kind = ir.VectorType(ir.DoubleType(), lanes)
+            return builder.load(builder.bitcast(at, kind.as_pointer()), align=8)
 
-        return _Vector(lanes)(array, types.intp), emit
+        return _Vector(lanes)(pointer), _emitting(emit)
 
     return load
 
 
-load = _loader(NARROW)
+load = _loader(LANES)
 load_wide = _loader(WIDE)
 
 
 @intrinsic
-def item(_: Any, array: Any, index: Any) -> Any:
-    """One double, without the test for a negative index that Numba's own indexing makes."""
+def store(_: Any, pointer: Any, vector: Any) -> Any:
+    def emit(builder: Any, at: Any, value: Any) -> None:
+        builder.store(value, builder.bitcast(at, value.type.as_pointer()), align=8)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        return builder.load(builder.gep(data, [args[1]]))
-
-    return types.float64(array, types.intp), emit
+    return types.void(pointer, vector), _emitting(emit)
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args, vector.lanes), align=8)
+def zeros(_: Any) -> Any:
+    return _Vector(LANES)(), _emitting(lambda _: ir.VectorType(ir.DoubleType(), LANES)(None))
 
-    return types.void(array, types.intp, vector), emit
+
+@intrinsic
+def zeros_like(_: Any, vector: Any) -> Any:
+    return vector(vector), _emitting(lambda builder, value: value.type(None))
 
 
 @intrinsic
 def times(_: Any, factor: Any, vector: Any) -> Any:
     """factor * vector, for a scalar or a vector factor."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fmul(_spread(builder, args[0], args[1]), args[1])
+    def emit(builder: Any, factor: Any, vector: Any) -> Any:
+        return builder.fmul(_spread(builder, factor, vector), vector)
 
-    return vector(factor, vector), emit
+    return vector(factor, vector), _emitting(emit)
 
 
 @intrinsic
 def multiply_add(_: Any, factor: Any, vector: Any, addend: Any) -> Any:
     """factor * vector + addend, fused where the processor can."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = args[1].type
+    def emit(builder: Any, factor: Any, vector: Any, addend: Any) -> Any:
+        kind = vector.type
         fused = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f64"
         )
-        return builder.call(fused, [_spread(builder, args[0], args[1]), args[1], args[2]])
+        return builder.call(fused, [_spread(builder, factor, vector), vector, addend])
 
-    return vector(factor, vector, vector), emit
+    return vector(factor, vector, vector), _emitting(emit)
 
 
 @intrinsic
 def multiply_max(_: Any, factor: Any, vector: Any, other: Any) -> Any:
     """The larger of factor * vector and other, lane by lane."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        product = builder.fmul(_spread(builder, args[0], args[1]), args[1])
-        return builder.select(builder.fcmp_ordered(">", product, args[2]), product, args[2])
+    def emit(builder: Any, factor: Any, vector: Any, other: Any) -> Any:
+        product = builder.fmul(_spread(builder, factor, vector), vector)
+        return builder.select(builder.fcmp_ordered(">", product, other), product, other)
 
-    return vector(factor, vector, vector), emit
+    return vector(factor, vector, vector), _emitting(emit)
 
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, lanes = args[0], vector.lanes
+    def emit(builder: Any, value: Any) -> Any:
+        lanes = vector.lanes
         while lanes > 1:
             lanes //= 2
             picks = ir.VectorType(ir.IntType(32), lanes)
@@ -127,16 +151,39 @@ def total(_: Any, vector: Any) -> Any:
             value = builder.fadd(low, high)
         return builder.extract_element(value, ir.IntType(32)(0))
 
-    return types.float64(vector), emit
+    return types.float64(vector), _emitting(emit)
 
 
 @intrinsic
 def exceeds(_: Any, vector: Any, bound: Any) -> Any:
     """Whether any lane is above `bound`."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        above = builder.fcmp_ordered(">", args[0], _spread(builder, args[1], args[0]))
+    def emit(builder: Any, value: Any, bound: Any) -> Any:
+        above = builder.fcmp_ordered(">", value, _spread(builder, bound, value))
         bits = ir.IntType(vector.lanes)
         return builder.icmp_unsigned("!=", builder.bitcast(above, bits), bits(0))
 
-    return types.boolean(vector, types.float64), emit
+    return types.boolean(vector, types.float64), _emitting(emit)
+
+
+@intrinsic
+def exponent_of(_: Any, number: Any) -> Any:
+    """The k that puts a positive number in [2 ** (k - 1), 2 ** k)."""
+
+    def emit(builder: Any, number: Any) -> Any:
+        word = ir.IntType(64)
+        biased = builder.lshr(builder.bitcast(number, word), word(_MANTISSA_BITS))
+        return builder.sub(biased, word(_EXPONENT_BIAS - 1))
+
+    return types.int64(types.float64), _emitting(emit)
+
+
+@intrinsic
+def power_of_two(_: Any, exponent: Any) -> Any:
+    """For an exponent that a double can have. Scaling by such a power rounds nothing."""
+
+    def emit(builder: Any, exponent: Any) -> Any:
+        biased = builder.add(exponent, exponent.type(_EXPONENT_BIAS))
+        return builder.bitcast(builder.shl(biased, exponent.type(_MANTISSA_BITS)), ir.DoubleType())
+
+    return types.float64(types.int64), _emitting(emit)

@@ -46,6 +46,20 @@ def ignoring_warnings(modules: str) -> Iterator[None]:
             filters.remove(rule)
 
 
+def interruptibly(work: Callable[[], Any], halt: Callable[[], None]) -> None:
+    """Run compiled code, which no signal reaches, on another thread. Ctrl-C calls `halt`."""
+    finished = threading.Event()
+
+    def share(waits: bool) -> None:
+        try:
+            finished.wait() if waits else work()
+        finally:
+            halt()
+            finished.set()
+
+    spread(share, [(True,), (False,)], 2)
+
+
 def spread(work: Callable[..., Value], calls: Sequence[Sequence[Any]], threads: int) -> list[Value]:
     """`work(*call)` for each call, on this thread and others. An error or Ctrl-C drops the rest.
 

@@ -1,7 +1,7 @@
 """Living with autograd and `torch.func`: checks under `vmap`, and gradients given by hand."""
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn
 
 import torch
@@ -38,7 +38,17 @@ class _Inspect(torch.autograd.Function):
 
 def inspect_values(check: Callable[..., None], *tensors: Tensor) -> None:
     """Run a check that branches on values, which `vmap` forbids. Mapped axes come first."""
-    _Inspect.apply(check, *(tensor.detach() for tensor in tensors))
+    if torch._C._functorch.get_interpreter_stack():
+        _Inspect.apply(check, *(tensor.detach() for tensor in tensors))
+    else:
+        check(*(tensor.detach() for tensor in tensors))
+
+
+@contextmanager
+def untracked() -> Iterator[None]:
+    """`torch.no_grad`, with calls made cheaper by skipping autograd's records of views too."""
+    with torch.no_grad(), torch._C._AutoDispatchBelowADInplaceOrView():
+        yield
 
 
 def active_transforms() -> list[str]:
@@ -53,7 +63,9 @@ def is_tracked(*tensors: Any) -> bool:
 
 def _is_tracked(tensor: Tensor) -> bool:
     functorch = torch._C._functorch
-    levels = {level.level(): level for level in functorch.get_interpreter_stack() or []}
+    if not functorch.get_interpreter_stack():
+        return _has_derivative(tensor)
+    levels = {level.level(): level for level in functorch.get_interpreter_stack()}
     with ExitStack() as outer:
         # Each transform shows its own tangents only, so step outward through them.
         for number in sorted(levels, reverse=True):

@@ -13,15 +13,13 @@ from typing import Any, NamedTuple
 import torch
 from tqdm import tqdm
 
-from khmm_torch.inference.backends.numba.driver import STEPS_WORTH_COMPILING
 from khmm_torch.runtime.memory import memory_budget
 from khmm_torch.runtime.version import __version__
 from khmm_torch.status import EstimateWarning
 from khmm_torch.study import parts, store, trials
 from khmm_torch.study.settings import Settings
 
-# Small and large work have kernels of their own. These sizes reach every one of each kind.
-_SMALL_STEPS, _LARGE_STEPS = 5000, 140_000
+_WARM_UP_STEPS = 1000
 
 
 class Work(NamedTuple):
@@ -99,10 +97,8 @@ def _plan(settings: Settings, study: store.Study) -> list[Work]:
 def _warm_up(settings: Settings, work: list[Work]) -> None:
     """Load the solver and compile the kernels."""
     identity = replace(settings.identity, em_max_iterations=1)
-    sizes = {min(x.size, _SMALL_STEPS) for x in work if x.size < STEPS_WORTH_COMPILING}
-    sizes |= {_LARGE_STEPS for x in work if x.size * len(x.trials) >= STEPS_WORTH_COMPILING}
     trials.estimate("MM", trials.simulate(identity, [0, 1, 2], 10, settings.device), identity)
-    for size in sizes:
-        batch = trials.simulate(identity, [0], size, settings.device, settings.labelled_steps)
-        for method in settings.methods:
-            trials.run_method(method, batch, identity, False)
+    size = min(_WARM_UP_STEPS, *(x.size for x in work))
+    batch = trials.simulate(identity, [0], size, settings.device, settings.labelled_steps)
+    for method in settings.methods:
+        trials.run_method(method, batch, identity, False)

@@ -96,3 +96,26 @@ def test_the_table_of_scorers_is_of_their_splits(tmp_path, monkeypatch):
         assert rows[f"random splits: {name}"] == pytest.approx(
             np.square(matrix - truth).mean() ** 0.5
         )
+
+
+def test_turns_leave_out_the_warm_up_and_give_times_per_trial(monkeypatch):
+    now, costs = [0.0], {"ours": iter([90, 2, 4, 2]), "peer": iter([70, 10, 12])}
+    monkeypatch.setattr(meter, "clock", lambda device: now[0])
+
+    def call(name):
+        now[0] += next(costs[name])
+        return name
+
+    results, figures = meter.in_turns(lambda: call("ours"), lambda: call("peer"), trials=2)
+    assert results == ["ours", "peer"]
+    assert figures == {"seconds": 1, "peer_seconds": 6, "ratio": 6}
+
+
+@doubts_allowed
+def test_every_call_ends_no_lower_than_hmmlearn(monkeypatch):
+    monkeypatch.setattr(meter, "_ENOUGH_SECONDS", 0)
+    monkeypatch.setattr(meter, "_LEAST_TURNS", 1)
+    monkeypatch.setattr(cases, "isolated", lambda function, *arguments: function(*arguments))
+    rows = list(cases.Cases("cpu", 0.02).calls())
+    assert [row["work"].split(",")[0] for row in rows[-3:]] == ["fit", "viterbi", "smoothed"]
+    assert all(0 <= row["least_gain"] < 5 for row in rows[:-2])

@@ -87,7 +87,7 @@ def test_counts_reach_the_maximum_of_a_slow_chain():
 
 def test_ordinary_problems_are_searched_once(monkeypatch):
     model, y = simulate(5, 5, 10_000, batch=20)
-    monkeypatch.delattr(restarts, "warmed_up")
+    monkeypatch.delattr(restarts, "near_identity")
     assert not khmm.fit(y, model.sensor).status.any()
 
 

@@ -3,7 +3,7 @@ import torch
 from reference import close, noise
 
 from khmm_torch.optimize.fixed_point import fixed_point
-from khmm_torch.optimize.iterate import Stopping
+from khmm_torch.optimize.solution import Stopping
 
 pytestmark = pytest.mark.one_backend
 

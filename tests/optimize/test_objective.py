@@ -12,9 +12,10 @@ from khmm_torch.estimators.maximum.joint import JointLikelihood
 from khmm_torch.estimators.two_step import _AutogradLikelihood
 from khmm_torch.estimators.windows.objective import composite_likelihood
 from khmm_torch.markov.parameters import Order
-from khmm_torch.optimize.iterate import Stopping, by_newton
+from khmm_torch.optimize.iterate import by_newton
 from khmm_torch.optimize.model import quadratic_model
 from khmm_torch.optimize.newton import newton_step
+from khmm_torch.optimize.solution import Stopping
 from khmm_torch.runtime.batches import take
 
 KNOWN = tensor([[[NAN] * 3] * 3, [[NAN, 0.1, NAN], [0, NAN, NAN], [NAN] * 3]])

@@ -9,12 +9,15 @@ import khmm_torch as khmm
 
 # These single steps end away from the maximum, where the recorded errors were too narrow.
 SHORT_OF_THE_MAXIMUM = ("evidence", "two-step")
+BY_EM = ("baum_welch", "held")
 ERRORS = ("stderr", "covariance", "lower", "upper")
 
 
 def still_right(case, recorded):
     corrected = ERRORS if case in SHORT_OF_THE_MAXIMUM else ()
-    return [(name, values) for name, values in recorded.items() if name not in corrected]
+    # `fit` steps however is fastest, so the number of its steps is no result.
+    free = () if recorded.get("iterations") in (0, 1) or case in BY_EM else ("iterations",)
+    return [(name, values) for name, values in recorded.items() if name not in corrected + free]
 
 
 def test_estimators_agree_with_the_release(recorded):

@@ -72,7 +72,7 @@ def test_a_change_in_anything_imported_is_noticed(new_kernel, tmp_path):
 
 def test_the_passes_depend_on_files_in_other_folders():
     names = {file.name for file in kernel_cache.sources(Path(kernels.__file__))}
-    assert {"chunks.py", "parameters.py", "compiled.py", "simd.py", "vectors.py"} <= names
+    assert {"counting.py", "compiled.py", "simd.py", "vectors.py"} <= names
     assert "fit.py" not in names
 
 

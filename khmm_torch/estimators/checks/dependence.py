@@ -3,20 +3,23 @@
 Its residuals are taken as multinomial. That is rough, so the level is far below the usual one.
 """
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
+from scipy.special import gammaincc
 from torch import Tensor
-from torch.nn.functional import pad
 
-from khmm_torch.data.arguments import normalised
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.common.problem import Problem
-from khmm_torch.markov.model import HMM
 from khmm_torch.markov.stochastic import TINY
 from khmm_torch.markov.unknown_sensor import UnknownSensor
-from khmm_torch.optimize.iterate import Solution
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.results import windows
-from khmm_torch.runtime.batches import take
+from khmm_torch.results.predictions import predictions
+from khmm_torch.results.projection import explicable
+from khmm_torch.runtime.batches import Absent, each, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
 from khmm_torch.status import Status
@@ -26,6 +29,14 @@ _LEAST_GROUPS, _MOST_GROUPS = 4, 10  # symbols are lumped to about one group for
 _MOST_WORDS = 1100  # more would cost a noticeable share of a fit
 _MOST_STATES = 12  # the entries of more could explain nearly any residuals
 _LEAST_FREEDOM = 0.5  # residuals whose squares should sum to less leave nothing to test
+
+
+class _Fitted(NamedTuple):
+    transition: Float[np.ndarray, "problems X X"]
+    free: Bool[np.ndarray, "problems X X"]
+    visits: Float[np.ndarray, "problems X X"]
+    sensor: Float[np.ndarray, "problems X Y"]
+    cases: Float[np.ndarray, "problems X Y"] | Absent
 
 
 def contradicts_independence(
@@ -38,69 +49,69 @@ def contradicts_independence(
 def p_values(
     problem: Problem, solution: Solution, cases: Float[Tensor, "problems X Y"] | None
 ) -> Float[Tensor, " problems"]:
-    parameterization, result = problem.parameterization, torch.ones_like(solution.value)
+    parameterization, result = problem.parameterization, np.ones(len(solution.value))
     if problem.sensor is None:
-        return result
-    sensor, theta = problem.sensor.detach().to(CPU), solution.theta
-    # A sensor that never errs has no dependent errors, whatever memory the chain has.
-    errs = (((sensor if cases is None else cases) > 0).sum(1) > 1).any(1)
-    asked = (errs & ((solution.status & Status.NOT_CONVERGED) == 0)).nonzero()[:, 0]
+        return torch.from_numpy(result)
+    sensor = problem.sensor.detach().to(CPU)
     if isinstance(parameterization, UnknownSensor):
-        sensor = parameterization.sensor(theta)
-    transition, free, visits = map(
-        parameterization.transition, (theta, parameterization.free, solution.visits)
-    )
+        sensor = parameterization.sensor(solution.theta)
+    parts = (solution.theta, parameterization.free, solution.visits)
+    transition, free, visits = (parameterization.transition(x.numpy()) for x in parts)
+    fitted = _Fitted(transition, free, visits, sensor.numpy(), each(Tensor.numpy, cases))
+    # A sensor that never errs has no dependent errors, whatever memory the chain has.
+    errs = (((fitted.sensor if cases is None else fitted.cases) > 0).sum(1) > 1).any(1)
+    asked = np.flatnonzero(errs & ((solution.status.numpy() & Status.NOT_CONVERGED) == 0))
     states, symbols = sensor.shape[1:]
     groups = min(symbols, max(states, _LEAST_GROUPS), _MOST_GROUPS)
     window = windows.suited_window(states, groups)
     while groups**window > _MOST_WORDS:
         window -= 1
-    # Where the entries' share is not taken out of the residuals, the test is only more cautious.
-    free = free & (transition > 0) & (states <= _MOST_STATES)
-    # A model's first state is taken from its windows, so these weights serve only for lumping.
-    model = HMM(transition, sensor, normalised(visits[..., 0].clamp(min=0) + TINY))
     for part in blocks(len(asked), 12 * groups**window * states * (states + groups), CPU):
-        own = asked[part]
-        data = problem.objective.sequences.take(own)
-        result[own] = _tested(data, take(model, own), free[own], take(cases, own), groups, window)
-    return result
+        own, data = asked[part], problem.objective.sequences
+        data = data if len(own) == len(result) else data.take(torch.from_numpy(own))
+        result[own] = _tested(data, take(fitted, own), groups, window)
+    return torch.from_numpy(result)
 
 
+@np.errstate(invalid="ignore", divide="ignore")
 def _tested(
-    sequences: Sequences,
-    model: HMM,
-    free: Bool[Tensor, "problems X X"],
-    cases: Float[Tensor, "problems X Y"] | None,
-    groups: int,
-    window: int,
-) -> Float[Tensor, " problems"]:
-    lumping = windows.lumped_symbols(model.sensor, model.initial, groups)
-    model = model._replace(sensor=model.sensor @ lumping)
-    counts = windows.whole_windows(sequences, groups, window, lumping)
-    shares, score = windows.predictions(model, free, counts, window, cases is not None)
-    counts = counts.view_as(shares)
+    sequences: Sequences, fitted: _Fitted, groups: int, window: int
+) -> Float[np.ndarray, " problems"]:
+    transition, free, visits, sensor, cases = fitted
+    # Where the entries' share is not taken out of the residuals, the test is only more cautious.
+    free = free & (transition > 0) & (sensor.shape[1] <= _MOST_STATES)
+    names = None
+    if groups < sensor.shape[2]:
+        weights = np.maximum(visits[..., 0], 0) + TINY
+        lumps = windows.lumped_symbols(sensor, weights / weights.sum(1, keepdims=True), groups)
+        sensor, cases = (each(lambda x: x @ np.eye(groups)[lumps], x) for x in (sensor, cases))
+        names = torch.from_numpy(lumps)
+    counts = windows.whole_windows(sequences, groups, window, names).numpy()
+    shares, score = predictions(transition, sensor, free, counts, window, cases is not None)
     if cases is not None:
         # Each state of the calibration is one more context.
-        own = pad(_sensor_score(model.sensor), (score.shape[3] - model.sensor[0].numel(), 0))
-        pairs = (counts, cases @ lumping), (shares, model.sensor), (score, own)
-        counts, shares, score = (torch.cat(pair, 1) for pair in pairs)
-    expected = counts.sum(2, keepdim=True) * shares
-    basis = windows.span(windows.slopes(expected, score))
-    counts, shares, expected = (x.flatten(1) for x in (counts, shares, expected))
-    residuals = (counts - expected) / (expected + 1).sqrt()
-    statistic = residuals.square().sum(1) - (residuals[:, None] @ basis).square().sum((1, 2))
+        own = np.zeros((*score.shape[:2], sensor[0].size))
+        own[:, -sensor[0].size :] = _sensor_score(sensor).mT
+        pairs = (counts, cases.reshape(len(own), -1)), (shares, sensor.reshape(len(own), -1))
+        counts, shares, score = (np.concatenate(pair, -1) for pair in (*pairs, (score, own)))
+    expected = counts.reshape(len(counts), -1, groups).sum(2).repeat(groups, 1) * shares
+    basis, usual = explicable(expected, score), expected + 1
+    residuals = (counts - expected) / np.sqrt(usual)
+    explained = np.vecdot(basis, residuals[:, None])
+    statistic = np.vecdot(residuals, residuals) - np.vecdot(explained, explained)
 
     # Each residual's variance, and the share of it that is left. The last term is for rare words.
-    variance, left = expected / (expected + 1), (1 - shares - basis.square().sum(2)).clamp(min=0)
-    mean = (variance * left).sum(1)
-    spread = (2 * variance.square() * left + variance / (expected + 1) * left.square()).sum(1)
-    scale = spread / mean
-    tail = torch.special.gammaincc(mean / scale, statistic.clamp(min=0) / scale)
-    return tail.where(mean > _LEAST_FREEDOM, 1)
+    variance, left = expected / usual, np.maximum(1 - shares - np.vecdot(basis.mT, basis.mT), 0)
+    mean = np.vecdot(variance, left)
+    scale = np.vecdot(variance * left, 2 * variance + left / usual) / mean
+    tail = gammaincc(mean / scale, np.maximum(statistic, 0) / scale)
+    return np.where(mean > _LEAST_FREEDOM, tail, 1)
 
 
-def _sensor_score(sensor: Float[Tensor, "problems X Y"]) -> Float[Tensor, "problems X Y X*Y"]:
+def _sensor_score(
+    sensor: Float[np.ndarray, "problems X Y"],
+) -> Float[np.ndarray, "problems X*Y X*Y"]:
     """Of one case of each state and symbol, along directions that keep the rows' sums."""
-    same_row = torch.eye(sensor.shape[1], dtype=sensor.dtype, device=CPU)[:, None, :, None]
-    within = torch.diag_embed((1 / sensor).where(sensor > 0, 0)) - 1
-    return (same_row * within[:, :, :, None]).flatten(3)
+    within = np.where(sensor > 0, 1 / sensor, 0)[..., None] * np.eye(sensor.shape[2]) - 1
+    same_row = np.eye(sensor.shape[1])[:, None, :, None]
+    return (same_row * within[:, :, :, None]).reshape(len(sensor), sensor[0].size, -1)

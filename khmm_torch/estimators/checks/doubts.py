@@ -6,13 +6,14 @@ the likelihood has one well-curved maximum near that estimate.
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.moments.pairs import Pairs
-from khmm_torch.optimize.iterate import Solution
+from khmm_torch.optimize.solution import Solution
 
 _SETTLED = 0.5  # of a row's moves; in simulations, no likelihood with less noise misled a search
 
@@ -23,28 +24,31 @@ class Rows(NamedTuple):
     Both are probabilities, and zero in a row that is held.
     """
 
-    visits: Float[Tensor, "problems X"]
-    moves: Float[Tensor, "problems X"]
-    noise: Float[Tensor, "problems X"]
+    visits: Float[np.ndarray, "problems X"]
+    moves: Float[np.ndarray, "problems X"]
+    noise: Float[np.ndarray, "problems X"]
 
 
 def moves_of(
-    transition: Float[Tensor, "problems X X"], free: Bool[Tensor, "problems X X"]
-) -> Bool[Tensor, "problems X X"]:
-    return free.scatter(2, transition.where(free, -1).argmax(2, keepdim=True), False)
+    transition: Float[np.ndarray, "problems X X"], free: Bool[np.ndarray, "problems X X"]
+) -> Bool[np.ndarray, "problems X X"]:
+    largest = np.where(free, transition, -1).argmax(2, keepdims=True)
+    return free & (np.arange(free.shape[2]) != largest)
 
 
+@np.errstate(all="ignore")
 def rows_of(problem: Problem, solution: Solution, pairs: Pairs) -> Rows:
-    parameterization = problem.parameterization
-    parts = (solution.theta.detach(), parameterization.free, solution.visits)
-    transition, free, visits = map(parameterization.transition, parts)
+    parts = (solution.theta.detach(), problem.parameterization.free, solution.visits)
+    transition, free, visits = (problem.parameterization.transition(x.numpy()) for x in parts)
     minor, visits = moves_of(transition, free), visits[..., 0]
-    paired = pairs.number[:, None] * visits / visits.sum(1, keepdim=True)
-    paired = paired.minimum(pairs.departures).clamp(min=0) * pairs.full_rank[:, None]
-    noise = ((pairs.noise * minor).amax(2).clamp(min=1) / paired).nan_to_num(torch.inf)
-    return Rows(visits, (transition * minor).sum(2), noise.where(minor.any(2), 0))
+    number = (pairs.number.numpy() * pairs.full_rank.numpy())[:, None]
+    departures = pairs.transitions.numpy().sum(2)
+    paired = np.minimum(number * visits / visits.sum(1, keepdims=True), departures)
+    largest = (pairs.noise.numpy() * minor).max(2, initial=1)
+    noise = np.where(paired > 0, largest / paired, np.inf)
+    return Rows(visits, (transition * minor).sum(2), np.where(minor.any(2), noise, 0))
 
 
 def in_doubt(rows: Rows, share: float = _SETTLED) -> Bool[Tensor, " problems"]:
     """Whether the pairs leave more than this share of some row's moves uncertain."""
-    return (rows.noise > share * rows.moves).any(1)
+    return torch.from_numpy((rows.noise > share * rows.moves).any(1))

@@ -1,5 +1,6 @@
 """Whether the data determines P, and well enough for intervals from the curvature to hold."""
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -8,16 +9,17 @@ from khmm_torch.estimators.checks.doubts import Rows, in_doubt, rows_of
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.moments.pairs import Pairs
 from khmm_torch.markov.parameterization import Theta
-from khmm_torch.optimize.iterate import Solution
 from khmm_torch.optimize.model import (
     LEAST_VISITS,
     UNKNOWN_VARIANCE,
     at_zero,
     expand,
+    inverse_curvature,
     quadratic_model,
 )
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.optimize.variances import variances
-from khmm_torch.results.uncertainty import NEARLY_UNKNOWN, from_expansion
+from khmm_torch.results.uncertainty import LARGEST_ERROR, NEARLY_UNKNOWN, from_inverse
 from khmm_torch.runtime.batches import take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
@@ -43,7 +45,9 @@ def with_identification(problem: Problem, solution: Solution, pairs: Pairs) -> S
     dense = problem.objective.has_cheap_hessian or problem.parameterization.states <= _DENSE_STATES
     for part in blocks(len(asked), 16 * size**2 if dense else size):
         own = asked[part]
-        status[own] |= _status(problem.take(own), solution.theta[own], take(rows, own), dense)
+        status[own] |= _status(
+            problem.take(own), solution.theta[own], take(rows, own.numpy()), dense
+        )
     return solution._replace(status=status | flag(twins, Status.UNIDENTIFIED))
 
 
@@ -62,22 +66,31 @@ def _has_twins(problem: Problem) -> Bool[Tensor, " problems"]:
 def _status(problem: Problem, theta: Theta, rows: Rows, dense: bool) -> Int[Tensor, " problems"]:
     objective, parameterization = problem.objective, problem.parameterization
     here = expand(objective, theta, dense)
-    model = quadratic_model(objective, theta, here)
-    unused = at_zero(parameterization, theta, here) | (here.visits < LEAST_VISITS)
-    variance = parameterization.transition(variances(model, unused, parameterization.reported))
-    flat = (variance > UNKNOWN_VARIANCE).any((1, 2))
-    if dense:
+    model, zero = quadratic_model(objective, theta, here), at_zero(parameterization, theta, here)
+    unused = zero | (parameterization.free & (here.visits < LEAST_VISITS))
+    inverse, reported = inverse_curvature(model, zero) if dense else None, parameterization.reported
+    if inverse is not None and torch.equal(unused, zero):
+        variance = inverse.diagonal(dim1=1, dim2=2)
+    else:
+        variance = variances(model, unused, reported)
+    flat = (variance[:, reported] > UNKNOWN_VARIANCE).any(1).numpy()
+    if inverse is not None and unused.any():
         # These count the room above a zero, where a weakly identified maximum tends to lie.
-        variance = from_expansion(objective, theta, here).stderr.square().view_as(variance)
-    weak = _is_weak(worst := variance.amax(2), rows)
+        variance = from_inverse(parameterization, model, zero, inverse).stderr.square()
+    worst = variance[:, reported].numpy().reshape(*rows.moves.shape, -1).max(2)
+    weak = _is_weak(np.minimum(worst, LARGEST_ERROR**2) if dense else worst, rows)
     flat |= (weak & (worst > NEARLY_UNKNOWN**2)).any(1)
-    return flag(flat, Status.UNIDENTIFIED) | flag(weak.any(1) & ~flat, Status.WEAKLY_IDENTIFIED)
+    weakly = (weak.any(1) & ~flat) * int(Status.WEAKLY_IDENTIFIED)
+    return torch.from_numpy(flat * int(Status.UNIDENTIFIED) + weakly)
 
 
-def _is_weak(variance: Float[Tensor, "problems X"], rows: Rows) -> Bool[Tensor, "problems X"]:
+@np.errstate(all="ignore")
+def _is_weak(
+    variance: Float[np.ndarray, "problems X"], rows: Rows
+) -> Bool[np.ndarray, "problems X"]:
     # A row that hardly moves is measured against the whole chain, or any error would be wide.
-    typical = (rows.moves * rows.visits).sum(1, keepdim=True) / rows.visits.sum(1, keepdim=True)
+    typical = np.vecdot(rows.moves, rows.visits) / rows.visits.sum(1)
     in_sight = (rows.moves * (1 - rows.moves) + 1 / rows.visits) / rows.visits
-    moves = rows.moves.maximum(typical)
-    wide, noisy = variance.sqrt() > _WIDE * moves, rows.noise > moves.clamp(*_NOISY)
+    moves = np.maximum(rows.moves, typical[:, None])
+    wide, noisy = np.sqrt(variance) > _WIDE * moves, rows.noise > moves.clip(*_NOISY)
     return wide & noisy & (variance > _HIDDEN * in_sight)

@@ -1,21 +1,26 @@
 """Searching from several starts, where the likelihood may have several maxima."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.estimators.checks.doubts import in_doubt, rows_of
+from khmm_torch.estimators.checks.identification import with_identification
 from khmm_torch.estimators.checks.starts import Matrices, at_random, fast, near_identity
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.moments.pairs import Pairs
 from khmm_torch.markov.parameterization import Theta
-from khmm_torch.optimize.iterate import Solution, Stopping, by_newton, warmed_up
+from khmm_torch.optimize.iterate import by_newton
+from khmm_torch.optimize.solution import Memory, Solution, Stopping, blank_memory
 from khmm_torch.runtime.batches import concatenate, each, put, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status, flag
 
+FromData = Callable[[Problem, Pairs], Matrices]
 _PATIENCE = 30  # Newton steps from a further start, after which only the highest goes on
 _RANDOM_STARTS = 6  # further ones, where the first four disagree
 # Differences in log-likelihood. The first is rounding, and the second is still the same maximum.
@@ -30,46 +35,74 @@ def highest_maximum(
     start: Theta,
     pairs: Pairs,
     stopping: Stopping,
-    from_data: Callable[[Problem, Pairs], Matrices] | None = None,
+    from_data: FromData | None = None,
 ) -> Solution:
-    """Search from `start`, and where that leaves doubt from others, of which `from_data` is one."""
-    solution = by_newton(problem.objective, start, stopping)
-    if not (doubtful := in_doubt(rows_of(problem, solution, pairs))).any():
+    """Search from `start`, and where that leaves doubt from others, of which `from_data` is one.
+
+    The status says how well the maximum is identified.
+    """
+    memory = blank_memory(*start.shape) if problem.objective.is_compiled else None
+    solution = by_newton(problem.objective, start, stopping, memory=memory)
+    if (doubtful := in_doubt(rows_of(problem, solution, pairs))).any():
+        own = slice(0, len(doubtful)) if doubtful.all() else doubtful
+        first = take(_First(solution, problem.parameterization.initial(start), memory), own)
+        put(
+            solution, own, _highest(problem.take(own), first, take(pairs, own), stopping, from_data)
+        )
+    elif pairs.full_rank.all():
         return solution
-    problem, pairs, first = problem.take(doubtful), take(pairs, doubtful), take(solution, doubtful)
-    quiet = stopping._replace(progress=lambda finished: stopping.progress(0))
+    return with_identification(problem, solution, pairs)
+
+
+class _First(NamedTuple):
+    """The first search: its end, and what the others begin with."""
+
+    end: Solution
+    initial: Float[Tensor, "problems initials X"]
+    memory: Memory | None
+
+
+def _highest(
+    problem: Problem, first: _First, pairs: Pairs, stopping: Stopping, from_data: FromData | None
+) -> Solution:
+    """Many searches are cut short, and only the highest goes on to its end."""
+    quiet = stopping.uncounted()
     brief = quiet._replace(max_iterations=min(_PATIENCE, stopping.max_iterations))
-    initial = problem.parameterization.initial(start[doubtful])
-    best = _best_of_several(problem, first, initial, pairs, brief, from_data)
+    best = _best_of_several(problem, first, pairs, brief, from_data)
     cut = ((best.status & Status.NOT_CONVERGED) > 0) & (best.iterations == brief.max_iterations)
     if (left := stopping.max_iterations - brief.max_iterations) and cut.any():
         objective, so_far = problem.objective.take(cut), take(best, cut)
         end = by_newton(objective, so_far.theta, quiet._replace(max_iterations=left))
         status = end.status | (so_far.status & Status.SEVERAL_MAXIMA)
         put(best, cut, end._replace(iterations=so_far.iterations + end.iterations, status=status))
-    put(solution, doubtful, best)
-    return solution
+    return best
 
 
 def _best_of_several(
-    problem: Problem,
-    first: Solution,
-    initial: Float[Tensor, "problems initials X"],
-    pairs: Pairs,
-    stopping: Stopping,
-    from_data: Callable[[Problem, Pairs], Matrices] | None,
+    problem: Problem, first: _First, pairs: Pairs, stopping: Stopping, from_data: FromData | None
 ) -> Solution:
-    slow = near_identity(problem, initial)
+    slow = near_identity(problem, first.initial)
     third = from_data(problem, pairs) if from_data else at_random(slow, _RANDOM_STARTS)
     starts = [slow, fast(problem, pairs), third]
-    ends = _with_more(problem, _one_each(first), starts, initial, stopping)
+    ends = _with_more(problem, _one_each(first.end), starts, first, stopping)
+    if _are_unanimous(ends):
+        return first.end
     best, agreed = _judged(problem, ends, stopping), _at_the_top(ends, stopping).all(1)
     if not agreed.all():
         starts = [at_random(slow[~agreed], draw) for draw in range(_RANDOM_STARTS)]
-        problem, ends, initial = problem.take(~agreed), take(ends, ~agreed), initial[~agreed]
-        ends = _with_more(problem, ends, starts, initial, stopping)
+        problem, ends, first = problem.take(~agreed), take(ends, ~agreed), take(first, ~agreed)
+        ends = _with_more(problem, ends, starts, first, stopping)
         put(best, ~agreed, _judged(problem, ends, stopping))
     return best
+
+
+def _are_unanimous(ends: Solution) -> bool:
+    """Whether every search confirms the first, which is the rule and needs no judging."""
+    theta, value, _, _, status = map(Tensor.numpy, ends)
+    with np.errstate(invalid="ignore"):
+        above = value - value[:, :1]
+    level = above.min() > -_SAME_MAXIMUM / 2 and above.max() < _TIE
+    return bool(level and not status.any() and abs(theta - theta[:, :1]).max() < _ELSEWHERE)
 
 
 def _one_each(solution: Solution) -> Solution:
@@ -81,16 +114,17 @@ def _with_more(
     problem: Problem,
     ends: Solution,
     starts: list[Matrices],
-    initial: Float[Tensor, "problems initials X"],
+    first: _First,
     stopping: Stopping,
 ) -> Solution:
     """The searches from all starts run as one batch."""
-    thetas = torch.stack([problem.parameterization.of(x, initial) for x in starts], 1).flatten(0, 1)
-    owners, found = torch.arange(len(initial), device=CPU).repeat_interleave(len(starts)), []
+    matrices, count, found = torch.stack(starts, 1).flatten(0, 1), len(first.initial), []
+    owners = torch.arange(count, device=CPU).repeat_interleave(len(starts))
     for part in problem.blocks(len(owners)):
-        objective = problem.objective.take(owners[part])
-        found.append(by_newton(objective, warmed_up(objective, thetas[part], stopping), stopping))
-    more = each(lambda x: x.unflatten(0, (len(initial), -1)), concatenate(found))
+        objective, memory = problem.objective.take(owners[part]), take(first.memory, owners[part])
+        theta = objective.parameterization.of(matrices[part], first.initial[owners[part]])
+        found.append(by_newton(objective, theta, stopping, warm_up=True, memory=memory))
+    more = each(lambda x: x.unflatten(0, (count, -1)), concatenate(found))
     return each(lambda *both: torch.cat(both, 1), ends, more)
 
 

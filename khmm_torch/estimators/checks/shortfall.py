@@ -14,8 +14,9 @@ from khmm_torch.estimators.moments.pairs import Pairs
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Order
 from khmm_torch.markov.stochastic import Stochastic
-from khmm_torch.optimize.iterate import Solution, Stopping, by_newton
+from khmm_torch.optimize.iterate import by_newton
 from khmm_torch.optimize.objective import Expansion
+from khmm_torch.optimize.solution import Memory, Solution, Stopping
 from khmm_torch.results.uncertainty import Errors, from_curvature
 from khmm_torch.runtime.batches import Index, put, take
 from khmm_torch.status import Status, flag
@@ -24,6 +25,7 @@ _FAR = 9.0  # in log-likelihood: a little under 10, since the scouting stops sho
 # Where pairs give every row to within this share of its moves, such a loss is a tiny distance in P.
 _TIGHT, _FAR_IF_TIGHT = 0.1, 20.0
 _SMALL_GAIN = 0.5  # a step that promises less moves no entry by a standard error
+_STALE = 4  # how far a Hessian overstates the curvature in an entry that has since doubled
 _SCOUTING_STEPS = (1, 2, 6)  # in rounds, after each of which those that are surely far drop out
 # In standard errors, as a root mean square: from that far off, 95% intervals still cover 94%.
 _NEAR = 0.3
@@ -56,15 +58,19 @@ def looked_ahead(
     """Where a few cheap steps lead from a solution, flagged if that is far likelier."""
     theta, value, own = solution.theta.detach().clone(), solution.value, problem.objective
     bar = torch.where(in_doubt(rows_of(problem, solution, pairs), _TIGHT), _FAR, _FAR_IF_TIGHT)
-    if at_start.hessian is not None and own.has_cheap_hessian:
-        own = _BorrowedCurvature(own.parameterization, own.sequences, own.pseudocount, at_start)
     far, pending = torch.zeros_like(pairs.full_rank), (theta >= 0).all(1).nonzero()[:, 0]
     if len(pending) and value.isnan().any():
         value = value.index_put((pending,), own.take(pending).value(theta[pending]))
-    for steps in _SCOUTING_STEPS:
+    rounds, memory = [Stopping(_SMALL_GAIN, steps) for steps in _SCOUTING_STEPS], None
+    if own.is_compiled:  # its search keeps the Hessian for as long as that serves
+        rounds = [Stopping(_SMALL_GAIN / _STALE, sum(_SCOUTING_STEPS))]
+        memory = Memory(torch.full_like(value, torch.inf), -at_start.hessian)
+    elif at_start.hessian is not None and own.has_cheap_hessian:
+        own = _BorrowedCurvature(own.parameterization, own.sequences, own.pseudocount, at_start)
+    for stopping in rounds:
         if not len(pending):
             break
-        found = by_newton(own.take(pending), theta[pending], Stopping(_SMALL_GAIN, steps))
+        found = by_newton(own.take(pending), theta[pending], stopping, memory=take(memory, pending))
         theta[pending], far[pending] = found.theta, found.value > (value + bar)[pending]
         pending = pending[~far[pending] & (found.status != 0)]
     status = solution.status | flag(far, Status.FAR_FROM_MAXIMUM)

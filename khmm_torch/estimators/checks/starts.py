@@ -1,4 +1,4 @@
-"""Transition matrices to start a search from, other than the moment estimate."""
+"""Where the searches for the maximum start."""
 
 import math
 
@@ -8,9 +8,14 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import normalised
+from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.estimators.common.search import Start, first_states, off_zeros
 from khmm_torch.estimators.moments.pairs import Pairs, duals
+from khmm_torch.runtime.batches import choose, take
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.memory import blocks
+from khmm_torch.status import Status, flag
 
 Matrices = Float[Tensor, "problems X X"]
 _SLOWER = 4  # the factor between the rates of leaving that are tried near the identity
@@ -19,16 +24,32 @@ _STRAY = 0.05  # of each row is spread evenly, so that no zero of a rough estima
 _UNEVEN = 0.5  # the Dirichlet concentration of random rows: below one, they reach the corners
 
 
+def from_pairs(problem: Problem, pairs: Pairs) -> Start:
+    """The moment estimate without its constraints, and with no entry below half its error."""
+    parameterization, usable = problem.parameterization, pairs.full_rank & (pairs.number > 0)
+    counts = pairs.transitions.maximum(pairs.noise / 2) + problem.objective.pseudocount
+    if not usable.all():
+        counts = choose(usable, counts, parameterization.transition(parameterization.neutral()))
+    theta = parameterization.of(counts, first_states(problem))
+    status = flag(~pairs.full_rank, Status.RANK_DEFICIENT_SENSOR)
+    return Start(
+        off_zeros(problem.objective, theta), status | flag(pairs.number == 0, Status.NO_PAIRS)
+    )
+
+
 def near_identity(problem: Problem, initial: Float[Tensor, "problems initials X"]) -> Matrices:
     """The likeliest of the chains that all leave a state evenly, each slower than the last."""
-    objective, identity = problem.objective, _identity(problem)
-    best, highest = identity.clone(), torch.full_like(objective.steps, -torch.inf)
-    for power in range(1, math.ceil(math.log(objective.steps.max() + _SLOWER, _SLOWER))):
-        matrix = identity.lerp(normalised(torch.ones_like(identity)), _SLOWER**-power)
-        value = objective.value(problem.parameterization.of(matrix, initial))
-        better = (value > highest) & (objective.steps > _SLOWER**power) | (power == 1)
-        best[better], highest[better] = matrix[better], value[better]
-    return best
+    identity, steps = _identity(problem)[0], problem.objective.steps
+    rungs = max(math.ceil(math.log(steps.max() + _SLOWER, _SLOWER)) - 1, 1)
+    stays = _SLOWER ** torch.arange(1.0, rungs + 1, dtype=steps.dtype, device=CPU)
+    ladder = identity + (1 / len(identity) - identity) / stays[:, None, None]
+    owners, rung = ((steps[:, None] > stays) | (stays == _SLOWER)).nonzero().unbind(1)
+    values = steps.new_full((len(steps), rungs), -torch.inf)
+    for part in problem.blocks(len(owners)):
+        own, objective = owners[part], problem.objective.take(owners[part])
+        theta = objective.parameterization.of(ladder[rung[part]], initial[own])
+        values[own, rung[part]] = objective.value(theta)
+    return ladder[values.argmax(1)]
 
 
 def fast(problem: Problem, pairs: Pairs) -> Matrices:
@@ -48,19 +69,34 @@ def across_gaps(problem: Problem, pairs: Pairs) -> Matrices:
     identity. That errs toward a slow chain, from which the likelihood rises to the maximum; beyond
     the maximum it can be level.
     """
-    indicators, matrices = duals(pairs.features, pairs.response), _identity(problem).clone()
-    for index, matrix in enumerate(matrices):
-        own = problem.objective.sequences.take(slice(index, index + 1))
-        room = _ENOUGH_STEPS - (own.lengths.cumsum(1) - own.lengths)
-        steps = own._replace(lengths=own.lengths.minimum(room.clamp(min=0))).steps()
-        emitted = steps.emitted(indicators[index, None])
-        seen = emitted.any(1).nonzero()[:, 0]
-        follows = steps.opens.cumsum(0)[seen].diff() == 0
-        before, after = seen[:-1][follows], seen[1:][follows]
-        counts = (emitted[before].mT @ emitted[after]).to(CPU).clamp(min=0) + 1
-        power = normalised(counts).lerp(normalised(torch.ones_like(counts)), _STRAY)
-        matrix.lerp_(power, (len(before) + 1) / (int((after - before).sum()) + 1))
-    return matrices
+    sequences, counts = problem.objective.sequences, pairs.transitions.clone()
+    lengths, lag = sequences.lengths, torch.ones_like(pairs.number)
+    has_gaps = ~pairs.full_rank | (pairs.number < (lengths - 1).clamp(min=0).sum(1))
+    gappy, longest = has_gaps.nonzero()[:, 0], min(int(lengths.sum(1).max()), _ENOUGH_STEPS)
+    for part in blocks(len(gappy), longest * (counts.shape[1] + 4) ** 2, CPU):
+        own = gappy[part]
+        indicators = duals(pairs.features[own], pairs.inverse[own])
+        counts[own], lag[own] = _consecutive(sequences.take(own), indicators)
+    power = normalised(counts.clamp(min=0) + 1).lerp(normalised(torch.ones_like(counts)), _STRAY)
+    return _identity(problem).lerp(power, 1 / lag[:, None, None])
+
+
+def _consecutive(
+    sequences: Sequences, indicators: Float[Tensor, "problems codes X"]
+) -> tuple[Matrices, Float[Tensor, " problems"]]:
+    """The transitions between each seen step and the next, and the mean time between them."""
+    room = _ENOUGH_STEPS - (sequences.lengths.cumsum(1) - sequences.lengths)
+    steps = sequences._replace(lengths=sequences.lengths.minimum(room.clamp(min=0))).steps()
+    seen = steps.emitted(indicators.any(2, keepdim=True))[:, 0].nonzero()[:, 0]
+    follows = steps.opens.cumsum(0)[seen].diff() == 0
+    before, after = seen[:-1][follows], seen[1:][follows]
+    sizes = torch.bincount(steps.problem[before], minlength=len(indicators)).to(CPU)
+    ends = (take(steps, x).emitted(indicators).split(sizes.tolist()) for x in (before, after))
+    counts = torch.stack([first.mT @ second for first, second in zip(*ends, strict=True)]).to(CPU)
+    time = indicators.new_ones(len(sizes)).index_add(
+        0, steps.problem[before], (after - before).double()
+    )
+    return counts, time.to(CPU) / (sizes + 1)
 
 
 def at_random(slow: Matrices, draw: int) -> Matrices:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from jaxtyping import Bool
 from torch import Tensor
@@ -13,14 +14,14 @@ from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Order
 from khmm_torch.markov.stationary import has_several_classes
 from khmm_torch.markov.unknown_sensor import UnknownSensor
-from khmm_torch.optimize.iterate import Solution
 from khmm_torch.optimize.model import LEAST_VISITS
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.uncertainty import NEARLY_UNKNOWN, Errors, from_curvature
 from khmm_torch.runtime.batches import choose, concatenate, each
 from khmm_torch.runtime.memory import blocks
 from khmm_torch.runtime.transforms import is_tracked, not_differentiable
-from khmm_torch.status import Status, flag, warn, warn_about
+from khmm_torch.status import Status, warn, warn_about
 
 ErrorsAt = Callable[[Problem, Theta], Errors]
 
@@ -37,18 +38,22 @@ def assemble(
     solution = concatenate([solve(part, problem.take(part)) for part in parts])
     theta, parameterization = solution.theta, problem.parameterization
     transition, free = map(parameterization.transition, (theta, parameterization.free))
-    visits = parameterization.transition(solution.visits)[..., 0]
-    unvisited, off_simplex = (visits < LEAST_VISITS) & (free.sum(2) > 1), (theta < 0).any(1)
+    # NumPy's calls cost a fraction of torch's, and a small fit is little but such calls.
+    visits = parameterization.transition(solution.visits.numpy())[..., 0]
+    unvisited = (visits < LEAST_VISITS) & (free.numpy().sum(2) > 1)
+    off_simplex = (theta.detach().numpy() < 0).any(1)
     contradicted = _contradicts_held_zeros(problem, solution)
-    status = solution.status | flag(unvisited.any(1), Status.ROW_WITHOUT_EVIDENCE)
-    status |= flag(has_several_classes(transition.detach()), Status.REDUCIBLE)
-    status |= flag(off_simplex, Status.OFF_SIMPLEX)
-    status |= flag(contradicted, Status.HELD_ZEROS_CONTRADICTED)
-    value = solution.value.where(~contradicted, torch.nan) - problem.objective.prior(theta.detach())
+    flags = (
+        (unvisited.any(1), Status.ROW_WITHOUT_EVIDENCE),
+        (has_several_classes(transition.detach()).numpy(), Status.REDUCIBLE),
+        (off_simplex, Status.OFF_SIMPLEX),
+        (contradicted, Status.HELD_ZEROS_CONTRADICTED),
+    )
+    status = torch.from_numpy(solution.status.numpy() | sum(found * int(x) for found, x in flags))
 
     def shaped(tensor: Tensor) -> Tensor:
-        tensor = tensor.reshape((*problem.batch, *tensor.shape[1:])).to(problem.offset.device)
-        return tensor.to(problem.dtype) if tensor.is_floating_point() else tensor
+        dtype = problem.dtype if tensor.is_floating_point() else tensor.dtype
+        return tensor.reshape((*problem.batch, *tensor.shape[1:])).to(problem.offset.device, dtype)
 
     def guarded(tensor: Tensor) -> Tensor:
         message = f"{method} is not differentiable: use fit, two_step or method_of_moments"
@@ -57,13 +62,18 @@ def assemble(
 
     @torch.enable_grad()
     def log_likelihood() -> Tensor:
+        value = solution.value.where(torch.from_numpy(~contradicted), torch.nan)
+        value, outside = (
+            value - problem.objective.prior(theta.detach()),
+            torch.from_numpy(off_simplex),
+        )
         result, emissions = value.to(problem.offset.device), parameterization.emissions
         if value.isnan().any() or (differentiable and is_tracked(theta, emissions)):
             centre = parameterization.project(torch.ones_like(theta))
-            parameters = parameterization.parameters(choose(off_simplex, centre, theta))
+            parameters = parameterization.parameters(choose(outside, centre, theta))
             shared = SharedPass(Order.VALUE, is_tracked(parameters.emissions))
             result = closed_form(shared, parameters, problem.objective.sequences)
-        return guarded(result.where(~off_simplex.to(result.device), -torch.inf) + problem.offset)
+        return guarded(result.where(~outside.to(result.device), -torch.inf) + problem.offset)
 
     warn_about(status.reshape(problem.batch))
     initial, sensor = parameterization.initial(theta)[:, 0], problem.sensor
@@ -74,7 +84,7 @@ def assemble(
         method=method,
         iterations=shaped(solution.iterations),
         status=shaped(status),
-        rows_without_evidence=shaped(unvisited),
+        rows_without_evidence=shaped(torch.from_numpy(unvisited)),
         _free=shaped(free),
         _pooled=problem.pooled,
         _get_log_likelihood=log_likelihood,
@@ -97,11 +107,12 @@ def in_batch_shape(errors: Errors, problem: Problem) -> Errors:
     return Errors(*(x.reshape(*problem.batch, n, n) for x, n in zip(errors, sides, strict=True)))
 
 
-def _contradicts_held_zeros(problem: Problem, solution: Solution) -> Bool[Tensor, " problems"]:
+def _contradicts_held_zeros(problem: Problem, solution: Solution) -> Bool[np.ndarray, " problems"]:
     """Where the leak across held zeros would explain the data better than P does."""
-    suspect = (problem.parameterization.held == 0).any(1) & solution.value.isfinite()
-    if not suspect.any():
-        return suspect
-    theta = solution.theta.detach()[suspect]
-    result = problem.objective.take(suspect).likelihood(theta, Order.SCORE)
-    return suspect.index_put((suspect,), ~result.reliable)
+    held = problem.parameterization.held.detach().numpy()
+    suspect = (held == 0).any(1) & np.isfinite(solution.value.numpy())
+    if suspect.any():
+        own = torch.from_numpy(suspect.copy())
+        result = problem.objective.take(own).likelihood(solution.theta.detach()[own], Order.SCORE)
+        suspect[own.numpy()] = ~result.reliable.numpy()
+    return suspect

@@ -10,11 +10,14 @@ from torch import Tensor
 
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference.autograd import DENSE_STATES
+from khmm_torch.inference.backends.numba.repeated import repeated_passes
 from khmm_torch.inference.forward_backward import forward_backward
 from khmm_torch.inference.impossible import Impossible, first_impossible
 from khmm_torch.markov.parameterization import Parameterization, Theta
 from khmm_torch.markov.parameters import SAFE_ENTRY, STEEPEST_SCORE, Derivatives, Order, Parameters
-from khmm_torch.optimize.objective import Expansion
+from khmm_torch.markov.stochastic import Stochastic
+from khmm_torch.optimize.objective import CompiledObjective, Expansion
+from khmm_torch.runtime import compiled
 from khmm_torch.runtime.batches import Index, each, take
 
 _CHEAP_HESSIAN = 3e8  # steps times X^4: a tenth of a second, less than conjugate gradients take
@@ -33,15 +36,30 @@ class Likelihood(Generic[Model]):
     sequences: Sequences
     pseudocount: float
 
-    @property
+    @cached_property
     def steps(self) -> Float[Tensor, " problems"]:
         return self.sequences.lengths.flatten(1).sum(1).double()
 
-    @property
+    @cached_property
     def has_cheap_hessian(self) -> bool:
         states = self.parameterization.emissions.shape[2]
+        if states <= DENSE_STATES:
+            return True
         steps = float(self.sequences.lengths.flatten(1).sum(1).max())
-        return states <= DENSE_STATES or (steps + 4 * states**2) * states**4 < _CHEAP_HESSIAN
+        return (steps + 4 * states**2) * states**4 < _CHEAP_HESSIAN
+
+    @property
+    def is_compiled(self) -> bool:
+        """A subclass, or another parameterization, has terms that the kernels do not know."""
+        plain = type(self) is Likelihood and type(self.parameterization) is Stochastic
+        return (
+            plain and compiled.has_kernels(self.sequences.codes.device) and self.has_cheap_hessian
+        )
+
+    def compiled(self, problems: slice) -> CompiledObjective:
+        emissions = self.parameterization.emissions[problems].detach().numpy()
+        passes = repeated_passes(emissions, self.sequences.take(problems))
+        return CompiledObjective(emissions.shape[2], self.pseudocount, *passes)
 
     @property
     def prior_counts(self) -> Theta | float:

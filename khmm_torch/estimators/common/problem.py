@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -17,7 +18,7 @@ from khmm_torch.data.packing import observe
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.common.likelihood import Likelihood
 from khmm_torch.markov.stochastic import Stochastic
-from khmm_torch.runtime.batches import Index, flat, take
+from khmm_torch.runtime.batches import Index, flat, is_all, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks, require
 from khmm_torch.runtime.transforms import active_transforms
@@ -47,6 +48,8 @@ class Problem:
         return blocks(count, floats)
 
     def take(self, problems: Index) -> "Problem":
+        if is_all(problems, self.offset):
+            return self
         sensor, offset = take(self.sensor, problems), self.offset[problems]
         return replace(self, objective=self.objective.take(problems), sensor=sensor, offset=offset)
 
@@ -109,8 +112,8 @@ def checked_sensor(sensor: Any, device: torch.device) -> Float[Tensor, "*batch X
 
 def _refuse_too_few(trimmed: Sequences, longest: int) -> None:
     """Every sequence that is not empty ends in an observed step."""
-    ends = trimmed.lengths.count_nonzero()
-    if trimmed.lengths.max() < 2 or (ends < 2 and (trimmed.codes >= 0).count_nonzero() < 2):
+    ends = np.count_nonzero(lengths := trimmed.lengths.numpy())
+    if lengths.max() < 2 or (ends < 2 and int((trimmed.codes >= 0).count_nonzero()) < 2):
         cause = "a transition needs a sequence with at least two observed steps"
         hint = COLUMN if longest == 1 else "Time is the last axis of y"
         raise TooFewObservationsError(f"y has too few observations: {cause}. {hint}", cause=cause)
@@ -118,6 +121,8 @@ def _refuse_too_few(trimmed: Sequences, longest: int) -> None:
 
 def _refuse_impossible(problem: Problem) -> None:
     """Refuse data that no chain with the held entries can produce."""
+    if problem.parameterization.emissions.all():
+        return
     zeros, held = (problem.parameterization.emissions == 0).to(CPU), problem.parameterization.held
     suspect = zeros.all(2).any(1) | (zeros.any((1, 2)) & (held == 0).any(1))
     if suspect.any() and (found := problem.objective.take(suspect).first_impossible()):

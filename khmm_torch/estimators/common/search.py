@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
 from typing import Any, NamedTuple
 
 from jaxtyping import Float, Int
@@ -13,8 +12,8 @@ from khmm_torch.data.arguments import has_full_rank, non_negative, probabilities
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.inference.mixture import occupancy
 from khmm_torch.markov.parameterization import Theta
-from khmm_torch.optimize.iterate import Solution, Stopping
 from khmm_torch.optimize.objective import Objective, pulled_inside
+from khmm_torch.optimize.solution import Solution, Stopping
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status, flag
 
@@ -78,10 +77,9 @@ def stopping_rule(
         yield stopping
         return
     with tqdm(total=len(problem.offset), desc=bar_title, unit="problem", miniters=0) as bar:
-        iterations = count(1)
 
-        def report(finished: int) -> None:
-            bar.set_postfix(iteration=next(iterations), refresh=False)
+        def report(finished: int, iteration: int) -> None:
+            bar.set_postfix(iteration=iteration, refresh=False)
             bar.update(finished)
 
         yield stopping._replace(progress=report)

@@ -7,22 +7,22 @@ from torch import Tensor
 from khmm_torch.estimators.checks.dependence import contradicts_independence
 from khmm_torch.estimators.checks.identification import with_identification
 from khmm_torch.estimators.checks.restarts import highest_maximum
-from khmm_torch.estimators.checks.starts import across_gaps
+from khmm_torch.estimators.checks.starts import across_gaps, from_pairs
 from khmm_torch.estimators.common import search
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.maximum.calibrated import calibration_status, cases_of
 from khmm_torch.estimators.maximum.joint import with_known_sensor
-from khmm_torch.estimators.moments.bounds import checked_bound
-from khmm_torch.estimators.moments.estimator import from_moments
 from khmm_torch.estimators.moments.pairs import pairs_of
-from khmm_torch.optimize.iterate import Solution, Stopping, by_newton
+from khmm_torch.optimize.iterate import by_newton
+from khmm_torch.optimize.solution import Solution, Stopping
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.transforms import untracked
 from khmm_torch.status import Status, flag
 
 _START_TOLERANCE = 1e-3  # of a search that only gives the next its start
 
 
-@torch.no_grad()
+@untracked()
 def checked_maximum(
     problem: Problem, stopping: Stopping, start: Float[Tensor, "problems X X"] | None = None
 ) -> Solution:
@@ -40,13 +40,14 @@ def _with_fixed_sensor(
 ) -> Solution:
     pairs = pairs_of(problem)
     if start is None:
-        unbounded = checked_bound(None, problem).take(slice(len(problem.offset)))
-        theta, status = search.after_moments(problem, from_moments(problem, pairs, unbounded))
+        theta, status = from_pairs(problem, pairs)
         solution = highest_maximum(problem, theta, pairs, stopping, across_gaps)
     else:
         theta, status = search.from_matrix(problem, start)
-        solution = by_newton(problem.objective, theta, stopping)
-    return solution._replace(status=status | with_identification(problem, solution, pairs).status)
+        solution = with_identification(
+            problem, by_newton(problem.objective, theta, stopping), pairs
+        )
+    return solution._replace(status=status | solution.status)
 
 
 def _with_counted_sensor(
@@ -55,7 +56,7 @@ def _with_counted_sensor(
     """From the maximum with the sensor as counted, whose doubts it inherits."""
     assert problem.sensor is not None
     fixed, tolerance = with_known_sensor(problem), max(stopping.tolerance, _START_TOLERANCE)
-    rough = Stopping(tolerance, stopping.max_iterations, lambda finished: stopping.progress(0))
+    rough = stopping.uncounted()._replace(tolerance=tolerance)
     first = _with_fixed_sensor(fixed, rough, start)
     chain = search.off_zeros(fixed.objective, first.theta)
     theta = torch.cat([chain, problem.sensor.flatten(1).to(CPU)], 1)

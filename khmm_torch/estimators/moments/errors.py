@@ -19,7 +19,7 @@ def moment_errors(problem: Problem, theta: Theta) -> Errors:
     """The errors of the unconstrained solution; constraints that bind make them cautious."""
     parameterization, pairs = problem.parameterization, pairs_of(problem)
     states, reported = parameterization.states, parameterization.reported
-    indicators = duals(pairs.features, pairs.response)
+    indicators = duals(pairs.features, pairs.inverse)
     directions = feasible_directions(parameterization, theta)[:, reported, reported]
     covariances = []
     for index, transition in enumerate(parameterization.transition(theta)):

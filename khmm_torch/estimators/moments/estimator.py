@@ -14,7 +14,7 @@ from khmm_torch.estimators.moments.bounds import Bound, Polytope, checked_bound
 from khmm_torch.estimators.moments.errors import moment_errors
 from khmm_torch.estimators.moments.joint import match_pairs
 from khmm_torch.estimators.moments.pairs import Pairs, pairs_of
-from khmm_torch.optimize.iterate import Solution
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.eager import eager
 from khmm_torch.status import Status

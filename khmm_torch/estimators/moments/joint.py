@@ -12,8 +12,9 @@ from khmm_torch.estimators.moments.bounds import Polytope
 from khmm_torch.estimators.moments.convex import MomentProblem
 from khmm_torch.estimators.moments.pairs import Pairs
 from khmm_torch.optimize.curvature import Dense, MatrixFree, Vector
-from khmm_torch.optimize.iterate import Solution
-from khmm_torch.optimize.qp import FEASIBLE, Answer, Constraints, Program, minimise
+from khmm_torch.optimize.qp import Answer, Constraints, Program, minimise
+from khmm_torch.optimize.rules import FEASIBLE
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.runtime.batches import choose, each, put, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.transforms import implicit

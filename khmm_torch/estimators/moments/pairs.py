@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from khmm_torch.data.arguments import has_full_rank
-from khmm_torch.data.counting import by_length, count_windows
+from khmm_torch.data.counting import count_windows
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.inference.mixture import occupancy, responsibilities
@@ -31,19 +31,19 @@ class Pairs(NamedTuple):
     full_rank: Bool[Tensor, " problems"]
     features: Float[Tensor, "problems codes X"]
     noise: Float[Tensor, "problems X X"]
-
-    @property
-    def departures(self) -> Float[Tensor, "problems X"]:
-        """How many of the pairs begin in each state, by their own account."""
-        inverse = self.response.detach().inverse()
-        return (inverse.mT @ self.moments.detach() @ inverse).sum(2) * self.number[:, None]
+    inverse: Float[Tensor, "problems X X"]  # of the response, with no graph
+    transitions: Float[Tensor, "problems X X"]  # that the pairs imply, which may be negative
 
 
 def duals(
-    features: Float[Tensor, "problems codes X"], response: Float[Tensor, "problems X X"]
+    features: Float[Tensor, "problems codes X"], inverse: Float[Tensor, "problems X X"]
 ) -> Float[Tensor, "problems codes X"]:
     """The features whose mean in state i is the i-th unit vector."""
-    return features.detach() @ response.detach().inverse().to(features.device)
+    return features.detach() @ inverse.to(features.device)
+
+
+def _implied(inverse: Tensor, moments: Tensor, count: Tensor) -> Float[Tensor, "problems X X"]:
+    return inverse.mT @ moments.detach() @ inverse * count[:, None, None]
 
 
 def pairs_of(problem: Problem) -> Pairs:
@@ -51,7 +51,7 @@ def pairs_of(problem: Problem) -> Pairs:
     if problem.sensor is None:
         return _pairs_of_evidence(problem.parameterization.emissions, sequences)
     symbols = problem.sensor.shape[2]
-    counts = by_length(count_windows(sequences, symbols, 2), symbols, 2)[1]
+    counts = count_windows(sequences, symbols, 2)[:, symbols:]
     return pairs_of_counts(counts.unflatten(1, (symbols, symbols)).double(), problem.sensor)
 
 
@@ -64,13 +64,24 @@ def pairs_of_counts(
     full_rank = has_full_rank(sensor)
     if symbols < states:
         sensor = pad(sensor, (0, states - symbols))
-    stand_in = torch.eye(*sensor.shape[1:], dtype=sensor.dtype, device=CPU)
-    basis, triangle = torch.linalg.qr(sensor.where(full_rank[:, None, None], stand_in).mT)
+    if not full_rank.all():
+        stand_in = torch.eye(*sensor.shape[1:], dtype=sensor.dtype, device=CPU)
+        sensor = sensor.where(full_rank[:, None, None], stand_in)
+    basis, triangle = torch.linalg.qr(sensor.mT)
     features, count = basis[:, :symbols].to(device), counts.sum((1, 2)).to(CPU)
     moments = (features.mT @ counts @ features).to(CPU) / count.clamp(min=1)[:, None, None]
-    squares = duals(features, triangle.mT).square()
+    squares = duals(features, inverse := triangle.detach().mT.inverse()).square()
     noise = (squares.mT @ counts @ squares).sqrt().to(CPU)
-    return Pairs(triangle.mT, moments, count, full_rank, pad(features, (0, 0, 1, 0)), noise)
+    return Pairs(
+        triangle.mT,
+        moments,
+        count,
+        full_rank,
+        pad(features, (0, 0, 1, 0)),
+        noise,
+        inverse,
+        _implied(inverse, moments, count),
+    )
 
 
 def _pairs_of_evidence(emissions: Float[Tensor, "problems codes X"], sequences: Sequences) -> Pairs:
@@ -87,6 +98,16 @@ def _pairs_of_evidence(emissions: Float[Tensor, "problems codes X"], sequences: 
     response = (weighted / visits.where(visits > 0, 1)).where(visits > 0, identity)
     full_rank = has_full_rank(response)
     response = response.where(full_rank[:, None, None], identity)
-    moments, squares = moments / count.clamp(min=1)[:, None, None], duals(features, response) ** 2
+    moments, inverse = moments / count.clamp(min=1)[:, None, None], response.detach().inverse()
+    squares = duals(features, inverse).square()
     noise = ((squares[:, :-1] * adjacent).mT @ squares[:, 1:]).sqrt().to(CPU)
-    return Pairs(response, moments, count, full_rank, features, noise)
+    return Pairs(
+        response,
+        moments,
+        count,
+        full_rank,
+        features,
+        noise,
+        inverse,
+        _implied(inverse, moments, count),
+    )

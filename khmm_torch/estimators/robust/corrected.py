@@ -20,7 +20,7 @@ from khmm_torch.estimators.robust.ratio import Ratio
 from khmm_torch.estimators.robust.records import delay, in_few_symbols
 from khmm_torch.inference.mixture import occupancy
 from khmm_torch.markov.stochastic import TINY
-from khmm_torch.optimize.iterate import Solution
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status, flag

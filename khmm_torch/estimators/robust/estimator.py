@@ -24,7 +24,7 @@ from khmm_torch.estimators.robust.corrected import corrected
 from khmm_torch.estimators.robust.guard import guarded
 from khmm_torch.estimators.robust.independent import by_likelihood
 from khmm_torch.estimators.robust.outcome import STOPPING, Outcome, at_maximum
-from khmm_torch.optimize.iterate import Solution
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.batches import concatenate

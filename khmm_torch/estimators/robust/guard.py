@@ -26,7 +26,8 @@ from khmm_torch.estimators.robust.outcome import (
 )
 from khmm_torch.estimators.robust.pointing import pointed_states
 from khmm_torch.markov.unknown_sensor import BlendedSensor
-from khmm_torch.optimize.iterate import Solution, by_newton, warmed_up
+from khmm_torch.optimize.iterate import by_newton
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status
@@ -59,7 +60,7 @@ def guarded(problem: Problem) -> Outcome:
         chain = problem.parameterization
         matrix, other = (chain.transition(x.solution.theta)[0] for x in (chosen, guard))
         free = chain.transition(chain.free)
-        moves = moves_of(matrix[None], free)[0]
+        moves = torch.from_numpy(moves_of(matrix[None].numpy(), free.numpy())[0])
         share = max(float(best.theta[0, -1]), _LEAST_SHARE * bool(status & Status.DEPENDENT_ERRORS))
         hidden = share * _hidden(matrix, moves, 1 - (sensor * own).sum(1))
         doubt = of_moves(hidden, moves, free[0]) + of_distance(matrix - other)
@@ -77,8 +78,7 @@ def _blend(
     model = BlendedSensor(held, fixed.parameterization.emissions, torch.stack(candidates)[None])
     blended = jointly(fixed, model, sensor.new_zeros(1, 2))
     start = pad(off_zeros(fixed.objective, plain.solution.theta), (0, 2), value=0.5)
-    start = warmed_up(blended.objective, start, STOPPING)
-    return blended, by_newton(blended.objective, start, STOPPING)
+    return blended, by_newton(blended.objective, start, STOPPING, warm_up=True)
 
 
 def _hidden(

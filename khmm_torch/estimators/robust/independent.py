@@ -21,7 +21,8 @@ from khmm_torch.estimators.robust.outcome import (
     of_distance,
 )
 from khmm_torch.estimators.robust.pointing import counted_as_true, pointed_states
-from khmm_torch.optimize.iterate import Solution, by_newton
+from khmm_torch.optimize.iterate import by_newton
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.uncertainty import Errors
 
 _SAME_CHAIN = 0.05  # the level at which the labelled chain is told from the observed one

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.estimators.common.problem import Problem
-from khmm_torch.optimize.iterate import Solution, Stopping
+from khmm_torch.optimize.solution import Solution, Stopping
 from khmm_torch.results.uncertainty import Errors, from_curvature
 from khmm_torch.status import Status
 

@@ -22,7 +22,7 @@ from khmm_torch.estimators.robust.memory import Matrices, counted_sensor, expect
 from khmm_torch.estimators.robust.records import looks_ahead, record_of
 from khmm_torch.markov.stochastic import Stochastic
 from khmm_torch.optimize.fixed_point import FixedPoint, fixed_point
-from khmm_torch.optimize.iterate import Stopping
+from khmm_torch.optimize.solution import Stopping
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks, require
 
@@ -80,7 +80,8 @@ class Ratio:
         self.transitions: Matrix = self._whole.sum((0, 1))
         self.free = constraints.transition(constraints.free)[0]
         self.labelled_chain: Matrix = self._chain(self.transitions[None])[0]
-        self.moves = moves_of(self.transitions[None], self.free[None])[0]
+        moves = moves_of(self.transitions[None].numpy(), self.free[None].numpy())
+        self.moves = torch.from_numpy(moves[0])
         self._weights = (self.transitions + 1 / states) * self.moves
         self._weights /= self._weights.sum().clamp(min=1 / states)
         self._model = counted_sensor(self._whole[None], self._ahead)

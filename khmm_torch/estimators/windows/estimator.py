@@ -13,7 +13,6 @@ from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.data.packing import emission_table
 from khmm_torch.data.window_counts import WindowCounts
-from khmm_torch.estimators.checks.identification import with_identification
 from khmm_torch.estimators.checks.restarts import highest_maximum
 from khmm_torch.estimators.common.assemble import assemble
 from khmm_torch.estimators.common.problem import Problem, checked_sensor
@@ -23,7 +22,7 @@ from khmm_torch.estimators.moments.joint import match_pairs
 from khmm_torch.estimators.moments.pairs import pairs_of_counts
 from khmm_torch.estimators.windows.objective import CompositeLikelihood, composite_likelihood
 from khmm_torch.estimators.windows.sandwich import sandwich_errors
-from khmm_torch.optimize.iterate import Solution, Stopping
+from khmm_torch.optimize.solution import Solution, Stopping
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.eager import eager
@@ -77,7 +76,7 @@ def fit_counts(
         stationary = torch.zeros_like(own.full_rank)
         moments = match_pairs(block, own, unbounded.take(part), stationary, objective.initial)
         theta, status = after_moments(block, moments)
-        solution = with_identification(block, highest_maximum(block, theta, own, _STOPPING), own)
+        solution = highest_maximum(block, theta, own, _STOPPING)
         value = solution.value - objective.first_symbols(solution.theta)
         return solution._replace(value=value, status=solution.status | status)
 

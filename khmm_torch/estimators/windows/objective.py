@@ -15,10 +15,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from khmm_torch.data.counting import by_length
-from khmm_torch.data.sequences import Sequences
+from khmm_torch.data.sequences import Sequences, spell
 from khmm_torch.estimators.common.likelihood import Likelihood
 from khmm_torch.inference.mixture import occupancy
-from khmm_torch.inference.words import spell
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.stochastic import SharedTransition
 from khmm_torch.runtime.batches import Index

@@ -5,12 +5,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import normalised
-from khmm_torch.data.sequences import Sequences, of_rows
+from khmm_torch.data.sequences import Sequences, of_rows, spell
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.windows.objective import CompositeLikelihood
 from khmm_torch.inference.backends import backend_for
-from khmm_torch.inference.decode import posteriors
-from khmm_torch.inference.words import every_word, score_words, spell
+from khmm_torch.inference.semiring import Semiring
+from khmm_torch.inference.words import every_word, score_words
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import STEEPEST_SCORE, Parameters
 from khmm_torch.markov.stochastic import TINY
@@ -66,8 +66,9 @@ def _lagged(
     """
     emissions, transition = model.emissions[0, 1:], model.transitions[0, 0]
     symbols, states = emissions.shape
-    steps = of_rows(spell(symbols, length)[None]).steps()
-    last_states = posteriors(model, steps, backend_for(CPU).messages, False)[length - 1 :: length]
+    words = of_rows(spell(symbols, length)[None])
+    filtered = backend_for(CPU).posteriors(model, words, Semiring.SUM, False)
+    last_states = filtered[length - 1 :: length]
     # expected[context, state]: the mean score `lag` windows after that context and state.
     expected, total = scores[:, None].expand(-1, states, -1), 0 * scores[0]
     for lag in range(_HORIZON):

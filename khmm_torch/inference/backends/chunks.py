@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from khmm_torch.data.sequences import Sequences, ragged_range
+from khmm_torch.data.sequences import ragged_range
 
 Array = Any  # NumPy's, unless a backend has moved the chunks to its device
 
@@ -24,16 +24,24 @@ class Chunks(NamedTuple):
     weight: Float[Array, " chunks"]
 
 
-def cut(sequences: Sequences, most_steps: int) -> Chunks:
-    own = (sequences.starts, sequences.lengths, sequences.weights)
-    starts, lengths, weights = (part.reshape(-1).numpy() for part in own)
+def cut(
+    starts: Int[np.ndarray, "problems sequences"],
+    lengths: Int[np.ndarray, "problems sequences"],
+    weights: Float[np.ndarray, "problems sequences"],
+    most_steps: int,
+) -> Chunks:
+    each_problem = lengths.shape[-1]
+    starts, lengths, weights = starts.ravel(), lengths.ravel(), weights.ravel()
+    if 0 < lengths.min() <= lengths.max() <= most_steps + 1:
+        whole, owner = np.ones(len(starts), bool), np.arange(len(starts))
+        return Chunks(starts, lengths - 1, owner // each_problem, whole, whole, weights.copy())
     counts = np.where(lengths > 0, np.maximum(-((1 - lengths) // most_steps), 1), 0)
     owner, number = ragged_range(counts)
     remaining = lengths[owner] - 1 - number * most_steps
     return Chunks(
         start=starts[owner] + number * most_steps,
         steps=np.minimum(remaining, most_steps),
-        problem=owner // sequences.lengths.shape[-1],
+        problem=owner // each_problem,
         opens=number == 0,
         closes=remaining <= most_steps,
         weight=weights[owner],

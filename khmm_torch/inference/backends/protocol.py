@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from khmm_torch.data.sequences import Sequences, Steps
-from khmm_torch.inference.semiring import LogScaled, Semiring
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.inference.semiring import Semiring
 from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime.batches import Absent
 
@@ -19,9 +19,12 @@ class Pieces(NamedTuple):
     piece's first forward message, which is the initial distribution only if the piece `opens` a
     sequence. `half_hessian` plus its transpose is the piece's own Hessian, and `carry` is the
     centred sensitivity of the next piece's first message. docs/method.md derives both.
+
+    Without `problem`, each problem is one whole piece, and no others follow. With a Hessian,
+    the `fisher_diagonal` may be left out.
     """
 
-    problem: Int[Tensor, " pieces"]
+    problem: Int[Tensor, " pieces"] | Absent
     opens: Bool[Tensor, " pieces"]
     value: Float[Tensor, " pieces"]
     score: Float[Tensor, "pieces rows X"] | Absent = None
@@ -40,11 +43,14 @@ class Backend(Protocol):
     ) -> Iterator[Pieces]:
         """The log-likelihood and its derivatives up to `order`, in blocks that fit the budget."""
 
-    def messages(
-        self, parameters: Parameters, steps: Steps, semiring: Semiring, backward: bool
-    ) -> LogScaled:
-        """A vector over the states for each step, on any scale. It need not be differentiable.
+    def posteriors(
+        self, parameters: Parameters, sequences: Sequences, semiring: Semiring, smooth: bool
+    ) -> Float[Tensor, "steps X"]:
+        """Each state's share of the paths up to each step, or if `smooth` of the whole paths.
 
-        The forward message α leaves the step's own emission out, and the backward message β
-        includes it. Entries below 1e-270 of their step's largest may be lost.
+        The sequences' steps lie end to end. The result need not be differentiable, and shares
+        below 1e-200 may be lost. A step that no path reaches has no positive share.
         """
+
+    def best_path(self, parameters: Parameters, sequences: Sequences) -> Int[Tensor, " steps"]:
+        """With -1 at some step if that path is impossible, or takes an entry below `SAFE_ENTRY`."""

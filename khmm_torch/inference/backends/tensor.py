@@ -24,7 +24,8 @@ from khmm_torch.runtime.memory import blocks, fits
 from khmm_torch.runtime.prefix import RunningProduct
 
 _MOST_STEPS = 64  # each step of a chunk costs operator calls, and each chunk a matrix in the scan
-messages = scan.messages  # it is parallel in time already
+_LITTLE_DATA, _FEW_STEPS = 8000, 16  # up to so many steps, the calls are all that costs
+posteriors, best_path = scan.posteriors, scan.best_path  # they are parallel in time already
 
 
 class _Block(NamedTuple):
@@ -61,7 +62,9 @@ def plan(sequences: Sequences) -> Chunks:
     """Chunks about as long as the mean sequence, so that padding at most doubles the work."""
     lengths = sequences.lengths.numpy()
     mean = int(lengths.sum()) // max(int((lengths > 0).sum()), 1)
-    return cut(sequences, min(max(mean, 1), _MOST_STEPS))
+    most = _MOST_STEPS if lengths.sum() > _LITTLE_DATA else _FEW_STEPS
+    starts, weights = sequences.starts.numpy(), sequences.weights.numpy()
+    return cut(starts, lengths, weights, min(max(mean, 1), most))
 
 
 def planned_pieces(

@@ -13,9 +13,9 @@ import khmm_torch as khmm
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference import scan
 from khmm_torch.inference.autograd import SharedPass, closed_form
-from khmm_torch.inference.decode import best_path, posteriors
+from khmm_torch.inference.backends.numba import planning
 from khmm_torch.inference.forward_backward import forward_backward
-from khmm_torch.inference.semiring import Semiring, shares
+from khmm_torch.inference.semiring import Semiring
 from khmm_torch.markov.parameters import Order, Parameters
 
 SYMBOLS = 3
@@ -165,31 +165,47 @@ def test_autograd_carries_the_score_of_a_table_to_any_parameter():
 
 @pytest.mark.parametrize("semiring", Semiring)
 @given(case=small_problems)
-def test_messages_equal_enumeration(backend_in_use, semiring, case):
+def test_posteriors_equal_enumeration(backend_in_use, semiring, case):
     parameters, sequences = case
-    alphas, betas = [], []
+    filtered, smoothed = [], []
     for index, model in enumerate(map(Parameters, *parameters)):
         for codes, picks, _ in each_sequence(sequences, index):
             paths, entered, emitted = paths_of(model, codes, picks)
             for t in range(len(codes)):
-                before = entered[:, : t + 1].prod(1) * emitted[:, :t].prod(1)
-                after = entered[:, t + 1 :].prod(1) * emitted[:, t:].prod(1)
-                for found, weights in ((alphas, before), (betas, after)):
+                for found, stop in ((filtered, t + 1), (smoothed, None)):
+                    weights = (entered * emitted)[:, :stop].prod(1)
                     by_state = torch.stack([weights[paths[:, t] == i] for i in range(model.states)])
                     found.append(by_state.sum(1) if semiring is Semiring.SUM else by_state.amax(1))
-    for backward, found in ((False, torch.stack(alphas)), (True, torch.stack(betas))):
-        actual = shares(backend_in_use.messages(parameters, sequences.steps(), semiring, backward))
+    for smooth, found in ((False, torch.stack(filtered)), (True, torch.stack(smoothed))):
+        actual = backend_in_use.posteriors(parameters, sequences, semiring, smooth)
         close(actual, found / found.sum(1, keepdim=True), 1e-12)
         assert torch.equal(actual == 0, found == 0)
 
 
+@given(case=small_problems)
+def test_the_best_path_equals_enumeration(backend_in_use, case):
+    parameters, sequences = case
+    found = iter(
+        backend_in_use.best_path(*case).split(listed(sequences.lengths[sequences.lengths > 0]))
+    )
+    for index, model in enumerate(map(Parameters, *parameters)):
+        for codes, picks, _ in each_sequence(sequences, index):
+            paths, entered, emitted = paths_of(model, codes, picks)
+            weights = (entered * emitted).prod(1)
+            close(weights[(paths == next(found)).all(1)], weights.max()[None], 1e-12)
+
+
 @pytest.mark.parametrize("states", [2, 7, 11])
-def test_decoding_long_sequences_equals_the_scan(backend_in_use, states):
-    parameters, sequences = problem(states, 3, [700, 1, 0, 40])
-    inputs = (parameters, sequences.steps())
-    actual, expected = (posteriors(*inputs, x.messages, True) for x in (backend_in_use, scan))
-    close(actual, expected, 1e-11)
-    assert best_path(*inputs, backend_in_use.messages).equal(best_path(*inputs, scan.messages))
+def test_decoding_long_sequences_equals_the_scan(backend_in_use, states, monkeypatch):
+    monkeypatch.setattr(planning, "_UNCUT_DOUBLES", 0)
+    monkeypatch.setattr(planning, "_CHUNK_DOUBLES", 0)
+    case = problem(states, 3, [700, 1, 0, 40])
+    for smooth in (False, True):
+        actual, expected = (
+            x.posteriors(*case, Semiring.SUM, smooth) for x in (backend_in_use, scan)
+        )
+        close(actual, expected, 1e-11)
+    assert backend_in_use.best_path(*case).equal(scan.best_path(*case))
 
 
 def test_impossible_data_is_marked_and_spoils_no_other_problem():

@@ -1,5 +1,5 @@
 """The backend of compiled kernels, with explicit SIMD: the CPU path."""
 
-from khmm_torch.inference.backends.numba.driver import messages, pieces
+from khmm_torch.inference.backends.numba.driver import best_path, pieces, posteriors
 
-__all__ = ["messages", "pieces"]
+__all__ = ["best_path", "pieces", "posteriors"]

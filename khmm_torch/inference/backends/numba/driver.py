@@ -1,176 +1,187 @@
-"""Planning a pass for the kernels, and sharing it among threads."""
+"""Running the kernels on torch's number of threads."""
 
-import math
 from collections.abc import Callable, Iterator
-from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from khmm_torch.data.sequences import Sequences, Steps
+from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference.backends.chunks import Chunks, cut
-from khmm_torch.inference.backends.numba import kernels
+from khmm_torch.inference.backends.numba import decoding, kernels
 from khmm_torch.inference.backends.numba import records as r
+from khmm_torch.inference.backends.numba.parsing import Grammar, parse
+from khmm_torch.inference.backends.numba.planning import (
+    NO_SUMS,
+    Plan,
+    Shape,
+    chunk_steps,
+    grammar_for,
+    padded,
+    plan_of,
+)
 from khmm_torch.inference.backends.protocol import Pieces
-from khmm_torch.inference.semiring import LogScaled, Semiring
+from khmm_torch.inference.semiring import Semiring
 from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime.batches import each, take
-from khmm_torch.runtime.compiled import in_threads
+from khmm_torch.runtime.compiled import in_threads, threads_for
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
-from khmm_torch.runtime.simd import NARROW
+from khmm_torch.runtime.simd import LANES
 
-_HESSIAN_STEPS = 2**13  # within a chunk the Hessian's rounding error grows with its length
-# A score's pass keeps two vectors a step. Chunks keep those in the cache, but cost a further pass.
-_UNCUT_DOUBLES, _CHUNK_DOUBLES, _LEAST_CHUNK_STEPS = 2**20, 2**15, 256
-STEPS_WORTH_COMPILING = 50_000  # less work never earns back the seconds that unrolling takes
-_HESSIAN_COST = 8  # in passes for the score, when sharing work among threads
+_HESSIAN_COST = 10  # in passes for the score, when sharing work among threads
+_SHARED_STEPS = 2**12  # the chunks of a sequence that several threads share
+_PROBLEMS_A_THREAD = 4  # fewer cannot be shared evenly as wholes
+_WORTH_WORDS = 5000  # from so many steps on, a Hessian is better off with words
+_WORTH_UNROLLING = 200_000  # decoding fewer steps never earns back a compilation for each X
+_BOUNDARIES = r.Task(boundaries=True)
 
 
 def pieces(
     parameters: Parameters, sequences: Sequences, order: Order, with_emissions: bool
 ) -> Iterator[Pieces]:
-    sizes, second = _sizes(parameters), order == Order.HESSIAN
-    most = longest = max(int(sequences.lengths.max()), 1)
-    if order >= Order.SCORE and longest * sizes.width > _UNCUT_DOUBLES:
-        most = max(_CHUNK_DOUBLES // sizes.width, _LEAST_CHUNK_STEPS)
-    chunks = cut(sequences, _HESSIAN_STEPS if second else most)
-    if not len(chunks.start):
-        return iter(())
-    inputs = _inputs(parameters, sequences, chunks, chunks.steps.sum() >= STEPS_WORTH_COMPILING)
-    whole = _plan(inputs, sizes)
-    steps = np.add.reduceat(chunks.steps + 1, whole.first)
-    costs = steps * (sizes.width // NARROW) ** 2 * (_HESSIAN_COST if second else 1)
-
-    def run(part: slice) -> Pieces:
-        plan = take(whole, part)
-        places = np.concatenate([[0], steps[part].cumsum()]) * with_emissions
-        sums = _sums(sizes, order, len(plan.first), places[-1])
-
-        def work(first: int, stop: int) -> None:
-            if first < stop:
-                written = slice(places[first], places[stop])
-                own = take(sums, slice(first, stop))._replace(
-                    emission_rows=sums.emission_rows[written],
-                    emission_score=sums.emission_score[written],
-                )
-                length = chunks.steps[plan.first[first] : plan.stop[stop - 1]].max() + 1
-                track = _track(sizes, length, with_emissions, order >= Order.SCORE)
-                share = take(plan, slice(first, stop))
-                kernels.sum_chunks(inputs, share, int(order), own, track, _scratch(sizes, second))
-
-        in_threads(work, costs[part])
-        return _unpadded(sums, sizes, chunks, plan)
-
-    floats = sizes.rows * (4 * sizes.width + 5 * sizes.states * sizes.span * second)
-    floats += with_emissions * 3 * sizes.width * int(steps.max())
-    return map(run, blocks(len(steps), floats, CPU))
+    shape, second = _shape(parameters), order == Order.HESSIAN
+    with_emissions &= order >= Order.SCORE
+    task = r.Task(
+        True, True, order >= Order.SCORE, order >= Order.FISHER_DIAGONAL, second, with_emissions
+    )
+    steps = sequences.lengths.numpy().sum(1)
+    if second and steps.max() > _WORTH_WORDS:  # the Fisher diagonal takes no words
+        lean = task._replace(fisher_diagonal=False)
+        task = lean if grammar_for(shape, sequences, lean).word > 1 else task
+    floats = shape.rows * shape.states * (4 + 3 * shape.rows * shape.states * second)
+    floats += shape.codes * shape.width * 3 * with_emissions + int(steps.max()) // 2
+    for part in (parts := blocks(len(steps), floats, CPU)):
+        if not steps[part].any():
+            continue
+        piece = _summed(shape, take(parameters, part), sequences.take(part), task)
+        if len(parts) == 1 and steps.all() and len(piece.value) == len(steps):
+            yield piece._replace(problem=None)
+        else:
+            rows = each(lambda x, at=part.start: x + at * shape.codes, piece.emission_rows)
+            yield piece._replace(problem=piece.problem + part.start, emission_rows=rows)
 
 
-def messages(parameters: Parameters, steps: Steps, semiring: Semiring, backward: bool) -> LogScaled:
-    sizes, (distributions, emissions) = _sizes(parameters), each(Tensor.detach, parameters)
-    # A symbol that is rare in every state would otherwise take a message out of range.
-    peaks = emissions.amax(2, keepdim=True)
-    parameters = Parameters(distributions, emissions / peaks.where(peaks > 0, 1))
-    starts, found = np.flatnonzero(steps.opens.numpy()), np.empty((len(steps.codes), sizes.states))
-    lengths, whole = np.diff(starts, append=len(found)), np.ones(len(starts), bool)
-    chunks = Chunks(starts, lengths - 1, steps.problem.numpy()[starts], whole, whole, whole * 1.0)
-    inputs = _inputs(parameters, steps, chunks, unrolled=False)
+def _summed(shape: Shape, parameters: Parameters, sequences: Sequences, task: r.Task) -> Pieces:
+    parsed = parse(sequences, grammar_for(shape, sequences, task))
+    cost = -(-shape.width * shape.states // (8 * LANES)) * (_HESSIAN_COST if task.hessian else 1)
+    threads, longest = threads_for(int(parsed.lengths.sum()) * cost), int(parsed.lengths.max())
+    shared = task.score and 1 < threads > len(parsed.lengths) / _PROBLEMS_A_THREAD
+    most = chunk_steps(shape, longest, task.score)
+    most = min(most, _SHARED_STEPS) if shared and task.hessian else most
+    chunks = cut(parsed.starts, parsed.lengths, sequences.weights.numpy(), most)
+    plan = plan_of(shape, padded(parameters.emissions.numpy(), shape), parsed, chunks)
+    distributions, routine = _distributions(parameters), shape.compiled(kernels.sum_pieces)
+    before = np.concatenate([[0], np.cumsum(chunks.steps + 1)]) * cost
 
-    def work(first: int, stop: int) -> None:
-        own = inputs._replace(chunks=take(chunks, slice(first, stop)))
-        track = _track(sizes, lengths[first:stop].max(initial=1), not backward, backward)
-        kernels.find_messages(own, semiring is Semiring.MAX, backward, found, track)
+    def run(task: r.Task, edges: Int[np.ndarray, " pieces+1"]) -> r.Sums:
+        sums = _sums(shape, task, len(edges) - 1)
+        in_threads(
+            lambda first, stop: routine(plan.job(task, distributions, edges, sums), first, stop),
+            before[edges[1:]] - before[edges[:-1]],
+        )
+        return sums
 
-    in_threads(work, lengths)
-    return LogScaled(torch.from_numpy(found), distributions.new_zeros(()).expand(found.shape))
-
-
-def _sizes(parameters: Parameters) -> r.Sizes:
-    return kernels.sizes_of.py_func(parameters.states, parameters.distributions.shape[1])
-
-
-def _inputs(
-    parameters: Parameters, data: Sequences | Steps, chunks: Chunks, unrolled: bool
-) -> r.Inputs:
-    states, rows, width, _ = _sizes(parameters)
-    distributions, given = map(Tensor.numpy, parameters)
-    matrices, emissions = _zeros(len(given), 2 * rows - 1, width), _zeros(*given.shape[:2], width)
-    transposed = distributions[:, :-1].reshape(len(given), -1, states, states).mT
-    matrices[:, :rows, :states], emissions[..., :states] = distributions, given
-    matrices[:, rows:, :states] = transposed.reshape(len(given), -1, states)
-    picks = data.picks.contiguous().numpy() if rows > states + 1 else None
-    unroll = (0,) * (states + 1 if unrolled else 1)
-    return r.Inputs(unroll, states, data.codes.numpy(), picks, matrices, emissions, chunks)
+    edges = _edges(_begins(chunks.problem))
+    if shared:
+        if not chunks.opens.all():
+            run(_BOUNDARIES, edges)
+        task, edges = task._replace(boundaries=False), _shared_edges(chunks, before, threads)
+    return _pieces(shape, plan, task, edges[:-1], run(task, edges))
 
 
-def _plan(inputs: r.Inputs, sizes: r.Sizes) -> r.Plan:
-    """A chunk of a long sequence is a piece of its own; short sequences share one."""
-    chunks = inputs.chunks
-    whole, stretch = chunks.opens & chunks.closes, np.cumsum(chunks.steps + 1) // _HESSIAN_STEPS
-    shared = whole[1:] & whole[:-1] & (np.diff(chunks.problem) == 0) & (np.diff(stretch) == 0)
-    edges = np.flatnonzero(np.concatenate([[True], ~shared, [True]]))
-    plan = r.Plan(edges[:-1], edges[1:], *_zeros(2, len(edges) - 1, sizes.width))
-    if len(heads := np.flatnonzero(chunks.opens & ~chunks.closes)):
-        piece = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-
-        def work(first: int, stop: int) -> None:
-            track = _track(sizes, 0, False, False)
-            kernels.find_boundaries(inputs, heads[first:stop], piece, plan, track)
-
-        in_threads(work, chunks.start[chunks.closes & ~chunks.opens] - chunks.start[heads])
-    return plan
+def _edges(begins: Bool[np.ndarray, " chunks"]) -> Int[np.ndarray, " pieces+1"]:
+    return np.concatenate([begins, [True]]).nonzero()[0]
 
 
-def _sums(sizes: r.Sizes, order: Order, count: int, steps: int) -> r.Sums:
-    (states, rows, width, span), second = sizes, order == Order.HESSIAN
+def _begins(groups: Int[np.ndarray, " items"]) -> Bool[np.ndarray, " items"]:
+    return np.concatenate([[True], groups[1:] != groups[:-1]])
+
+
+def _shared_edges(
+    chunks: Chunks, before: Int[np.ndarray, " chunks+1"], threads: int
+) -> Int[np.ndarray, " pieces+1"]:
+    """Equal shares. A piece has one first message, so one that begins in a sequence ends there."""
+    share = (before[:-1] + before[1:]) * threads // (2 * before[-1])
+    begins = _begins(chunks.problem) | _begins(share)
+    sequence = np.cumsum(chunks.opens)
+    begins[1:] |= chunks.opens[1:] & np.isin(sequence[:-1], sequence[begins & ~chunks.opens])
+    return _edges(begins)
+
+
+def _sums(shape: Shape, task: r.Task, count: int) -> r.Sums:
+    entries = shape.rows * shape.states
     return r.Sums(
-        value=np.zeros(count),
-        score=_zeros(count, rows * (order >= Order.SCORE), width),
-        fisher_diagonal=_zeros(count, rows * (order >= Order.FISHER_DIAGONAL), width),
-        half_hessian=_zeros(count, rows * states * second, span),
-        carry=_zeros(count, states * second, span),
-        emission_rows=np.empty(steps, np.int64),
-        emission_score=np.empty((steps, width)),
+        value=np.empty(count),
+        score=np.empty((count * task.score, shape.rows, shape.states)),
+        fisher_diagonal=np.empty((count * task.fisher_diagonal, shape.rows, shape.states)),
+        half_hessian=np.empty((count * task.hessian, entries, entries)),
+        carry=np.empty((count * task.hessian, entries, shape.states)),
+        emission_score=np.empty((count * task.emission_score, shape.codes, shape.width)),
     )
 
 
-def _unpadded(sums: r.Sums, sizes: r.Sizes, chunks: Chunks, plan: r.Plan) -> Pieces:
-    states, half, carry = sizes.states, None, None
-    if sums.half_hessian.size:
-        directions = np.arange(states * sizes.rows).reshape(states, -1).T.flatten()
-        half = sums.half_hessian[:, directions[None], directions[:, None]]
-        carry = None if chunks.opens.all() else sums.carry[..., directions].mT
-    padded = (sums.score, sums.fisher_diagonal, sums.emission_score)
-    score, fisher, slopes = (x[..., :states] if x.size else None for x in padded)
-    where = (chunks.problem[plan.first], chunks.opens[plan.first])
-    arrays = (*where, sums.value, score, fisher, half, carry, sums.emission_rows, slopes)
-    return each(torch.from_numpy, Pieces._make(arrays))
+def _pieces(
+    shape: Shape, plan: Plan, task: r.Task, heads: Int[np.ndarray, " pieces"], sums: r.Sums
+) -> Pieces:
+    problem, opens = plan.chunks.problem[heads], plan.chunks.opens[heads]
+    value, score, fisher, half, carry, _ = (x if len(x) else None for x in sums)
+    result = Pieces._make([problem, opens, value, score, fisher, half, None, None, None])
+    if task.emission_score:
+        rows = (problem[:, None] * shape.codes + np.arange(shape.codes)).ravel()
+        slopes = sums.emission_score.reshape(-1, shape.width)[:, : shape.states]
+        result = result._replace(emission_rows=rows, emission_score=slopes)
+    return each(torch.from_numpy, result._replace(carry=None if opens.all() else carry))
 
 
-def _track(sizes: r.Sizes, steps: int, every_alpha: bool, every_beta: bool) -> r.Track:
-    """Allocated by NumPy, whose huge pages spare a pass thousands of page faults."""
-    alphas, others = steps if every_alpha else 1, steps if every_beta else 2
-    arrays = _aligned(np.empty, *(n * sizes.width for n in (alphas, others, others)), 2 * others)
-    masks = (r.EVERY_STEP if every_alpha else r.LATEST, r.EVERY_STEP if every_beta else r.ENDS_ONLY)
-    return r.Track._make([*arrays, *masks])
+def posteriors(
+    parameters: Parameters, sequences: Sequences, semiring: Semiring, smooth: bool
+) -> Float[Tensor, "steps X"]:
+    found = np.empty((int(sequences.lengths.sum()), parameters.states))
+    maximum, sums = semiring is Semiring.MAX, NO_SUMS._replace(score=found)
+    _decode(decoding.find_posteriors, maximum, parameters, sequences, r.Task(score=smooth), sums)
+    return torch.from_numpy(found)
 
 
-def _scratch(sizes: r.Sizes, second: bool) -> r.Scratch:
-    (states, rows, width, span), steps = sizes, (kernels.HESSIAN_TILE + 2) * second
-    tile = (width, kernels.TILE * width, 2 * kernels.TILE * width)
-    hessian = (steps * states * span, steps * (span + width), steps * width)
-    return r.Scratch(*_aligned(np.zeros, *tile, *hessian, rows * width, span))
+def best_path(parameters: Parameters, sequences: Sequences) -> Int[Tensor, " steps"]:
+    path = _decode(decoding.find_path, True, parameters, sequences, r.Task(), NO_SUMS)
+    return torch.from_numpy(path.astype(np.int64))
 
 
-def _aligned(allocate: Callable[[int], r.Flat], *sizes: int) -> list[r.Flat]:
-    """Arrays in a row, of which the first starts on a cache line."""
-    room = allocate(sum(sizes) + NARROW)
-    edges = accumulate(sizes, initial=-room.ctypes.data // room.itemsize % NARROW)
-    return [room[first:stop] for first, stop in pairwise(edges)]
+def _decode(
+    function: Callable[..., None],
+    maximum: bool,
+    parameters: Parameters,
+    sequences: Sequences,
+    task: r.Task,
+    sums: r.Sums,
+) -> Int[np.ndarray, " steps"]:
+    """Returns the parsed rows, which the kernel may have written over."""
+    shape, emissions = _shape(parameters), parameters.emissions.detach().numpy()
+    parsed = parse(sequences, Grammar(shape.codes - 1))
+    most = chunk_steps(shape, int(parsed.lengths.max()), True)
+    chunks = cut(parsed.starts, parsed.lengths, sequences.weights.numpy(), most)
+    if not len(chunks.start):
+        return parsed.rows
+    # A symbol that is rare in every state would otherwise take a message out of range.
+    peaks = emissions.max(2, keepdims=True)
+    plan = plan_of(shape, padded(emissions / np.where(peaks > 0, peaks, 1), shape), parsed, chunks)
+    routine = shape.compiled(function, maximum, unroll=len(parsed.rows) > _WORTH_UNROLLING)
+    distributions = _distributions(parameters)
+    edges = _edges(chunks.opens)
+    in_threads(
+        lambda first, stop: routine(plan.job(task, distributions, edges, sums), first, stop),
+        parsed.lengths[parsed.lengths > 0],
+    )
+    return parsed.rows
 
 
-def _zeros(*shape: int) -> Float[np.ndarray, "*shape"]:
-    return _aligned(np.zeros, math.prod(shape))[0].reshape(shape)
+def _shape(parameters: Parameters) -> Shape:
+    return Shape(
+        parameters.states, parameters.distributions.shape[1], parameters.emissions.shape[1]
+    )
+
+
+def _distributions(parameters: Parameters) -> Float[np.ndarray, "problems rows X"]:
+    return np.ascontiguousarray(parameters.distributions.detach().numpy())

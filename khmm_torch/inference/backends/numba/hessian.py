@@ -2,86 +2,197 @@
 
 from typing import Any
 
-import numpy as np
-
-from khmm_torch.inference.backends.numba.records import Model, Scratch, Stretch, Tile, Track
-from khmm_torch.inference.backends.numba.recursion import emission_row
-from khmm_torch.inference.backends.numba.vectors import PANEL, Rows, mass, rescale, wide_panel
-from khmm_torch.runtime.compiled import inlined
-from khmm_torch.runtime.simd import WIDE, item, load_wide, multiply_add, store, times
-
-
-@inlined
-def start(model: Model, chunk: Stretch, scratch: Scratch) -> None:
-    """A chunk's first filter depends only on the message before it, which is the last row."""
-    states, rows, _, span = model.sizes
-    row = emission_row(model, chunk.start) if chunk.steps else 0
-    for v in range(states * span):
-        scratch.sensitivities[v] = 0.0
-    for j in range(states):
-        scratch.sensitivities[j * span + j * rows + rows - 1] = model.emissions[row, j]
-
-
-@inlined
-def add(
-    model: Model, chunk: Stretch, track: Track, scratch: Scratch, tile: Tile, half: Any
-) -> None:
-    """Add the products of the filters' sensitivities S with the later β to `half`.
-
-    It leaves the next filter's sensitivity in front, or after the last step that of the last α.
-    """
-    states, rows, width, span = model.sizes
-    history, sources = scratch.sensitivities, scratch.sources
-    size, apart = states * span, span + width
-    for k in range(tile.steps):
-        t = tile.first + k
-        # A filter between zeros, read at a shift, is what the step adds to one state's row.
-        rescale(sources, (k + 1) * apart + tile.row, 1.0, track.filters, t * width, width)
-        row = emission_row(model, chunk.start + t + 1) if t + 1 < chunk.steps else 0
-        scale = item(track.scales, 2 * t)
-        rescale(scratch.emitted, k * width, scale, model.emissions, row * width, width)
-    for k in range(tile.steps):
-        for p in range(0, span, WIDE):
-            for j in range(0, states, PANEL):
-                target = Rows(history, (k + 1) * size + j * span + p, span)
-                source = Rows(sources, (k + 1) * apart + p - j * rows, -rows)
-                matrix = Rows(model.matrices, tile.row * width + j, width)
-                before = Rows(history, k * size + p, span)
-                emitted = Rows(scratch.emitted, k * width + j, 1)
-                wide_panel(target, source, matrix, before, states, states - j, emitted)
-    for i in range(states):
-        for p in range(0, span, WIDE):
-            for j in range(0, states, PANEL):
-                sums = Rows(half, (j * rows + tile.row + i) * span + p, rows * span)
-                later, earlier = Rows(scratch.beta, j, width), Rows(history, i * span + p, size)
-                wide_panel(sums, sums, later, earlier, tile.steps, states - j, None)
-    rescale(history, 0, 1.0, history, tile.steps * size, size)
-    if rows > states + 1:  # the next tile's filters go to other rows
-        for v in range((tile.steps + 1) * apart):
-            sources[np.uintp(v)] = 0.0
+from khmm_torch.inference.backends.numba.records import Chunk, Doubles, Job
+from khmm_torch.inference.backends.numba.recursion import row_at
+from khmm_torch.inference.backends.numba.table import first_derived
+from khmm_torch.inference.backends.numba.vectors import (
+    PANEL,
+    accumulate_wide,
+    add_multiple,
+    add_wide_products,
+    clear,
+    dot,
+    mix,
+    panel_rows,
+    rescale,
+)
+from khmm_torch.runtime.simd import (
+    LANES,
+    WIDE,
+    load_wide,
+    multiply_add,
+    power_of_two,
+    store,
+    times,
+    zeros_like,
+)
+from khmm_torch.runtime.subroutines import inlined, subroutine
 
 
 @inlined
-def centre(model: Model, scratch: Scratch, half: Any, weight: float) -> None:
-    """Subtract half the score's outer product, and keep the unweighted score for `carry`."""
-    (states, rows, width, span), score, inverse = model.sizes, scratch.transposed_score, 1 / weight
-    for j in range(states):
-        for r in range(rows):
-            score[np.uintp(j * rows + r)] = item(scratch.score, r * width + j) * inverse
-    for p in range(0, span, WIDE):
-        scaled = times(-weight / 2, load_wide(score, p))
-        for q in range(states * rows):
-            at = q * span + p
-            store(half, at, multiply_add(item(score, q), scaled, load_wide(half, at)))
+def direction(job: Job, row: int, column: int, apart: int) -> int:
+    """Where an entry's direction lies, among blocks that are so many doubles `apart`."""
+    p = column * job.rows + row
+    return p // WIDE * apart + p % WIDE
 
 
 @inlined
-def carry(model: Model, chunk: Stretch, track: Track, scratch: Scratch, result: Any) -> None:
-    """The centred sensitivity of the chunk's last α, which the next chunk starts from."""
-    states, _, width, span = model.sizes
-    end = (chunk.steps & track.alpha_mask) * width
-    total = mass(track.alpha, end, width)
-    for j in range(states):
-        for p in range(span):
-            centring = scratch.transposed_score[p] * track.alpha[end + j]
-            result[j, p] = (scratch.sensitivities[j * span + p] - centring) / total
+def start(job: Job, chunk: Chunk, afresh: bool) -> None:
+    """S goes on from the chunk before, unless this starts `afresh` from its own first message."""
+    states, sensitivity, size = job.states, job.second.sensitivity, job.states * WIDE
+    if afresh:
+        clear(sensitivity, job.second.blocks * size)
+        for j in range(states):
+            sensitivity[direction(job, job.rows - 1, j, size) + j * WIDE] = 1
+    emitted = chunk.emissions + row_at(chunk, 0) * job.width
+    factor = power_of_two(-job.track.forward_shifts[0])
+    for block in range(job.second.blocks):
+        for j in range(states):
+            own = sensitivity + block * size + j * WIDE
+            store(own, times(emitted[j] * factor, load_wide(own)))
+
+
+@subroutine
+def add(job: Job, chunk: Chunk, first: int, steps: int, weight: float) -> None:
+    """Add a tile's products of S with the later β to the table's pairs."""
+    _lay_out(job, chunk, first, steps)
+    for block in range(job.second.blocks):
+        _carry(job, chunk.entries + first, steps, block)
+        _add_pairs(job, block)
+    _centre(job, chunk, first + steps, weight)
+
+
+@inlined
+def finish(job: Job, mass: float) -> None:
+    """The next chunk begins with this one's last message, divided by its mass."""
+    sensitivity = job.second.sensitivity
+    rescale(sensitivity, 1 / mass, sensitivity, job.second.blocks * job.states * WIDE)
+
+
+@inlined
+def _lay_out(job: Job, chunk: Chunk, first: int, steps: int) -> None:
+    """Give each step a place among those of its entry, so that their pairs are added at once."""
+    width, second, track, entries = job.width, job.second, job.track, chunk.entries + first
+    edges = second.edges
+    clear(edges, job.table.size + 1)
+    for k in range(steps):
+        edges[entries[k]] += 1
+    for entry in range(job.table.size):
+        edges[entry + 1] += edges[entry]
+    second.places[steps] = steps
+    for k in range(steps):
+        t = first + k
+        place = second.places[k] = edges[entries[k]] = edges[entries[k]] - 1
+        rescale(second.beta + place * width, 1.0, track.beta + (t + 1) * width, width)
+        rescale(second.sources + k * (WIDE + width) + WIDE, 1.0, track.filters + t * width, width)
+        factor = power_of_two(-track.forward_shifts[t + 1])
+        rescale(
+            second.emitted + k * width,
+            factor,
+            chunk.emissions + row_at(chunk, t + 1) * width,
+            width,
+        )
+
+
+@inlined
+def _source(job: Job, filter: Doubles, shift: int) -> Any:
+    """A filter between zeros, read at a shift, is what a step adds to one state's row of S."""
+    return load_wide(filter + (shift if -WIDE < shift < job.states else -WIDE))
+
+
+@inlined
+def _carry(job: Job, entries: Any, steps: int, block: int) -> None:
+    """The history of one block of S over a tile."""
+    states, width, rows, second = job.states, job.width, job.rows, job.second
+    history, places, size, derived = (
+        second.history,
+        second.places,
+        states * WIDE,
+        first_derived(job),
+    )
+    tangents = second.tangents + block * job.table.size * states * size
+    rescale(history + places[0] * size, 1.0, second.sensitivity + block * size, size)
+    for k in range(steps):
+        entry, filter = entries[k], second.sources + k * (WIDE + width) + WIDE
+        before, matrix = history + places[k] * size, job.table.matrices + entry * states * width
+        for j in range(0, states, PANEL):
+            n = panel_rows(states - j)
+            if entry < derived:
+                shift = block * WIDE - j * rows - entry * states
+                panel = (
+                    _source(job, filter, shift),
+                    _source(job, filter, shift - n[0] * rows),
+                    _source(job, filter, shift - n[1] * rows),
+                    _source(job, filter, shift - n[2] * rows),
+                    _source(job, filter, shift - n[3] * rows),
+                )
+            else:
+                panel = _moved(job, filter, tangents + entry * states * size + j * WIDE, n)
+            a, b, c, d, e = accumulate_wide(panel, n, matrix + j, width, before, WIDE, states)
+            after, emitted = (
+                history + places[k + 1] * size + j * WIDE,
+                second.emitted + k * width + j,
+            )
+            store(after, times(emitted[0], a))
+            store(after + n[0] * WIDE, times(emitted[n[0]], b))
+            store(after + n[1] * WIDE, times(emitted[n[1]], c))
+            store(after + n[2] * WIDE, times(emitted[n[2]], d))
+            store(after + n[3] * WIDE, times(emitted[n[3]], e))
+    rescale(second.sensitivity + block * size, 1.0, history + steps * size, size)
+
+
+@inlined
+def _moved(job: Job, filter: Doubles, tangent: Doubles, n: Any) -> Any:
+    """What a step by a derived entry adds to a panel of S: the filter times its tangent."""
+    a = b = c = d = e = zeros_like(load_wide(tangent))
+    for i in range(job.states):
+        row, share = tangent + i * job.states * WIDE, filter[i]
+        a = multiply_add(share, load_wide(row), a)
+        b = multiply_add(share, load_wide(row + n[0] * WIDE), b)
+        c = multiply_add(share, load_wide(row + n[1] * WIDE), c)
+        d = multiply_add(share, load_wide(row + n[2] * WIDE), d)
+        e = multiply_add(share, load_wide(row + n[3] * WIDE), e)
+    return a, b, c, d, e
+
+
+@inlined
+def _add_pairs(job: Job, block: int) -> None:
+    states, width, second, size = job.states, job.width, job.second, job.states * WIDE
+    for entry in range(job.table.size):
+        first, pairs = (
+            second.edges[entry],
+            second.pairs + (block * job.table.size + entry) * states * size,
+        )
+        depth = second.edges[entry + 1] - first
+        if depth:
+            later, history = second.beta + first * width, second.history + first * size
+            for i in range(states):
+                add_wide_products(
+                    pairs + i * size, WIDE, states, later, width, history + i * WIDE, size, depth
+                )
+
+
+@inlined
+def _centre(job: Job, chunk: Chunk, t: int, weight: float) -> None:
+    """Take the score since the last centring out of S, and half its square out of the pairs."""
+    states, width, second, size = job.states, job.width, job.second, job.states * WIDE
+    filter, later = job.track.filters + t * width, chunk.beta
+    if t < chunk.steps:
+        later, matrix = job.table.vectors, job.table.transposed + chunk.entries[t] * states * width
+        for v in range(0, width, LANES):
+            store(later + v, mix(job, job.track.beta + (t + 1) * width, matrix + v))
+    inverse = 1 / dot(filter, later, width)
+    clear(second.score, second.blocks * WIDE)
+    for block in range(second.blocks):
+        own, score = second.sensitivity + block * size, second.score + block * WIDE
+        for j in range(states):
+            add_multiple(score, later[j] * inverse, own + j * WIDE, WIDE)
+        for j in range(states):
+            add_multiple(own + j * WIDE, -filter[j], score, WIDE)
+    for block in range(second.blocks):
+        pairs = second.pairs + block * job.table.size * states * size
+        half = times(-weight / 2, load_wide(second.score + block * WIDE))
+        for r in range(job.rows):
+            for j in range(states):
+                own = pairs + r * size + j * WIDE
+                store(own, multiply_add(second.score[j * job.rows + r], half, load_wide(own)))

@@ -1,115 +1,132 @@
 """What the kernels take, in the layout that their loops want.
 
-Vectors over the states are padded with zeros to `width`, a multiple of the narrow SIMD vector. The
+Vectors over the states are padded with zeros to `width`, a multiple of the SIMD vector. The
 Hessian's directions run over the transposed `Parameters.distributions`, so entry (r, j) is
-direction j * rows + r; they are padded to `span`, a multiple of the wide SIMD vector.
+direction j * rows + r. They are taken in `blocks` of one wide vector each.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float64, Int16, Int32, Int64
 
-from khmm_torch.inference.backends.chunks import Chunks
-
-Flat = Float[np.ndarray, " doubles"]
-LATEST, ENDS_ONLY, EVERY_STEP = 0, 1, -1
-"""Masks on a step's place in a `Track`: one place for all steps, two in turn, or one each."""
+Doubles = Float64[np.ndarray, " _"]
+ENDS_ONLY, EVERY_STEP = 1, -1
+"""Masks on a step's place in the `Track`: two places in turn, or one each."""
 
 
-class Sizes(NamedTuple):
-    states: int
-    rows: int
-    width: int
-    span: int
+class Data(NamedTuple):
+    """The parsed steps, their `Chunks`, and the messages around chunks that are not at an end."""
+
+    rows: Int32[np.ndarray, " steps"]
+    entries: Int32[np.ndarray, " steps"]
+    start: Int64[np.ndarray, " chunks"]
+    steps: Int64[np.ndarray, " chunks"]
+    problem: Int64[np.ndarray, " chunks"]
+    opens: Bool[np.ndarray, " chunks"]
+    closes: Bool[np.ndarray, " chunks"]
+    weight: Float64[np.ndarray, " chunks"]
+    alpha: Float64[np.ndarray, "chunks width"]
+    beta: Float64[np.ndarray, "chunks width"]
+    emissions: Float64[np.ndarray, "problems codes width"]
+    codes: int
 
 
-class Inputs(NamedTuple):
-    """`matrices` has the rows of `Parameters.distributions`, and then each matrix transposed.
+class Table(NamedTuple):
+    """The matrices that steps move by, each divided by 2 ** `exponents`, and the score in them."""
 
-    A tuple's length is part of its type, so X + 1 items in `unroll` make X a constant of the
-    compiled code, and unroll the loops over states. One item gives code for any X.
-    """
-
-    unroll: tuple[int, ...]
-    states: int
-    codes: Int[np.ndarray, " steps"]
-    picks: Any
-    matrices: Float[np.ndarray, "problems 2*rows-1 width"]
-    emissions: Float[np.ndarray, "problems codes width"]
-    chunks: Chunks
-
-
-class Model(NamedTuple):
-    """`Inputs` for one problem."""
-
-    sizes: Sizes
-    problem: int
-    codes: Int[np.ndarray, " steps"]
-    picks: Any
-    matrices: Float[np.ndarray, "2*rows-1 width"]
-    emissions: Float[np.ndarray, "codes width"]
-
-
-class Stretch(NamedTuple):
-    """Consecutive steps of the codes."""
-
-    start: int
-    steps: int
-
-
-class Tile(NamedTuple):
-    """A few steps of a chunk, from `first` on, which all use the matrix that begins at `row`."""
-
-    first: int
-    steps: int
-    row: int
-
-
-class Plan(NamedTuple):
-    """Each piece's chunks, and the messages around it unless a sequence opens or closes there."""
-
-    first: Int[np.ndarray, " pieces"]
-    stop: Int[np.ndarray, " pieces"]
-    alpha: Float[np.ndarray, "pieces width"]
-    beta: Float[np.ndarray, "pieces width"]
+    size: int
+    symbols: int
+    words: int
+    matrices: Float64[np.ndarray, "size X width"]
+    transposed: Float64[np.ndarray, "size X width"]
+    exponents: Int64[np.ndarray, " size"]
+    score: Float64[np.ndarray, "size X width"]
+    fisher_diagonal: Float64[np.ndarray, "size X width"]
+    vectors: Float64[np.ndarray, " width"]
 
 
 class Track(NamedTuple):
-    """The messages along a chunk. A filter is α times its step's emission.
+    """The messages along a chunk, and the exponent that was scaled out at each.
 
-    `scales` has two factors a step: of the α after it, and of its β. `alpha_mask` places α, and
-    `mask` the others.
+    A filter is α times its step's emission.
     """
 
-    alpha: Flat
-    filters: Flat
-    beta: Flat
-    scales: Flat
-    alpha_mask: int
-    mask: int
+    tile: int  # steps whose sums are added together, while their messages are in the cache
+    squares: Float64[np.ndarray, "2 tile width"]
+    filters: Float64[np.ndarray, "steps width"]
+    beta: Float64[np.ndarray, "steps width"]
+    forward_shifts: Int16[np.ndarray, " steps"]
+    backward_shifts: Int16[np.ndarray, " steps"]
 
 
-class Scratch(NamedTuple):
-    """Room for one tile, which stays in the first-level cache, and for one chunk's score."""
+class SecondOrder(NamedTuple):
+    """The Hessian's sums, and room for one tile of steps, which lie in the order of their entry."""
 
-    first_alpha: Flat
-    beta: Flat  # over the likelihood, so that a filter times this is a term of the score
-    squared: Flat
-    sensitivities: Flat
-    sources: Flat
-    emitted: Flat
-    score: Flat
-    transposed_score: Flat
+    blocks: int
+    tangents: Float64[np.ndarray, "blocks size X X wide"]
+    pairs: Float64[np.ndarray, "blocks size X X wide"]
+    sensitivity: Float64[np.ndarray, "blocks X wide"]
+    history: Float64[np.ndarray, "tile+1 X wide"]
+    sources: Float64[np.ndarray, "tile+1 wide+width"]
+    emitted: Float64[np.ndarray, "tile width"]
+    beta: Float64[np.ndarray, "tile width"]
+    places: Int64[np.ndarray, " tile+1"]
+    edges: Int64[np.ndarray, " size+1"]
+    score: Float64[np.ndarray, "blocks wide"]
 
 
 class Sums(NamedTuple):
-    """The fields of `Pieces`, padded. Those that are not asked for are empty."""
+    """The fields of `Pieces`."""
 
-    value: Float[np.ndarray, " pieces"]
-    score: Float[np.ndarray, "pieces rows width"]
-    fisher_diagonal: Float[np.ndarray, "pieces rows width"]
-    half_hessian: Float[np.ndarray, "pieces D span"]
-    carry: Float[np.ndarray, "pieces X span"]
-    emission_rows: Int[np.ndarray, " steps"]
-    emission_score: Float[np.ndarray, "steps width"]
+    value: Float64[np.ndarray, " pieces"]
+    score: Float64[np.ndarray, "pieces rows X"]
+    fisher_diagonal: Float64[np.ndarray, "pieces rows X"]
+    half_hessian: Float64[np.ndarray, "pieces D D"]
+    carry: Float64[np.ndarray, "pieces D X"]
+    emission_score: Float64[np.ndarray, "pieces codes width"]
+
+
+class Task(NamedTuple):
+    """A flag for each thing that a pass can be asked to do."""
+
+    boundaries: bool = False
+    value: bool = False
+    score: bool = False
+    fisher_diagonal: bool = False
+    hessian: bool = False
+    emission_score: bool = False
+
+
+class Job(NamedTuple):
+    """One thread's pass. Piece n runs from chunk `edges[n]` to `edges[n + 1]`.
+
+    Without `apart`, all pieces take the first distributions, and write the first sums.
+    """
+
+    states: int
+    width: int
+    maximum: bool
+    rows: int
+    distributions: Float64[np.ndarray, "problems rows X"]
+    leak: float
+    apart: bool
+    edges: Int64[np.ndarray, " pieces+1"]
+    task: Task
+    data: Data
+    table: Table
+    track: Track
+    second: SecondOrder
+    sums: Sums
+
+
+class Chunk(NamedTuple):
+    """One chunk's steps, the row of emissions after them, and the messages at its two ends."""
+
+    rows: Int32[np.ndarray, " steps"]
+    entries: Int32[np.ndarray, " steps"]
+    steps: int
+    last_row: int
+    emissions: Float64[np.ndarray, "codes width"]
+    alpha: Doubles
+    beta: Doubles

@@ -1,74 +1,104 @@
 """The forward and backward recursions: every compiled pass runs this one loop."""
 
-import math
-from typing import Any
-
-import numpy as np
-
-from khmm_torch.inference.backends.numba.records import Model, Stretch, Track
-from khmm_torch.inference.backends.numba.vectors import mix, normalise
-from khmm_torch.runtime.compiled import inlined
-from khmm_torch.runtime.simd import NARROW, exceeds, load, store, times
+from khmm_torch.inference.backends.numba.records import ENDS_ONLY, Chunk, Doubles, Job
+from khmm_torch.inference.backends.numba.vectors import mass, mix_two, multiply, rescale
+from khmm_torch.runtime.simd import (
+    LANES,
+    exceeds,
+    exponent_of,
+    load,
+    multiply_add,
+    power_of_two,
+    store,
+    times,
+    zeros,
+)
+from khmm_torch.runtime.subroutines import inlined, subroutine
 
 _SMALL = 1e-35  # a message is rescaled below this, so that two of them and a leak stay in range
 
 
 @inlined
-def emission_row(model: Model, at: int) -> int:
-    """Clamped, because the kernels check no index."""
-    return min(max(model.codes[np.uintp(at)] + 1, 0), model.emissions.shape[0] - 1)
+def emissions_of(job: Job, c: int) -> Doubles:
+    """Those of the problem that chunk c belongs to."""
+    return job.data.emissions + job.data.problem[c] * job.data.codes * job.width
 
 
 @inlined
-def pick(picks: Any, at: int) -> int:
-    """Numba settles the branch while compiling, so one matrix costs nothing here."""
-    if picks is None:
-        return 0
-    return picks[np.uintp(at)]
+def chunk_of(job: Job, c: int) -> Chunk:
+    """Row 0 of the emissions is all ones, and so also serves as a sequence's last β."""
+    data, width, emissions = job.data, job.width, emissions_of(job, c)
+    rows, steps, closes = data.rows + data.start[c], data.steps[c], data.closes[c]
+    alpha = job.table.matrices + (job.rows - 1) * width if data.opens[c] else data.alpha + c * width
+    beta, last_row = emissions if closes else data.beta + c * width, rows[steps] * closes
+    return Chunk(rows, data.entries + data.start[c], steps, last_row, emissions, alpha, beta)
 
 
 @inlined
-def recur(model: Model, ahead: Stretch, behind: Stretch, track: Track, maximum: bool) -> float:
-    """Run α forward over `ahead` and β backward over `behind`, from what `track` holds at the ends.
+def row_at(chunk: Chunk, t: int) -> int:
+    return chunk.rows[t] if t < chunk.steps else chunk.last_row
 
-    Returns the log of what was scaled out of α. Each recursion waits on its own previous step, so
-    the two share a loop, and rescale only when they must.
+
+@inlined
+def _normalise(message: Doubles, width: int) -> int:
+    shift = exponent_of(mass(message, width))
+    rescale(message, power_of_two(-shift), message, width)
+    return shift
+
+
+@inlined
+def _advance(job: Job, message: Doubles, before: Doubles, matrix: Doubles, emitted: Doubles) -> int:
+    """One step in either direction. Returns the exponent that it scaled out."""
+    width, size = job.width, zeros()
+    for v in range(0, width, 2 * LANES):
+        w = v + LANES if v + LANES < width else v
+        first, second = mix_two(job, before, matrix + v, matrix + w)
+        first, second = times(load(emitted + v), first), times(load(emitted + w), second)
+        store(message + v, first), store(message + w, second)
+        both = multiply_add(1.0, first, second)
+        size = multiply_add(1.0, both, size) if v else both
+    return 0 if exceeds(size, _SMALL) else _normalise(message, job.width)
+
+
+@subroutine
+def recur(job: Job, forward: int, backward: int, mask: int) -> int:
+    """Run the filters over one chunk, and β over another, or over none if that is negative.
+
+    Returns the exponent that was scaled out of the last filter. Each recursion waits on its own
+    previous step, so the two share a loop, and rescale only when they must.
     """
-    (states, rows, width, _), _, _, picks, matrices, emissions = model
-    alphas, filters, betas, scales, alpha_mask, mask = track
-    alpha, log_scale = load(alphas, 0), 0.0
-    for t in range(max(ahead.steps, behind.steps)):
+    width, size, table, track = job.width, job.states * job.width, job.table, job.track
+    ahead, behind = chunk_of(job, forward), chunk_of(job, backward if backward >= 0 else forward)
+    filters, betas, left = track.filters, track.beta, behind.steps if backward >= 0 else 0
+    multiply(filters, ahead.alpha, ahead.emissions + row_at(ahead, 0) * width, width)
+    exponent = track.forward_shifts[0] = _normalise(filters, width)
+    end = betas + (left & mask) * width
+    multiply(end, behind.beta, behind.emissions + behind.last_row * width, width)
+    track.backward_shifts[left & mask] = _normalise(end, width)
+    for t in range(ahead.steps if ahead.steps > left else left):
         if t < ahead.steps:
-            row, now, scale = emission_row(model, ahead.start + t) * width, (t & mask) * width, 1.0
-            before, after = (t & alpha_mask) * width, (t + 1 & alpha_mask) * width
-            matrix = pick(picks, ahead.start + t) * states * width
-            for v in range(NARROW, width, NARROW):
-                store(filters, now + v, times(load(alphas, before + v), load(emissions, row + v)))
-            store(filters, now, times(alpha, load(emissions, row)))
-            alpha = mix(model.sizes, filters, now, matrices, matrix, maximum)
-            if alpha_mask:
-                store(alphas, after, alpha)
-            for v in range(NARROW, width, NARROW):
-                moved = mix(model.sizes, filters, now, matrices, matrix + v, maximum)
-                store(alphas, after + v, moved)
-            if not exceeds(alpha, _SMALL):
-                store(alphas, after, alpha)
-                scale = normalise(alphas, after, width)
-                alpha, log_scale = load(alphas, after), log_scale - math.log(scale)
-            scales[np.uintp(2 * (t & mask))] = scale
-        if t < behind.steps:
-            s, scale = behind.steps - 1 - t, 1.0
-            row = emission_row(model, behind.start + s) * width
-            now, after = (s & mask) * width, (s + 1 & mask) * width
-            matrix = (rows + pick(picks, behind.start + s) * states) * width
-            moved = mix(model.sizes, betas, after, matrices, matrix, maximum)
-            beta = times(load(emissions, row), moved)
-            for v in range(NARROW, width, NARROW):
-                moved = mix(model.sizes, betas, after, matrices, matrix + v, maximum)
-                store(betas, now + v, times(load(emissions, row + v), moved))
-            store(betas, now, beta)
-            if not exceeds(beta, _SMALL):
-                scale = normalise(betas, now, width)
-            scales[np.uintp(2 * (s & mask) + 1)] = scale
-    store(alphas, (ahead.steps & alpha_mask) * width, alpha)
-    return log_scale
+            entry, emitted = ahead.entries[t], ahead.emissions + row_at(ahead, t + 1) * width
+            before, after = filters + (t & mask) * width, filters + (t + 1 & mask) * width
+            shift = _advance(job, after, before, table.matrices + entry * size, emitted)
+            track.forward_shifts[t + 1 & mask] = shift
+            exponent += shift + table.exponents[entry]
+        if t < left:
+            s = left - 1 - t
+            matrix = table.transposed + behind.entries[s] * size
+            now, after = betas + (s & mask) * width, betas + (s + 1 & mask) * width
+            emitted = behind.emissions + behind.rows[s] * width
+            track.backward_shifts[s & mask] = _advance(job, now, after, matrix, emitted)
+    return exponent
+
+
+@inlined
+def find_boundaries(job: Job, head: int) -> None:
+    """The messages between the chunks of the sequence that begins with chunk `head`."""
+    data, width, tail = job.data, job.width, head
+    while not data.closes[tail]:
+        tail += 1
+    for k in range(tail - head):
+        recur(job, head + k, tail - k, ENDS_ONLY)
+        alpha, beta = job.track.filters + (data.steps[head + k] & ENDS_ONLY) * width, job.track.beta
+        rescale(data.alpha + (head + k + 1) * width, 1 / mass(alpha, width), alpha, width)
+        rescale(data.beta + (tail - k - 1) * width, 1.0, beta, width)

@@ -1,96 +1,86 @@
 """A chunk's score: the sum over its steps of a filter's outer product with the next β."""
 
-from typing import Any
-
-from khmm_torch.inference.backends.numba.records import Model, Scratch, Stretch, Sums, Tile, Track
-from khmm_torch.inference.backends.numba.recursion import emission_row
-from khmm_torch.inference.backends.numba.vectors import PANEL, Rows, dot, mix, narrow_panel, rescale
-from khmm_torch.runtime.compiled import inlined
-from khmm_torch.runtime.simd import NARROW, item, load, multiply_add, store, times
+from khmm_torch.inference.backends.numba.records import Chunk, Doubles, Job
+from khmm_torch.inference.backends.numba.recursion import row_at
+from khmm_torch.inference.backends.numba.vectors import (
+    add_multiple,
+    add_products,
+    dot,
+    mass,
+    mix,
+    multiply,
+    rescale,
+)
+from khmm_torch.runtime.simd import LANES, load, multiply_add, power_of_two, store, times
+from khmm_torch.runtime.subroutines import inlined, subroutine
 
 
 @inlined
-def start(model: Model, track: Track, scratch: Scratch, weight: float) -> float:
-    """Begin with the score in the first α. Returns the weight over the likelihood."""
-    _, rows, width, _ = model.sizes
-    factor = weight / dot(scratch.first_alpha, 0, track.beta, 0, width)
-    for v in range((rows - 1) * width):
-        scratch.score[v] = 0.0
-    rescale(scratch.score, (rows - 1) * width, factor, track.beta, 0, width)
+def start(job: Job, chunk: Chunk, weight: float, afresh: bool) -> float:
+    """Returns the weight over the likelihood. If `afresh`, it adds the term of the first α."""
+    width, beta, at = job.width, job.track.beta, (job.rows - 1) * job.width
+    factor = weight / dot(chunk.alpha, beta, width)
+    if afresh:
+        rescale(beta, factor, beta, width)
+        add_multiple(job.table.score + at, 1.0, beta, width)
+        if job.task.fisher_diagonal:
+            multiply(beta, beta, beta, width)
+            add_multiple(job.table.fisher_diagonal + at, 1 / abs(weight), beta, width)
     return factor
 
 
 @inlined
-def add(model: Model, track: Track, scratch: Scratch, tile: Tile, factor: float) -> float:
-    """Fill `scratch.beta` and add a tile's terms. Returns `factor`, which rescaling changes."""
-    width = model.sizes.width
-    for k in range(tile.steps):
-        t = tile.first + k
-        forward, backward = item(track.scales, 2 * t), item(track.scales, 2 * t + 1)
-        rescale(scratch.beta, k * width, factor * backward, track.beta, (t + 1) * width, width)
-        factor *= backward / forward
-    filters = Rows(track.filters, tile.first * width, width)
-    _add_outer(model, scratch.score, tile, filters, Rows(scratch.beta, 0, width))
+def add(job: Job, chunk: Chunk, first: int, steps: int, factor: float, weight: float) -> float:
+    """Scales a tile's β so that a filter times it is a term of the score, and adds those terms.
+
+    Returns `factor`, which rescaling changes.
+    """
+    width, track, entries = job.width, job.track, chunk.entries + first
+    filters, later = track.filters + first * width, track.beta + (first + 1) * width
+    for k in range(steps):
+        factor *= power_of_two(track.forward_shifts[first + k] - track.backward_shifts[first + k])
+        rescale(later + k * width, factor, later + k * width, width)
+    _add_terms(job, job.table.score, entries, filters, later, steps)
+    if job.task.fisher_diagonal:
+        squares, size, inverse = track.squares, steps * width, 1 / abs(weight)
+        for v in range(0, size, LANES):
+            store(squares + v, times(load(filters + v), load(filters + v)))
+            store(squares + size + v, times(times(inverse, load(later + v)), load(later + v)))
+        _add_terms(job, job.table.fisher_diagonal, entries, squares, squares + size, steps)
     return factor
 
 
-@inlined
-def add_fisher(
-    model: Model, track: Track, scratch: Scratch, tile: Tile, total: Any, weight: float
+@subroutine
+def _add_terms(
+    job: Job, sums: Doubles, entries: Doubles, filters: Doubles, later: Doubles, steps: int
 ) -> None:
-    width, squared, inverse = model.sizes.width, scratch.squared, 1 / abs(weight)
-    size = tile.steps * width
-    for v in range(0, size, NARROW):
-        share, beta = load(track.filters, tile.first * width + v), load(scratch.beta, v)
-        store(squared, v, times(share, share))
-        store(squared, size + v, times(times(inverse, beta), beta))
-    _add_outer(model, total, tile, Rows(squared, 0, width), Rows(squared, size, width))
+    states, width = job.states, job.width
+    if job.table.size == 2:  # one matrix, whose sums can stay in registers
+        for v in range(0, width, LANES):
+            add_products(sums + v, width, states, filters, width, later + v, width, steps)
+        return
+    for t in range(steps):
+        own = sums + entries[t] * states * width
+        for v in range(0, width, LANES):
+            lanes = load(later + t * width + v)
+            for i in range(states):
+                at = own + i * width + v
+                store(at, multiply_add(filters[t * width + i], lanes, load(at)))
 
 
 @inlined
-def _add_outer(model: Model, total: Any, tile: Tile, filters: Rows, betas: Rows) -> None:
-    states, _, width, _ = model.sizes
-    for v in range(0, width, NARROW):
-        for i in range(0, states, PANEL):
-            sums = Rows(total, (tile.row + i) * width + v, width)
-            weights = Rows(filters.array, filters.at + i, width)
-            rows = Rows(betas.array, betas.at + v, width)
-            narrow_panel(sums, sums, weights, rows, tile.steps, states - i, None)
-
-
-@inlined
-def finish(model: Model, scratch: Scratch, sums: Sums, piece: int, weight: float) -> None:
-    _, rows, width, _ = model.sizes
-    score, fisher = sums.score[piece], sums.fisher_diagonal[piece]
-    for v in range(0, rows * width, NARROW):
-        term = load(scratch.score, v)
-        store(score, v, multiply_add(1.0, term, load(score, v)))
-        if len(fisher) and v >= (rows - 1) * width:
-            store(fisher, v, multiply_add(times(1 / abs(weight), term), term, load(fisher, v)))
-
-
-@inlined
-def add_emissions(
-    model: Model, chunk: Stretch, track: Track, scratch: Scratch, tile: Tile, sums: Sums, at: int
-) -> None:
-    """Write the chunk's steps from `at` on. An emission may be zero, so it is not divided out."""
-    _, rows, width, _ = model.sizes
-    for k in range(tile.steps):
-        t, transposed = tile.first + k, (rows + tile.row) * width
-        row = emission_row(model, chunk.start + t)
-        sums.emission_rows[at + t] = model.problem * len(model.emissions) + row
-        for v in range(0, width, NARROW):
-            ahead = mix(model.sizes, scratch.beta, k * width, model.matrices, transposed + v, False)
-            score = times(ahead, load(track.alpha, t * width + v))
-            store(sums.emission_score, (at + t) * width + v, score)
-
-
-@inlined
-def finish_emissions(
-    model: Model, chunk: Stretch, track: Track, row: int, factor: float, sums: Sums, at: int
-) -> int:
-    """Write the step after the chunk's last, and return where the next chunk's steps go."""
-    width, at = model.sizes.width, at + chunk.steps
-    sums.emission_rows[at] = model.problem * len(model.emissions) + row
-    rescale(sums.emission_score, at * width, factor, track.alpha, chunk.steps * width, width)
-    return at + 1
+def add_emissions(job: Job, chunk: Chunk, steps: int, weight: float, sums: Doubles) -> None:
+    """An emission may be zero, so α is made again, and not divided out of the filter."""
+    width, size, table, track = job.width, job.states * job.width, job.table, job.track
+    at_end = weight / mass(track.filters + chunk.steps * width, width)
+    for t in range(steps):
+        own, factor = sums + row_at(chunk, t) * width, power_of_two(-track.forward_shifts[t])
+        for v in range(0, width, LANES):
+            alpha, later = load(chunk.alpha + v), times(at_end, load(chunk.beta + v))
+            if t:
+                matrix = table.matrices + chunk.entries[t - 1] * size + v
+                alpha = mix(job, track.filters + (t - 1) * width, matrix)
+            if t < chunk.steps:
+                matrix = table.transposed + chunk.entries[t] * size + v
+                later = mix(job, track.beta + (t + 1) * width, matrix)
+            store(own + v, multiply_add(times(factor, alpha), later, load(own + v)))

@@ -1,51 +1,54 @@
 """Small linear algebra for the kernels. Vectors are padded with zeros to `width` doubles."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-from khmm_torch.inference.backends.numba.records import Flat, Sizes
+from khmm_torch.inference.backends.numba.records import Doubles, Job
 from khmm_torch.runtime import simd
-from khmm_torch.runtime.compiled import inlined
-from khmm_torch.runtime.simd import NARROW, item, load, multiply_add, store, times
+from khmm_torch.runtime.simd import LANES, load, multiply_add, store, times, zeros
+from khmm_torch.runtime.subroutines import inlined
 
 PANEL = 5  # rows that a panel keeps in registers
-
-
-class Rows(NamedTuple):
-    """Rows inside an array: the offset of the first, and the distance to each next one."""
-
-    array: Any
-    at: int
-    stride: int
+Panel = tuple[Any, Any, Any, Any, Any]
 
 
 @inlined
-def rescale(target: Any, at: int, factor: float, source: Any, origin: int, width: int) -> None:
-    for v in range(0, width, NARROW):
-        store(target, at + v, times(factor, load(source, origin + v)))
+def clear(target: Any, size: int) -> None:
+    for k in range(size):
+        target[k] = 0
 
 
 @inlined
-def dot(first: Any, at: int, second: Any, origin: int, width: int) -> float:
-    products = times(load(first, at), load(second, origin))
-    for v in range(NARROW, width, NARROW):
-        products = multiply_add(load(first, at + v), load(second, origin + v), products)
+def rescale(target: Doubles, factor: float, source: Doubles, width: int) -> None:
+    for v in range(0, width, LANES):
+        store(target + v, times(factor, load(source + v)))
+
+
+@inlined
+def multiply(target: Doubles, first: Doubles, second: Doubles, width: int) -> None:
+    for v in range(0, width, LANES):
+        store(target + v, times(load(first + v), load(second + v)))
+
+
+@inlined
+def add_multiple(target: Doubles, factor: float, source: Doubles, width: int) -> None:
+    for v in range(0, width, LANES):
+        store(target + v, multiply_add(factor, load(source + v), load(target + v)))
+
+
+@inlined
+def dot(first: Doubles, second: Doubles, width: int) -> float:
+    products = zeros()
+    for v in range(0, width, LANES):
+        products = multiply_add(load(first + v), load(second + v), products)
     return simd.total(products)
 
 
 @inlined
-def mass(vector: Any, at: int, width: int) -> float:
-    lanes = load(vector, at)
-    for v in range(NARROW, width, NARROW):
-        lanes = multiply_add(1.0, load(vector, at + v), lanes)
+def mass(vector: Doubles, width: int) -> float:
+    lanes = zeros()
+    for v in range(0, width, LANES):
+        lanes = multiply_add(1.0, load(vector + v), lanes)
     return simd.total(lanes)
-
-
-@inlined
-def normalise(vector: Any, at: int, width: int) -> float:
-    """Scale a vector to sum to one, and return the factor."""
-    factor = 1 / mass(vector, at, width)
-    rescale(vector, at, factor, vector, at, width)
-    return factor
 
 
 @inlined
@@ -56,65 +59,75 @@ def _join(maximum: bool, factor: float, vector: Any, other: Any) -> Any:
 
 
 @inlined
-def mix(sizes: Sizes, weights: Flat, at: int, matrix: Any, origin: int, maximum: bool) -> Any:
-    """One SIMD vector of `weights @ matrix`, with sums or maxima. Two halves halve the wait."""
-    states, _, width, _ = sizes
-    last = times(item(weights, at + states - 1), load(matrix, origin + (states - 1) * width))
+def mix_two(job: Job, weights: Doubles, one: Doubles, other: Doubles) -> tuple[Any, Any]:
+    """Two SIMD vectors of `weights @ matrix`, with sums or maxima. Two halves halve the wait."""
+    states, width, maximum = job.states, job.width, job.maximum
+    a, b = times(weights[0], load(one)), times(weights[0], load(other))
     if states == 1:
-        return last
-    first = times(item(weights, at), load(matrix, origin))
-    for i in range(1, states - 2, 2):
-        row = origin + i * width
-        first = _join(maximum, item(weights, at + i), load(matrix, row), first)
-        last = _join(maximum, item(weights, at + i + 1), load(matrix, row + width), last)
-    if states % 2:
-        i = states - 2
-        first = _join(maximum, item(weights, at + i), load(matrix, origin + i * width), first)
-    return _join(maximum, 1.0, first, last)
+        return a, b
+    c, d = times(weights[1], load(one + width)), times(weights[1], load(other + width))
+    i = 2
+    while i + 1 < states:
+        a = _join(maximum, weights[i], load(one + i * width), a)
+        b = _join(maximum, weights[i], load(other + i * width), b)
+        c = _join(maximum, weights[i + 1], load(one + (i + 1) * width), c)
+        d = _join(maximum, weights[i + 1], load(other + (i + 1) * width), d)
+        i += 2
+    if i < states:
+        a = _join(maximum, weights[i], load(one + i * width), a)
+        b = _join(maximum, weights[i], load(other + i * width), b)
+    return _join(maximum, 1.0, a, c), _join(maximum, 1.0, b, d)
 
 
 @inlined
-def _scaled(vector: Any, factors: Rows | None, n: int) -> Any:
-    if factors is None:
-        return vector
-    return times(item(factors.array, factors.at + n * factors.stride), vector)
+def mix(job: Job, weights: Doubles, matrix: Doubles) -> Any:
+    return mix_two(job, weights, matrix, matrix)[0]
 
 
-def _panel(load_row: Any) -> Any:
+@inlined
+def panel_rows(wanted: int) -> tuple[int, int, int, int]:
+    """A panel's rows after the first. Where fewer are `wanted`, the last is repeated."""
+    second = 1 if wanted > 1 else 0
+    third = 2 if wanted > 2 else second
+    fourth = 3 if wanted > 3 else third
+    return second, third, fourth, 4 if wanted > 4 else fourth
+
+
+def _panel_operations(load_row: Any) -> tuple[Any, Any]:
     @inlined
-    def panel(
-        target: Rows, source: Rows, weights: Rows, rows: Rows, depth: int, wanted: int, factors: Any
-    ) -> None:
-        """target[n] = (source[n] + sum of weights[k][n] * rows[k]) * factors[n], a vector each.
-
-        It runs over `depth` values of k, and the first PANEL of `wanted` values of n.
-        """
-        (array, at, stride), last = source, min(wanted, PANEL) - 1
-        a, b = load_row(array, at), load_row(array, at + min(1, last) * stride)
-        c = load_row(array, at + min(2, last) * stride)
-        d = load_row(array, at + min(3, last) * stride)
-        e = load_row(array, at + last * stride)
+    def accumulate(
+        panel: Panel, n: Any, weights: Doubles, apart: int, rows: Doubles, stride: int, depth: int
+    ) -> Panel:
+        """panel[m] plus the sum over k of weights[k * apart + m] times row k."""
+        a, b, c, d, e = panel
         for k in range(depth):
-            row = load_row(rows.array, rows.at + k * rows.stride)
-            first = weights.at + k * weights.stride
-            a = multiply_add(item(weights.array, first), row, a)
-            b = multiply_add(item(weights.array, first + min(1, last)), row, b)
-            c = multiply_add(item(weights.array, first + min(2, last)), row, c)
-            d = multiply_add(item(weights.array, first + min(3, last)), row, d)
-            e = multiply_add(item(weights.array, first + last), row, e)
-        result, at, stride = target
-        store(result, at, _scaled(a, factors, 0))
-        if last >= 1:
-            store(result, at + stride, _scaled(b, factors, 1))
-        if last >= 2:
-            store(result, at + 2 * stride, _scaled(c, factors, 2))
-        if last >= 3:
-            store(result, at + 3 * stride, _scaled(d, factors, 3))
-        if last >= 4:
-            store(result, at + 4 * stride, _scaled(e, factors, 4))
+            row, own = load_row(rows + k * stride), weights + k * apart
+            a, b = multiply_add(own[0], row, a), multiply_add(own[n[0]], row, b)
+            c, d = multiply_add(own[n[1]], row, c), multiply_add(own[n[2]], row, d)
+            e = multiply_add(own[n[3]], row, e)
+        return a, b, c, d, e
 
-    return panel
+    @inlined
+    def add_products(
+        sums: Doubles,
+        step: int,
+        count: int,
+        weights: Doubles,
+        apart: int,
+        rows: Doubles,
+        stride: int,
+        depth: int,
+    ) -> None:
+        """The same, for `count` vectors in memory that lie `step` apart."""
+        for m in range(0, count, PANEL):
+            n, at = panel_rows(count - m), sums + m * step
+            p, q, r, s = at + n[0] * step, at + n[1] * step, at + n[2] * step, at + n[3] * step
+            panel = (load_row(at), load_row(p), load_row(q), load_row(r), load_row(s))
+            a, b, c, d, e = accumulate(panel, n, weights + m, apart, rows, stride, depth)
+            store(at, a), store(p, b), store(q, c), store(r, d), store(s, e)
+
+    return accumulate, add_products
 
 
-narrow_panel = _panel(load)
-wide_panel = _panel(simd.load_wide)
+_, add_products = _panel_operations(load)
+accumulate_wide, add_wide_products = _panel_operations(simd.load_wide)
