@@ -37,11 +37,11 @@ def by_em(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
     return solution
 
 
-def _warmed_up(objective: Objective, theta: Theta, stopping: Stopping) -> Theta:
+def _warmed_up(objective: Objective, theta: Theta, steps: int) -> Theta:
     """After EM steps while they gain much. Far from a maximum, Newton's may jump onto a zero."""
     theta, pending = theta.clone(), torch.arange(len(theta), device=CPU)
     trial, reached = theta.clone(), torch.full_like(objective.steps, -torch.inf)
-    for _ in range(min(rules.WARM_UP_STEPS, stopping.max_iterations)):
+    for _ in range(steps):
         here = objective.expand(trial, Order.SCORE)
         better, going = here.value > reached, here.value > reached + rules.WARM_UP_GAIN
         theta[pending[better]] = trial[better]
@@ -57,17 +57,19 @@ def by_newton(
     objective: Objective,
     theta: Theta,
     stopping: Stopping,
-    warm_up: bool = False,
+    warm_up: int = 0,
     memory: Memory | None = None,
 ) -> Solution:
     """Stops once a step promises a gain below the tolerance, after taking that step too.
 
-    To `warm_up` is to take EM steps first, which a start that may be far off needs. A compiled
+    It begins with up to `warm_up` EM steps, which a start that may be far off needs. A compiled
     search reads and then overwrites the `memory`.
     """
     if objective.is_compiled:
         return compiled.by_newton(objective, theta, stopping, warm_up, memory)
-    theta = _warmed_up(objective, theta, stopping) if warm_up else theta
+    theta = (
+        _warmed_up(objective, theta, min(warm_up, stopping.max_iterations)) if warm_up else theta
+    )
     solution, pending = _unsolved(theta), torch.arange(len(theta), device=CPU)
     dense = objective.has_cheap_hessian
     damping = theta.new_zeros(len(theta))

@@ -2,8 +2,10 @@
 
 import ctypes
 import itertools
+import math
 import secrets
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -27,6 +29,8 @@ _STEPS_WORTH_A_THREAD = 50_000  # less work is over before a thread has started
 _SYMBOL_BITS = 62  # of the random number from which a compilation counts its functions
 _ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_ssize_t)
 NOTICE = "khmm_torch: compiling kernels, which takes seconds; later runs find them on disk"
+_SECONDS_IN_A_ROW = 3
+_announced_until = -math.inf
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -75,16 +79,15 @@ call: Any = _call
 """Inside a kernel: `call(routine.address, record.address, first, stop)`."""
 
 
-@cache
-def _announce() -> None:
-    with suppress(OSError, ValueError, AttributeError):  # a program may have no standard error
-        sys.stderr.write(NOTICE + "\n")
-
-
 @contextmanager
 def _announced() -> Iterator[None]:
-    _announce()
+    """One notice serves the kernels that are compiled in a row."""
+    global _announced_until
+    if time.monotonic() > _announced_until:
+        with suppress(OSError, ValueError, AttributeError):  # there may be no standard error
+            sys.stderr.write(NOTICE + "\n")
     yield
+    _announced_until = time.monotonic() + _SECONDS_IN_A_ROW
 
 
 @contextmanager

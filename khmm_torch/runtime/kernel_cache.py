@@ -90,13 +90,21 @@ def _imported_files(file: Path) -> list[Path]:
 
 
 def _imported_names(file: Path) -> Iterator[str]:
-    for node in ast.walk(ast.parse(file.read_bytes())):
+    for node in _statements(ast.parse(file.read_bytes())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             package = file.relative_to(_ROOT).parts[: -node.level] if node.level else ()
             module = ".".join(filter(None, [*package, node.module]))
             yield from (module, *(f"{module}.{alias.name}" for alias in node.names))
+
+
+def _statements(node: ast.AST) -> Iterator[ast.AST]:
+    """As `ast.walk`, without the expressions, which hold no import and are most of the time."""
+    yield node
+    for child in ast.iter_child_nodes(node):
+        if not isinstance(child, ast.expr):
+            yield from _statements(child)
 
 
 def _checksum(path: Path, content: bytes) -> bytes:

@@ -62,7 +62,7 @@ def test_the_direction_is_that_of_the_tensor_program(seed, rows, width):
     close(found[:3], [expected.gain[0], True, False], 1e-8)
 
 
-@pytest.mark.parametrize("warm_up", [False, True])
+@pytest.mark.parametrize("warm_up", [0, 30])
 @pytest.mark.parametrize(
     ("states", "steps", "pseudocount"), [(2, 300, 0), (3, 2000, 0.5), (5, 3000, 0), (3, 60_000, 0)]
 )
@@ -109,11 +109,11 @@ def test_a_search_with_a_memory_comes_back_to_the_known_maximum_sooner():
     objective = build_problem(y, model.sensor, None).objective
     start = objective.parameterization.project(noise(4, 12).exp())
     memory = blank_memory(*start.shape)
-    first = by_newton(objective, start, STOPPING, True, memory)
+    first = by_newton(objective, start, STOPPING, 30, memory)
     assert torch.equal(memory.value, first.value)
-    again = by_newton(objective, start, STOPPING, True, memory)
+    again = by_newton(objective, start, STOPPING, 30, memory)
     assert (again.iterations < first.iterations).all()
-    close(again.value, first.value, 0, 1e-4)
+    close(again.value, first.value, 0, 1e-3)
 
 
 @doubts_allowed
@@ -122,6 +122,7 @@ def test_threads_and_groups_change_nothing(threads, monkeypatch):
     alone = khmm.fit(y, model.sensor)
     threads(2)
     monkeypatch.setattr(driver, "_GROUP_STEPS", 400)
+    monkeypatch.setattr(driver, "_QUICK_STEPS", 0)
     shared = khmm.fit(y, model.sensor)
     close(shared.transition, alone.transition, 1e-12)
     assert torch.equal(shared.status, alone.status)

@@ -84,3 +84,10 @@ def test_two_processes_name_their_symbols_differently(new_kernel, tmp_path, monk
         names |= {x.fndesc.mangled_name for x in kernel.overloads.values()}
         shutil.rmtree(tmp_path / "cache")
     assert len(names) == 2
+
+
+def test_compiling_is_announced_once_and_loading_is_not(new_kernel, monkeypatch, capsys):
+    for expected in (compiled.NOTICE + "\n", ""):
+        monkeypatch.setattr(compiled, "_announced_until", 0)
+        hits(new_kernel())
+        assert capsys.readouterr() == ("", expected)

@@ -16,6 +16,7 @@ from khmm_torch.estimators.moments.pairs import Pairs
 from khmm_torch.optimize.solution import Solution
 
 _SETTLED = 0.5  # of a row's moves; in simulations, no likelihood with less noise misled a search
+_FAINT = 0.35  # an error of P from which the constraints decide much of the moment estimate
 
 
 class Rows(NamedTuple):
@@ -52,3 +53,14 @@ def rows_of(problem: Problem, solution: Solution, pairs: Pairs) -> Rows:
 def in_doubt(rows: Rows, share: float = _SETTLED) -> Bool[Tensor, " problems"]:
     """Whether the pairs leave more than this share of some row's moves uncertain."""
     return torch.from_numpy((rows.noise > share * rows.moves).any(1))
+
+
+def are_faint(pairs: Pairs) -> Bool[Tensor, " problems"]:
+    """Whether the pairs would say little of P even if all states were equally common.
+
+    Such likelihoods often have several maxima, so their searches take no short cuts.
+    """
+    noise, number = pairs.noise.numpy(), pairs.number.numpy()
+    return (
+        torch.from_numpy(noise.max((1, 2)) * noise.shape[1] >= _FAINT * number) | ~pairs.full_rank
+    )

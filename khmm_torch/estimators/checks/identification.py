@@ -36,10 +36,16 @@ _NOT_AT_A_MAXIMUM = Status.NOT_CONVERGED | Status.FAR_FROM_MAXIMUM | Status.INDE
 
 
 @torch.no_grad()
-def with_identification(problem: Problem, solution: Solution, pairs: Pairs) -> Solution:
-    """Adds `UNIDENTIFIED` or `WEAKLY_IDENTIFIED` to the status of the maxima that earn it."""
+def with_identification(
+    problem: Problem, solution: Solution, pairs: Pairs, confirmed: bool = False
+) -> Solution:
+    """Adds `UNIDENTIFIED` or `WEAKLY_IDENTIFIED` to the status of the maxima that earn it.
+
+    At a `confirmed` maximum the errors are at most those of the pairs, so only noisy pairs count.
+    """
     rows, status = rows_of(problem, solution, pairs), solution.status.clone()
     asked = in_doubt(rows) & ((status & _NOT_AT_A_MAXIMUM) == 0) & (solution.theta >= 0).all(1)
+    asked &= torch.from_numpy(_are_noisy(rows).any(1) | (not confirmed))
     twins = ~pairs.full_rank if pairs.full_rank.all() else _has_twins(problem)
     asked, size = (asked & ~twins).nonzero()[:, 0], solution.theta.shape[1]
     dense = problem.objective.has_cheap_hessian or problem.parameterization.states <= _DENSE_STATES
@@ -88,9 +94,17 @@ def _status(problem: Problem, theta: Theta, rows: Rows, dense: bool) -> Int[Tens
 def _is_weak(
     variance: Float[np.ndarray, "problems X"], rows: Rows
 ) -> Bool[np.ndarray, "problems X"]:
-    # A row that hardly moves is measured against the whole chain, or any error would be wide.
-    typical = np.vecdot(rows.moves, rows.visits) / rows.visits.sum(1)
     in_sight = (rows.moves * (1 - rows.moves) + 1 / rows.visits) / rows.visits
-    moves = np.maximum(rows.moves, typical[:, None])
-    wide, noisy = np.sqrt(variance) > _WIDE * moves, rows.noise > moves.clip(*_NOISY)
-    return wide & noisy & (variance > _HIDDEN * in_sight)
+    wide = np.sqrt(variance) > _WIDE * _measure(rows)
+    return wide & _are_noisy(rows) & (variance > _HIDDEN * in_sight)
+
+
+def _are_noisy(rows: Rows) -> Bool[np.ndarray, "problems X"]:
+    return rows.noise > _measure(rows).clip(*_NOISY)
+
+
+@np.errstate(all="ignore")
+def _measure(rows: Rows) -> Float[np.ndarray, "problems X"]:
+    """A row that hardly moves is measured against the whole chain, or any error would be wide."""
+    typical = np.vecdot(rows.moves, rows.visits) / rows.visits.sum(1)
+    return np.maximum(rows.moves, typical[:, None])

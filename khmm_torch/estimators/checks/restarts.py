@@ -8,13 +8,14 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.estimators.checks.doubts import in_doubt, rows_of
+from khmm_torch.estimators.checks.doubts import are_faint, in_doubt, rows_of
 from khmm_torch.estimators.checks.identification import with_identification
 from khmm_torch.estimators.checks.starts import Matrices, at_random, fast, near_identity
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.moments.pairs import Pairs
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.optimize.iterate import by_newton
+from khmm_torch.optimize.rules import WARM_UP_STEPS
 from khmm_torch.optimize.solution import Memory, Solution, Stopping, blank_memory
 from khmm_torch.runtime.batches import concatenate, each, put, take
 from khmm_torch.runtime.devices import CPU
@@ -44,6 +45,8 @@ def highest_maximum(
     memory = blank_memory(*start.shape) if problem.objective.is_compiled else None
     solution = by_newton(problem.objective, start, stopping, memory=memory)
     if (doubtful := in_doubt(rows_of(problem, solution, pairs))).any():
+        if memory is not None:  # a borrowed curvature makes searches more alike
+            memory.value[are_faint(pairs)] = torch.nan
         own = slice(0, len(doubtful)) if doubtful.all() else doubtful
         first = take(_First(solution, problem.parameterization.initial(start), memory), own)
         put(
@@ -51,7 +54,7 @@ def highest_maximum(
         )
     elif pairs.full_rank.all():
         return solution
-    return with_identification(problem, solution, pairs)
+    return with_identification(problem, solution, pairs, confirmed=True)
 
 
 class _First(NamedTuple):
@@ -123,7 +126,7 @@ def _with_more(
     for part in problem.blocks(len(owners)):
         objective, memory = problem.objective.take(owners[part]), take(first.memory, owners[part])
         theta = objective.parameterization.of(matrices[part], first.initial[owners[part]])
-        found.append(by_newton(objective, theta, stopping, warm_up=True, memory=memory))
+        found.append(by_newton(objective, theta, stopping, WARM_UP_STEPS, memory))
     more = each(lambda x: x.unflatten(0, (count, -1)), concatenate(found))
     return each(lambda *both: torch.cat(both, 1), ends, more)
 

@@ -9,13 +9,15 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import normalised
 from khmm_torch.data.sequences import Sequences
+from khmm_torch.estimators.checks.doubts import are_faint
 from khmm_torch.estimators.common.problem import Problem
-from khmm_torch.estimators.common.search import Start, first_states, off_zeros
+from khmm_torch.estimators.common.search import Start, after_moments, first_states, off_zeros
+from khmm_torch.estimators.moments.bounds import checked_bound
+from khmm_torch.estimators.moments.estimator import from_moments
 from khmm_torch.estimators.moments.pairs import Pairs, duals
-from khmm_torch.runtime.batches import choose, take
+from khmm_torch.runtime.batches import put, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
-from khmm_torch.status import Status, flag
 
 Matrices = Float[Tensor, "problems X X"]
 _SLOWER = 4  # the factor between the rates of leaving that are tried near the identity
@@ -25,16 +27,18 @@ _UNEVEN = 0.5  # the Dirichlet concentration of random rows: below one, they rea
 
 
 def from_pairs(problem: Problem, pairs: Pairs) -> Start:
-    """The moment estimate without its constraints, and with no entry below half its error."""
-    parameterization, usable = problem.parameterization, pairs.full_rank & (pairs.number > 0)
-    counts = pairs.transitions.maximum(pairs.noise / 2) + problem.objective.pseudocount
-    if not usable.all():
-        counts = choose(usable, counts, parameterization.transition(parameterization.neutral()))
-    theta = parameterization.of(counts, first_states(problem))
-    status = flag(~pairs.full_rank, Status.RANK_DEFICIENT_SENSOR)
-    return Start(
-        off_zeros(problem.objective, theta), status | flag(pairs.number == 0, Status.NO_PAIRS)
-    )
+    """The moment estimate. Unless the pairs are faint, cutting it off at zero does for a solver."""
+    counts = pairs.transitions.clamp(min=0) + problem.objective.pseudocount
+    theta = off_zeros(problem.objective, problem.parameterization.of(counts, first_states(problem)))
+    start = Start(theta, torch.zeros(len(theta), dtype=torch.int64, device=CPU))
+    if (faint := are_faint(pairs)).any():
+        own, unbounded = (
+            problem.take(faint),
+            checked_bound(None, problem).take(slice(int(faint.sum()))),
+        )
+        moments = from_moments(own, take(pairs, faint), unbounded, by_layer=False)
+        put(start, faint, after_moments(own, moments))
+    return start
 
 
 def near_identity(problem: Problem, initial: Float[Tensor, "problems initials X"]) -> Matrices:

@@ -80,14 +80,18 @@ def method_of_moments(
 
 
 def from_moments(
-    problem: Problem, pairs: Pairs, bound: Polytope, stationary: bool | None = None
+    problem: Problem,
+    pairs: Pairs,
+    bound: Polytope,
+    stationary: bool | None = None,
+    by_layer: bool = True,
 ) -> Solution:
     parameterization = problem.parameterization
     # One unbroken sequence enters each state as often as it leaves it, give or take one transition.
     balanced = pairs.number == problem.objective.steps - 1
     balanced &= parameterization.transition(parameterization.free).all((1, 2))
     balanced = balanced if stationary is None else torch.full_like(balanced, bool(stationary))
-    return match_pairs(problem, pairs, bound, balanced, first_states(problem))
+    return match_pairs(problem, pairs, bound, balanced, first_states(problem), by_layer)
 
 
 def full_rank_only(solution: Solution, block: Problem, part: slice) -> Solution:

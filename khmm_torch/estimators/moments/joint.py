@@ -33,15 +33,19 @@ def match_pairs(
     bound: Polytope,
     stationary: Bool[Tensor, " problems"],
     initial: Float[Tensor, "problems initials X"],
+    by_layer: bool = True,
 ) -> Solution:
-    """Where the pairs say nothing, the solution is a neutral guess with a flag."""
+    """Where the pairs say nothing, the solution is a neutral guess with a flag.
+
+    Unless it is `by_layer`, pivoting alone finds the constraints that bind.
+    """
     parameterization, usable = problem.parameterization, pairs.full_rank & (pairs.number > 0)
     joint, inexact = torch.zeros_like(pairs.moments), torch.zeros_like(usable)
     if usable.any():
         held = parameterization.transition(parameterization.held)[usable].detach()
         constraints = _constraints(held, bound.take(usable), stationary[usable])
         data = (pairs.response[usable], pairs.moments[usable])
-        solved, optimal = _solve(MomentProblem(*data, held.flatten(1) != 0, constraints))
+        solved, optimal = _solve(MomentProblem(*data, held.flatten(1) != 0, constraints), by_layer)
         joint, inexact[usable] = joint.index_put((usable,), solved), ~optimal
     counts = (joint * pairs.number[:, None, None]).where(joint > FEASIBLE, 0)
     guess = parameterization.transition(parameterization.neutral())
@@ -82,7 +86,7 @@ def _gradient(response: Tensor, moments: Tensor, x: Vector) -> Vector:
 
 
 def _solve(
-    tracked: MomentProblem,
+    tracked: MomentProblem, by_layer: bool
 ) -> tuple[Float[Tensor, "problems X X"], Bool[Tensor, " problems"]]:
     """The minimum, with its gradient, and whether it passed the check of optimality."""
     response, moments, *_ = problem = each(Tensor.detach, tracked)
@@ -92,7 +96,7 @@ def _solve(
     answer = minimise(program, program.active(), 1, _MULTIPLIER_TOLERANCE)
     # Where no inequality binds, that linear solve is already the minimum.
     if (hard := ~answer.optimal).any():
-        put(answer, hard, _solve_bounded(take(problem, hard), answer.x[hard]))
+        put(answer, hard, _solve_bounded(take(problem, hard), answer.x[hard], by_layer))
 
     def pullback(cotangent: Vector) -> tuple[Tensor, ...]:
         vjp = torch.func.vjp(partial(_gradient, x=answer.x), response, moments)[1]
@@ -102,9 +106,9 @@ def _solve(
     return solution.reshape(moments.shape), answer.optimal
 
 
-def _solve_bounded(problem: MomentProblem, near: Vector) -> Answer:
+def _solve_bounded(problem: MomentProblem, near: Vector, by_layer: bool) -> Answer:
     """The layer's answer names an active set, on which the exact minimum is found and checked."""
-    if problem.response.shape[1] <= _SOLVER_STATES:
+    if by_layer and problem.response.shape[1] <= _SOLVER_STATES:
         solved = convex.solve(problem)
         near = solved.where(solved.isfinite(), near)
     program, constraints = _program(problem, near), problem.constraints

@@ -27,6 +27,7 @@ from khmm_torch.estimators.robust.outcome import (
 from khmm_torch.estimators.robust.pointing import pointed_states
 from khmm_torch.markov.unknown_sensor import BlendedSensor
 from khmm_torch.optimize.iterate import by_newton
+from khmm_torch.optimize.rules import WARM_UP_STEPS
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.devices import CPU
@@ -78,7 +79,7 @@ def _blend(
     model = BlendedSensor(held, fixed.parameterization.emissions, torch.stack(candidates)[None])
     blended = jointly(fixed, model, sensor.new_zeros(1, 2))
     start = pad(off_zeros(fixed.objective, plain.solution.theta), (0, 2), value=0.5)
-    return blended, by_newton(blended.objective, start, STOPPING, warm_up=True)
+    return blended, by_newton(blended.objective, start, STOPPING, WARM_UP_STEPS)
 
 
 def _hidden(

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from khmm_torch.markov.parameterization import Theta
-from khmm_torch.optimize import rules
 from khmm_torch.optimize.compiled.records import Model, Problems, Search
 from khmm_torch.optimize.compiled.search import search_problems
 from khmm_torch.optimize.objective import Objective, pulled_inside
@@ -19,14 +18,15 @@ from khmm_torch.runtime.records import Packed, room
 from khmm_torch.runtime.threads import interruptibly, spread
 from khmm_torch.status import Status
 
-_GROUP_STEPS = 250_000  # their data stays in the cache, and their searches take a moment
+_GROUP_STEPS = 1_000_000  # enough to pay for making room, and their searches take a moment
+_QUICK_STEPS = 50_000  # a search of so few ends before anyone would interrupt it
 _PASSES = 20  # what a search costs, when sharing work among threads
 _STEPS_TO_BEGIN = 100  # what a pass costs before its first step
 _SQUARES = ("curvature", "factor")
 
 
 def by_newton(
-    objective: Objective, theta: Theta, stopping: Stopping, warm_up: bool, memory: Memory | None
+    objective: Objective, theta: Theta, stopping: Stopping, warm_up: int, memory: Memory | None
 ) -> Solution:
     solution = _searched(objective, theta, stopping, warm_up, memory)
     # A start whose zeros make the data impossible was left as it is.
@@ -38,7 +38,7 @@ def by_newton(
 
 
 def _searched(
-    objective: Objective, theta: Theta, stopping: Stopping, warm_up: bool, memory: Memory | None
+    objective: Objective, theta: Theta, stopping: Stopping, warm_up: int, memory: Memory | None
 ) -> Solution:
     (count, size), steps, halt = theta.shape, objective.steps.numpy(), np.zeros(1, bool)
     known_value, curvature = map(Tensor.numpy, memory or blank_memory(count, size))
@@ -56,11 +56,13 @@ def _searched(
     rooms = [room(size, size if name in _SQUARES else 1) for name in Model._fields[2:]]
     limits = (
         *stopping[:2],
-        min(rules.WARM_UP_STEPS, stopping.max_iterations) * warm_up,
+        min(warm_up, stopping.max_iterations),
     )
     kernel, context = routine(search_problems, Search), contextvars.copy_context()
 
     def search(first: int, stop: int) -> None:
+        if halt[0]:
+            return
         own = take(problems, slice(first, stop))
         compiled = context.copy().run(objective.compiled, slice(first, stop))
         model = Model._make([size, compiled.width, *rooms])
@@ -77,7 +79,7 @@ def _searched(
     ends = np.searchsorted(total, np.arange(1, groups) * total[-1] / groups, "right")
     edges = sorted({0, *ends.tolist(), count})
     calls = list(itertools.pairwise(edges))
-    if steps.max() > _GROUP_STEPS:
+    if steps.max() > _QUICK_STEPS:
         interruptibly(lambda: spread(search, calls, threads), lambda: halt.fill(True))
     else:
         spread(search, calls, threads)

@@ -13,9 +13,9 @@ from khmm_torch.runtime.subroutines import inlined, subroutine
 _ROUGH_HESSIANS = 2  # a search that needs more is badly served by its sample
 _LAST_STEPS = 10  # before the cap are exact, since those are fewer, if dearer
 _EM_STRIDE = 2  # plain EM steps that one with momentum is worth
-_ARRIVED = (
-    1e-4  # a search this near to a known maximum's value, and promising no more, has found it
-)
+# A step that promises as little as the first, and ends as near to a known maximum's value as the
+# second, has found that maximum again.
+_LAST_GAIN, _ARRIVED = 1e-2, 1e-3
 _FAST = 0.4  # a step is slow if it promises more than this share of the last one's gain
 _SLOW_SHARE = 4  # a Hessian is made anew once slow steps have cost this part of it
 # A quasi-Newton step does not square the error. So it must also be this share of the tolerance
@@ -93,7 +93,7 @@ def _iterate(search: Search, problem: int, value: float) -> float:
         if gain > rules.GAIN_WORTH_EM and slack < 0:
             value = _try_em(search, problem, value, False)
         settled = exact or short or gain < _POLISHED_GAIN * search.tolerance or (slow and slack < 0)
-        arrived = gain < _ARRIVED and 0 <= known - value < _ARRIVED
+        arrived = gain < _LAST_GAIN and 0 <= known - value < _ARRIVED
         if optimal and not damping and (arrived or (settled and gain < search.tolerance)):
             problems.converged[problem] = True
             break

@@ -53,22 +53,27 @@ def repeated_passes(
         value=value, score=gradient, half_hessian=half, carry=room(size, states)
     )
 
-    def hessian_job(parsed: Parsed, lengths: np.ndarray, weights: np.ndarray) -> Packed:
+    def job(task: r.Task, parsed: Parsed, lengths: np.ndarray, weights: np.ndarray) -> Packed:
         chunks = cut(parsed.starts, lengths, weights, chunk_steps(shape, int(lengths.max()), True))
         edges = np.searchsorted(chunks.problem, np.arange(count + 1))
         # A problem without data reads the emissions of the chunk that follows it.
         chunks = chunks._replace(problem=np.append(chunks.problem, 0))
         plan = plan_of(shape, emissions, parsed, chunks)
-        return plan.job(_HESSIAN, theta, edges, sums, LEAK, apart=False)
+        return plan.job(task, theta, edges, sums, LEAK, apart=False)
 
     sampled = sequences.lengths.numpy().sum(1) > _SAMPLED_FROM
-    parsed = parse(sequences, grammar_for(shape, sequences, _SCORE if sampled.all() else _HESSIAN))
-    hessian = hessian_job(parsed, parsed.lengths, weights)
+    for_score = grammar_for(shape, sequences, _SCORE)
+    for_hessian = for_score if sampled.all() else grammar_for(shape, sequences, _HESSIAN)
+    parsed = parse(sequences, for_hessian)
+    hessian = job(_HESSIAN, parsed, parsed.lengths, weights)
     score = hessian.but("task", Packed(_SCORE))
+    if for_score.word != for_hessian.word:
+        own = parse(sequences, for_score)
+        score = job(_SCORE, own, own.lengths, weights)
     sample, sampled = hessian, sampled & (parsed.lengths.sum(1) > 2 * _LEAST_SAMPLE)
     if sampled.any():
         lengths, factor = _first_part(parsed.lengths)
-        sample = hessian_job(parsed, lengths, weights * factor)
+        sample = job(_HESSIAN, parsed, lengths, weights * factor)
     address, cost = shape.compiled(kernels.sum_pieces).address, 1 + size // 3
     return Passes(address, score, hessian, sample, sampled, cost, theta, value, gradient, half)
 
