@@ -15,8 +15,10 @@ install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet $(TORCH)
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile $(TORCH)
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	@# pip would do this on one core. Some packages ship files that are not meant to compile.
+	$(BIN)/python -W ignore -m compileall -qq -j0 $(VENV) || true
 	touch $@
 
 sweep: install

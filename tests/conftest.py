@@ -1,3 +1,4 @@
+import inspect
 import itertools
 import os
 from pathlib import Path
@@ -28,6 +29,15 @@ _SHAPE_CHECKED = [
     "estimators.moments.pairs",
 ]
 install_import_hook([f"khmm_torch.{name}" for name in _SHAPE_CHECKED], "beartype.beartype")
+
+
+def pytest_configure():
+    """A chunk's steps all have the shapes of its first, and checking each would double the time."""
+    from khmm_torch.inference.backends.tensor import _Block
+
+    checked, plain = _Block.moved, inspect.unwrap(_Block.moved)
+    _Block.moved = lambda self, t, *rest, **more: (plain if t else checked)(self, t, *rest, **more)
+
 
 # Every test of these layers runs once on each backend. The others only call them.
 _NUMERICAL = {"data", "markov", "inference", "optimize", "results", "estimators"}

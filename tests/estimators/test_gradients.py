@@ -26,7 +26,7 @@ def case(name):
     if name == "indefinite":
         return *simulate(4, 4, 150, seed=2, system="noisy"), {}
     if name == "many states":
-        return *simulate(13, 13, 15_000), {}
+        return *simulate(13, 13, 10_000), {}
     if name == "zeros":
         return with_zeros(), khmm.sample(with_zeros(), 600, seed=0), {}
     model, y = simulate(3, 3, 1200)

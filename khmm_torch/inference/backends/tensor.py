@@ -35,13 +35,13 @@ class _Block(NamedTuple):
     live: Bool[Tensor, "steps chunks"]
     rows: Int[Tensor, "steps+1 chunks"]
     emitted: Float[Tensor, "steps+1 chunks X"]  # the extra step is a closing sequence's last
-    transitions: Float[Tensor, "#steps chunks X X"]
+    transitions: Float[Tensor, "#steps #chunks X X"]
     picked: Bool[Tensor, "steps chunks K"] | Absent
     initial: Float[Tensor, "chunks X"]
     shortest: int
 
     def moved(self, t: int, rows: Float[Tensor, "chunks n X"], backward: bool = False) -> Tensor:
-        matrix = self.transitions[t % len(self.transitions)]
+        matrix = self.transitions[t % len(self.transitions)].squeeze(0)
         result = rows @ (matrix.mT if backward else matrix)
         return result if t < self.shortest else result.where(self.live[t, :, None, None], rows)
 
@@ -98,7 +98,9 @@ def _gather(parameters: Parameters, data: Sequences, chunks: Chunks) -> _Block:
     rows = rows + problem * emissions.shape[1]
     emitted = emissions.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape)
     if data.picks is None:
-        transitions, picked = parameters.transitions[:, 0].index_select(0, problem)[None], None
+        # With one problem, a step is one large product and not many small ones.
+        owners = problem[:1] if chunks.problem[0] == chunks.problem[-1] else problem
+        transitions, picked = parameters.transitions[:, 0].index_select(0, owners)[None], None
     else:
         picks = data.picks[places[:-1]]
         transitions = parameters.transitions[problem, picks]
