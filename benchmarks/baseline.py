@@ -28,7 +28,7 @@ print((time.perf_counter() - began) / len(y))
 def against(checkout: Path, tool: str, trials: int, steps: int) -> Figures:
     if not (checkout / "khmm_torch").is_dir():
         raise ValueError(f"baseline must name a checkout of this package, which {checkout} is not")
-    y, truth, *_ = paper_trials(5, trials, steps)
+    y, truth = (batch := paper_trials(5, trials, steps)).y, batch.truth
     with tempfile.TemporaryDirectory() as folder:
         torch.save((y, *truth[1:]), data := Path(folder, "trials.pt"))
 

@@ -17,7 +17,7 @@ _DECODERS = {"viterbi": "predict", "smoothed": "predict_proba"}
 
 def fits(states: int, trials: int, steps: int, batched: bool) -> Figures:
     """Times are per trial."""
-    y, truth, *_ = paper_trials(states, trials, steps)
+    y, truth = (batch := paper_trials(states, trials, steps)).y, batch.truth
     _, sensor, initial = truth
     problems = list(zip(y, sensor, initial, strict=True))
 
@@ -57,7 +57,7 @@ def _pooled(y: Any, sensor: Any) -> Figures:
 
 
 def decoding(name: str, steps: int) -> Figures:
-    y, truth, *_ = paper_trials(5, 1, steps)
+    y, truth = (batch := paper_trials(5, 1, steps)).y, batch.truth
     model, column = khmm.HMM(*(x[0] for x in truth)), _column(y[0])
     peer: Callable[..., Any] = getattr(
         hmmlearn_model(*model[1:], model.transition), _DECODERS[name]

@@ -16,8 +16,10 @@ from torch import Tensor
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.runtime import compiled
 from khmm_torch.runtime.memory import blocks
+from khmm_torch.runtime.subroutines import inlined
 
 _STEPS_PER_PASS_STEP = 8  # counting a step is this much less work than a likelihood pass over it
+_STRIDE = 64  # steps of a gap that are looked at together
 
 
 def table_size(symbols: int, window: int) -> int:
@@ -100,10 +102,10 @@ def _count(
         own, name = table[problem], names[problem]
         for sequence in range(starts.shape[1]):
             start = starts[problem, sequence]
-            seen, word, run = codes[start : start + lengths[problem, sequence]], 0, 0
-            for t in range(len(seen)):
-                if not 0 <= seen[t] < len(name):
-                    word = run = 0
+            seen, word, run, t = codes[start : start + lengths[problem, sequence]], 0, 0, 0
+            while t < len(seen):
+                if not 0 <= seen[np.uintp(t)] < len(name):
+                    word, run, t = 0, 0, next_seen(seen, t + 1, len(seen))
                     continue
                 change = name[np.uintp(seen[t])] + 1
                 if run >= window:
@@ -111,3 +113,19 @@ def _count(
                 word, run = word * symbols + change, run + 1
                 if t >= skip:
                     own[np.uintp(word - 1)] += 1
+                t += 1
+
+
+@inlined
+def next_seen(codes: Any, t: int, stop: int) -> int:
+    """The first observed step from t on, or `stop`."""
+    joined = -1
+    while t + _STRIDE < stop and codes[np.uintp(t)] < 0:
+        for k in range(_STRIDE):
+            joined &= codes[np.uintp(t + k)]
+        if joined >= 0:
+            break
+        t += _STRIDE
+    while t < stop and codes[np.uintp(t)] < 0:
+        t += 1
+    return t

@@ -84,10 +84,8 @@ def compiled_occupancy(
     emissions: Float[np.ndarray, "problems codes X"], counts: Float[np.ndarray, "problems codes"]
 ) -> Float[np.ndarray, "problems X"]:
     (count, codes, states), given = emissions.shape, map(np.ascontiguousarray, (emissions, counts))
-    weights, rooms = (
-        np.full((count, states), 1 / states),
-        (room(states), room(states), room(states**2)),
-    )
+    weights = np.full((count, states), 1 / states)
+    rooms = (room(states), room(states), room(states, states))
     record = Packed(_Mixtures._make([codes, states, *given, weights, *rooms]))
     compiled.routine(_find_weights, _Mixtures)(record, 0, count)
     return weights

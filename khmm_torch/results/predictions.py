@@ -70,10 +70,8 @@ def _predict(models: _Models, first: int, stop: int) -> None:
         for k in range(states * symbols):
             passes.emissions[(k % symbols + 1) * passes.width + k // symbols] = sensor[k]
         call(passes.routine, passes.job, 0, words)
-        shares, score = (
-            models.shares + problem * words,
-            models.score + problem * models.size * words,
-        )
+        shares = models.shares + problem * words
+        score = models.score + problem * models.size * words
         for word in range(words):
             shares[word] = _write_word(models, problem, word, score + word)
         for context in range(0, words, symbols):

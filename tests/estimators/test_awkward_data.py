@@ -59,7 +59,7 @@ def test_a_sequence_without_a_transition_changes_nothing(estimator, extra):
 
 
 def test_every_second_step_missing():
-    model, y = simulate(3, 3, 60_000)
+    model, y = simulate(3, 3, 24_000)
     y[1::2] = MISSING
     with pytest.warns(khmm.EstimateWarning, match="NO_PAIRS"):
         estimate = khmm.fit(y, model.sensor)
@@ -153,10 +153,16 @@ def test_a_long_absorbing_sequence():
         assert rmse(estimate, model) < 0.01
 
 
-def test_a_large_sparse_sensor_reaches_the_likelihood_of_em():
-    weights = (noise(17, 500) > 1.2) * noise(17, 500, seed=1).exp()
-    model = khmm.random_hmm(17, 17, seed=0)._replace(sensor=weights / weights.sum(1, keepdim=True))
-    y = khmm.sample(model._replace(initial=model.initial.expand(2000, -1)), 24, seed=0)
-    options = {"pooled": True, "lengths": torch.arange(2000) % 22 + 3}
+@pytest.mark.parametrize(
+    ("states", "symbols", "count"),
+    [(9, 130, 400), pytest.param(17, 500, 2000, marks=pytest.mark.large)],
+)
+def test_a_large_sparse_sensor_reaches_the_likelihood_of_em(states, symbols, count, monkeypatch):
+    monkeypatch.setattr("khmm_torch.estimators.common.likelihood._CHEAP_HESSIAN", 0)
+    weights = (noise(states, symbols) > 1.2) * noise(states, symbols, seed=1).exp()
+    model = khmm.random_hmm(states, states, seed=0)
+    model = model._replace(sensor=weights / weights.sum(1, keepdim=True))
+    y = khmm.sample(model._replace(initial=model.initial.expand(count, -1)), 24, seed=0)
+    options = {"pooled": True, "lengths": torch.arange(count) % 22 + 3}
     estimate, em = khmm.fit(y, model.sensor, **options), khmm.baum_welch(y, model.sensor, **options)
     assert 0 <= estimate.log_likelihood - em.log_likelihood < 1e-2

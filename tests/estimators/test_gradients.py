@@ -12,6 +12,7 @@ from reference import (
 )
 
 import khmm_torch as khmm
+from khmm_torch.estimators.common.likelihood import Likelihood
 
 ESTIMATORS = [khmm.method_of_moments, khmm.two_step, khmm.fit]
 pytestmark = doubts_allowed
@@ -26,7 +27,9 @@ def case(name):
     if name == "indefinite":
         return *simulate(4, 4, 150, seed=2, system="noisy"), {}
     if name == "many states":
-        return *simulate(13, 13, 10_000), {}
+        return *simulate(13, 13, 15_000), {}
+    if name == "no Hessian":
+        return *simulate(3, 3, 3000), {}
     if name == "zeros":
         return with_zeros(), khmm.sample(with_zeros(), 600, seed=0), {}
     model, y = simulate(3, 3, 1200)
@@ -62,22 +65,26 @@ def assert_gradients(loss, *points, stretch=1):
         "interior",
         "batched at the boundary",
         "indefinite",
-        "many states",
+        "no Hessian",
+        pytest.param("many states", marks=pytest.mark.large),
         "zeros",
         "held",
         "pseudocount",
         "pooled",
     ],
 )
-def test_gradients_equal_central_differences(estimator, name):
+def test_gradients_equal_central_differences(estimator, name, monkeypatch):
     model, y, options = case(name)
+    if name == "no Hessian":  # as with many states
+        monkeypatch.setattr(Likelihood, "has_cheap_hessian", False)
     weights = noise(*model.transition.shape, seed=7)
 
     def loss(sensor, initial):
         return (estimator(y, sensor, initial, **options).transition * weights).sum()
 
     # Conjugate gradients leave noise of 1e-11 in the loss, which a short difference would magnify.
-    assert_gradients(loss, model.sensor, model.initial, stretch=5 if name == "many states" else 1)
+    stretch = 5 if name in ("many states", "no Hessian") else 1
+    assert_gradients(loss, model.sensor, model.initial, stretch=stretch)
 
 
 def test_the_cases_cover_what_they_claim():

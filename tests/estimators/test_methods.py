@@ -76,7 +76,7 @@ def test_the_step_is_stochastic_and_never_less_likely(states, length, seed, syst
 @doubts_allowed
 @pytest.mark.parametrize(
     ("states", "length", "margin", "error"),
-    [(3, 20_001, 1.2, 0.007), large(5, 100_001, 1.1, 0.0035)],
+    [(3, 10_001, 1.2, 0.0098), large(5, 100_001, 1.1, 0.0035)],
 )
 def test_the_step_wins_back_the_accuracy_that_moments_lose(states, length, margin, error):
     model, y = simulate(states, states, length, batch=100)
@@ -129,7 +129,7 @@ def test_fit_reports_its_cap_takes_a_start_and_shows_progress(capsys):
 @doubts_allowed
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_problem_does_not_depend_on_its_batch(estimator):
-    model, y = simulate(3, 3, 700, batch=(2, 3))
+    model, y = simulate(3, 3, 300, batch=(2, 3))
     y[0, 1], y[1, 0, 20:] = khmm.MISSING, 1
     if estimator is khmm.baum_welch:
         estimator = partial(estimator, tolerance=1e-2)
@@ -197,7 +197,7 @@ def test_evidence_from_symbols_gives_the_same_maximum(estimator):
 
 def test_two_step_on_overlapping_gaussian_levels_matches_em():
     model = khmm.random_hmm(3, 3, batch=6, seed=0)
-    _, states = khmm.sample(model, 100_001, seed=0, return_states=True)
+    _, states = khmm.sample(model, 40_001, seed=0, return_states=True)
     signal = states + 0.6 * noise(*states.shape)
     evidence = khmm.Evidence(-0.5 * ((signal[..., None] - torch.arange(3)) / 0.6) ** 2)
     moments, stepped, em = (

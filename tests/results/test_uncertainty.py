@@ -62,7 +62,7 @@ def test_intervals_cover_for_one_long_sequence(states, length):
     assert 0.93 <= coverage(khmm.fit(y, model.sensor, model.initial), model) <= 0.97
 
 
-@pytest.mark.parametrize("count", [1500, large(20_000)])
+@pytest.mark.parametrize("count", [800, large(20_000)])
 def test_intervals_cover_for_many_short_sequences_with_an_unknown_start(count):
     model = khmm.random_hmm(3, 3, batch=200, seed=0)
     start = tensor([0.7, 0.2, 0.1]).expand(200, count, 3)

@@ -54,10 +54,7 @@ def _searched(
         curvature=curvature,
     )
     rooms = [room(size, size if name in _SQUARES else 1) for name in Model._fields[2:]]
-    limits = (
-        *stopping[:2],
-        min(warm_up, stopping.max_iterations),
-    )
+    limits = (stopping.tolerance, stopping.max_iterations, min(warm_up, stopping.max_iterations))
     kernel, context = routine(search_problems, Search), contextvars.copy_context()
 
     def search(first: int, stop: int) -> None:

@@ -53,10 +53,8 @@ def _warm_up(search: Search, problem: int, value: float) -> float:
     coasting = False
     for _ in range(0, search.warm_up_steps, _EM_STRIDE):
         before, value = value, _try_em(search, problem, value, coasting)
-        stride = _EM_STRIDE if coasting else 1
-        if search.halt[0] or (
-            value < before + rules.WARM_UP_GAIN * stride and (value > before or not coasting)
-        ):
+        overshot, worth = coasting and value <= before, _EM_STRIDE if coasting else 1
+        if search.halt[0] or (value < before + rules.WARM_UP_GAIN * worth and not overshot):
             break
         coasting = value > before
     return value
@@ -64,6 +62,7 @@ def _warm_up(search: Search, problem: int, value: float) -> float:
 
 @inlined
 def _iterate(search: Search, problem: int, value: float) -> float:
+    """`slack` counts the slow steps that the curvature may still take before it is made anew."""
     model, objective, problems = search.model, search.objective, search.problems
     damping, gain, hessians, known = 0.0, math.inf, 0, problems.known_value[problem]
     slack = -1 if math.isnan(known) else objective.hessian_cost // _SLOW_SHARE
@@ -93,6 +92,8 @@ def _iterate(search: Search, problem: int, value: float) -> float:
         if gain > rules.GAIN_WORTH_EM and slack < 0:
             value = _try_em(search, problem, value, False)
         settled = exact or short or gain < _POLISHED_GAIN * search.tolerance or (slow and slack < 0)
+        if settled and gain < search.tolerance and not hessians and known < math.inf:
+            settled, slack = False, -1  # another maximum's curvature cannot vouch for this point
         arrived = gain < _LAST_GAIN and 0 <= known - value < _ARRIVED
         if optimal and not damping and (arrived or (settled and gain < search.tolerance)):
             problems.converged[problem] = True

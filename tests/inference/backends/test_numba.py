@@ -17,8 +17,9 @@ import khmm_torch as khmm
 from khmm_torch.data.counting import count_windows
 from khmm_torch.data.packing import emission_table
 from khmm_torch.data.sequences import Sequences, of_rows
-from khmm_torch.inference.backends.numba import driver
+from khmm_torch.inference.backends.numba import driver, records
 from khmm_torch.inference.backends.numba.parsing import Grammar, parse
+from khmm_torch.inference.backends.numba.planning import Shape, grammar_for
 from khmm_torch.inference.forward_backward import forward_backward
 from khmm_torch.inference.likelihood import build_query
 from khmm_torch.markov.parameters import Order, Parameters
@@ -158,3 +159,10 @@ def test_kernels_for_128_bit_vectors_give_the_same_answer(tmp_path):
     lanes, wide, hessian = torch.load(tmp_path / "case.pt")
     assert (lanes, wide) == (2, 4)
     close(hessian, forward_backward(*case, Order.HESSIAN).hessian, 1e-11)
+
+
+def test_sparse_visits_get_no_table_of_words():
+    codes, task = torch.zeros(1, 1, 1_000_000, dtype=torch.int8), records.Task(True, True, True)
+    assert grammar_for(Shape(3, 4, 4), of_rows(codes), task).word > 4
+    codes[..., torch.arange(1_000_000) % 50_000 > 0] = khmm.MISSING
+    assert grammar_for(Shape(3, 4, 4), of_rows(codes), task).word < 4

@@ -3,9 +3,11 @@
 from khmm_torch.inference.backends.numba import table
 from khmm_torch.inference.backends.numba.records import EVERY_STEP, Job
 from khmm_torch.inference.backends.numba.recursion import (
+    NONE,
     chunk_of,
     emissions_of,
     find_boundaries,
+    hand_on,
     recur,
 )
 from khmm_torch.inference.backends.numba.vectors import mass, mix, rescale
@@ -21,15 +23,17 @@ def _open(job: Job, sequence: int, first: int) -> None:
     if sequence == first or data.problem[head] != data.problem[head - 1]:
         own = job.distributions + data.problem[head] * job.rows * job.states
         table.build(job, own, emissions_of(job, head))
-    find_boundaries(job, head)
 
 
 def find_posteriors(job: Job, first: int, stop: int) -> None:
     """Writes them to `sums.score`. They are smoothed if the task is a score, and else filtered."""
     for sequence in range(first, stop):
         _open(job, sequence, first)
+        if job.task.score:
+            find_boundaries(job, job.edges[sequence], False, True)
         for c in range(job.edges[sequence], job.edges[sequence + 1]):
-            recur(job, c, c if job.task.score else -1, EVERY_STEP)
+            recur(job, c, c if job.task.score else NONE, EVERY_STEP)
+            hand_on(job, c, EVERY_STEP)
             _write_posteriors(job, c)
 
 
@@ -55,8 +59,9 @@ def find_path(job: Job, first: int, stop: int) -> None:
     for sequence in range(first, stop):
         _open(job, sequence, first)
         state, head = 0, job.edges[sequence]
+        find_boundaries(job, head, True, False)
         for c in range(job.edges[sequence + 1] - 1, head - 1, -1):
-            recur(job, c, -1, EVERY_STEP)
+            recur(job, c, NONE, EVERY_STEP)
             chunk = chunk_of(job, c)
             for t in range(chunk.steps - 1 + job.data.closes[c], -1, -1):
                 moves, filters = chunk.beta, job.track.filters + t * width

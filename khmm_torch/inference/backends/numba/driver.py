@@ -42,9 +42,13 @@ def pieces(
     parameters: Parameters, sequences: Sequences, order: Order, with_emissions: bool
 ) -> Iterator[Pieces]:
     shape, second = _shape(parameters), order == Order.HESSIAN
-    with_emissions &= order >= Order.SCORE
     task = r.Task(
-        True, True, order >= Order.SCORE, order >= Order.FISHER_DIAGONAL, second, with_emissions
+        boundaries=True,
+        value=True,
+        score=order >= Order.SCORE,
+        fisher_diagonal=order >= Order.FISHER_DIAGONAL,
+        hessian=second,
+        emission_score=with_emissions and order >= Order.SCORE,
     )
     steps = sequences.lengths.numpy().sum(1)
     if second and steps.max() > _WORTH_WORDS:  # the Fisher diagonal takes no words

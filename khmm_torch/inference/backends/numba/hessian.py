@@ -86,12 +86,8 @@ def _lay_out(job: Job, chunk: Chunk, first: int, steps: int) -> None:
         rescale(second.beta + place * width, 1.0, track.beta + (t + 1) * width, width)
         rescale(second.sources + k * (WIDE + width) + WIDE, 1.0, track.filters + t * width, width)
         factor = power_of_two(-track.forward_shifts[t + 1])
-        rescale(
-            second.emitted + k * width,
-            factor,
-            chunk.emissions + row_at(chunk, t + 1) * width,
-            width,
-        )
+        emitted = chunk.emissions + row_at(chunk, t + 1) * width
+        rescale(second.emitted + k * width, factor, emitted, width)
 
 
 @inlined
@@ -104,12 +100,8 @@ def _source(job: Job, filter: Doubles, shift: int) -> Any:
 def _carry(job: Job, entries: Any, steps: int, block: int) -> None:
     """The history of one block of S over a tile."""
     states, width, rows, second = job.states, job.width, job.rows, job.second
-    history, places, size, derived = (
-        second.history,
-        second.places,
-        states * WIDE,
-        first_derived(job),
-    )
+    history, places = second.history, second.places
+    size, derived = states * WIDE, first_derived(job)
     tangents = second.tangents + block * job.table.size * states * size
     rescale(history + places[0] * size, 1.0, second.sensitivity + block * size, size)
     for k in range(steps):
@@ -129,10 +121,8 @@ def _carry(job: Job, entries: Any, steps: int, block: int) -> None:
             else:
                 panel = _moved(job, filter, tangents + entry * states * size + j * WIDE, n)
             a, b, c, d, e = accumulate_wide(panel, n, matrix + j, width, before, WIDE, states)
-            after, emitted = (
-                history + places[k + 1] * size + j * WIDE,
-                second.emitted + k * width + j,
-            )
+            after = history + places[k + 1] * size + j * WIDE
+            emitted = second.emitted + k * width + j
             store(after, times(emitted[0], a))
             store(after + n[0] * WIDE, times(emitted[n[0]], b))
             store(after + n[1] * WIDE, times(emitted[n[1]], c))
@@ -159,11 +149,8 @@ def _moved(job: Job, filter: Doubles, tangent: Doubles, n: Any) -> Any:
 def _add_pairs(job: Job, block: int) -> None:
     states, width, second, size = job.states, job.width, job.second, job.states * WIDE
     for entry in range(job.table.size):
-        first, pairs = (
-            second.edges[entry],
-            second.pairs + (block * job.table.size + entry) * states * size,
-        )
-        depth = second.edges[entry + 1] - first
+        pairs = second.pairs + (block * job.table.size + entry) * states * size
+        first, depth = second.edges[entry], second.edges[entry + 1] - second.edges[entry]
         if depth:
             later, history = second.beta + first * width, second.history + first * size
             for i in range(states):

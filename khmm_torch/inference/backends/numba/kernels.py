@@ -5,9 +5,11 @@ import math
 from khmm_torch.inference.backends.numba import hessian, score, table, tangents
 from khmm_torch.inference.backends.numba.records import ENDS_ONLY, EVERY_STEP, Doubles, Job
 from khmm_torch.inference.backends.numba.recursion import (
+    NONE,
     chunk_of,
     emissions_of,
     find_boundaries,
+    hand_on,
     recur,
 )
 from khmm_torch.inference.backends.numba.vectors import add_multiple, clear, mass
@@ -35,7 +37,7 @@ def sum_pieces(job: Job, first: int, stop: int) -> None:
         value = 0.0
         for c in range(head, job.edges[piece + 1]):
             if task.boundaries and job.data.opens[c]:
-                find_boundaries(job, c)
+                find_boundaries(job, c, not task.value, True)
             if task.value:
                 value += _add_chunk(job, c, c == head or job.data.opens[c], emission_score)
         sums.value[n] = value
@@ -58,7 +60,9 @@ def sum_pieces(job: Job, first: int, stop: int) -> None:
 def _add_chunk(job: Job, c: int, afresh: bool, emission_score: Doubles) -> float:
     """Returns its value. The score in its first message counts if it starts `afresh`."""
     task, weight, mask = job.task, job.data.weight[c], EVERY_STEP if job.task.score else ENDS_ONLY
-    exponent = recur(job, c, c if task.score else -1, mask)
+    exponent = recur(job, c, c if task.score else NONE, mask)
+    if task.boundaries:
+        hand_on(job, c, mask)
     rest = mass(job.track.filters + (job.data.steps[c] & mask) * job.width, job.width)
     if task.score:
         chunk, tile = chunk_of(job, c), job.track.tile
@@ -82,11 +86,8 @@ def _add_chunk(job: Job, c: int, afresh: bool, emission_score: Doubles) -> float
 @inlined
 def _spread_over_gaps(job: Job) -> None:
     """Inside a long gap, the messages around a step stand for those around each transition."""
-    size, derived, sums = (
-        job.states * job.width,
-        table.first_derived(job),
-        job.table.fisher_diagonal,
-    )
+    size, sums = job.states * job.width, job.table.fisher_diagonal
+    derived = table.first_derived(job)
     for entry in range(derived, job.table.size):
         add_multiple(sums, power_of_two(entry - derived + 1), sums + entry * size, size)
 

@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int32, Int64
 
-from khmm_torch.data.counting import table_size
+from khmm_torch.data.counting import next_seen, table_size
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.runtime.compiled import kernel
-from khmm_torch.runtime.subroutines import inlined
 
 FIRST_DERIVED = 2  # words and powers need K = 1, and so follow P and the initial distribution
-_STRIDE = 64  # steps of a gap that are looked at together
 _AMPLE = 2**16  # room for so many steps costs less than parsing twice
 
 
@@ -95,16 +93,14 @@ def _parse(
                 entry, moves = entry * symbols + inner + 1, moves + 1
             if moves == 1 and powers and t < last and codes[np.uintp(t + 1)] < 0:
                 if t >= gap_end:
-                    gap_start, gap_end = t, _next_seen(codes, t + 1, last)
+                    gap_start, gap_end = t, next_seen(codes, t + 1, last)
                 power = 0
                 while (
                     t >= gap_start + margin and t + 2 * moves + margin <= gap_end and power < powers
                 ):
                     power, moves = power + 1, 2 * moves
-                entry, highest = (
-                    words + power if power else 0,
-                    power if power > highest else highest,
-                )
+                entry = words + power if power else 0
+                highest = power if power > highest else highest
             if count < len(rows):
                 # A code out of range is clamped, because the passes check no index.
                 rows[np.uintp(count)] = 0 if code < 0 else code + 1 if code < symbols else symbols
@@ -115,17 +111,3 @@ def _parse(
             t, count = t + moves, count + 1
         sizes[sequence] = count - before
     return count, highest
-
-
-@inlined
-def _next_seen(codes: Any, t: int, last: int) -> int:
-    joined = -1
-    while t + _STRIDE < last:
-        for k in range(_STRIDE):
-            joined &= codes[np.uintp(t + k)]
-        if joined >= 0:
-            break
-        t += _STRIDE
-    while t < last and codes[np.uintp(t)] < 0:
-        t += 1
-    return t

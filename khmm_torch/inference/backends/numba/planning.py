@@ -24,6 +24,8 @@ _DERIVED_HESSIAN_STEP = 1.5  # against a step by P, whose tangents are nearly al
 _MOST_POWERS = 40
 _MARGIN = 16  # steps at each end of a gap whose terms of the Fisher diagonal stay exact
 _TILE, _SORTED_TILE = 64, 256  # the second gives each entry of a table several steps
+_PROBES = 2000  # steps that tell what share of all were observed
+_PLACES = np.arange(_PROBES) * (5**0.5 - 1) / 2 % 1  # by the golden ratio, which suits no schedule
 _UNUSED = room(0)
 NO_SUMS = r.Sums(*[_UNUSED] * len(r.Sums._fields))
 _NO_SECOND_ORDER = Packed(r.SecondOrder._make([0, *[_UNUSED] * (len(r.SecondOrder._fields) - 1)]))
@@ -68,6 +70,9 @@ def grammar_for(shape: Shape, sequences: Sequences, task: r.Task) -> Grammar:
         return plain._replace(powers=powers, margin=_MARGIN)
     lengths = sequences.lengths.numpy()
     steps = (int(lengths.sum()) - np.count_nonzero(lengths)) / len(lengths)
+    if steps > _PROBES:  # words save nothing in gaps
+        codes = sequences.codes.numpy()
+        steps *= np.mean(codes[(_PLACES * len(codes)).astype(np.int64)] >= 0)
     entry_steps = shape.states * (_HESSIAN_ENTRY_STEPS if task.hessian else _ENTRY_STEPS)
     best, least = plain._replace(powers=powers), steps
     while (longer := best._replace(word=best.word + 1)).words * doubles <= _CACHED_DOUBLES:
@@ -116,10 +121,8 @@ class Plan(NamedTuple):
             fisher_diagonal=matrices if task.fisher_diagonal else _UNUSED,
             vectors=room(width),
         )
-        longest, sorts = (
-            int(self.chunks.steps.max(initial=0)),
-            task.hessian and size > rows // states + 1,
-        )
+        longest = int(self.chunks.steps.max(initial=0))
+        sorts = task.hessian and size > rows // states + 1
         tile = min(_SORTED_TILE if sorts else _TILE, longest + 1)
         steps = longest + 2 if task.score or not task.value else 2
         messages, shifts = room(steps, width), room(steps)

@@ -88,7 +88,7 @@ class Sums(NamedTuple):
 
 
 class Task(NamedTuple):
-    """A flag for each thing that a pass can be asked to do."""
+    """What a pass does. Unless it finds the `boundaries` between chunks, an earlier one has."""
 
     boundaries: bool = False
     value: bool = False

@@ -15,6 +15,7 @@ from khmm_torch.runtime.simd import (
 )
 from khmm_torch.runtime.subroutines import inlined, subroutine
 
+NONE = -1  # in place of a chunk
 _SMALL = 1e-35  # a message is rescaled below this, so that two of them and a leak stay in range
 
 
@@ -62,21 +63,23 @@ def _advance(job: Job, message: Doubles, before: Doubles, matrix: Doubles, emitt
 
 @subroutine
 def recur(job: Job, forward: int, backward: int, mask: int) -> int:
-    """Run the filters over one chunk, and β over another, or over none if that is negative.
+    """Run the filters over one chunk, and β over another. Either may be `NONE`.
 
     Returns the exponent that was scaled out of the last filter. Each recursion waits on its own
     previous step, so the two share a loop, and rescale only when they must.
     """
     width, size, table, track = job.width, job.states * job.width, job.table, job.track
-    ahead, behind = chunk_of(job, forward), chunk_of(job, backward if backward >= 0 else forward)
-    filters, betas, left = track.filters, track.beta, behind.steps if backward >= 0 else 0
+    ahead = chunk_of(job, backward if forward == NONE else forward)
+    behind = chunk_of(job, forward if backward == NONE else backward)
+    steps, left = ahead.steps * (forward != NONE), behind.steps * (backward != NONE)
+    filters, betas = track.filters, track.beta
     multiply(filters, ahead.alpha, ahead.emissions + row_at(ahead, 0) * width, width)
     exponent = track.forward_shifts[0] = _normalise(filters, width)
     end = betas + (left & mask) * width
     multiply(end, behind.beta, behind.emissions + behind.last_row * width, width)
     track.backward_shifts[left & mask] = _normalise(end, width)
-    for t in range(ahead.steps if ahead.steps > left else left):
-        if t < ahead.steps:
+    for t in range(steps if steps > left else left):
+        if t < steps:
             entry, emitted = ahead.entries[t], ahead.emissions + row_at(ahead, t + 1) * width
             before, after = filters + (t & mask) * width, filters + (t + 1 & mask) * width
             shift = _advance(job, after, before, table.matrices + entry * size, emitted)
@@ -92,13 +95,25 @@ def recur(job: Job, forward: int, backward: int, mask: int) -> int:
 
 
 @inlined
-def find_boundaries(job: Job, head: int) -> None:
-    """The messages between the chunks of the sequence that begins with chunk `head`."""
+def find_boundaries(job: Job, head: int, forward: bool, backward: bool) -> None:
+    """The messages between the chunks of the sequence that begins with chunk `head`.
+
+    Whoever takes the chunks in order needs no `forward` ones, and can `hand_on` its own.
+    """
     data, width, tail = job.data, job.width, head
     while not data.closes[tail]:
         tail += 1
     for k in range(tail - head):
-        recur(job, head + k, tail - k, ENDS_ONLY)
-        alpha, beta = job.track.filters + (data.steps[head + k] & ENDS_ONLY) * width, job.track.beta
-        rescale(data.alpha + (head + k + 1) * width, 1 / mass(alpha, width), alpha, width)
-        rescale(data.beta + (tail - k - 1) * width, 1.0, beta, width)
+        recur(job, head + k if forward else NONE, tail - k if backward else NONE, ENDS_ONLY)
+        if forward:
+            hand_on(job, head + k, ENDS_ONLY)
+        if backward:
+            rescale(data.beta + (tail - k - 1) * width, 1.0, job.track.beta, width)
+
+
+@inlined
+def hand_on(job: Job, c: int, mask: int) -> None:
+    """Keep the last forward message of chunk c as the first of the next."""
+    if not job.data.closes[c]:
+        width, alpha = job.width, job.track.filters + (job.data.steps[c] & mask) * job.width
+        rescale(job.data.alpha + (c + 1) * width, 1 / mass(alpha, width), alpha, width)

@@ -22,7 +22,8 @@ from khmm_torch.inference.backends.numba.planning import (
 from khmm_torch.markov.parameters import LEAK
 from khmm_torch.runtime.records import Packed, room
 
-_SCORE, _HESSIAN = r.Task(True, True, True), r.Task(True, True, True, hessian=True)
+_SCORE = r.Task(boundaries=True, value=True, score=True)
+_HESSIAN = _SCORE._replace(hessian=True)
 _SAMPLED_FROM, _LEAST_SAMPLE = 30_000, 2500  # symbols in a problem, and parsed steps in its sample
 _SAMPLE_SHARE = 0.1
 
@@ -103,21 +104,16 @@ class WordScores(NamedTuple):
 def word_scores(states: int, symbols: int, length: int, with_emissions: bool) -> WordScores:
     """For every word of one length, in lexicographic order."""
     shape, (parsed, chunks) = Shape(states, states + 1, symbols + 1), _words(symbols, length)
-    count, width, task = (
-        symbols**length,
-        shape.width,
-        _SCORE._replace(emission_score=with_emissions),
-    )
+    count, width = symbols**length, shape.width
+    task = _SCORE._replace(emission_score=with_emissions)
     distributions, emissions = np.empty((shape.rows, states)), np.zeros((1, shape.codes, width))
     emissions[0, 0, :states] = 1
     value, score = np.empty(count), np.empty((count, shape.rows, states))
     slopes = np.empty((count * with_emissions, shape.codes, width))
     sums = NO_SUMS._replace(value=value, score=score, emission_score=slopes)
     plan, edges = plan_of(shape, emissions, parsed, chunks), np.arange(count + 1)
-    job, address = (
-        plan.job(task, distributions, edges, sums, LEAK),
-        shape.compiled(kernels.sum_pieces).address,
-    )
+    job = plan.job(task, distributions, edges, sums, LEAK)
+    address = shape.compiled(kernels.sum_pieces).address
     return WordScores(address, job, width, distributions, emissions, value, score, slopes)
 
 

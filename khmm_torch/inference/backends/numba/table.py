@@ -86,8 +86,6 @@ def pull_back(job: Job, emissions: Doubles, emission_score: Doubles) -> None:
                 if job.task.emission_score:
                     sums = emission_score + row * width + v
                     store(sums, multiply_add(load(table.matrices + before + v), ahead, load(sums)))
-                behind, sums = (
-                    mix(job, table.transposed + before, score + v),
-                    table.score + after + v,
-                )
+                behind = mix(job, table.transposed + before, score + v)
+                sums = table.score + after + v
                 store(sums, multiply_add(factor * between[i], behind, load(sums)))

@@ -42,15 +42,11 @@ def _product_rule(job: Job, entry: int, emissions: Doubles, backward: bool) -> N
         for i in range(states):
             for x in range(states):
                 between = factor * emissions[row * width + x]
-                first, before = (
-                    ((left * states + i) * states + x) * WIDE,
-                    between * table.matrices[(left * states + i) * width + x],
-                )
+                first = ((left * states + i) * states + x) * WIDE
+                before = between * table.matrices[(left * states + i) * width + x]
                 for j in range(states):
-                    whole, last = (
-                        ((entry * states + i) * states + j) * WIDE,
-                        ((right * states + x) * states + j) * WIDE,
-                    )
+                    whole = ((entry * states + i) * states + j) * WIDE
+                    last = ((right * states + x) * states + j) * WIDE
                     after = between * table.matrices[(right * states + x) * width + j]
                     if backward:
                         score = between * table.score[(entry * states + i) * width + j]
