@@ -13,11 +13,12 @@ PYTEST := pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
 install: $(VENV)/.installed
 
-# Python compiles what it imports, which is a small part of what pip would.
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --no-compile $(TORCH)
 	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	@# pip would do this on one core. Some packages ship files that are not meant to compile.
+	$(BIN)/python -W ignore -m compileall -qq -j0 $(VENV) || true
 	touch $@
 
 sweep: install
