@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from unittest.mock import patch
 
-from benchmarks import accuracy, baseline, calls, passes, workloads
+from benchmarks import accuracy, baseline, calls, growth, passes, workloads
 from benchmarks.meter import Figures, isolated
 from benchmarks.tools import Job, run_job
 
@@ -114,18 +114,18 @@ class Cases:
             ("baum_welch", 100, 1e5, 5),
             ("two_step", 1, 1e7, 5),
         ):
-            one, two = (self._run(tool, trials, steps, states, n)["seconds"] for n in (1, 2))
-            yield {"work": f"{tool}, {trials} × {steps:.0e}", "seconds": two, "ratio": one / two}
+            job = self._job(tool, trials, steps, states)
+            figures = isolated(growth.on_two_threads, job, threads=2)
+            yield {"work": f"{tool}, {trials} × {steps:.0e}", **figures}
 
     def scaling(self) -> Rows:
-        """`ratio` is the time of ten times the work, over that of the work."""
-        sizes = (((1, 1e5), (1, 1e6)), ((1, 1e6), (1, 1e7)), ((100, 1e5), (1000, 1e5)))
-        for tool, (small, large) in itertools.product(("two_step", "fit"), sizes):
-            before, after = self._run(tool, *small), self._run(tool, *large)
-            more = self._trials(large[0]) / self._trials(small[0])
-            yield _row(f"{tool}, {large[0]} × {large[1]:.0e}", after) | {
-                "added_gb": after["added_gb"],
-                "ratio": more * after["seconds"] / before["seconds"],
+        """`ratio` is the time of the work, over that of a tenth of it."""
+        sizes = ((1, 1e6), (1, 1e7), (1000, 1e5))
+        for tool, (trials, steps) in itertools.product(("two_step", "fit"), sizes):
+            yield {
+                "work": f"{tool}, {trials} × {steps:.0e}",
+                **isolated(growth.against_tenths, self._job(tool, trials, steps)),
+                "added_gb": self._run(tool, trials, steps)["added_gb"],
             }
 
     def gradients(self) -> Rows:
@@ -230,13 +230,13 @@ class Cases:
     def _steps(self, steps: float) -> int:
         return max(200, round(steps * self._scale))
 
-    def _run(
-        self, tool: str, trials: int, steps: float, states: int = 5, threads: int = 1
-    ) -> Figures:
+    def _job(self, tool: str, trials: int, steps: float, states: int = 5) -> Job:
         device = "cpu" if tool in ("hmmlearn", "dynamax") else self._device
-        job = Job(tool, self._trials(trials), self._steps(steps), states, threads, device)
-        if job not in self._done:
-            self._done[job] = isolated(run_job, job, threads=threads)
+        return Job(tool, self._trials(trials), self._steps(steps), states, device)
+
+    def _run(self, tool: str, trials: int, steps: float, states: int = 5) -> Figures:
+        if (job := self._job(tool, trials, steps, states)) not in self._done:
+            self._done[job] = isolated(run_job, job)
         return self._done[job]
 
 

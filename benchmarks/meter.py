@@ -66,11 +66,11 @@ def measured(
 
 
 def in_turns(
-    ours: Callable[[], Any], peer: Callable[[], Any], trials: int = 1
+    ours: Callable[[], Any], peer: Callable[[], Any], trials: int = 1, least: int = 0
 ) -> tuple[list[Any], Figures]:
     """Both results, and the median times per trial. Taking turns evens out a busy host."""
     results, turns = [ours(), None], list[tuple[float, float]]()
-    while len(turns) < _LEAST_TURNS or (
+    while len(turns) < max(least, _LEAST_TURNS) or (
         sum(map(sum, turns)) < _ENOUGH_SECONDS and len(turns) < _MOST_REPEATS
     ):
         began, results[1], between = clock(CPU), peer(), clock(CPU)

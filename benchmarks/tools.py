@@ -23,7 +23,6 @@ class Job(NamedTuple):
     trials: int
     steps: int
     states: int = 5
-    threads: int = 1
     device: str = "cpu"
 
 
@@ -34,7 +33,7 @@ def paper_trials(states: int, trials: int, steps: int, device: torch.device = CP
 
 def run_job(job: Job) -> Figures:
     """Times are per trial, and for `baum_welch` per iteration too."""
-    device, tool = torch.device(job.device), _TOOLS[job.tool]
+    device, tool = torch.device(job.device), TOOLS[job.tool]
     batch = paper_trials(job.states, job.trials, job.steps, device)
     if job.tool != "hmmlearn":
         khmm.method_of_moments(batch.y[:1, :12], batch.truth.sensor[:1])
@@ -127,7 +126,7 @@ def _windows(batch: Batch) -> Fitted:
     return estimate.transition, estimate.iterations
 
 
-_TOOLS: dict[str, Callable[[Batch], Fitted]] = {
+TOOLS: dict[str, Callable[[Batch], Fitted]] = {
     "hmmlearn": _hmmlearn,
     "dynamax": _dynamax,
     "two_step": _ours("two_step"),

@@ -16,6 +16,7 @@ from torch import Tensor
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.runtime import compiled
 from khmm_torch.runtime.memory import blocks
+from khmm_torch.runtime.sharing import in_threads
 from khmm_torch.runtime.subroutines import inlined
 
 _STEPS_PER_PASS_STEP = 8  # counting a step is this much less work than a likelihood pass over it
@@ -52,7 +53,7 @@ def count_windows(
     own = np.arange(symbols) + found[:, :1] if names is None else names.numpy()
     layout = (sequences.starts.numpy(), sequences.lengths.numpy(), own, found)
     arrays = list(map(np.ascontiguousarray, layout))
-    compiled.in_threads(
+    in_threads(
         lambda first, stop: _count(codes, *(x[first:stop] for x in arrays), symbols, window, skip),
         arrays[1].sum(1) // _STEPS_PER_PASS_STEP,
     )

@@ -17,6 +17,7 @@ from khmm_torch.runtime.devices import usable
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.memory import blocks, require_physical
 from khmm_torch.runtime.prefix import compose, prefixes
+from khmm_torch.runtime.sharing import in_threads
 
 Seed = int | Sequence[int] | None
 _SENSOR_NOISE = {"paper": 1.0, "noisy": 4.0}
@@ -176,7 +177,7 @@ def _walk_scan(
 def _walk_compiled(thresholds: _Thresholds, state: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
     symbols, path = np.empty((2, *draws.shape[:2]), np.int64)
     arrays = (*(x.numpy() for x in (*thresholds, state, draws)), symbols, path)
-    compiled.in_threads(
+    in_threads(
         lambda first, stop: _walk(*(array[first:stop] for array in arrays)),
         np.full(len(state), draws.shape[1]),
     )

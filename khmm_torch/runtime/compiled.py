@@ -1,4 +1,4 @@
-"""Compiling CPU kernels and running them on torch's number of threads."""
+"""Compiling CPU kernels."""
 
 import ctypes
 import itertools
@@ -12,9 +12,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numba
-import numpy as np
 import torch
-from jaxtyping import Shaped
 from llvmlite import ir
 from numba.core import types
 from numba.core.bytecode import FunctionIdentity
@@ -23,9 +21,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from khmm_torch.runtime.kernel_cache import KernelCache
 from khmm_torch.runtime.records import Packed, RecordType
 from khmm_torch.runtime.subroutines import OPTIONS, Translator
-from khmm_torch.runtime.threads import exclusive, spread
+from khmm_torch.runtime.threads import exclusive
 
-_STEPS_WORTH_A_THREAD = 50_000  # less work is over before a thread has started
 _SYMBOL_BITS = 62  # of the random number from which a compilation counts its functions
 _ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_ssize_t)
 NOTICE = "khmm_torch: compiling kernels, which takes seconds; later runs find them on disk"
@@ -108,21 +105,3 @@ def _compiling() -> Iterator[None]:
 
 def has_kernels(device: torch.device) -> bool:
     return device.type == "cpu"
-
-
-def threads_for(steps: float) -> int:
-    return max(1, int(min(torch.get_num_threads(), steps // _STEPS_WORTH_A_THREAD)))
-
-
-def in_threads(work: Callable[[int, int], None], steps: Shaped[np.ndarray, " items"]) -> None:
-    """Call `work(first, stop)` on runs of items that together take about equally many steps."""
-    total = np.cumsum(steps)
-    if not len(total):
-        return
-    threads = min(threads_for(total[-1]), len(total))
-    if threads <= 1:
-        work(0, len(total))
-        return
-    shares = total[-1] * np.arange(1, threads) / threads
-    edges = [0, *np.searchsorted(total - steps / 2, shares).tolist(), len(total)]
-    spread(work, list(itertools.pairwise(edges)), threads)

@@ -8,11 +8,10 @@ import os
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
-Value = TypeVar("Value")
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
@@ -44,52 +43,3 @@ def ignoring_warnings(modules: str) -> Iterator[None]:
     finally:
         with suppress(ValueError):  # the program may have reset its filters
             filters.remove(rule)
-
-
-def interruptibly(work: Callable[[], Any], halt: Callable[[], None]) -> None:
-    """Run compiled code, which no signal reaches, on another thread. Ctrl-C calls `halt`."""
-    finished = threading.Event()
-
-    def share(waits: bool) -> None:
-        try:
-            finished.wait() if waits else work()
-        finally:
-            halt()
-            finished.set()
-
-    spread(share, [(True,), (False,)], 2)
-
-
-def spread(work: Callable[..., Value], calls: Sequence[Sequence[Any]], threads: int) -> list[Value]:
-    """`work(*call)` for each call, on this thread and others. An error or Ctrl-C drops the rest.
-
-    Plain threads work after a fork, unlike Numba's pool, and once the main thread has ended, unlike
-    an executor.
-    """
-    results: list[Any] = [None] * len(calls)
-    waiting, errors = list(enumerate(calls)), []
-
-    def share(first: int) -> None:
-        for index, call in waiting[first::threads]:
-            if waiting:
-                results[index] = work(*call)
-
-    def help_with(first: int) -> None:
-        try:
-            share(first)
-        except BaseException as error:
-            errors.append(error)
-            waiting.clear()
-
-    others = [threading.Thread(target=help_with, args=[first]) for first in range(1, threads)]
-    try:
-        for other in others:
-            other.start()
-        share(0)
-        for other in others:
-            other.join()
-    finally:
-        waiting.clear()
-    if errors:
-        raise errors.pop()
-    return results

@@ -29,11 +29,11 @@ def tables(tmp_path, monkeypatch):
     now = [0.0]
     for name, seconds in SECONDS.items():
 
-        def timed(batch, tool=tools._TOOLS[name], seconds=seconds):
+        def timed(batch, tool=tools.TOOLS[name], seconds=seconds):
             now[0] += seconds
             return tool(batch)
 
-        monkeypatch.setitem(tools._TOOLS, name, timed)
+        monkeypatch.setitem(tools.TOOLS, name, timed)
     monkeypatch.setattr(meter, "clock", lambda device: now[0])
     monkeypatch.setattr(meter, "_ENOUGH_SECONDS", 0)
     monkeypatch.setattr(cases, "isolated", lambda function, *arguments, **_: function(*arguments))

@@ -1,21 +1,7 @@
 import subprocess
 import sys
-import threading
-
-import numpy as np
 
 from khmm_torch.runtime import compiled
-
-
-def test_work_follows_torchs_threads(threads):
-    for count in (1, 2):
-        threads(count)
-        seen = []
-        compiled.in_threads(
-            lambda *span, s=seen: s.append((span, threading.get_ident())), np.full(10, 1e6)
-        )
-        assert sorted(i for span, _ in seen for i in range(*span)) == list(range(10))
-        assert len({thread for _, thread in seen}) == count
 
 
 def test_kernels_compile_where_nothing_can_be_cached():

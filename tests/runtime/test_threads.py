@@ -1,6 +1,4 @@
 import os
-import subprocess
-import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +9,7 @@ import torch
 from torch.autograd import forward_ad
 
 from khmm_torch.runtime.forward_mode import forward_mode
-from khmm_torch.runtime.threads import exclusive, ignoring_warnings, spread
+from khmm_torch.runtime.threads import exclusive, ignoring_warnings
 
 PATIENCE = 60  # seconds, after which a wait is a deadlock
 
@@ -28,22 +26,6 @@ def level_is_free():
     with forward_ad.dual_level():
         pass
     return slope_of_square() == 6
-
-
-@pytest.mark.parametrize("count", [1, 2, 3])
-def test_spread_keeps_the_order_and_raises_any_threads_error(count):
-    assert spread(pow, [(n, 2) for n in range(7)], count) == [0, 1, 4, 9, 16, 25, 36]
-    with pytest.raises(ZeroDivisionError):
-        spread(divmod, [(1, 1), (1, 0), (1, 1)], count)
-
-
-def test_spread_works_once_the_main_thread_has_ended():
-    script = """
-from threading import Thread, main_thread
-from khmm_torch.runtime.threads import spread
-Thread(target=lambda: main_thread().join() or print(spread(abs, [[-1], [-2]], 2))).start()
-"""
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[1, 2]"
 
 
 def test_blocks_that_ignore_warnings_may_overlap_and_hide_no_others():

@@ -13,18 +13,31 @@ from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.maximum.calibrated import calibration_status, cases_of
 from khmm_torch.estimators.maximum.joint import with_known_sensor
 from khmm_torch.estimators.moments.pairs import pairs_of
+from khmm_torch.optimize.compiled import search_costs
 from khmm_torch.optimize.iterate import by_newton
 from khmm_torch.optimize.solution import Solution, Stopping
+from khmm_torch.runtime.batches import concatenate, take
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.sharing import in_parts
 from khmm_torch.runtime.transforms import untracked
 from khmm_torch.status import Status, flag
 
 _START_TOLERANCE = 1e-3  # of a search that only gives the next its start
 
 
-@untracked()
 def checked_maximum(
     problem: Problem, stopping: Stopping, start: Float[Tensor, "problems X X"] | None = None
+) -> Solution:
+    @untracked()
+    def of_part(part: slice) -> Solution:
+        return _checked(problem.take(part), stopping, take(start, part))
+
+    costs = search_costs(problem.objective) * problem.objective.is_compiled
+    return concatenate(in_parts(of_part, costs))
+
+
+def _checked(
+    problem: Problem, stopping: Stopping, start: Float[Tensor, "problems X X"] | None
 ) -> Solution:
     if (cases := cases_of(problem)) is None:
         solution = _with_fixed_sensor(problem, stopping, start)

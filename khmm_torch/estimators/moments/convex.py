@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.optimize.qp import Constraints
-from khmm_torch.runtime.threads import exclusive, ignoring_warnings, spread
+from khmm_torch.runtime.sharing import spread
+from khmm_torch.runtime.threads import exclusive, ignoring_warnings
 
 PRECISION = 1e-7  # enough to name the active set, on which the caller then solves exactly
 # The default solver, SCS, takes SIGINT from the whole process while it runs, and swallows it.
@@ -65,7 +66,7 @@ def solve(problem: MomentProblem) -> Float[Tensor, "problems n"]:
 
     batch = (response, moments, ceiling, matrix, lower, upper)
     calls = list(zip(*(x.split(_PROBLEMS_PER_CALL) for x in batch), strict=True))
-    joint = torch.cat(spread(call, calls, min(torch.get_num_threads(), len(calls))))
+    joint = torch.cat(spread(call, calls, torch.get_num_threads()))
     return joint.where((joint.sum(1, keepdim=True) - 1).abs() < _TOTAL_ERROR, torch.nan)
 
 

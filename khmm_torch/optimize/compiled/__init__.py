@@ -1,5 +1,5 @@
 """The Newton search as one kernel, where tensor calls would cost more than the arithmetic."""
 
-from khmm_torch.optimize.compiled.driver import by_newton
+from khmm_torch.optimize.compiled.driver import by_newton, search_costs
 
-__all__ = ["by_newton"]
+__all__ = ["by_newton", "search_costs"]

@@ -1,8 +1,5 @@
 """Sharing a batch of searches among threads, in groups that keep Ctrl-C and progress alive."""
 
-import contextvars
-import itertools
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,9 +10,9 @@ from khmm_torch.optimize.compiled.search import search_problems
 from khmm_torch.optimize.objective import Objective, pulled_inside
 from khmm_torch.optimize.solution import Memory, Solution, Stopping, blank_memory
 from khmm_torch.runtime.batches import put, take
-from khmm_torch.runtime.compiled import routine, threads_for
+from khmm_torch.runtime.compiled import routine
 from khmm_torch.runtime.records import Packed, room
-from khmm_torch.runtime.threads import interruptibly, spread
+from khmm_torch.runtime.sharing import Steps, interruptibly, runs, spread, threads_for
 from khmm_torch.status import Status
 
 _GROUP_STEPS = 1_000_000  # enough to pay for making room, and their searches take a moment
@@ -37,6 +34,10 @@ def by_newton(
     return solution
 
 
+def search_costs(objective: Objective) -> Steps:
+    return (objective.steps.numpy() + _STEPS_TO_BEGIN) * _PASSES
+
+
 def _searched(
     objective: Objective, theta: Theta, stopping: Stopping, warm_up: int, memory: Memory | None
 ) -> Solution:
@@ -55,13 +56,13 @@ def _searched(
     )
     rooms = [room(size, size if name in _SQUARES else 1) for name in Model._fields[2:]]
     limits = (stopping.tolerance, stopping.max_iterations, min(warm_up, stopping.max_iterations))
-    kernel, context = routine(search_problems, Search), contextvars.copy_context()
+    kernel = routine(search_problems, Search)
 
     def search(first: int, stop: int) -> None:
         if halt[0]:
             return
         own = take(problems, slice(first, stop))
-        compiled = context.copy().run(objective.compiled, slice(first, stop))
+        compiled = objective.compiled(slice(first, stop))
         model = Model._make([size, compiled.width, *rooms])
         kernel(
             Packed(Search(compiled, own, model, *limits, halt, room(size), room(size))),
@@ -70,12 +71,9 @@ def _searched(
         )
         stopping.progress(stop - first, int(own.iterations.max()))
 
-    total = np.cumsum(steps + _STEPS_TO_BEGIN)
-    threads = min(threads_for(total[-1] * _PASSES), count)
-    groups = threads * -(-total[-1] // (threads * _GROUP_STEPS))
-    ends = np.searchsorted(total, np.arange(1, groups) * total[-1] / groups, "right")
-    edges = sorted({0, *ends.tolist(), count})
-    calls = list(itertools.pairwise(edges))
+    costs = search_costs(objective)
+    threads = threads_for(costs.sum())
+    calls = runs(costs, threads, _GROUP_STEPS * _PASSES)
     if steps.max() > _QUICK_STEPS:
         interruptibly(lambda: spread(search, calls, threads), lambda: halt.fill(True))
     else:

@@ -1,6 +1,7 @@
 """Running the kernels on torch's number of threads."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference.backends.chunks import Chunks, cut
 from khmm_torch.inference.backends.numba import decoding, kernels
 from khmm_torch.inference.backends.numba import records as r
-from khmm_torch.inference.backends.numba.parsing import Grammar, parse
+from khmm_torch.inference.backends.numba.parsing import Grammar, Parsed, parse
 from khmm_torch.inference.backends.numba.planning import (
     NO_SUMS,
     Plan,
@@ -25,12 +26,13 @@ from khmm_torch.inference.backends.protocol import Pieces
 from khmm_torch.inference.semiring import Semiring
 from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime.batches import each, take
-from khmm_torch.runtime.compiled import in_threads, threads_for
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
+from khmm_torch.runtime.sharing import in_threads, threads_for
 from khmm_torch.runtime.simd import LANES
 
 _HESSIAN_COST = 10  # in passes for the score, when sharing work among threads
+_STEPS_TO_BEGIN = 20  # what a problem costs besides its steps
 _SHARED_STEPS = 2**12  # the chunks of a sequence that several threads share
 _PROBLEMS_A_THREAD = 4  # fewer cannot be shared evenly as wholes
 _WORTH_WORDS = 5000  # from so many steps on, a Hessian is better off with words
@@ -56,25 +58,40 @@ def pieces(
         task = lean if grammar_for(shape, sequences, lean).word > 1 else task
     floats = shape.rows * shape.states * (4 + 3 * shape.rows * shape.states * second)
     floats += shape.codes * shape.width * 3 * with_emissions + int(steps.max()) // 2
-    for part in (parts := blocks(len(steps), floats, CPU)):
-        if not steps[part].any():
-            continue
-        piece = _summed(shape, take(parameters, part), sequences.take(part), task)
-        if len(parts) == 1 and steps.all() and len(piece.value) == len(steps):
-            yield piece._replace(problem=None)
-        else:
-            rows = each(lambda x, at=part.start: x + at * shape.codes, piece.emission_rows)
-            yield piece._replace(problem=piece.problem + part.start, emission_rows=rows)
+    cost = -(-shape.width * shape.states // (8 * LANES)) * (_HESSIAN_COST if second else 1)
+
+    def of_problems(grammar: Grammar, at: int, first: int, stop: int) -> Pieces | None:
+        own = slice(at + first, at + stop)
+        if not steps[own].any():
+            return None
+        parsed, weights = parse(data := sequences.take(own), grammar), data.weights.numpy()
+        piece = _summed(shape, take(parameters, own), parsed, weights, task, cost)
+        if stop - first == len(steps) == len(piece.value) and steps.all():
+            return piece._replace(problem=None)
+        rows = each(lambda x: x + own.start * shape.codes, piece.emission_rows)
+        return piece._replace(problem=piece.problem + own.start, emission_rows=rows)
+
+    for part in blocks(len(steps), floats, CPU):
+        work = partial(of_problems, grammar_for(shape, sequences.take(part), task), part.start)
+        costs = (steps[part] + _STEPS_TO_BEGIN) * cost
+        whole = len(costs) >= _PROBLEMS_A_THREAD * threads_for(costs.sum())
+        yield from filter(None, in_threads(work, costs) if whole else [work(0, len(costs))])
 
 
-def _summed(shape: Shape, parameters: Parameters, sequences: Sequences, task: r.Task) -> Pieces:
-    parsed = parse(sequences, grammar_for(shape, sequences, task))
-    cost = -(-shape.width * shape.states // (8 * LANES)) * (_HESSIAN_COST if task.hessian else 1)
+def _summed(
+    shape: Shape,
+    parameters: Parameters,
+    parsed: Parsed,
+    weights: Float[np.ndarray, "problems sequences"],
+    task: r.Task,
+    cost: int,
+) -> Pieces:
+    """A few long problems are shared among threads here, in pieces."""
     threads, longest = threads_for(int(parsed.lengths.sum()) * cost), int(parsed.lengths.max())
-    shared = task.score and 1 < threads > len(parsed.lengths) / _PROBLEMS_A_THREAD
+    shared = task.score and threads > 1
     most = chunk_steps(shape, longest, task.score)
     most = min(most, _SHARED_STEPS) if shared and task.hessian else most
-    chunks = cut(parsed.starts, parsed.lengths, sequences.weights.numpy(), most)
+    chunks = cut(parsed.starts, parsed.lengths, weights, most)
     plan = plan_of(shape, padded(parameters.emissions.numpy(), shape), parsed, chunks)
     distributions, routine = _distributions(parameters), shape.compiled(kernels.sum_pieces)
     before = np.concatenate([[0], np.cumsum(chunks.steps + 1)]) * cost
