@@ -17,6 +17,7 @@ from benchmarks.imperfect import Matrix, Nights
 from benchmarks.meter import Figures
 from khmm_torch.estimators.maximum import search
 
+_FLAG_SECONDS = 3
 _SCORED = 0.005  # intervals are judged on the entries above this
 _LABELLED, _OBSERVED, _STEPS = 6, 19, 1000  # simulated nights are like the scorers'
 
@@ -160,11 +161,12 @@ def flag(states: int, trials: int, steps: int) -> Figures:
     with warnings.catch_warnings(action="ignore", category=khmm.EstimateWarning):
         khmm.fit(y, model.sensor)
         with patch.object(search, "contradicts_independence", timed):
-            began, estimate = time.perf_counter(), khmm.fit(y, model.sensor)
-            seconds = time.perf_counter() - began
+            began = time.perf_counter()
+            while (seconds := time.perf_counter() - began) < _FLAG_SECONDS:
+                estimate = khmm.fit(y, model.sensor)
         dependent = score(estimate, model.transition.numpy())["dependent"]
     return {
         "dependent": dependent,
-        "seconds": seconds / trials,
+        "seconds": seconds / trials / len(spent),
         "ratio": seconds / (seconds - sum(spent)),
     }

@@ -1,14 +1,15 @@
 """How a call's time changes with more threads and more data. Both sides take turns."""
 
+import statistics
 from functools import partial
 
 import torch
 
-from benchmarks.meter import Figures, in_turns
+from benchmarks.meter import Figures, compared, in_turns, take_turns
 from benchmarks.tools import TOOLS, Job, paper_trials
 from khmm_torch.runtime.batches import take
 
-_TURNS = 15  # these ratios are near their limits, and so need more than a few
+_TURNS = 15  # on a shared host, both cores are seldom free at once
 
 
 def on_two_threads(job: Job) -> Figures:
@@ -18,7 +19,9 @@ def on_two_threads(job: Job) -> Figures:
         torch.set_num_threads(threads)
         TOOLS[job.tool](batch)
 
-    return in_turns(partial(run, 2), partial(run, 1), job.trials, _TURNS)[1]
+    turns = take_turns(partial(run, 2), partial(run, 1), _TURNS)[1]
+    undisturbed = compared(turns, min, job.trials)["ratio"]
+    return compared(turns, statistics.median, job.trials) | {"ratio_of_fastest": undisturbed}
 
 
 def against_tenths(job: Job) -> Figures:

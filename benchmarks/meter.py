@@ -16,6 +16,8 @@ from khmm_torch.runtime.memory import GIGABYTE
 from khmm_torch.status import EstimateWarning
 
 Figures = dict[str, Any]
+Turns = list[tuple[float, float]]
+"""Our seconds and the peer's."""
 _ENOUGH_SECONDS, _MOST_REPEATS = 8.0, 7
 _LEAST_TURNS = 3  # so that the median leaves out the peer's warm-up
 
@@ -66,15 +68,26 @@ def measured(
 
 
 def in_turns(
-    ours: Callable[[], Any], peer: Callable[[], Any], trials: int = 1, least: int = 0
+    ours: Callable[[], Any], peer: Callable[[], Any], trials: int = 1
 ) -> tuple[list[Any], Figures]:
     """Both results, and the median times per trial. Taking turns evens out a busy host."""
-    results, turns = [ours(), None], list[tuple[float, float]]()
-    while len(turns) < max(least, _LEAST_TURNS) or (
+    results, turns = take_turns(ours, peer, _LEAST_TURNS)
+    return results, compared(turns, statistics.median, trials)
+
+
+def take_turns(
+    ours: Callable[[], Any], peer: Callable[[], Any], least: int
+) -> tuple[list[Any], Turns]:
+    results, turns = [ours(), None], Turns()
+    while len(turns) < least or (
         sum(map(sum, turns)) < _ENOUGH_SECONDS and len(turns) < _MOST_REPEATS
     ):
         began, results[1], between = clock(CPU), peer(), clock(CPU)
         results[0] = ours()
         turns.append((clock(CPU) - between, between - began))
-    seconds, theirs = (statistics.median(x) / trials for x in zip(*turns, strict=True))
-    return results, {"seconds": seconds, "peer_seconds": theirs, "ratio": theirs / seconds}
+    return results, turns
+
+
+def compared(turns: Turns, typical: Callable[[Any], float], trials: int) -> Figures:
+    seconds, theirs = (typical(x) / trials for x in zip(*turns, strict=True))
+    return {"seconds": seconds, "peer_seconds": theirs, "ratio": theirs / seconds}

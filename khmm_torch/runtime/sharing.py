@@ -44,12 +44,14 @@ def _own_share() -> _Share:
 
 
 def threads_for(steps: float) -> int:
-    return max(1, int(min(_own_share().threads, steps // _STEPS_WORTH_A_THREAD)))
+    worth = int(steps) // _STEPS_WORTH_A_THREAD
+    return min(_own_share().threads, worth) if worth > 1 else 1
 
 
 def in_threads(work: Callable[[int, int], Value], steps: Steps) -> list[Value]:
     """`work(first, stop)` for runs of items. It should spend its time in kernels."""
-    threads = threads_for(steps.sum())
+    if (threads := threads_for(steps.sum())) == 1 and len(steps):
+        return [_unless_dropped(work, (0, len(steps)))]
     return spread(work, runs(steps, threads), threads)
 
 

@@ -60,7 +60,7 @@ def p_values(
     fitted = _Fitted(transition, free, visits, sensor.numpy(), each(Tensor.numpy, cases))
     # A sensor that never errs has no dependent errors, whatever memory the chain has.
     errs = (((fitted.sensor if cases is None else fitted.cases) > 0).sum(1) > 1).any(1)
-    asked = np.flatnonzero(errs & ((solution.status.numpy() & Status.NOT_CONVERGED) == 0))
+    asked = (errs & ((solution.status.numpy() & int(Status.NOT_CONVERGED)) == 0)).nonzero()[0]
     states, symbols = sensor.shape[1:]
     groups = min(symbols, max(states, _LEAST_GROUPS), _MOST_GROUPS)
     window = windows.suited_window(states, groups)

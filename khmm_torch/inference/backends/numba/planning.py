@@ -15,7 +15,7 @@ from khmm_torch.runtime.memory import fits
 from khmm_torch.runtime.records import Packed, aligned_zeros, room
 from khmm_torch.runtime.simd import LANES, WIDE
 
-_UNROLLED_STATES = 8  # up to here X is a constant of the code, and loops over states are unrolled
+_UNROLLED_STATES = 20  # up to here X is a constant of the code; beyond, unrolling gains a tenth
 # A score's pass keeps two vectors a step. Chunks keep those in the cache, but cost a further pass.
 _UNCUT_DOUBLES, _CHUNK_DOUBLES, _LEAST_CHUNK_STEPS = 2**20, 2**14, 256
 _CACHED_DOUBLES = 2**16  # a larger table is slower to read than a shorter word is to pass over

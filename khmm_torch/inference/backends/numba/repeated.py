@@ -1,5 +1,6 @@
 """Passes that compiled code runs again and again, over one problem's data at a time."""
 
+import threading
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ _SCORE = r.Task(boundaries=True, value=True, score=True)
 _HESSIAN = _SCORE._replace(hessian=True)
 _SAMPLED_FROM, _LEAST_SAMPLE = 30_000, 2500  # symbols in a problem, and parsed steps in its sample
 _SAMPLE_SHARE = 0.1
+_KEPT_DOUBLES = 2**16
 
 
 class Passes(NamedTuple):
@@ -102,7 +104,20 @@ class WordScores(NamedTuple):
 
 
 def word_scores(states: int, symbols: int, length: int, with_emissions: bool) -> WordScores:
-    """For every word of one length, in lexicographic order."""
+    """For every word of one length, in lexicographic order. Only this thread may use them."""
+    sizes = (states, symbols, length, with_emissions)
+    if symbols**length * states * (states + symbols) > _KEPT_DOUBLES:
+        return _new_word_scores(*sizes)
+    return _kept_word_scores(threading.get_ident(), sizes)
+
+
+@lru_cache(maxsize=8)
+def _kept_word_scores(thread: int, sizes: tuple[int, int, int, bool]) -> WordScores:
+    """Making their room would take a twentieth of a small fit."""
+    return _new_word_scores(*sizes)
+
+
+def _new_word_scores(states: int, symbols: int, length: int, with_emissions: bool) -> WordScores:
     shape, (parsed, chunks) = Shape(states, states + 1, symbols + 1), _words(symbols, length)
     count, width = symbols**length, shape.width
     task = _SCORE._replace(emission_score=with_emissions)
