@@ -145,7 +145,9 @@ def goodness_of_fit(
 
 def _from_sequences(sequences: Sequences, lumping: Tensor, window: int) -> _Windows:
     counts, codes = (
-        whole_windows(sequences, lumping.shape[1], window, lumping.argmax(1)[None])[0],
+        torch.from_numpy(
+            whole_windows(sequences, lumping.shape[1], window, lumping.argmax(1)[None])[0]
+        ),
         sequences.codes,
     )
     long_enough = sequences.lengths >= window
@@ -200,5 +202,7 @@ def _simulate(
         codes = (
             sample(copies, seen.shape[1], seed=[*seed, size]).to(torch.int8).where(seen, MISSING)
         )
-        counts.append(whole_windows(of_rows(codes), model.sensor.shape[1], window))
+        counts.append(
+            torch.from_numpy(whole_windows(of_rows(codes), model.sensor.shape[1], window))
+        )
     return torch.stack(counts).sum(0)

@@ -1,14 +1,12 @@
 """Which windows of symbols the tests of a fit count."""
 
 import numpy as np
-import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
 from khmm_torch.data.counting import count_windows
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.markov.stochastic import TINY
-from khmm_torch.runtime.devices import CPU
 
 WINDOWS = range(3, 10)  # pairs alone can always be fitted, and longer windows are too sparse
 
@@ -35,6 +33,6 @@ def lumped_symbols(
 
 def whole_windows(
     sequences: Sequences, groups: int, window: int, names: Int[Tensor, "problems Y"] | None = None
-) -> Float[Tensor, "problems words"]:
-    table = count_windows(sequences, groups, window, names=names)
-    return table[:, -(groups**window) :].to(CPU, torch.float64)
+) -> Float[np.ndarray, "problems words"]:
+    table = count_windows(sequences, groups, window, names=names).numpy(force=True)
+    return table[:, -(groups**window) :].astype(np.float64)

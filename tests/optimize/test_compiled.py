@@ -128,6 +128,24 @@ def test_threads_and_groups_change_nothing(threads, monkeypatch):
     assert torch.equal(shared.status, alone.status)
 
 
+@doubts_allowed
+@pytest.mark.parametrize("started", [False, True])
+def test_a_batch_in_parts_has_the_same_fits_gradients_and_progress(threads, started, capsys):
+    model, y = simulate(3, 3, 400, batch=200)
+    options = {"lengths": 400 - torch.arange(200), "start": model.transition if started else None}
+
+    def results(count):
+        threads(count)
+        sensor = model.sensor.clone().requires_grad_()
+        estimate = khmm.fit(y, sensor, progress=True, **options)
+        estimate.transition.square().sum().backward()
+        assert "200/200" in capsys.readouterr().err
+        return estimate.transition.detach(), estimate.status.double(), sensor.grad
+
+    for shared, alone in zip(results(2), results(1), strict=True):
+        close(shared, alone, 1e-6)
+
+
 def test_an_interrupt_ends_a_search_that_would_not_end():
     model, y = simulate(3, 3, 300_000)
     objective = build_problem(y, model.sensor, None).objective

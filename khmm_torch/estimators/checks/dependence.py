@@ -67,9 +67,10 @@ def p_values(
     while groups**window > _MOST_WORDS:
         window -= 1
     for part in blocks(len(asked), 12 * groups**window * states * (states + groups), CPU):
-        own, data = asked[part], problem.objective.sequences
-        data = data if len(own) == len(result) else data.take(torch.from_numpy(own))
-        result[own] = _tested(data, take(fitted, own), groups, window)
+        own, data, models = asked[part], problem.objective.sequences, fitted
+        if len(own) < len(result):
+            data, models = data.take(torch.from_numpy(own)), take(fitted, own)
+        result[own] = _tested(data, models, groups, window)
     return torch.from_numpy(result)
 
 
@@ -86,7 +87,7 @@ def _tested(
         lumps = windows.lumped_symbols(sensor, weights / weights.sum(1, keepdims=True), groups)
         sensor, cases = (each(lambda x: x @ np.eye(groups)[lumps], x) for x in (sensor, cases))
         names = torch.from_numpy(lumps)
-    counts = windows.whole_windows(sequences, groups, window, names).numpy()
+    counts = windows.whole_windows(sequences, groups, window, names)
     shares, score = predictions(transition, sensor, free, counts, window, cases is not None)
     if cases is not None:
         # Each state of the calibration is one more context.

@@ -46,6 +46,16 @@ def test_threads_and_unrolled_kernels_give_the_tensor_backends_answer(threads, m
         close(actual.emission_score[:, 1:], expected.emission_score[:, 1:], 1e-10)
 
 
+def test_threads_share_out_whole_problems_even_empty_ones(threads):
+    model, y = simulate(3, 3, 20_000, batch=24)
+    query = build_query(y, model, [0, 1, 20_000] * 4 + [0] * 11 + [9000], False)
+    alone = forward_backward(query.parameters, query.sequences, Order.HESSIAN, True)
+    threads(2)
+    shared = forward_backward(query.parameters, query.sequences, Order.HESSIAN, True)
+    for actual, expected in zip(shared, alone, strict=True):
+        close(actual, expected, 1e-11)
+
+
 def test_threads_share_out_sequences_to_decode(threads):
     model, y = simulate(3, 3, 40_000, batch=4)
     alone = [decode(y, model) for decode in (khmm.smoothed, khmm.viterbi)]
