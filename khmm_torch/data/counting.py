@@ -20,7 +20,7 @@ from khmm_torch.runtime.sharing import in_threads
 from khmm_torch.runtime.subroutines import inlined
 
 _STEPS_PER_PASS_STEP = 8  # counting a step is this much less work than a likelihood pass over it
-_STRIDE = 64  # steps of a gap that are looked at together
+_STRIDE = 256  # steps of a gap that are looked at together
 
 
 def table_size(symbols: int, window: int) -> int:
@@ -120,11 +120,11 @@ def _count(
 @inlined
 def next_seen(codes: Any, t: int, stop: int) -> int:
     """The first observed step from t on, or `stop`."""
-    joined = -1
     while t + _STRIDE < stop and codes[np.uintp(t)] < 0:
+        seen = np.int8(0)  # a narrow type puts more steps in a vector
         for k in range(_STRIDE):
-            joined &= codes[np.uintp(t + k)]
-        if joined >= 0:
+            seen = np.int8(seen | np.int8(codes[np.uintp(t + k)] >= 0))
+        if seen:
             break
         t += _STRIDE
     while t < stop and codes[np.uintp(t)] < 0:

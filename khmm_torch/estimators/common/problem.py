@@ -1,6 +1,7 @@
 """An estimator's arguments, checked and merged into one batch of problems."""
 
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from khmm_torch.runtime.batches import Index, flat, is_all, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks, require
 from khmm_torch.runtime.transforms import active_transforms
+
+_AT_A_GLANCE = 2**18  # steps: two observed ones are usually found in the first look
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,8 @@ def checked_sensor(sensor: Any, device: torch.device) -> Float[Tensor, "*batch X
 def _refuse_too_few(trimmed: Sequences, longest: int) -> None:
     """Every sequence that is not empty ends in an observed step."""
     ends = np.count_nonzero(lengths := trimmed.lengths.numpy())
-    if lengths.max() < 2 or (ends < 2 and int((trimmed.codes >= 0).count_nonzero()) < 2):
+    seen = accumulate(int((x >= 0).count_nonzero()) for x in trimmed.codes.split(_AT_A_GLANCE))
+    if lengths.max() < 2 or (ends < 2 and not any(count >= 2 for count in seen)):
         cause = "a transition needs a sequence with at least two observed steps"
         hint = COLUMN if longest == 1 else "Time is the last axis of y"
         raise TooFewObservationsError(f"y has too few observations: {cause}. {hint}", cause=cause)

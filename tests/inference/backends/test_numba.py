@@ -17,7 +17,7 @@ import khmm_torch as khmm
 from khmm_torch.data.counting import count_windows
 from khmm_torch.data.packing import emission_table
 from khmm_torch.data.sequences import Sequences, of_rows
-from khmm_torch.inference.backends.numba import driver, records
+from khmm_torch.inference.backends.numba import driver, planning, records
 from khmm_torch.inference.backends.numba.parsing import Grammar, parse
 from khmm_torch.inference.backends.numba.planning import Shape, grammar_for
 from khmm_torch.inference.forward_backward import forward_backward
@@ -120,6 +120,7 @@ def test_words_and_powers_change_nothing(
 ):
     monkeypatch.setattr(driver, "grammar_for", lambda *_: Grammar(3, word, powers))
     monkeypatch.setattr(driver, "chunk_steps", lambda *_: 37 if chunked else 1000)
+    monkeypatch.setattr(planning, "_UNROLLED_STATES", 8)  # so that 9 stands for any large X
     assert_equals_the_tensor_backend(gappy(states, 3, lengths, gaps, zeros), monkeypatch, 1e-12)
 
 
@@ -134,6 +135,16 @@ def test_a_gap_takes_as_many_steps_as_its_length_has_binary_digits():
     codes[..., [0, -1]] = 1
     parsed = parse(of_rows(codes), Grammar(2, powers=40))
     assert (parsed.lengths.item(), parsed.grammar.powers) == ((1_000_000).bit_count() + 1, 19)
+
+
+@pytest.mark.parametrize("kind", [torch.int8, torch.int32])
+def test_a_gap_of_any_length_hides_no_step(kind):
+    lags = np.arange(2, 600)
+    codes = torch.full((1, 1, lags.sum() + 1), khmm.MISSING, dtype=kind)
+    codes[..., [0, *lags.cumsum()]] = 0
+    assert count_windows(of_rows(codes), 2, 2).tolist() == [[len(lags) + 1, 0, 0, 0, 0, 0]]
+    steps = parse(of_rows(codes), Grammar(2, powers=40)).lengths.item()
+    assert steps == sum(int(lag).bit_count() for lag in lags) + 1
 
 
 def test_a_long_gap_is_a_power_of_the_matrix_whatever_its_rows_sum_to():
@@ -155,19 +166,26 @@ def test_the_fisher_diagonal_stays_a_fair_scale_in_long_gaps(monkeypatch):
     assert (rough / exact).log2().abs().max() < 5
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
-def test_kernels_for_128_bit_vectors_give_the_same_answer(tmp_path):
+# LLVM splits vectors that are wider than the processor's, so any machine can run that shape.
+AS_ON_AVX_512 = "import llvmlite.binding as b; b.TargetMachine.emit_assembly = lambda *_: '%zmm'"
+
+
+@pytest.mark.parametrize(
+    ("bits", "prelude"), [(128, "pass"), (512, AS_ON_AVX_512)], ids=["128", "512"]
+)
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the widths are those of x86")
+def test_kernels_for_other_vectors_give_the_same_answer(tmp_path, bits, prelude):
     torch.save(case := gappy(5, 3, [9000], [300]), tmp_path / "case.pt")
     script = (
-        "import torch; from khmm_torch.runtime.simd import LANES, WIDE; "
+        f"{prelude}; import torch; from khmm_torch.runtime.simd import LANES, WIDE; "
         "from khmm_torch.inference.forward_backward import Order, forward_backward; "
         "result = forward_backward(*torch.load('case.pt', weights_only=False), Order.HESSIAN); "
         "torch.save((LANES, WIDE, result.hessian), 'case.pt')"
     )
-    settings = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    settings = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", script], env=settings, cwd=tmp_path, check=True)
     lanes, wide, hessian = torch.load(tmp_path / "case.pt")
-    assert (lanes, wide) == (2, 4)
+    assert (lanes, wide) == {128: (2, 4), 512: (8, 32)}[bits]
     close(hessian, forward_backward(*case, Order.HESSIAN).hessian, 1e-11)
 
 
