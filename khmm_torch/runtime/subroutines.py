@@ -43,7 +43,9 @@ def _callable_from_kernels(function: Callable[..., Any], inline: bool) -> Any:
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         code = _translated(function, inline, signature.args)
         context.add_linking_libs([code.library])
-        return context.call_internal_no_propagate(builder, code.fndesc, signature, arguments)[1]
+        callee = context.declare_function(builder.module, code.fndesc)
+        kinds, attributes = (signature.return_type, signature.args), () if inline else ("noinline",)
+        return context.call_conv.call_function(builder, callee, *kinds, arguments, attributes)[1]
 
     return function
 
@@ -78,9 +80,6 @@ def _translated(function: Callable[..., Any], inline: bool, arguments: Any) -> A
     library = contexts[1].codegen().create_library(function.__name__)
     library._optimize_functions = library._optimize_final_module = lambda *_: None
     library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-    code = compiler.compile_extra(
+    return compiler.compile_extra(
         *contexts, function, arguments, None, flags, {}, library, Translator
     )
-    if not inline:
-        library.get_function(code.fndesc.llvm_func_name).add_function_attribute("noinline")
-    return code
