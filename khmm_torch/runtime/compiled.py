@@ -8,7 +8,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from typing import Any, NamedTuple
 
 import numba
@@ -21,7 +20,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from khmm_torch.runtime.kernel_cache import KernelCache
 from khmm_torch.runtime.records import Packed, RecordType
 from khmm_torch.runtime.subroutines import OPTIONS, Translator
-from khmm_torch.runtime.threads import exclusive
+from khmm_torch.runtime.threads import exclusive, once
 
 _SYMBOL_BITS = 62  # of the random number from which a compilation counts its functions
 _ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_ssize_t)
@@ -51,7 +50,7 @@ class Routine(NamedTuple):
         _ROUTINE(self.address)(record.address, first, stop)
 
 
-@cache
+@once  # its address is in use for as long as the process lives
 def routine(function: Callable[..., None], record: type, **constants: int) -> Routine:
     """Compile `function(record, first, stop)`, with some of the record's fields as constants."""
     dispatcher = kernel(function, no_cpython_wrapper=True, pipeline_class=Translator)

@@ -10,7 +10,6 @@ import hashlib
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 from khmm_torch.runtime.storage import atomically
+from khmm_torch.runtime.threads import once
 
 _ROOT = Path(__file__).parents[2]
 _PACKAGE = Path(__file__).parents[1].name
@@ -82,7 +82,7 @@ def sources(file: Path) -> set[Path]:
     return found
 
 
-@cache
+@once  # `ast.parse` fails at random if two threads are in it
 def _imported_files(file: Path) -> list[Path]:
     modules = [x.split(".") for x in _imported_names(file)]
     paths = [_ROOT.joinpath(*x) for x in modules if x[0] == _PACKAGE]

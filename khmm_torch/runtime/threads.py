@@ -8,10 +8,12 @@ import os
 import re
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from functools import cache
+from typing import Any, TypeVar
 
+Value = TypeVar("Value")
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
@@ -29,6 +31,11 @@ def exclusive() -> Iterator[None]:
     """
     with _lock:
         yield
+
+
+def once(function: Callable[..., Value]) -> Callable[..., Value]:
+    """As `functools.cache`, but a value is made in an `exclusive` section, and never twice."""
+    return cache(exclusive()(cache(function)))
 
 
 @contextmanager

@@ -1,6 +1,9 @@
+import ast
 import itertools
 import runpy
 import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numba
@@ -74,6 +77,23 @@ def test_the_passes_depend_on_files_in_other_folders():
     names = {file.name for file in kernel_cache.sources(Path(kernels.__file__))}
     assert {"counting.py", "compiled.py", "simd.py", "vectors.py"} <= names
     assert "fit.py" not in names
+
+
+def test_one_thread_at_a_time_parses_sources(tmp_path, monkeypatch):
+    files, entries = [tmp_path / f"{n}.py" for n in range(4)], []
+
+    def parse(source, parse=ast.parse):
+        entries.append("in")
+        time.sleep(0.02)
+        entries.append("out")
+        return parse(source)
+
+    for file in files:
+        file.write_text("")
+    with monkeypatch.context() as patch, ThreadPoolExecutor(4) as pool:
+        patch.setattr(ast, "parse", parse)
+        list(pool.map(kernel_cache.sources, files))
+    assert entries == ["in", "out"] * 4
 
 
 def test_two_processes_name_their_symbols_differently(new_kernel, tmp_path, monkeypatch):

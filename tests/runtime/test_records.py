@@ -1,5 +1,6 @@
 """Records as compiled code sees them, and the algebra that works on their pointers."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,12 @@ def test_a_routine_reads_every_kind_of_field():
     routine(evaluate, Points)(record.but("line", Packed(Line(2.0, 0))), 0, 1)
     routine(evaluate, Points, shift=4)(record, 4, 5)
     assert own.y.tolist() == [2, -2, 7, -1, 1]
+
+
+def test_threads_that_ask_at_once_get_the_one_routine_that_is_kept():
+    with ThreadPoolExecutor(4) as pool:
+        found = set(pool.map(lambda _: routine(evaluate, Points, shift=2), range(4)))
+    assert found == {routine(evaluate, Points, shift=2)}
 
 
 @pytest.mark.parametrize("x", [np.arange(9), np.arange(18, dtype=np.int32)[::2]])
