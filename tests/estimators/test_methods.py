@@ -126,6 +126,16 @@ def test_fit_reports_its_cap_takes_a_start_and_shows_progress(capsys):
     assert khmm.fit(y, model.sensor, start=later.transition).iterations == 1
 
 
+def test_too_many_symbols_for_the_budget_are_fitted_as_evidence():
+    model, y = simulate(2, 2, 2000)
+    sensor = model.sensor.repeat(1, 500) / 500  # each symbol under 500 names
+    with khmm.memory_budget(0.01):
+        with pytest.raises(ValueError, match=r"2 states and 1000 symbols.*as khmm\.Evidence"):
+            khmm.fit(y, sensor)
+        found = khmm.fit(khmm.Evidence(sensor.T[y.long()].log()))
+    close(found.transition, khmm.fit(y, model.sensor).transition, 1e-5)
+
+
 @doubts_allowed
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_problem_does_not_depend_on_its_batch(estimator):

@@ -55,6 +55,11 @@ def in_doubt(rows: Rows, share: float = _SETTLED) -> Bool[Tensor, " problems"]:
     return torch.from_numpy((rows.noise > share * rows.moves).any(1))
 
 
+def are_sparse(problem: Problem, pairs: Pairs) -> Bool[Tensor, " problems"]:
+    """Whether most steps are missing, or lack a neighbour that is not."""
+    return torch.from_numpy(2 * pairs.number.numpy() < problem.objective.steps.numpy())
+
+
 def are_faint(pairs: Pairs) -> Bool[Tensor, " problems"]:
     """Whether the pairs would say little of P even if all states were equally common.
 

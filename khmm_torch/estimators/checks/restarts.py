@@ -10,6 +10,7 @@ from torch import Tensor
 
 from khmm_torch.estimators.checks.doubts import are_faint, in_doubt, rows_of
 from khmm_torch.estimators.checks.identification import with_identification
+from khmm_torch.estimators.checks.pruning import pruned_above
 from khmm_torch.estimators.checks.starts import Matrices, at_random, fast, near_identity
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.moments.pairs import Pairs
@@ -52,7 +53,12 @@ def highest_maximum(
         put(
             solution, own, _highest(problem.take(own), first, take(pairs, own), stopping, from_data)
         )
-    elif pairs.full_rank.all():
+    if (higher := pruned_above(problem, solution, pairs, _SAME_MAXIMUM)) is not None:
+        sparse = problem.take(higher.problems)
+        found = by_newton(sparse.objective, higher.theta, stopping.uncounted(), WARM_UP_STEPS)
+        both = each(lambda *x: torch.stack(x, 1), take(solution, higher.problems), found)
+        put(solution, higher.problems, _judged(sparse, both, stopping))
+    elif not doubtful.any() and pairs.full_rank.all():
         return solution
     return with_identification(problem, solution, pairs, confirmed=True)
 

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.estimators.checks.doubts import in_doubt, rows_of
+from khmm_torch.estimators.checks.pruning import pruned_above
 from khmm_torch.estimators.common.likelihood import Likelihood
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.moments.pairs import Pairs
@@ -73,6 +74,9 @@ def looked_ahead(
         found = by_newton(own.take(pending), theta[pending], stopping, memory=take(memory, pending))
         theta[pending], far[pending] = found.theta, found.value > (value + bar)[pending]
         pending = pending[~far[pending] & (found.status != 0)]
+    ahead = solution._replace(theta=theta, value=value)
+    if (pruned := pruned_above(problem, ahead, pairs, _FAR)) is not None:
+        far[pruned.problems] = True
     status = solution.status | flag(far, Status.FAR_FROM_MAXIMUM)
     return solution._replace(theta=theta, status=status)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import normalised
 from khmm_torch.data.sequences import Sequences
-from khmm_torch.estimators.checks.doubts import are_faint
+from khmm_torch.estimators.checks.doubts import are_faint, are_sparse
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.common.search import Start, after_moments, first_states, off_zeros
 from khmm_torch.estimators.moments.bounds import checked_bound
@@ -63,7 +63,7 @@ def fast(problem: Problem, pairs: Pairs) -> Matrices:
     """
     neutral = problem.parameterization.transition(problem.parameterization.neutral())
     restless = normalised(neutral.lerp(neutral * (1 - _identity(problem)), 1 - _STRAY))
-    return restless.where((2 * pairs.number < problem.objective.steps)[:, None, None], neutral)
+    return restless.where(are_sparse(problem, pairs)[:, None, None], neutral)
 
 
 def across_gaps(problem: Problem, pairs: Pairs) -> Matrices:

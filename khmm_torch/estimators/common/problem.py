@@ -25,6 +25,7 @@ from khmm_torch.runtime.memory import blocks, require
 from khmm_torch.runtime.transforms import active_transforms
 
 _AT_A_GLANCE = 2**18  # steps: two observed ones are usually found in the first look
+_AS_EVIDENCE = "pass each step's log densities as khmm.Evidence, in place of y and the sensor"
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,11 @@ class Problem:
         _, codes, states = self.parameterization.emissions.shape
         size = self.parameterization.held.shape[1]
         floats = 12 * size * (size if self.objective.has_cheap_hessian else states)
-        floats += 3 * codes**2 if self.sensor is not None else 4 * codes * states
-        require(floats, f"a problem with {states} states and {codes - 1} symbols or steps")
+        if self.sensor is None:
+            floats, unit, remedy = floats + 4 * codes * states, "steps", ""
+        else:  # a table of all pairs of symbols
+            floats, unit, remedy = floats + 3 * codes**2, "symbols", _AS_EVIDENCE
+        require(floats, f"a problem with {states} states and {codes - 1} {unit}", remedy)
         return blocks(count, floats)
 
     def take(self, problems: Index) -> "Problem":
