@@ -56,11 +56,15 @@ def test_two_step_on_little_data():
     model, y = simulate(5, 5, 3000, batch=100)
     estimate = khmm.two_step(y, model.sensor)
     assert coverage(estimate, model) >= 0.93
-    short = khmm.fit(y, model.sensor).log_likelihood - estimate.log_likelihood
+    best = khmm.fit(y, model.sensor)
+    short = best.log_likelihood - estimate.log_likelihood
     far = (estimate.status & Status.FAR_FROM_MAXIMUM) > 0
     assert 10 < far.sum() < 50
     assert short[far].min() > 9
     assert short[~far].max() < 11
+    widened = best.stderr.hypot(estimate.transition - best.transition)
+    inside = far[:, None, None] & (best.transition > 0)
+    assert (estimate.stderr / widened - 1)[inside].abs().max() < 0.02
 
 
 @pytest.mark.parametrize(("states", "stay", "length"), [(2, 0.999, 50_000), (3, 0.98, 5000)])
