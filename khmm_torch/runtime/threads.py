@@ -35,6 +35,7 @@ def exclusive() -> Iterator[None]:
 
 def once(function: Callable[..., Value]) -> Callable[..., Value]:
     """As `functools.cache`, but a value is made in an `exclusive` section, and never twice."""
+    # The outer cache spares later calls the lock. The inner one serves threads that waited for it.
     return cache(exclusive()(cache(function)))
 
 

@@ -71,8 +71,8 @@ def test_an_alternating_chain_is_found_from_a_few_odd_gaps():
     assert shortfall(problem)[0] < 0.01
 
 
-def in_distant_pairs(transition, seed):
-    rng, sensor = np.random.default_rng(seed), sticky(len(transition), 0.85)
+def in_distant_pairs(transition):
+    rng, sensor = np.random.default_rng(0), sticky(len(transition), 0.85)
     firsts = rng.integers(500, 1000, 100).cumsum()
     problem = hard.drawn(rng, transition, sensor, 1, firsts[-1] + 2)
     problem.y[:, np.setdiff1d(np.arange(firsts[-1]), [firsts, firsts + 1])] = khmm.MISSING
@@ -80,18 +80,17 @@ def in_distant_pairs(transition, seed):
 
 
 @pytest.mark.parametrize(
-    ("transition", "seed"),
-    [(np.roll(np.eye(3), 1, 1), 0), (np.kron(1 - np.eye(2), sticky(2, 0.6)), 0)],
+    "transition", [np.roll(np.eye(3), 1, 1), np.kron(1 - np.eye(2), sticky(2, 0.6))]
 )
-def test_a_phase_that_lasts_across_long_gaps_is_found(transition, seed):
-    problem = in_distant_pairs(transition, seed)
+def test_a_phase_that_lasts_across_long_gaps_is_found(transition):
+    problem = in_distant_pairs(transition)
     top = problem.solved_by(khmm.fit, start=transition).log_likelihood
     assert problem.solved_by(khmm.fit).log_likelihood > top - 1e-4
     assert problem.solved_by(khmm.two_step).status & khmm.Status.FAR_FROM_MAXIMUM
 
 
 def test_only_the_chain_that_keeps_its_phase_is_pruned_in_a_batch():
-    problems = [in_distant_pairs(x, 0) for x in (sticky(3, 0.1), np.roll(np.eye(3), 1, 1))]
+    problems = [in_distant_pairs(x) for x in (sticky(3, 0.1), np.roll(np.eye(3), 1, 1))]
     together = khmm.fit(np.concatenate([x.y for x in problems]), problems[0].truth.sensor)
     alone = [x.solved_by(khmm.fit).transition for x in problems]
     close(together.transition, torch.stack(alone), 1e-5)

@@ -31,9 +31,8 @@ _SCOUTING_STEPS = (1, 2, 6)  # in rounds, after each of which those that are sur
 # In standard errors, as a root mean square: from that far off, 95% intervals still cover 94%.
 _NEAR = 0.3
 _NEAR_IN_EACH = 1.5  # so that many good entries do not hide a bad one
-_TO_THE_TOP = Stopping(
-    tolerance=1e-3, max_iterations=100
-)  # leaves errors right to a percent or two
+# Near enough to the maximum that the errors there are right to a percent or two.
+_TO_THE_TOP = Stopping(tolerance=1e-3, max_iterations=100)
 
 
 @dataclass(frozen=True)
