@@ -23,6 +23,7 @@ settings.load_profile("seeded")
 # The shapes in these modules' annotations are checked on every call.
 _SHAPE_CHECKED = [
     "inference.backends.tensor",
+    "inference.backends.totals",
     "inference.forward_backward",
     "optimize.qp",
     "optimize.curvature",

@@ -14,7 +14,7 @@ from khmm_torch.data.arrays import as_array
 from khmm_torch.data.labels import in_label_order
 from khmm_torch.data.observations import MISSING, Evidence
 from khmm_torch.data.times import as_series
-from khmm_torch.runtime.devices import CPU, usable
+from khmm_torch.runtime.devices import CPU, on_host, usable
 from khmm_torch.runtime.transforms import inspect_values, is_tracked
 
 ROUNDING = 5e-3  # how far from one a row may sum: probabilities are often typed to three decimals
@@ -161,7 +161,8 @@ def probabilities(
 
     def check(values: Tensor) -> None:
         sums = values.sum(-1)
-        if float(values.min()) >= 0 and float((sums - 1).abs().max()) <= ROUNDING:
+        least, error = map(float, on_host(values.min(), (sums - 1).abs().max()))
+        if least >= 0 and error <= ROUNDING:
             return
         if (wrong := ~(values.isfinite() & (values >= -_NEGATIVE_MARGIN))).any():
             place = first_place(wrong)

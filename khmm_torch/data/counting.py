@@ -15,7 +15,7 @@ from torch import Tensor
 
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.runtime import compiled
-from khmm_torch.runtime.memory import blocks
+from khmm_torch.runtime.memory import blocks, halving_blocks
 from khmm_torch.runtime.sharing import in_threads
 from khmm_torch.runtime.subroutines import inlined
 
@@ -32,6 +32,7 @@ def by_length(table: Tensor, symbols: int, window: int) -> tuple[Tensor, ...]:
     return tuple(table[..., first:stop] for first, stop in itertools.pairwise(edges))
 
 
+@halving_blocks
 def count_windows(
     sequences: Sequences,
     symbols: int,

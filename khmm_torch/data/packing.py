@@ -33,6 +33,7 @@ class Observed(NamedTuple):
     emissions: Float[Tensor, "*batch codes X"]
     offset: Float[Tensor, "*batch"]
     longest: int
+    complete: bool  # whether no code is `MISSING`
 
 
 def is_list_of_sequences(y: Any, name: str = "y") -> bool:
@@ -50,8 +51,8 @@ def emission_table(sensor: Float[Tensor, "*batch X Y"]) -> Float[Tensor, "*batch
 
 def pack_symbols(
     y: Any, symbols: int, lengths: Any, pooled: bool, device: torch.device, first_step: int = 0
-) -> tuple[Sequences, int]:
-    """A private, compact copy of the symbols, and a bound on the sequences' lengths."""
+) -> tuple[Sequences, int, bool]:
+    """A private, compact copy of the symbols, a bound on their lengths, and if none is missing."""
     if listed := is_list_of_sequences(y):
         values, sizes = _joined(items_of(y), lengths, symbols)
         starts, longest = sizes.cumsum(0) - sizes, int(sizes.max())
@@ -65,10 +66,10 @@ def pack_symbols(
         if lengths is not None:
             values = values.short() if values.dtype == torch.uint8 else values
             values = values.where(_inside(sizes, longest, values.device), MISSING)
-    joined = sizes if listed else None
-    inspect_values(lambda seen: _check_symbols(seen, symbols, joined, first_step), values)
+    joined, lowest = sizes if listed else None, []
+    inspect_values(lambda x: lowest.append(_check_symbols(x, symbols, joined, first_step)), values)
     codes = values.detach().to(device, code_type(symbols), copy=True)
-    return _grouped(codes.reshape(-1), starts, sizes, pooled), longest
+    return _grouped(codes.reshape(-1), starts, sizes, pooled), longest, lowest[0] > MISSING
 
 
 def observe(
@@ -84,8 +85,8 @@ def observe(
             "symbols need a sensor; only Evidence goes without one, "
             "as Evidence(log_densities) or Evidence([one sequence's, another's])"
         )
-    sequences, longest = pack_symbols(y, sensor.shape[-1], lengths, pooled, device)
-    return Observed(sequences, emission_table(sensor), sensor.new_zeros(()), longest)
+    sequences, longest, complete = pack_symbols(y, sensor.shape[-1], lengths, pooled, device)
+    return Observed(sequences, emission_table(sensor), sensor.new_zeros(()), longest, complete)
 
 
 def _observe_evidence(y: Evidence, lengths: Any, pooled: bool, device: torch.device) -> Observed:
@@ -116,7 +117,8 @@ def _observe_evidence(y: Evidence, lengths: Any, pooled: bool, device: torch.dev
     peaks = values.detach().amax(-1, keepdim=True).nan_to_num(neginf=0.0)
     emissions = torch.nn.functional.pad(values - peaks, (0, 0, 1, 0)).exp()
     codes = torch.arange(values.shape[-2], dtype=torch.int32, device=device)
-    return Observed(_grouped(codes, starts, sizes, pooled), emissions, peaks.sum((-2, -1)), longest)
+    sequences = _grouped(codes, starts, sizes, pooled)
+    return Observed(sequences, emissions, peaks.sum((-2, -1)), longest, True)
 
 
 def _grouped(codes: Tensor, starts: Tensor, lengths: Tensor, pooled: bool) -> Sequences:
@@ -224,14 +226,14 @@ def _inside(
     return torch.arange(longest, device=device) < lengths.to(device)[..., None]
 
 
-def _check_symbols(values: Tensor, symbols: int, joined: Tensor | None, first_step: int) -> None:
-    """`joined` has the lengths of a list's sequences, which `values` holds end to end."""
+def _check_symbols(values: Tensor, symbols: int, joined: Tensor | None, first_step: int) -> float:
+    """Returns the lowest. `joined` has the lengths of a list's sequences, here end to end."""
     if not values.numel():
-        return
-    low, high = (bound.item() for bound in values.aminmax())
+        return MISSING
+    low, high = (bound.item() for bound in torch.stack(values.aminmax()).to(CPU))
     fractional = values.is_floating_point() and bool((values != values.round()).any())
     if low >= MISSING and high < symbols and not fractional:
-        return
+        return low
     exact = values.double()
     place = first_place(~((exact >= MISSING) & (exact < symbols) & (exact == exact.round())))
     found = exact[place].item()

@@ -127,7 +127,7 @@ class WindowCounts:
         table, tail = self._table, None if new_sequence or pooled else self._tail
         check_tables(chunk, is_list_of_sequences(chunk))
         for piece, first_step, whole in _pieces(chunk, lengths is None and not pooled, device):
-            sequences, steps = pack_symbols(
+            sequences, steps, _ = pack_symbols(
                 piece, self.symbols, lengths, pooled, device, first_step
             )
             is_column = whole and steps == 1 and lengths is None

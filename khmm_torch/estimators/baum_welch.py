@@ -75,7 +75,8 @@ def baum_welch(
     @torch.no_grad()
     def solve(part: slice, block: Problem) -> Solution:
         theta, status = search.from_matrix(block, given[part])
-        solution = by_em(block.objective, search.off_zeros(block.objective, theta), stopping)
+        theta = search.off_zeros(block.objective, theta).to(block.offset.device)
+        solution = by_em(block.objective.beside_data(), theta, stopping)
         solution = with_identification(block, solution, pairs_of(block))
         return solution._replace(status=solution.status | status)
 

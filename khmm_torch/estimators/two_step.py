@@ -2,6 +2,8 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -91,8 +93,10 @@ def two_step(
         pairs = pairs_of(block)
         moments = from_moments(block, pairs, polytope.take(part), stationary)
         moments = full_rank_only(moments, block, part)
-        own = block.objective
-        objective = _AutogradLikelihood(own.parameterization, own.sequences, own.pseudocount)
+        block = replace(block, objective=(own := block.objective.remembering()))
+        objective = _AutogradLikelihood(
+            own.parameterization, own.sequences, own.pseudocount, recent=own.recent
+        )
         dense = objective.has_cheap_hessian or not constrained
         start, here = expand_start(objective, moments.theta, dense)
         step = newton_step(objective, start.detach(), here, constrained=constrained)

@@ -14,11 +14,13 @@ from torch import Tensor
 
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference import scan
+from khmm_torch.inference.backends.protocol import Backend
 from khmm_torch.inference.forward_backward import directional, forward_backward
 from khmm_torch.markov.parameters import SAFE_ENTRY, Derivatives, Order, Parameters
 from khmm_torch.runtime.batches import each, flat, take
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.forward_mode import forward_mode
+from khmm_torch.runtime.memory import budget_in_backward, current_budget
 from khmm_torch.runtime.transforms import active_transforms, mapped_axis_first
 
 DENSE_STATES = 8  # up to here a whole Hessian costs less than a few products with it
@@ -31,17 +33,25 @@ class SharedPass:
     If `exact`, whatever that pass cannot compute reliably is left to the reference scan.
     """
 
-    def __init__(self, expected: Order, with_emissions: bool = False, exact: bool = True) -> None:
-        self.with_emissions, self.exact = with_emissions, exact
+    def __init__(
+        self,
+        expected: Order,
+        with_emissions: bool = False,
+        exact: bool = True,
+        backend: Backend | None = None,
+    ) -> None:
+        self.with_emissions, self.exact, self._backend = with_emissions, exact, backend
+        self.budget = current_budget()
         self.in_forward_mode = "Jvp" in active_transforms()  # the caller then keeps that level open
-        self._expected, self._order = expected, -1
+        self.expected, self._order = expected, -1
         self.latest: Derivatives
 
     def up_to(self, order: Order, parameters: Parameters, sequences: Sequences) -> Derivatives:
         if order > self._order:
-            self._order = order = max(order, self._expected)
+            order = max(order, self.expected)
             with_emissions = self.with_emissions and order >= Order.SCORE
-            self.latest = forward_backward(parameters, sequences, order, with_emissions)
+            self.latest = forward_backward(parameters, sequences, order, with_emissions, self._backend)
+            self._order = order
         return self.latest
 
 
@@ -102,8 +112,9 @@ class _Value(_Rule):
     @staticmethod
     def forward(shared: SharedPass, *inputs: Tensor) -> Tensor:
         sequences, [point] = _flatten(inputs, batch := _batch(inputs))
-        order = Order.VALUE if point.distributions.min() >= SAFE_ENTRY else Order.SCORE
-        result = shared.up_to(order, point, sequences)
+        # Only the score shows whether the leak mattered. Looking for small entries would wait.
+        safe = shared.expected > Order.VALUE or point.distributions.min() >= SAFE_ENTRY
+        result = shared.up_to(Order.VALUE if safe else Order.SCORE, point, sequences)
         value = result.value.clone()
         if shared.exact and not result.reliable.all():
             hard = (~result.reliable).nonzero()[:, 0]
@@ -120,7 +131,8 @@ class _Value(_Rule):
     def backward(ctx: Any, weight: Tensor | None) -> tuple[Tensor | None, ...]:
         gradient: Any = (None, None)
         if weight is not None:
-            parts = _Gradient.apply(ctx.shared, *ctx.saved_tensors)
+            with budget_in_backward(ctx.shared.budget):
+                parts = _Gradient.apply(ctx.shared, *ctx.saved_tensors)
             gradient = [weight[..., None, None] * x if x.numel() else None for x in parts]
         return None, *[None] * _DATA, *gradient
 
@@ -167,7 +179,8 @@ class _Gradient(_Rule):
     def backward(ctx: Any, *cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
         results: list[Tensor | None] = [None] * (1 + _DATA)
         for slot, needed in enumerate(_pairs(ctx.needs_input_grad[1:])):
-            parts: Any = _along(ctx, slot, *cotangent) if any(needed) else (None, None)
+            with budget_in_backward(ctx.shared.budget):
+                parts: Any = _along(ctx, slot, *cotangent) if any(needed) else (None, None)
             pairs = zip(parts, needed, strict=True)
             results += [x if need and x.numel() else None for x, need in pairs]
         return tuple(results)

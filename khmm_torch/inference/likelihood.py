@@ -15,6 +15,7 @@ from khmm_torch.data.packing import observe
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference import scan
 from khmm_torch.inference.autograd import DENSE_STATES, SharedPass, closed_form
+from khmm_torch.inference.backends import BACKENDS, triton
 from khmm_torch.markov.model import HMM, checked_distributions, checked_model, in_one_order
 from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime.batches import flat
@@ -37,7 +38,7 @@ def build_query(y: Observations, model: HMM, lengths: ArrayLike | None, pooled: 
     device = device_of(y=y, **checked_model(model)._asdict())
     y, model = in_one_order(y, model)
     sensor = None if model.sensor is None else probabilities(model.sensor, "sensor", 2, device)
-    sequences, emissions, offset, longest = observe(y, sensor, lengths, pooled, device)
+    sequences, emissions, offset, longest, _ = observe(y, sensor, lengths, pooled, device)
     rows = checked_distributions(model, emissions.shape[-1], device)
     batch = common_batch(
         y=sequences.starts.shape[:-1], sensor=emissions.shape[:-2], transition=rows.shape[:-2]
@@ -58,7 +59,7 @@ def log_likelihood(
     *,
     lengths: ArrayLike | None = None,
     pooled: bool = False,
-    backend: Literal["auto", "scan"] = "auto",
+    backend: Literal["auto", "scan", "triton"] = "auto",
 ) -> Float[Tensor, "*batch"]:
     """The log-probability of each problem's observations, by the forward algorithm.
 
@@ -71,11 +72,15 @@ def log_likelihood(
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,
             whose log-likelihoods are added.
-        backend: `"auto"` takes derivatives from a forward-backward pass. `"scan"` is the reference,
-            which leaves them to autograd at far greater cost.
+        backend: `"auto"` takes derivatives from a forward-backward pass, in the fastest kernels that
+            run on the data's device. `"triton"` insists on the GPU kernels for that pass. `"scan"`
+            is the reference, which leaves derivatives to autograd at far greater cost.
 
     Returns:
         One value per problem, of shape (...). It is -inf where the observations are impossible.
+
+    Raises:
+        ValueError: If the input is wrong, or the backend that was named cannot run.
 
     Examples:
         >>> import khmm_torch as khmm
@@ -83,9 +88,11 @@ def log_likelihood(
         >>> khmm.log_likelihood([[0, 0, 1], [1, 1]], model).exp()
         tensor([0.0450, 0.4000], dtype=torch.float64)
     """
-    if backend not in ("auto", "scan"):
-        raise ValueError(f"backend must be 'auto' or 'scan', not {backend!r}")
+    if backend not in ("auto", "scan", "triton"):
+        raise ValueError(f"backend must be 'auto', 'scan' or 'triton', not {backend!r}")
     parameters, sequences, offset, longest, batch, dtype = build_query(y, model, lengths, pooled)
+    if backend == "triton" and (reason := triton.obstacle(offset.device, parameters.states)):
+        triton.refuse(reason)
     transforms = active_transforms()
     # torch does not differentiate a custom forward-mode rule in forward mode again.
     if backend == "scan" or transforms.count("Jvp") > 1:
@@ -95,5 +102,6 @@ def log_likelihood(
         order = Order.SCORE if is_tracked(*parameters) else Order.VALUE
         if {"Jvp", "Grad"} <= set(transforms) and parameters.states <= DENSE_STATES:
             order = Order.SCORE if with_emissions else Order.HESSIAN
-        value = closed_form(SharedPass(order, with_emissions), parameters, sequences)
+        shared = SharedPass(order, with_emissions, backend=BACKENDS.get(backend))
+        value = closed_form(shared, parameters, sequences)
     return (value + offset).reshape(batch).to(dtype)

@@ -14,10 +14,11 @@ from khmm_torch.data.sequences import Sequences, Steps
 from khmm_torch.inference.semiring import LogScaled, Semiring, lift, matmul, shares, times, total
 from khmm_torch.markov.parameters import SAFE_ENTRY, Parameters
 from khmm_torch.runtime.batches import choose, concatenate, each, take
-from khmm_torch.runtime.memory import blocks
+from khmm_torch.runtime.memory import blocks, halving_blocks
 from khmm_torch.runtime.prefix import RunningProduct, compose
 
 
+@halving_blocks
 def log_likelihood(
     parameters: Parameters, sequences: Sequences, longest: int
 ) -> Float[Tensor, " problems"]:
@@ -46,6 +47,7 @@ def log_likelihood(
     return (torch.cat(values) * weights).reshape(count, -1).sum(1)
 
 
+@halving_blocks
 def posteriors(
     parameters: Parameters, sequences: Sequences, semiring: Semiring, smooth: bool
 ) -> Float[Tensor, "steps X"]:
@@ -57,6 +59,7 @@ def posteriors(
     return shares(times(alpha, lift(steps.emitted(parameters.emissions))))
 
 
+@halving_blocks
 def best_path(
     parameters: Parameters, sequences: Sequences, least: float = SAFE_ENTRY
 ) -> Int[Tensor, " steps"]:

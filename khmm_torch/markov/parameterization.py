@@ -9,7 +9,7 @@ from khmm_torch.markov.parameters import Derivatives, Parameters
 from khmm_torch.runtime.batches import Index
 
 Theta = Float[Tensor, "problems n"]
-"""What is optimised, or a vector of its shape. It lives on the CPU, wherever the data is."""
+"""What is optimised, or a vector of its shape. It lives on the CPU, except in EM on a GPU."""
 
 
 class Parameterization(Protocol):

@@ -1,34 +1,25 @@
 """Random models, and sequences drawn from them."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from torch import Tensor
 
 from khmm_torch.data import arguments
 from khmm_torch.data.arguments import normalised, whole_number
 from khmm_torch.markov.model import HMM, checked_distributions, checked_model
-from khmm_torch.runtime import compiled
-from khmm_torch.runtime.batches import flat, take
+from khmm_torch.markov.walks import Thresholds, cumulative, walk
+from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.devices import usable
 from khmm_torch.runtime.eager import eager
-from khmm_torch.runtime.memory import blocks, require_physical
-from khmm_torch.runtime.prefix import compose, prefixes
-from khmm_torch.runtime.sharing import in_threads
+from khmm_torch.runtime.memory import require_physical
 
 Seed = int | Sequence[int] | None
 _SENSOR_NOISE = {"paper": 1.0, "noisy": 4.0}
 _SYSTEM_STREAM, _DATA_STREAM, _RUNS_STREAM = 0, 1, 2
-
-
-class _Thresholds(NamedTuple):
-    """Cumulative probabilities. Row X of `transition` is the initial distribution."""
-
-    transition: Float[Tensor, "problems X+1 X-1"]
-    sensor: Float[Tensor, "problems X Y-1"]
 
 
 @eager
@@ -107,25 +98,24 @@ def sample(model: HMM, length: int, *, seed: Seed = None, return_states: bool = 
     sensor = arguments.probabilities(model.sensor, "sensor", 2, device).detach()
     rows = checked_distributions(model, sensor.shape[-2], device).detach()
     batch = arguments.common_batch(transition=rows.shape[:-2], sensor=sensor.shape[:-2])
-    thresholds = _Thresholds(*(_cumulative(flat(x, batch, 2)) for x in (rows, sensor)))
-    count, states = thresholds.sensor.shape[:2]
+    thresholds = Thresholds(*(cumulative(flat(x, batch, 2)) for x in (rows, sensor)))
+    count = len(thresholds.sensor)
     size = count * length * (1 + return_states)
     require_physical(size, "the sample", "lower length or the batch")
     symbols = torch.empty(count, length, dtype=torch.int64, device=device)
     path = torch.empty_like(symbols) if return_states else None
-    generator, on_cpu = _generator(seed, _DATA_STREAM), compiled.has_kernels(device)
-    floats = 16 if on_cpu else 12 * states + sensor.shape[-1]
-    for part in blocks(count, floats * length, device):
-        state = torch.full((part.stop - part.start,), states, device=device)
-        for span in blocks(length, floats * len(state), device):
-            draws = torch.from_numpy(generator.random((len(state), span.stop - span.start, 2)))
-            walk = _walk_compiled if on_cpu else _walk_scan
-            seen, visited = walk(take(thresholds, part), state, draws.to(device))
-            symbols[part, span], state = seen, visited[:, -1].contiguous()
-            if path is not None:
-                path[part, span] = visited
+    walk(thresholds, [_stream(seed, _DATA_STREAM)], symbols, path)
     symbols = symbols.reshape(*batch, length)
     return symbols if path is None else (symbols, path.reshape(*batch, length))
+
+
+def sample_each(
+    models: HMM, seeds: Sequence[Seed], symbols: Int[Tensor, "problems steps"]
+) -> None:
+    """Fill each row with what `sample` would draw from that problem alone, with its own seed."""
+    rows = torch.cat([models.transition, models.initial[:, None]], 1)
+    thresholds = Thresholds(cumulative(rows), cumulative(models.sensor))
+    walk(thresholds, [_stream(seed, _DATA_STREAM) for seed in seeds], symbols)
 
 
 def sample_with_runs(
@@ -140,59 +130,18 @@ def sample_with_runs(
     draws, keeps = _generator(seed, _RUNS_STREAM).random((length, 2)).T
     draws = draws[np.maximum.accumulate(np.arange(length) * (keeps >= persistence))]
     symbols = np.empty_like(states)
-    for state, thresholds in enumerate(_cumulative(model.sensor).numpy()):
+    for state, thresholds in enumerate(cumulative(model.sensor).numpy()):
         symbols[states == state] = np.searchsorted(thresholds, draws[states == state], "right")
     return torch.from_numpy(np.stack([states, symbols]))
 
 
 def _generator(seed: Seed, stream: int) -> np.random.Generator:
+    return np.random.default_rng(_stream(seed, stream))
+
+
+def _stream(seed: Seed, stream: int) -> np.random.SeedSequence:
     """One seed gives unrelated streams to a system and to its data."""
     try:
-        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream,)))
+        return np.random.SeedSequence(seed, spawn_key=(stream,))
     except (TypeError, ValueError):
         raise ValueError(f"seed must be a whole number of at least 0, not {seed!r}") from None
-
-
-def _cumulative(rows: Float[Tensor, "*rows outcomes"]) -> Float[Tensor, "*rows outcomes-1"]:
-    """Dividing by the last sum makes it exactly one, so that a trailing zero is never drawn."""
-    sums = rows.clamp(min=0).cumsum(-1)
-    return (sums[..., :-1] / sums[..., -1:]).contiguous()
-
-
-def _walk_scan(
-    thresholds: _Thresholds,
-    state: Int[Tensor, " problems"],
-    draws: Float[Tensor, "problems steps 2"],
-) -> tuple[Int[Tensor, "problems steps"], Int[Tensor, "problems steps"]]:
-    """Each draw maps every state to a successor; composing the maps is a parallel scan."""
-    count, steps = draws.shape[:2]
-    spread = draws[:, None, :, 0].expand(-1, thresholds.transition.shape[1], -1).contiguous()
-    maps = torch.searchsorted(thresholds.transition, spread, right=True).permute(2, 0, 1)
-    composed = prefixes(compose, maps, torch.arange(steps, device=draws.device) == 0)
-    problems = torch.arange(count, device=draws.device)
-    path = composed[:, problems, state].mT
-    return (thresholds.sensor[problems[:, None], path] <= draws[..., 1:]).sum(-1), path
-
-
-def _walk_compiled(thresholds: _Thresholds, state: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-    symbols, path = np.empty((2, *draws.shape[:2]), np.int64)
-    arrays = (*(x.numpy() for x in (*thresholds, state, draws)), symbols, path)
-    in_threads(
-        lambda first, stop: _walk(*(array[first:stop] for array in arrays)),
-        np.full(len(state), draws.shape[1]),
-    )
-    return torch.from_numpy(symbols), torch.from_numpy(path)
-
-
-@compiled.kernel
-def _walk(transition: Any, sensor: Any, first: Any, draws: Any, symbols: Any, path: Any) -> None:
-    for problem in range(len(draws)):
-        state = first[problem]
-        for t in range(draws.shape[1]):
-            successor = symbol = 0
-            for j in range(transition.shape[2]):
-                successor += transition[problem, state, j] <= draws[problem, t, 0]
-            state = successor
-            for k in range(sensor.shape[2]):
-                symbol += sensor[problem, state, k] <= draws[problem, t, 1]
-            path[problem, t], symbols[problem, t] = state, symbol

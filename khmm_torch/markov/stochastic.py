@@ -12,7 +12,7 @@ from torch import Tensor
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import NO_COUNT, Derivatives, Parameters
 from khmm_torch.runtime.batches import Index, each
-from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.devices import CPU, on_host
 
 TINY = 1e-300
 """Added to a denominator whose numerator vanishes with it, so that the ratio is zero."""
@@ -43,11 +43,19 @@ class Distributions:
 
     def project(self, weights: Theta) -> Theta:
         """Free entries share what their row's held ones leave, in proportion to `weights`."""
-        free, held = self.rows(self.free), self.rows(self.held.where(~self.free, 0))
+        # A graph cannot be kept, since a backward pass frees it.
+        free, even, held, remainder = self._split() if self.held.requires_grad else self._kept_split
         weights = self.rows(weights).clamp(min=0).where(free, 0)
-        weights = weights.where(weights.sum(2, keepdim=True) > 0, free.double())
-        totals, remainder = weights.sum(2, keepdim=True), 1 - held.sum(2, keepdim=True)
-        return (held + weights / totals.where(totals > 0, 1) * remainder.clamp(min=0)).flatten(1)
+        weights = weights.where(weights.sum(2, keepdim=True) > 0, even)
+        totals = weights.sum(2, keepdim=True)
+        return (held + weights / totals.masked_fill(totals == 0, 1) * remainder).flatten(1)
+
+    def _split(self) -> tuple[Tensor, ...]:
+        """By rows: the free entries as flags and as ones, the held ones, and what those leave."""
+        free, held = self.rows(self.free), self.rows(self.held.where(~self.free, 0))
+        return free, free.double(), held, (1 - held.sum(2, keepdim=True)).clamp(min=0)
+
+    _kept_split = cached_property(_split)
 
     def reduced_gradient(self, theta: Theta, gradient: Float[Tensor, "*many problems n"]) -> Tensor:
         """The other free entries of a row give way in proportion to their size."""
@@ -99,8 +107,8 @@ class Stochastic(Distributions):
 
     def pull_back(self, theta: Theta, derivatives: Derivatives) -> Derivatives:
         value, score, fisher, hessian, emission_score = derivatives
-        score, fisher = (each(lambda x: x.flatten(1).cpu(), x) for x in (score, fisher))
-        return Derivatives(value.cpu(), score, fisher, each(Tensor.cpu, hessian), emission_score)
+        parts = (value, *(each(lambda x: x.flatten(1), x) for x in (score, fisher)), hessian)
+        return Derivatives._make([*(on_host(*parts) if theta.is_cpu else parts), emission_score])
 
     def of(self, transition: Tensor, initial: Tensor) -> Theta:
         """θ from weights in the shapes that `transition` and `initial` return."""

@@ -12,28 +12,42 @@ from khmm_torch.optimize.newton import Step, expand_start, newton_step
 from khmm_torch.optimize.objective import Expansion, Objective
 from khmm_torch.optimize.solution import Memory, Solution, Stopping
 from khmm_torch.runtime.batches import put, take
-from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.devices import CPU, on_host
 from khmm_torch.status import Status, flag
 
 # A step that promises a large gain is far from the maximum, where a rough direction serves as well.
 _FAR_GAIN, _FAR_PRECISION, _NEAR_PRECISION = 30, 0.1, 0.01
+_LOOK_EVERY = 10  # EM iterations on a GPU, where a look waits for all that has been launched
 
 
 @torch.no_grad()
 def by_em(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
-    """Stops once an iteration gains less than the tolerance."""
-    solution, pending = _unsolved(theta), torch.arange(len(theta), device=CPU)
+    """Stops once an iteration gains less than the tolerance.
+
+    θ may be on the objective's GPU. A problem that is done then stands still there until the host
+    next looks, so the result is the same. The solution is on the CPU.
+    """
+    solution = _unsolved(theta.new_zeros(theta.shape, device=CPU))
+    pending, value = torch.arange(len(theta), device=CPU), theta.new_full((len(theta),), -torch.inf)
+    done, idle = value > 0, torch.zeros_like(value, dtype=torch.int64)
     for iteration in range(stopping.max_iterations + 1):
-        here = objective.expand(theta, Order.SCORE)
-        done = (here.value - solution.value[pending]).abs() < stopping.tolerance
-        status, count = flag(~done, Status.NOT_CONVERGED), torch.full_like(pending, iteration)
-        put(solution, pending, Solution(theta, here.value, here.visits, count, status))
-        stopping.progress(int(done.sum()), iteration)
-        if done.all():
+        here, last = objective.expand(theta, Order.SCORE), iteration == stopping.max_iterations
+        idle += done
+        done |= (here.value - value).abs() < stopping.tolerance
+        point, value = theta, here.value
+        theta = theta.where(done[:, None], objective.parameterization.em_update(theta, here.gradient))
+        if not (theta.is_cpu or last or (iteration and iteration % _LOOK_EVERY == 0)):
+            continue
+        point, reached, visits, waited, ended = on_host(point, value, here.visits, idle, done)
+        status = flag(~ended, Status.NOT_CONVERGED)
+        put(solution, pending, Solution(point, reached, visits, iteration - waited, status))
+        stopping.progress(finished := int(ended.sum()), iteration)
+        if finished == len(pending):
             break
-        theta = objective.parameterization.em_update(theta, here.gradient)
-        if done.any():
-            objective, theta, pending = objective.take(~done), theta[~done], pending[~done]
+        if finished:
+            going = (~ended).nonzero()[:, 0]
+            objective, pending = objective.take(going), pending[going]
+            theta, value, done, idle = (x[going] for x in (theta, value, done, idle))
     return solution
 
 

@@ -4,7 +4,6 @@ import ctypes
 import itertools
 import math
 import secrets
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -18,13 +17,14 @@ from numba.core.bytecode import FunctionIdentity
 from numba.core.compiler_lock import global_compiler_lock
 
 from khmm_torch.runtime.kernel_cache import KernelCache
+from khmm_torch.runtime.notes import note
 from khmm_torch.runtime.records import Packed, RecordType
 from khmm_torch.runtime.subroutines import OPTIONS, Translator
 from khmm_torch.runtime.threads import exclusive, once
 
 _SYMBOL_BITS = 62  # of the random number from which a compilation counts its functions
 _ROUTINE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_ssize_t)
-NOTICE = "khmm_torch: compiling kernels, which takes seconds; later runs find them on disk"
+NOTICE = "compiling kernels, which takes seconds; later runs find them on disk"
 _SECONDS_IN_A_ROW = 3
 _announced_until = -math.inf
 
@@ -80,8 +80,7 @@ def _announced() -> Iterator[None]:
     """One notice serves the kernels that are compiled in a row."""
     global _announced_until
     if time.monotonic() > _announced_until:
-        with suppress(OSError, ValueError, AttributeError):  # there may be no standard error
-            sys.stderr.write(NOTICE + "\n")
+        note(NOTICE)
     yield
     _announced_until = time.monotonic() + _SECONDS_IN_A_ROW
 

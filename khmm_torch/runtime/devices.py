@@ -1,11 +1,39 @@
-"""Choosing devices, and timing work on them."""
+"""Choosing devices, fetching from them, and timing work on them."""
 
 import time
 from typing import Any
 
 import torch
+from torch import Tensor
 
 CPU = torch.device("cpu")
+GPU_TYPES = ("cuda",)
+
+
+def is_gpu(device: torch.device) -> bool:
+    return device.type in GPU_TYPES
+
+
+def free_bytes(device: torch.device) -> int:
+    """Of a GPU, with what torch's allocator holds but does not use."""
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def on_host(*values: Any) -> list[Any]:
+    """The tensors among these on the CPU, in one copy: each copy waits for all work on the device.
+
+    They keep their gradients. Whole numbers must be below 2**53.
+    """
+    away = {i: x for i, x in enumerate(values) if isinstance(x, Tensor) and not x.is_cpu}
+    if len({x.device for x in away.values()}) != 1 or len(away) == 1:
+        return [x.to(CPU) if i in away else x for i, x in enumerate(values)]
+    joined = torch.cat([x.flatten().double() for x in away.values()]).to(CPU)
+    results, first = list(values), 0
+    for i, x in away.items():
+        part = (joined if x.requires_grad else joined.detach())[first : first + x.numel()]
+        results[i], first = part.reshape(x.shape).to(x.dtype), first + x.numel()
+    return results
 
 
 def usable(device: torch.device | str) -> torch.device:
@@ -16,7 +44,8 @@ def usable(device: torch.device | str) -> torch.device:
 
 def named_device(name: Any, turn: int = 0) -> torch.device:
     """A device as a command names it. `auto` takes the GPUs in turn, or else the CPU."""
-    gpus = torch.cuda.device_count()
+    # The count may come from the driver's list, even where this build of torch cannot use them.
+    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if name == "auto":
         return torch.device("cuda", turn % gpus) if gpus else CPU
     try:

@@ -10,6 +10,7 @@ from torch._functorch.pyfunctorch import coerce_cinterpreter
 from torch.autograd import forward_ad
 
 from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.memory import budget_in_backward, current_budget, halving_blocks
 
 Pullback = Callable[[Tensor], Sequence[Tensor | None]]
 
@@ -87,15 +88,15 @@ def _has_derivative(tensor: Tensor) -> bool:
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, pullback: Pullback, solution: Tensor, *inputs: Tensor) -> Tensor:
-        ctx.pullback = pullback
+        ctx.pullback, ctx.budget = pullback, current_budget()
         return solution.clone()
 
     @staticmethod
     @eager
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         twice = torch.is_grad_enabled()
-        with torch.no_grad():
-            gradients = ctx.pullback(cotangent)
+        with torch.no_grad(), budget_in_backward(ctx.budget):
+            gradients = halving_blocks(ctx.pullback)(cotangent)
         if twice:
             raise RuntimeError("estimates are differentiable once only: drop create_graph=True")
         return None, None, *gradients

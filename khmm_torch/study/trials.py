@@ -25,7 +25,7 @@ from khmm_torch.estimators.two_step import two_step
 from khmm_torch.estimators.windows.estimator import fit_counts
 from khmm_torch.inference.likelihood import log_likelihood
 from khmm_torch.markov.model import HMM
-from khmm_torch.markov.simulate import random_hmm, sample, sample_with_runs
+from khmm_torch.markov.simulate import random_hmm, sample, sample_each, sample_with_runs
 from khmm_torch.markov.stationary import long_run
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.uncertainty import from_curvature
@@ -70,18 +70,19 @@ def simulate(
     systems = [system_of(identity, trial) for trial in trials]
     y = torch.empty(len(trials), size + 1, dtype=code_type(identity.Y), device=device)
     known = torch.empty(len(trials), 2, labelled, dtype=y.dtype, device=CPU)
-    for row, (trial, system) in enumerate(zip(trials, systems, strict=True)):
-        seed, persistence = [identity.seed, trial], identity.persistence
+    truth = each(lambda *parts: torch.stack(parts), *systems)
+    seeds, persistence = [[identity.seed, trial] for trial in trials], identity.persistence
+    if not persistence:
+        sample_each(truth, seeds, y)
+    for row, (seed, system) in enumerate(zip(seeds, systems, strict=True)):
         if persistence:
             y[row] = sample_with_runs(system, size + 1, persistence, seed)[1]
-        else:
-            y[row] = sample(system, size + 1, seed=seed)
         if labelled:
             known[row] = sample_with_runs(system, labelled, persistence, [*seed, _LABELLED_STREAM])
-    truth = each(lambda *parts: torch.stack(parts).to(device), *systems)
     generators = (np.random.default_rng([identity.seed, trial]) for trial in trials)
     weights = np.stack([generator.random((identity.X, identity.X)) for generator in generators])
     floor = long_run(truth.transition).amin(1, keepdim=True).clamp(min=0) / _FLOOR_DIVISOR
+    truth = each(lambda x: x.to(device), truth)
     return Batch(trials, truth, y, floor, normalised(torch.from_numpy(weights)), known)
 
 

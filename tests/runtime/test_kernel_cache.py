@@ -107,7 +107,7 @@ def test_two_processes_name_their_symbols_differently(new_kernel, tmp_path, monk
 
 
 def test_compiling_is_announced_once_and_loading_is_not(new_kernel, monkeypatch, capsys):
-    for expected in (compiled.NOTICE + "\n", ""):
+    for expected in (f"khmm_torch: {compiled.NOTICE}\n", ""):
         monkeypatch.setattr(compiled, "_announced_until", 0)
         hits(new_kernel())
         assert capsys.readouterr() == ("", expected)

@@ -52,7 +52,7 @@ def p_values(
     parameterization, result = problem.parameterization, np.ones(len(solution.value))
     if problem.sensor is None:
         return torch.from_numpy(result)
-    sensor = problem.sensor.detach().to(CPU)
+    sensor = problem.sensor.detach()
     if isinstance(parameterization, UnknownSensor):
         sensor = parameterization.sensor(solution.theta)
     parts = (solution.theta, parameterization.free, solution.visits)

@@ -19,7 +19,7 @@ from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.uncertainty import NEARLY_UNKNOWN, Errors, from_curvature
 from khmm_torch.runtime.batches import choose, concatenate, each
-from khmm_torch.runtime.memory import blocks
+from khmm_torch.runtime.memory import blocks, halving_blocks
 from khmm_torch.runtime.transforms import is_tracked, not_differentiable
 from khmm_torch.status import Status, warn, warn_about
 
@@ -34,8 +34,7 @@ def assemble(
     differentiable: bool = True,
 ) -> Estimate:
     """`solve` gets each block of problems, and its place among them."""
-    parts = problem.blocks(len(problem.offset))
-    solution = concatenate([solve(part, problem.take(part)) for part in parts])
+    solution = _solved(problem, solve)
     theta, parameterization = solution.theta, problem.parameterization
     transition, free = map(parameterization.transition, (theta, parameterization.free))
     # NumPy's calls cost a fraction of torch's, and a small fit is little but such calls.
@@ -92,6 +91,13 @@ def assemble(
     )
 
 
+@halving_blocks
+def _solved(problem: Problem, solve: Callable[[slice, Problem], Solution]) -> Solution:
+    parts = problem.blocks(len(problem.offset))
+    return concatenate([solve(part, problem.take(part)) for part in parts])
+
+
+@halving_blocks
 def _errors(problem: Problem, theta: Theta, errors_at: ErrorsAt, unflagged: Tensor) -> Errors:
     emissions = problem.parameterization.emissions
     groups = blocks(len(theta), 16 * theta.shape[1] ** 2 + 4 * emissions[0].numel())

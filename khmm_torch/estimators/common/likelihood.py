@@ -1,6 +1,6 @@
-"""The likelihood as an `Objective`. Its derivatives are on the CPU; the data stays in place."""
+"""The likelihood as an `Objective`. Its derivatives are beside θ; the data stays in place."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Generic, Self, TypeVar
 
@@ -17,6 +17,7 @@ from khmm_torch.markov.parameterization import Parameterization, Theta
 from khmm_torch.markov.parameters import SAFE_ENTRY, STEEPEST_SCORE, Derivatives, Order, Parameters
 from khmm_torch.markov.stochastic import Stochastic
 from khmm_torch.optimize.objective import CompiledObjective, Expansion
+from khmm_torch.optimize.recent import Recent
 from khmm_torch.runtime import compiled
 from khmm_torch.runtime.batches import Index, each, take
 
@@ -29,12 +30,14 @@ class Likelihood(Generic[Model]):
     """The log-likelihood, plus `pseudocount` times the log of every free entry.
 
     Where the parameterization gives each problem several models, `sequences` has an axis for them
-    after that of the problems.
+    after that of the problems. With `recent`, a `value` brings along the gradient that mostly
+    follows it.
     """
 
     parameterization: Model
     sequences: Sequences
     pseudocount: float
+    recent: Recent | None = field(default=None, kw_only=True)
 
     @cached_property
     def steps(self) -> Float[Tensor, " problems"]:
@@ -75,22 +78,40 @@ class Likelihood(Generic[Model]):
             return self
         parameterization = self.parameterization.take(problems)
         sequences = self.sequences.take(problems)
-        return replace(self, parameterization=parameterization, sequences=sequences)
+        recent = None if self.recent is None else self.recent.take(problems)
+        return replace(self, parameterization=parameterization, sequences=sequences, recent=recent)
+
+    def remembering(self) -> Self:
+        """For a search with few passes, where each waits for the device."""
+        if compiled.has_kernels(self.sequences.codes.device):
+            return self
+        return replace(self, recent=Recent.blank(self.parameterization.held))
+
+    def beside_data(self: "Likelihood[Stochastic]") -> "Likelihood[Stochastic]":
+        """For a θ on the data's device, whose value and gradient then never wait for it."""
+        held = self.parameterization.held.detach().to(self.sequences.codes.device)
+        return replace(self, parameterization=replace(self.parameterization, held=held))
 
     def value(self, theta: Theta) -> Float[Tensor, " problems"]:
+        if self.recent is not None:
+            self.recent.keep(theta, here := self.expand(theta, Order.FISHER_DIAGONAL))
+            return here.value
         values = theta.new_empty(len(theta))
         safe = (theta.where(self.parameterization.free, 1) >= SAFE_ENTRY).all(1)
+        safe &= self.sequences.codes.is_cpu or safe.all()  # on a GPU, a second pass is a second wait
         for group, order in ((safe, Order.VALUE), (~safe, Order.SCORE)):
             if group.any():
                 values[group] = self.take(group).expand(theta[group], order).value
         return values
 
     def expand(self, theta: Theta, order: Order) -> Expansion:
+        if self.recent is not None and order < Order.HESSIAN and (found := self.recent.find(theta)):
+            return found
         value, score, fisher, hessian, _ = self.likelihood(theta, order)
         free, gradient, visits = self.parameterization.free, None, None
         if order >= Order.SCORE:
             gradient, visits = score.where(free, 0), self.parameterization.visits(theta, score)
-            value = value.where(gradient.abs().sum(1) < STEEPEST_SCORE, -torch.inf)
+            value = value.where(torch.linalg.vector_norm(gradient, 1, 1) < STEEPEST_SCORE, -torch.inf)
         if order >= Order.FISHER_DIAGONAL:
             fisher = fisher.where(free, 0)
         if order == Order.HESSIAN:

@@ -20,7 +20,7 @@ from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.common.likelihood import Likelihood
 from khmm_torch.markov.stochastic import Stochastic
 from khmm_torch.runtime.batches import Index, flat, is_all, take
-from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.devices import CPU, on_host
 from khmm_torch.runtime.memory import blocks, require
 from khmm_torch.runtime.transforms import active_transforms
 
@@ -31,8 +31,8 @@ _AS_EVIDENCE = "pass each step's log densities as khmm.Evidence, in place of y a
 @dataclass(frozen=True)
 class Problem:
     objective: Likelihood[Any]
-    sensor: Float[Tensor, "problems X Y"] | None
-    offset: Float[Tensor, " problems"]
+    sensor: Float[Tensor, "problems X Y"] | None  # on the CPU
+    offset: Float[Tensor, " problems"]  # on the data's device
     batch: tuple[int, ...]
     pooled: bool
     dtype: torch.dtype
@@ -81,8 +81,10 @@ def build_problem(
     dtype = arguments.float_type(y if sensor is None else sensor)
     order = StateOrder()
     y, sensor, known, initial = order.align(y=y, sensor=sensor, known=known, initial=initial)
-    sensor = None if sensor is None else checked_sensor(sensor, device)
-    sequences, emissions, offset, longest = observe(y, sensor, lengths, pooled, device)
+    sensor, known, initial, lengths = on_host(sensor, known, initial, lengths)
+    sensor = None if sensor is None else checked_sensor(sensor)
+    beside = None if sensor is None else sensor.to(device)
+    sequences, emissions, offset, longest, complete = observe(y, beside, lengths, pooled, device)
     known = checked_known(known, states := emissions.shape[-1])
     if initial is None:
         value = torch.nan if sequences.starts.shape[-1] > 1 else 1 / states
@@ -98,30 +100,31 @@ def build_problem(
     held = torch.cat([flat(known, batch, 2).flatten(1), flat(initial, batch, 1)], 1)
     pseudocount = arguments.non_negative(pseudocount, "pseudocount")
     parameterization = Stochastic(held, flat(emissions, batch, 2))
-    objective = Likelihood(parameterization, sequences.trimmed().flatten(batch), pseudocount)
+    sequences = sequences if complete else sequences.trimmed()
+    objective = Likelihood(parameterization, sequences.flatten(batch), pseudocount)
     sensor = None if sensor is None else flat(sensor, batch, 2)
     problem = Problem(objective, sensor, flat(offset, batch, 0), batch, bool(pooled), dtype, order)
-    _refuse_too_few(objective.sequences, longest)
+    _refuse_too_few(objective.sequences, longest, complete)
     _refuse_impossible(problem)
     return problem
 
 
-def checked_sensor(sensor: Any, device: torch.device) -> Float[Tensor, "*batch X Y"]:
+def checked_sensor(sensor: Any) -> Float[Tensor, "*batch X Y"]:
     if active_transforms():
         raise RuntimeError(
             "the estimators do not run under torch.func transforms: "
             "they take a batch as it is, and give gradients through backward()"
         )
-    sensor = arguments.probabilities(sensor, "sensor", 2, device)
+    sensor = arguments.probabilities(sensor, "sensor", 2, CPU)
     # Rounding may leave an entry just below zero; its gradient is kept.
     return arguments.normalised(sensor - sensor.detach().clamp(max=0))
 
 
-def _refuse_too_few(trimmed: Sequences, longest: int) -> None:
+def _refuse_too_few(trimmed: Sequences, longest: int, complete: bool) -> None:
     """Every sequence that is not empty ends in an observed step."""
     ends = np.count_nonzero(lengths := trimmed.lengths.numpy())
     seen = accumulate(int((x >= 0).count_nonzero()) for x in trimmed.codes.split(_AT_A_GLANCE))
-    if lengths.max() < 2 or (ends < 2 and not any(count >= 2 for count in seen)):
+    if lengths.max() < 2 or not (complete or ends >= 2 or any(count >= 2 for count in seen)):
         cause = "a transition needs a sequence with at least two observed steps"
         hint = COLUMN if longest == 1 else "Time is the last axis of y"
         raise TooFewObservationsError(f"y has too few observations: {cause}. {hint}", cause=cause)
@@ -129,10 +132,13 @@ def _refuse_too_few(trimmed: Sequences, longest: int) -> None:
 
 def _refuse_impossible(problem: Problem) -> None:
     """Refuse data that no chain with the held entries can produce."""
-    if problem.parameterization.emissions.all():
+    # Evidence has a row for every step, so only two flags for each problem leave its device.
+    rows = problem.parameterization.emissions if problem.sensor is None else problem.sensor.mT
+    if rows.is_cpu and rows.all():
         return
-    zeros, held = (problem.parameterization.emissions == 0).to(CPU), problem.parameterization.held
-    suspect = zeros.all(2).any(1) | (zeros.any((1, 2)) & (held == 0).any(1))
+    zeros = rows == 0
+    never, some = on_host(zeros.all(2).any(1), zeros.any((1, 2)))
+    suspect = never | (some & (problem.parameterization.held == 0).any(1))
     if suspect.any() and (found := problem.objective.take(suspect).first_impossible()):
         remedy = "Check the zeros in sensor, initial and known, or mark that step khmm.MISSING"
         found = found._replace(problem=int(suspect.nonzero()[found.problem]))

@@ -72,7 +72,7 @@ def _with_counted_sensor(
     rough = stopping.uncounted()._replace(tolerance=tolerance)
     first = _with_fixed_sensor(fixed, rough, start)
     chain = search.off_zeros(fixed.objective, first.theta)
-    theta = torch.cat([chain, problem.sensor.flatten(1).to(CPU)], 1)
+    theta = torch.cat([chain, problem.sensor.flatten(1)], 1)
     joint = by_newton(problem.objective, theta, stopping)
     status = joint.status | (first.status & ~Status.NOT_CONVERGED)
     return joint._replace(status=status, iterations=first.iterations + joint.iterations)

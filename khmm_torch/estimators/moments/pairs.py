@@ -16,7 +16,7 @@ from khmm_torch.data.counting import count_windows
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.inference.mixture import occupancy, responsibilities
-from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.devices import CPU, on_host
 
 
 class Pairs(NamedTuple):
@@ -59,19 +59,19 @@ def pairs_of_counts(
     counts: Float[Tensor, "problems Y Y"], sensor: Float[Tensor, "problems X Y"]
 ) -> Pairs:
     """An orthonormal basis of the sensor's rows leaves the least-squares problem as it is."""
-    states, symbols = sensor.shape[1:]
-    sensor, device = sensor.to(CPU), sensor.device
-    full_rank = has_full_rank(sensor)
+    (states, symbols), full_rank = sensor.shape[1:], has_full_rank(sensor)
     if symbols < states:
         sensor = pad(sensor, (0, states - symbols))
     if not full_rank.all():
         stand_in = torch.eye(*sensor.shape[1:], dtype=sensor.dtype, device=CPU)
         sensor = sensor.where(full_rank[:, None, None], stand_in)
     basis, triangle = torch.linalg.qr(sensor.mT)
-    features, count = basis[:, :symbols].to(device), counts.sum((1, 2)).to(CPU)
-    moments = (features.mT @ counts @ features).to(CPU) / count.clamp(min=1)[:, None, None]
+    features = basis[:, :symbols].to(counts.device)
     squares = duals(features, inverse := triangle.detach().mT.inverse()).square()
-    noise = (squares.mT @ counts @ squares).sqrt().to(CPU)
+    count, moments, variances = on_host(
+        counts.sum((1, 2)), features.mT @ counts @ features, squares.mT @ counts @ squares
+    )
+    moments, noise = moments / count.clamp(min=1)[:, None, None], variances.sqrt()
     return Pairs(
         triangle.mT,
         moments,
@@ -90,9 +90,11 @@ def _pairs_of_evidence(emissions: Float[Tensor, "problems codes X"], sequences: 
     features = responsibilities(emissions, occupancy(emissions, seen)) * seen[..., None]
     closes = torch.zeros_like(seen).scatter_(1, ends.to(emissions.device), True)
     adjacent = (seen[:, :-1] & seen[:, 1:] & ~closes[:, :-1])[..., None]
-    count = adjacent.sum((1, 2)).to(CPU, torch.float64)
-    moments = ((features[:, :-1] * adjacent).mT @ features[:, 1:]).to(CPU)
-    weighted = (features.mT @ features).to(CPU)
+    count, moments, weighted = on_host(
+        adjacent.sum((1, 2)).double(),
+        (features[:, :-1] * adjacent).mT @ features[:, 1:],
+        features.mT @ features,
+    )
     visits = weighted.sum(2, keepdim=True)
     identity = torch.eye(emissions.shape[2], dtype=emissions.dtype, device=CPU)
     response = (weighted / visits.where(visits > 0, 1)).where(visits > 0, identity)

@@ -81,9 +81,9 @@ def _status(problem: Problem, ratio: Ratio, visits: Float[Tensor, " X"]) -> Tens
     transitions, asked = ratio.transitions.sum(1), ratio.moves.any(1)
     # Single symbols give the states' shares whatever their errors' order in time.
     seen = count_windows(problem.objective.sequences, problem.sensor.shape[2], 1)
-    shares, before = occupancy(problem.sensor.mT, seen)[0].to(CPU), normalised(transitions)
+    shares, before = occupancy(problem.sensor.mT, seen.to(CPU))[0], normalised(transitions)
     rarer = (shares < _RARER_BY_SYMBOLS * before) & (normalised(visits) < _RARER_BY_MODEL * before)
-    status = flag(~has_full_rank(problem.sensor).to(CPU), Status.RANK_DEFICIENT_SENSOR)
+    status = flag(~has_full_rank(problem.sensor), Status.RANK_DEFICIENT_SENSOR)
     status |= flag((asked & (transitions < FEW_CASES)).any(), Status.FEW_LABELS)
     return status | flag((asked & rarer).any(), Status.WEAKLY_IDENTIFIED)
 

@@ -45,7 +45,7 @@ def guarded(problem: Problem) -> Outcome:
     """One problem."""
     assert problem.sensor is not None
     plain = at_maximum(problem, checked_maximum(problem, STOPPING))
-    sensor, status = problem.sensor[0].detach().to(CPU), plain.solution.status
+    sensor, status = problem.sensor[0].detach(), plain.solution.status
     if status & _CANNOT_APPLY or (pointed := pointed_states(sensor.numpy())) is None:
         return plain.flagged(Status.GUARD_ONLY | Status.UNGUARDED)
     own = one_hot(torch.from_numpy(pointed), len(sensor)).mT

@@ -72,7 +72,7 @@ def fit_counts(
     @torch.no_grad()
     def solve(part: slice, block: Problem) -> Solution:
         objective, matrix = cast(CompositeLikelihood, block.objective), cast(Tensor, block.sensor)
-        own = pairs_of_counts(pairs[part].to(matrix), matrix)
+        own = pairs_of_counts(pairs[part].to(block.offset), matrix)
         stationary = torch.zeros_like(own.full_rank)
         moments = match_pairs(block, own, unbounded.take(part), stationary, objective.initial)
         theta, status = after_moments(block, moments)
@@ -89,7 +89,7 @@ def _build_problem(counts: Any, sensor: Any, known: Any, pseudocount: float) -> 
     table, dtype = counts._counts(), arguments.float_type(sensor)
     device = arguments.device_of(sensor=sensor if isinstance(sensor, Tensor) else table)
     sensor, known = StateOrder().align(sensor=sensor, known=known)
-    states, symbols = (sensor := checked_sensor(sensor, device)).shape[-2:]
+    states, symbols = (sensor := checked_sensor(sensor)).shape[-2:]
     if symbols != counts.symbols:
         raise ValueError(f"sensor has {symbols} symbols, but counts has {counts.symbols}")
     if not table[..., symbols:].any():
@@ -102,7 +102,7 @@ def _build_problem(counts: Any, sensor: Any, known: Any, pseudocount: float) -> 
     )
     table, sensor, known = flat(table, batch, 1), flat(sensor, batch, 2), flat(known, batch, 2)
     pseudocount = arguments.non_negative(pseudocount, "pseudocount")
-    emissions = emission_table(sensor)
+    emissions = emission_table(sensor).to(device)
     objective = composite_likelihood(table, counts.window, emissions, known, pseudocount)
     if (sensor == 0).any() and (found := objective.first_impossible()):
         start = int(objective.sequences_by_model.starts[found.problem, found.sequence])
@@ -111,4 +111,4 @@ def _build_problem(counts: Any, sensor: Any, known: Any, pseudocount: float) -> 
             f"counts holds the symbols {word} in a row, and the last is impossible: "
             f"{found.cause}. Check the zeros in sensor and known"
         )
-    return Problem(objective, sensor, sensor.new_zeros(len(sensor)), batch, False, dtype)
+    return Problem(objective, sensor, emissions.new_zeros(len(sensor)), batch, False, dtype)

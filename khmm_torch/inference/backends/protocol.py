@@ -20,12 +20,12 @@ class Pieces(NamedTuple):
     sequence. `half_hessian` plus its transpose is the piece's own Hessian, and `carry` is the
     centred sensitivity of the next piece's first message. docs/method.md derives both.
 
-    Without `problem`, each problem is one whole piece, and no others follow. With a Hessian,
-    the `fisher_diagonal` may be left out.
+    Without `problem`, each problem is one whole piece that opens, and no others follow. With a
+    Hessian, the `fisher_diagonal` may be left out.
     """
 
     problem: Int[Tensor, " pieces"] | Absent
-    opens: Bool[Tensor, " pieces"]
+    opens: Bool[Tensor, " pieces"] | Absent
     value: Float[Tensor, " pieces"]
     score: Float[Tensor, "pieces rows X"] | Absent = None
     fisher_diagonal: Float[Tensor, "pieces rows X"] | Absent = None
@@ -36,7 +36,7 @@ class Pieces(NamedTuple):
 
 
 class Backend(Protocol):
-    """A module with these functions. Problems lie along the first axis of every argument."""
+    """A module or object with these functions. Problems lie along the first axis of every argument."""
 
     def pieces(
         self, parameters: Parameters, sequences: Sequences, order: Order, with_emissions: bool

@@ -1,4 +1,4 @@
-"""The backend of tensor operations, over many chunks at once: the GPU path.
+"""The backend of tensor operations, over many chunks at once. It runs on any device.
 
 Nothing here reads a value back from the device. docs/method.md derives the formulas.
 """
@@ -140,7 +140,7 @@ def _boundaries(
         first = block.initial.where(block.chunks.opens[:, None], torch.ones_like(identity[0]))
         return first[:, :, None] * product * block.emitted[-1][:, None], block.chunks
 
-    get = cache(transfers) if both and fits(count * states**2) else transfers
+    get = cache(transfers) if both and fits(count * states**2, device) else transfers
 
     def scanned(backward: bool) -> Float[Tensor, "chunks X"]:
         running, ends = RunningProduct(_product), []

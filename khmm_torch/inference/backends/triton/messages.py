@@ -1,0 +1,128 @@
+"""The kernels for the messages: across each chunk, between chunks, and then within them."""
+
+import math
+
+import triton
+import triton.language as tl
+
+from khmm_torch.inference.backends.triton.recursion import Chunk, Data, backward, chunk_at, emitted
+from khmm_torch.runtime import lanes
+from khmm_torch.runtime.lanes import Matrix, Number, Pointer, Vector
+
+_LOG_TWO = tl.constexpr(math.log(2))
+
+
+@lanes.kernel
+def transfer(
+    count: tl.int64,
+    data: Data,
+    rows: tl.int64,
+    codes: tl.int64,
+    columns: Pointer,
+    exponents: Pointer,
+    X: tl.constexpr,
+    PICKS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """An item is one column of a chunk's transfer matrix: the recursion from one last state."""
+    item, real = lanes.own_item(count, LANES)
+    chunk, own = chunk_at(data, rows, codes, item // X, X), columns + item * X
+    column, exponent = backward(chunk, lanes.unit(item % X, X), own, item < 0, X, PICKS)
+    lanes.store(own, column, real)
+    tl.store(exponents + item, exponent, real)
+
+
+@lanes.kernel
+def scan_boundaries(
+    count: tl.int64,
+    data: Data,
+    rows: tl.int64,
+    codes: tl.int64,
+    heads: Pointer,
+    columns: Pointer,
+    exponents: Pointer,
+    firsts: Pointer,
+    lasts: Pointer,
+    X: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """An item is a cut sequence. It gets each chunk's first α and last β, which sum to one."""
+    item, real = lanes.own_item(count, LANES)
+    head, tail = chunks_of(heads, item)
+    alpha = lanes.load(chunk_at(data, rows, codes, head, X).initial, X)
+    closing = chunk_at(data, rows, codes, tail, X)
+    beta = emitted(closing, closing.steps, X)
+    for done in range(tl.max(tail - head)):
+        live = real & (done < tail - head)
+        early, late = tl.minimum(head + done, tail), tl.maximum(tail - done, head)
+        matrix, scales = _transfer_of(columns, exponents, early, X)
+        alpha = lanes.normalised(lanes.times(lanes.column_product(matrix, alpha), scales))
+        lanes.store(firsts + (early + 1) * X, alpha, live)
+        matrix, scales = _transfer_of(columns, exponents, late, X)
+        beta = lanes.normalised(lanes.row_product(lanes.times(beta, scales), matrix))
+        lanes.store(lasts + (late - 1) * X, beta, live)
+
+
+@lanes.kernel
+def pass_backward(
+    count: tl.int64,
+    data: Data,
+    rows: tl.int64,
+    codes: tl.int64,
+    first: tl.int64,
+    lasts: Pointer,
+    trails: Pointer,
+    keep: tl.int64,
+    values: Pointer,
+    stripes: tl.int64,
+    X: tl.constexpr,
+    PICKS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """An item is a chunk from `first` on. It adds its value, and may `keep` every step's β."""
+    item, real = lanes.own_item(count, LANES)
+    chunk = chunk_at(data, rows, codes, first + item, X)
+    beta = emitted(chunk, chunk.steps, X)
+    boundary = tl.where(chunk.closes, chunk.initial, lasts + (first + item) * X)
+    beta = lanes.choose(chunk.closes, beta, lanes.load(boundary, X))
+    trail = trail_of(data, rows, codes, first, chunk, trails, X)
+    beta, exponent = backward(chunk, beta, trail, real & (keep != 0), X, PICKS)
+    # The chunk before ends on this β divided by its sum, so the sum belongs to this one's value.
+    size = tl.where(chunk.opens, lanes.dot(lanes.load(chunk.initial, X), beta), lanes.total(beta))
+    value = tl.log(size) + exponent.to(tl.float64) * tl.full((), _LOG_TWO, tl.float64)
+    lanes.add(values + chunk.problem * stripes + item % stripes, value * chunk.weight, real)
+
+
+@triton.jit
+def trail_of(
+    data: Data,
+    rows: Number,
+    codes: Number,
+    first: Number,
+    chunk: Chunk,
+    trails: Pointer,
+    X: tl.constexpr,
+) -> Pointer:
+    """`trails` has the β of the chunks from `first` on, end to end."""
+    before = chunk_at(data, rows, codes, first, X).messages_before
+    return trails + (chunk.messages_before - before) * X
+
+
+@triton.jit
+def chunks_of(heads: Pointer, sequence: Number) -> tuple[Number, Number]:
+    """Its first and last, counted from those of the first sequence."""
+    origin = tl.load(heads)
+    return tl.load(heads + sequence) - origin, tl.load(heads + sequence + 1) - 1 - origin
+
+
+@triton.jit
+def _transfer_of(
+    columns: Pointer, exponents: Pointer, chunk: Number, X: tl.constexpr
+) -> tuple[Matrix, Vector]:
+    """Transposed, and with a factor for each column. The leak keeps those within 1e-100."""
+    own = lanes.load(exponents + chunk * X, X)
+    largest = own[0]
+    for i in tl.static_range(1, X):
+        largest = tl.maximum(largest, own[i])
+    scales = [lanes.power_of_two(exponent - largest) for exponent in own]
+    return lanes.load_matrix(columns + chunk * (X * X), X), scales

@@ -1,0 +1,90 @@
+"""Whether Triton's kernels can run, and launching them. This file works without Triton."""
+
+import importlib
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+
+from khmm_torch.runtime.devices import is_gpu
+from khmm_torch.runtime.memory import fresh_budget
+from khmm_torch.runtime.notes import note_once
+from khmm_torch.runtime.threads import once
+
+WARP = 32
+"""The items of one program. Each has a thread of its own, and shares nothing with the others."""
+_INTERPRETED_LANES = 4096  # the interpreter's time goes by the program, and not by the item
+
+
+class MismatchError(Exception):
+    """Kernels gave a wrong answer on a tiny input."""
+
+
+@once
+def _triton() -> Any:
+    """The module, or why there is none."""
+    try:
+        return importlib.import_module("triton")
+    except Exception as error:  # a broken installation may raise anything
+        if isinstance(error, ModuleNotFoundError) and error.name == "triton":
+            return "Triton is not installed; it comes with the extra [gpu]"
+        return f"Triton cannot be imported ({_brief(error)})"
+
+
+def is_interpreted() -> bool:
+    """Triton reads TRITON_INTERPRET when it defines a function, its own ones included."""
+    triton = _triton()
+    return not isinstance(triton.language.max, triton.JITFunction)
+
+
+def obstacle(device: torch.device) -> str | None:
+    """Why no kernel can run on a device, as far as that shows without trying one."""
+    if isinstance(triton := _triton(), str):
+        return triton
+    if is_gpu(device) or (device.type == "cpu" and is_interpreted()):
+        return None
+    return (
+        f"the tensors are on {device}, and Triton needs CUDA, or for CPU tensors its interpreter, "
+        "with TRITON_INTERPRET=1 set before it is imported"
+    )
+
+
+@once
+def failure_of(check: Callable[..., None], *arguments: Hashable) -> str | None:
+    """Why `check(*arguments)` fails. It compiles some kernels, and tries them on a tiny input."""
+    try:
+        with fresh_budget():
+            check(*arguments)
+    except (torch.OutOfMemoryError, MemoryError):
+        raise  # that may pass, so it is not remembered
+    except MismatchError as error:
+        return f"Triton's kernels failed their check: {error}"
+    except Exception as error:
+        return f"Triton could not build or run its kernels ({_brief(error)})"
+    return None
+
+
+def note_fallback(reason: str) -> None:
+    note_once(f"using tensor operations, which are slower, since {reason}")
+
+
+def _brief(error: BaseException) -> str:
+    """Triton wraps an error in others that quote source code."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return ": ".join([type(error).__name__, *str(error).strip().splitlines()[-1:]])
+
+
+def launch(kernel: Any, device: torch.device, count: int, *arguments: Any, **constants: Any) -> None:
+    """Run `kernel(count, *arguments)` on the items from 0 to `count`, without waiting for it."""
+    lanes = _lanes(count)
+    # Triton launches on the current device. Its interpreter computes in NumPy, which would warn.
+    current = torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+    with current, np.errstate(all="ignore"):
+        kernel[(-(-count // lanes),)](count, *arguments, **constants, LANES=lanes, num_warps=1)
+
+
+def _lanes(count: int) -> int:
+    return min(max(WARP, 1 << count.bit_length()), _INTERPRETED_LANES) if is_interpreted() else WARP
