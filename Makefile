@@ -3,18 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 # Name a build here, such as TORCH="torch --index-url URL", to choose other than pip's default.
 TORCH ?= torch==2.13.0
+# The version that this torch's CUDA build pins. Another CUDA build replaces it with its own.
+TRITON ?= triton==3.7.1
 BIN := $(VENV)/bin
 # Further environments, with the ends of the ranges in pyproject.toml.
 LOWEST ?= .venv-lowest
 NEWEST ?= .venv-newest
 PYTEST := pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install sweep test test-lowest test-newest test-versions lint docs benchmark
+.PHONY: install sweep test test-lowest test-newest test-versions verify-gpu lint docs benchmark
 
 install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --no-compile "$(TRITON); sys_platform == 'linux'"
 	$(BIN)/pip install --quiet --no-compile $(TORCH)
 	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	@# pip would do this on one core. Some packages ship files that are not meant to compile.
@@ -44,6 +47,11 @@ test-newest:
 	$(NEWEST)/bin/$(PYTEST) $(ARGS)
 
 test-versions: test-lowest test-newest
+
+verify-gpu: install
+	@$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no CUDA device')"
+	$(BIN)/$(PYTEST) -m cuda
+	$(BIN)/python scripts/benchmark.py cases=gpu device=cuda $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -8,9 +8,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from unittest.mock import patch
 
-from benchmarks import accuracy, baseline, calls, growth, passes, workloads
+import torch
+
+from benchmarks import accuracy, baseline, calls, growth, on_gpu, passes, waits, workloads
 from benchmarks.meter import Figures, isolated
 from benchmarks.tools import Job, run_job
+from khmm_torch.runtime.devices import is_gpu
 
 Rows = Iterator[Figures]
 NAMES = (
@@ -33,6 +36,8 @@ NAMES = (
     "scorers",
     "sensors",
     "flag",
+    "waits",
+    "gpu",
 )
 _SHOWN = ("seconds", "iterations", "rmse", "peak_gb", "gpu_gb")
 
@@ -223,6 +228,19 @@ class Cases:
                 "work": f"X = {states}, {trials} × {steps:.0e}",
                 **isolated(accuracy.flag, *work),
             }
+
+    def waits(self) -> Rows:
+        if not find_spec("triton"):
+            raise ValueError('the case waits needs Triton: pip install ".[gpu]"')
+        yield from isolated(waits.counts, self._trials(100), self._steps(1e5))
+
+    def gpu(self) -> Rows:
+        if not is_gpu(device := torch.device(self._device)):
+            raise ValueError("the case gpu needs device=cuda")
+        sizes = [(tool, 100, 1e5) for tool in ("two_step", "fit", "baum_welch", "fit+backward")]
+        for tool, trials, steps in [*sizes, ("two_step", 1, 1e7)]:
+            work = tool, self._trials(trials), self._steps(steps), device
+            yield from isolated(on_gpu.beside_peers, *work, threads=torch.get_num_threads())
 
     def _trials(self, trials: int) -> int:
         return max(1, round(trials * self._scale))

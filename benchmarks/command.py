@@ -31,7 +31,7 @@ def run_benchmark(config: DictConfig) -> None:
         rows = tables[name] = list(getattr(cases, name)())
         columns = list(dict.fromkeys(key for row in rows for key in row))[1:]
         cells = (
-            [row["work"], *(f"{row[key]:.4g}" if key in row else "" for key in columns)]
+            [row["work"], *(_shown(row[key]) if key in row else "" for key in columns)]
             for row in rows
         )
         print(aligned([["work", *columns], *cells]), flush=True)
@@ -43,6 +43,10 @@ def run_benchmark(config: DictConfig) -> None:
         }
         write_text(out / "benchmark.json", json.dumps(record, indent=1))
     print(f"\nfigures: {out / 'benchmark.json'}")
+
+
+def _shown(figure: float) -> str:
+    return str(figure) if isinstance(figure, int) else f"{figure:.4g}"
 
 
 def main() -> None:

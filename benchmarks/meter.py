@@ -49,6 +49,8 @@ def measured(
         while not finished.wait(0.01):
             sizes.append(process.memory_info().rss)
 
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
     while not times or (sum(times) < _ENOUGH_SECONDS and len(times) < most):

@@ -68,7 +68,9 @@ class Resident(Tensor):
         return self
 
     @classmethod
-    def __torch_dispatch__(cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         """Reached from threads that torch did not start, which see no mode."""
         return StandIn().__torch_dispatch__(operator, types, args, kwargs)
 
@@ -101,8 +103,13 @@ class StandIn(TorchDispatchMode):
         self.tally = Tally()
         return tally
 
-    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         kwargs = kwargs or {}
+        with self:  # where autograd is skipped, a composite operator arrives whole
+            if (result := operator.decompose(*args, **kwargs)) is not NotImplemented:
+                return result
         self.tally.operators += 1
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
         from_here = any(isinstance(x, Resident) for x in tensors)
@@ -160,7 +167,12 @@ def stand_in(
     """It says that `free` bytes are free. If `interpreted`, the kernels themselves run."""
     from khmm_torch.inference.backends.triton import driver
 
-    mode, launch, summed, in_triton = StandIn(device, largest), gpu.launch, driver.summed, walks._in_triton
+    mode, launch, summed, in_triton = (
+        StandIn(device, largest),
+        gpu.launch,
+        driver.summed,
+        walks._in_triton,
+    )
 
     def counted_launch(kernel: Any, _: Any, *arguments: Any, **constants: Any) -> None:
         mode.tally.launches += 1

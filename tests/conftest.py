@@ -3,6 +3,7 @@ import itertools
 import os
 from pathlib import Path
 
+import kernels
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -45,11 +46,12 @@ _NUMERICAL = {"data", "markov", "inference", "optimize", "results", "estimators"
 
 
 def pytest_generate_tests(metafunc):
-    from khmm_torch.inference.backends import BACKENDS
-
-    layer = metafunc.definition.path.relative_to(Path(__file__).parent).parts[0]
-    if layer in _NUMERICAL and not metafunc.definition.get_closest_marker("one_backend"):
-        metafunc.parametrize("backend_in_use", BACKENDS, indirect=True)
+    test, backends = metafunc.definition, ["numba", "tensor"]
+    if test.get_closest_marker("triton_too"):
+        backends.append(pytest.param("triton", marks=kernels.runs_kernels))
+    layer = test.path.relative_to(Path(__file__).parent).parts[0]
+    if layer in _NUMERICAL and not test.get_closest_marker("one_backend"):
+        metafunc.parametrize("backend_in_use", backends, indirect=True)
 
 
 def pytest_addoption(parser):
@@ -76,8 +78,11 @@ def backend_in_use(request, monkeypatch):
     name = getattr(request, "param", "numba")
     if name != "numba":
         monkeypatch.setattr("khmm_torch.runtime.compiled.has_kernels", lambda device: False)
-    assert backends.backend_for(torch.device("cpu")) is backends.BACKENDS[name]
-    return backends.BACKENDS[name]
+    backend = backends.BACKENDS[name]
+    if name == "triton":
+        monkeypatch.setitem(backends.BACKENDS, "tensor", backend := kernels.ForCpuTensors(backend))
+    assert backends.backend_for(torch.device("cpu")) is backend
+    return backend
 
 
 @pytest.fixture

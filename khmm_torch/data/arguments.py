@@ -20,6 +20,7 @@ from khmm_torch.runtime.transforms import inspect_values, is_tracked
 ROUNDING = 5e-3  # how far from one a row may sum: probabilities are often typed to three decimals
 _NEGATIVE_MARGIN = 1e-5  # lets finite differences step across a zero
 _RANK_TOLERANCE = 1e-7  # relative: single precision cannot tell less from zero
+_DEEPEST = 64  # axes of a tensor; a list may also hold itself
 _SEQUENCES = ("y", "states", "symbols")  # the arguments whose last axis is time
 _NUMBER_THE_SYMBOLS = (
     ": give each symbol the number of its column in the sensor, and each state that of its row, "
@@ -39,11 +40,21 @@ def _representative(value: Any) -> Any:
     return value[0] if isinstance(value, list | tuple) and value else value
 
 
+def _first_leaf(value: Any) -> Any:
+    for _ in range(_DEEPEST):
+        if (inner := _representative(value)) is value:
+            break
+        value = inner
+    return value
+
+
 def device_of(**arguments: Any) -> torch.device:
     """The one device of all tensor arguments. Arrays and lists follow it."""
     found: dict[torch.device, str] = {}
     for name, value in arguments.items():
-        if isinstance(value := _representative(value), Tensor):
+        # Tensors deep in a list follow the others like the list, unless they are on a GPU.
+        value = leaf if _is_away(leaf := _first_leaf(value)) else _representative(value)
+        if isinstance(value, Tensor):
             found.setdefault(usable(value.device), name)
     if len(found) > 1:
         places = " and ".join(f"{name} is on {device}" for device, name in found.items())
@@ -85,7 +96,17 @@ def _holds_tensors(value: Any) -> bool:
     if not isinstance(value, list | tuple) or not value:
         return False
     is_alike = all(isinstance(x, Tensor) and x.dtype == value[0].dtype for x in value)
-    return is_alike or is_tracked(*value)
+    return is_alike or _is_away(_first_leaf(value)) or is_tracked(*value)
+
+
+def _is_away(value: Any) -> bool:
+    return isinstance(value, Tensor) and not value.is_cpu
+
+
+def together(tensors: list[Tensor]) -> list[Tensor]:
+    """The items of one list, on the GPU if any of them is."""
+    device = next((x.device for x in tensors if not x.is_cpu), None)
+    return tensors if device is None else [x.to(device) for x in tensors]
 
 
 def _stacked(parts: Any, name: str) -> Tensor:
@@ -94,7 +115,7 @@ def _stacked(parts: Any, name: str) -> Tensor:
         raise ValueError(f"{name} has rows of unequal length")
     # Autocast refuses to join tensors of the half type that is not its own.
     with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
-        return torch.stack(tensors)
+        return torch.stack(together(tensors))
 
 
 def _converted(value: Any, name: str) -> Tensor:

@@ -32,7 +32,7 @@ def as_array(value: Any, arranged: Callable[[Any], Any]) -> np.ndarray:
     Every Series and frame in it goes through `arranged` first.
     """
     if isinstance(value, Tensor):
-        return np.asarray(value.float() if value.dtype == torch.bfloat16 else value)
+        return np.asarray((value.float() if value.dtype == torch.bfloat16 else value).cpu())
     if pandas := sys.modules.get("pandas"):
         value = arranged(value) if is_pandas(value) else value
         if value is pandas.NA:

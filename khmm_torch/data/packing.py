@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from khmm_torch.data.arguments import as_tensor, first_place, indexed
+from khmm_torch.data.arguments import as_tensor, first_place, indexed, together
 from khmm_torch.data.arrays import is_pandas, items_of
 from khmm_torch.data.densities import check_densities
 from khmm_torch.data.errors import SymbolRangeError
@@ -171,7 +171,7 @@ def _joined(
                 f"{name}[{i}] has shape {tuple(tensor.shape)} and {name}[0] has "
                 f"{tuple(tensors[0].shape)}: the sequences of a list may differ in length only"
             )
-    return torch.cat(tensors), torch.tensor([t.shape[0] for t in tensors], device=CPU)
+    return torch.cat(together(tensors)), torch.tensor([t.shape[0] for t in tensors], device=CPU)
 
 
 def refuse_listed_columns(y: Any) -> None:

@@ -50,7 +50,9 @@ class SharedPass:
         if order > self._order:
             order = max(order, self.expected)
             with_emissions = self.with_emissions and order >= Order.SCORE
-            self.latest = forward_backward(parameters, sequences, order, with_emissions, self._backend)
+            self.latest = forward_backward(
+                parameters, sequences, order, with_emissions, self._backend
+            )
             self._order = order
         return self.latest
 

@@ -109,9 +109,7 @@ def sample(model: HMM, length: int, *, seed: Seed = None, return_states: bool = 
     return symbols if path is None else (symbols, path.reshape(*batch, length))
 
 
-def sample_each(
-    models: HMM, seeds: Sequence[Seed], symbols: Int[Tensor, "problems steps"]
-) -> None:
+def sample_each(models: HMM, seeds: Sequence[Seed], symbols: Int[Tensor, "problems steps"]) -> None:
     """Fill each row with what `sample` would draw from that problem alone, with its own seed."""
     rows = torch.cat([models.transition, models.initial[:, None]], 1)
     thresholds = Thresholds(cumulative(rows), cumulative(models.sensor))

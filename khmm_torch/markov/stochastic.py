@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -17,6 +17,15 @@ from khmm_torch.runtime.devices import CPU, on_host
 TINY = 1e-300
 """Added to a denominator whose numerator vanishes with it, so that the ratio is zero."""
 Array = Any  # a tensor, or an array of NumPy
+
+
+class _Split(NamedTuple):
+    """What is held, by rows. `even` stands in for weights that are all zero."""
+
+    is_held: Bool[Tensor, "problems rows width"]
+    even: Float[Tensor, "problems rows width"]
+    held: Float[Tensor, "problems rows width"]
+    remainder: Float[Tensor, "problems rows 1"]
 
 
 class Distributions:
@@ -43,17 +52,21 @@ class Distributions:
 
     def project(self, weights: Theta) -> Theta:
         """Free entries share what their row's held ones leave, in proportion to `weights`."""
-        # A graph cannot be kept, since a backward pass frees it.
-        free, even, held, remainder = self._split() if self.held.requires_grad else self._kept_split
-        weights = self.rows(weights).clamp(min=0).where(free, 0)
-        weights = weights.where(weights.sum(2, keepdim=True) > 0, even)
-        totals = weights.sum(2, keepdim=True)
-        return (held + weights / totals.masked_fill(totals == 0, 1) * remainder).flatten(1)
+        return self._projected(self.rows(weights))
 
-    def _split(self) -> tuple[Tensor, ...]:
-        """By rows: the free entries as flags and as ones, the held ones, and what those leave."""
+    def _projected(self, weights: Float[Tensor, "problems rows width"]) -> Theta:
+        # A graph cannot be kept, since a backward pass frees it.
+        rows = self._split() if self.held.requires_grad else self._kept_split
+        weights = weights.clamp(min=0).masked_fill(rows.is_held, 0)
+        weights = weights.where(weights.sum(2, keepdim=True) > 0, rows.even)
+        shares = weights / weights.sum(2, keepdim=True)
+        return rows.held.addcmul(shares, rows.remainder).flatten(1)
+
+    def _split(self) -> _Split:
         free, held = self.rows(self.free), self.rows(self.held.where(~self.free, 0))
-        return free, free.double(), held, (1 - held.sum(2, keepdim=True)).clamp(min=0)
+        is_open = free.any(2, keepdim=True)
+        remainder = (1 - held.sum(2, keepdim=True)).clamp(min=0) * is_open
+        return _Split(~free, (free | ~is_open).double(), held, remainder)
 
     _kept_split = cached_property(_split)
 
@@ -68,7 +81,9 @@ class Distributions:
         return counts.sum(2, keepdim=True).expand_as(counts).flatten(1)
 
     def em_update(self, theta: Theta, score: Theta) -> Theta:
-        return self.project((theta * score).where(self.visits(theta, score) > NO_COUNT, theta))
+        counts = self.rows(theta * score)
+        weights = counts.where(counts.sum(2, keepdim=True) > NO_COUNT, self.rows(theta))
+        return self._projected(weights)
 
 
 @dataclass(frozen=True)

@@ -91,8 +91,9 @@ def walk_chunks(
         seed = _stepped(seed, increment)
         symbol = _outcome(sensor + (problem * states + state) * thresholds, thresholds, seed)
         t = chunk * steps + done
-        tl.store(symbols + problem * length + t, symbol, real & (t < length))
-        tl.store(path + problem * length + t, state, real & (t < length) & (with_path != 0))
+        inside = real & (t < length)
+        tl.store(symbols + problem * length + t, symbol, inside)
+        tl.store(path + problem * length + t, state, tl.where(inside, with_path, 0) != 0)
 
 
 @triton.jit

@@ -89,6 +89,9 @@ class UnknownSensor(Stochastic):
     def visits(self, theta: Theta, score: Theta) -> Theta:
         return self._in_both(Distributions.visits, theta, score)
 
+    def em_update(self, theta: Theta, score: Theta) -> Theta:
+        return self._in_both(Distributions.em_update, theta, score)
+
     @cached_property
     def _sensor_rows(self) -> _SensorRows:
         return _SensorRows(self.held[:, self.chain_entries :], self.outcomes)

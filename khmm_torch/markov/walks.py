@@ -86,7 +86,9 @@ def _in_triton(
 
     states = [np.random.PCG64(seed).state["state"] for seed in seeds]
     streams = np.zeros((len(symbols), 5), np.uint64)
-    streams[:, :4] = np.array([divmod(x["state"], 2**64) + divmod(x["inc"], 2**64) for x in states], np.uint64)
+    streams[:, :4] = np.array(
+        [divmod(x["state"], 2**64) + divmod(x["inc"], 2**64) for x in states], np.uint64
+    )
     if len(seeds) == 1:
         streams[:, 4] = np.arange(len(symbols)) * symbols.shape[1]
     given = (*thresholds, torch.from_numpy(streams.view(np.int64)))

@@ -35,7 +35,9 @@ def by_em(objective: Objective, theta: Theta, stopping: Stopping) -> Solution:
         idle += done
         done |= (here.value - value).abs() < stopping.tolerance
         point, value = theta, here.value
-        theta = theta.where(done[:, None], objective.parameterization.em_update(theta, here.gradient))
+        theta = theta.where(
+            done[:, None], objective.parameterization.em_update(theta, here.gradient)
+        )
         if not (theta.is_cpu or last or (iteration and iteration % _LOOK_EVERY == 0)):
             continue
         point, reached, visits, waited, ended = on_host(point, value, here.visits, idle, done)
@@ -93,12 +95,12 @@ def by_newton(
         last = iteration == stopping.max_iterations
         step = newton_step(objective, theta, here, precision=precision, damping=damping, lax=True)
         theta, value = theta.lerp(step.target, step.length[:, None]), step.value.clone()
-        # Where the quadratic model is poor, an EM step sets the scale of small entries at once.
-        if not last and (poor := _is_poor(step, here)).any():
-            theta[poor], value[poor] = _try_em(objective.take(poor), theta[poor], value[poor])
-
         gain, small = step.direction.answer.gain, step.direction.answer.gain < stopping.tolerance
         converged = step.direction.answer.optimal & small & (damping == 0)
+        # Where the quadratic model is poor, an EM step sets the scale of small entries at once.
+        if not last and (poor := _is_poor(step, here) & ~converged).any():
+            theta[poor], value[poor] = _try_em(objective.take(poor), theta[poor], value[poor])
+
         done = converged | ((step.length == 0) & (value <= here.value) & (damping >= 1))
         status = flag(~done | (~converged & (gain > rules.NEGLIGIBLE_GAIN)), Status.NOT_CONVERGED)
         count = torch.full_like(pending, iteration)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from khmm_torch.data.arguments import confidence_level, first_place, indexed
 from khmm_torch.markov.model import HMM
@@ -121,6 +122,7 @@ class Estimate:
     def __getitem__(self, index: Any) -> "Estimate":
         """Some problems of a batch."""
         count, axes = self.status.numel(), self.status.ndim
+        index = tree_map_only(Tensor, Tensor.cpu, index)
         chosen = torch.arange(count, device="cpu").reshape(self.status.shape)[index]
 
         def pick(record: Any) -> Any:

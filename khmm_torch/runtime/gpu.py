@@ -15,7 +15,9 @@ from khmm_torch.runtime.threads import once
 
 WARP = 32
 """The items of one program. Each has a thread of its own, and shares nothing with the others."""
+OPTIONS = {"num_warps": 1, "enable_fp_fusion": True}
 _INTERPRETED_LANES = 4096  # the interpreter's time goes by the program, and not by the item
+_failures: dict[torch.device, str] = {}
 
 
 class MismatchError(Exception):
@@ -51,9 +53,18 @@ def obstacle(device: torch.device) -> str | None:
     )
 
 
+def failure_of(check: Callable[..., None], device: torch.device, *variant: Hashable) -> str | None:
+    """Why a device's kernels are not trusted. One check that fails there rules them all out.
+
+    `check(device, *variant)` compiles some kernels and tries them on a tiny input. It runs once.
+    """
+    if device not in _failures and (reason := _tried(check, device, *variant)):
+        _failures.setdefault(device, reason)
+    return _failures.get(device)
+
+
 @once
-def failure_of(check: Callable[..., None], *arguments: Hashable) -> str | None:
-    """Why `check(*arguments)` fails. It compiles some kernels, and tries them on a tiny input."""
+def _tried(check: Callable[..., None], *arguments: Hashable) -> str | None:
     try:
         with fresh_budget():
             check(*arguments)
@@ -77,13 +88,15 @@ def _brief(error: BaseException) -> str:
     return ": ".join([type(error).__name__, *str(error).strip().splitlines()[-1:]])
 
 
-def launch(kernel: Any, device: torch.device, count: int, *arguments: Any, **constants: Any) -> None:
+def launch(
+    kernel: Any, device: torch.device, count: int, *arguments: Any, **constants: Any
+) -> None:
     """Run `kernel(count, *arguments)` on the items from 0 to `count`, without waiting for it."""
     lanes = _lanes(count)
     # Triton launches on the current device. Its interpreter computes in NumPy, which would warn.
     current = torch.cuda.device(device) if device.type == "cuda" else nullcontext()
     with current, np.errstate(all="ignore"):
-        kernel[(-(-count // lanes),)](count, *arguments, **constants, LANES=lanes, num_warps=1)
+        kernel[(-(-count // lanes),)](count, *arguments, **constants, LANES=lanes, **OPTIONS)
 
 
 def _lanes(count: int) -> int:

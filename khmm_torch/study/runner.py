@@ -100,5 +100,6 @@ def _warm_up(settings: Settings, work: list[Work]) -> None:
     trials.estimate("MM", trials.simulate(identity, [0, 1, 2], 10, settings.device), identity)
     size = min(_WARM_UP_STEPS, *(x.size for x in work))
     batch = trials.simulate(identity, [0], size, settings.device, settings.labelled_steps)
-    for method in settings.methods:
+    # The starts of EM need nothing of their own.
+    for method in dict.fromkeys("EM" if x.startswith("EM") else x for x in settings.methods):
         trials.run_method(method, batch, identity, False)

@@ -68,7 +68,9 @@ def looked_ahead(
         rounds = [Stopping(_SMALL_GAIN / _STALE, sum(_SCOUTING_STEPS))]
         memory = Memory(torch.full_like(value, torch.inf), -at_start.hessian)
     elif at_start.hessian is not None and own.has_cheap_hessian:
-        own = _BorrowedCurvature(own.parameterization, own.sequences, own.pseudocount, at_start, recent=own.recent)
+        own = _BorrowedCurvature(
+            own.parameterization, own.sequences, own.pseudocount, at_start, recent=own.recent
+        )
     for stopping in rounds:
         if not len(pending):
             break

@@ -98,7 +98,9 @@ class Likelihood(Generic[Model]):
             return here.value
         values = theta.new_empty(len(theta))
         safe = (theta.where(self.parameterization.free, 1) >= SAFE_ENTRY).all(1)
-        safe &= self.sequences.codes.is_cpu or safe.all()  # on a GPU, a second pass is a second wait
+        safe &= (
+            self.sequences.codes.is_cpu or safe.all()
+        )  # on a GPU, a second pass is a second wait
         for group, order in ((safe, Order.VALUE), (~safe, Order.SCORE)):
             if group.any():
                 values[group] = self.take(group).expand(theta[group], order).value
@@ -111,7 +113,9 @@ class Likelihood(Generic[Model]):
         free, gradient, visits = self.parameterization.free, None, None
         if order >= Order.SCORE:
             gradient, visits = score.where(free, 0), self.parameterization.visits(theta, score)
-            value = value.where(torch.linalg.vector_norm(gradient, 1, 1) < STEEPEST_SCORE, -torch.inf)
+            value = value.where(
+                torch.linalg.vector_norm(gradient, 1, 1) < STEEPEST_SCORE, -torch.inf
+            )
         if order >= Order.FISHER_DIAGONAL:
             fisher = fisher.where(free, 0)
         if order == Order.HESSIAN:

@@ -9,10 +9,10 @@ from khmm_torch.runtime import compiled
 from khmm_torch.runtime.devices import is_gpu
 
 BACKENDS: dict[str, Backend] = {"numba": numba, "tensor": tensor, "triton": Triton(by_name=True)}
-_ON_A_GPU = Triton(by_name=False)
+ON_A_GPU: Backend = Triton(by_name=False)
 
 
 def backend_for(device: torch.device) -> Backend:
     if is_gpu(device):
-        return _ON_A_GPU
+        return ON_A_GPU
     return BACKENDS["numba" if compiled.has_kernels(device) else "tensor"]

@@ -1,7 +1,7 @@
 """The seam between the forward-backward pass and the hardware that runs it."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -35,6 +35,7 @@ class Pieces(NamedTuple):
     emission_score: Float[Tensor, "steps X"] | Absent = None
 
 
+@runtime_checkable
 class Backend(Protocol):
     """A module or object with these functions. Problems lie along the first axis of every argument."""
 

@@ -24,19 +24,22 @@ from khmm_torch.runtime import gpu
 
 
 def launches(states):
+    """Without states, those of sampling, whose kernels serve any number."""
     with patch.object(gpu, "launch") as launch:
-        for codes, picks in ((torch.int8, None), (torch.int32, torch.int64)):
+        for codes, picks in ((torch.int8, None), (torch.int32, torch.int64)) if states else ():
             parameters, sequences = check.tiny_input(states, codes, picks)
-            driver.summed(parameters, sequences, planning.planned(sequences, 2), Order.HESSIAN, True)
-        for dtype in (torch.int8, torch.int64):
+            plan = planning.planned(sequences, 2)
+            driver.summed(parameters, sequences, plan, Order.HESSIAN, True)
+        for dtype in () if states else (torch.int8, torch.int64):
             tables = torch.zeros(1, 3, 1).double(), torch.zeros(1, 2, 1).double()
-            triton_walk.walk(*tables, torch.zeros(1, 5).long(), torch.zeros(1, 9, dtype=dtype), None)
+            streams, symbols = torch.zeros(1, 5).long(), torch.zeros(1, 9, dtype=dtype)
+            triton_walk.walk(*tables, streams, symbols, None)
     return launch.call_args_list
 
 
 def compiled(kernel, device, *arguments, **constants):
     """By the path of a launch, which decides the signature, but short of loading the binary."""
-    return kernel.warmup(*arguments, **constants, LANES=gpu.WARP, num_warps=1, grid=(1,))
+    return kernel.warmup(*arguments, **constants, LANES=gpu.WARP, **gpu.OPTIONS, grid=(1,))
 
 
 def usage(binary):

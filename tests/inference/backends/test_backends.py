@@ -7,10 +7,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from packed import problem
 from reference import close, listed, tensor
 
 import khmm_torch as khmm
-from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference import scan
 from khmm_torch.inference.autograd import SharedPass, closed_form
 from khmm_torch.inference.backends.numba import planning
@@ -18,25 +18,7 @@ from khmm_torch.inference.forward_backward import forward_backward
 from khmm_torch.inference.semiring import Semiring
 from khmm_torch.markov.parameters import Order, Parameters
 
-SYMBOLS = 3
-
-
-def problem(states, matrices, lengths, seed=0, zeros=False, run=1):
-    """Two problems with gaps and weights of either sign, whose picks change every `run` steps."""
-    generator, total = np.random.default_rng(seed), 2 * sum(lengths)
-    rows = generator.random((2, matrices * states + 1, states)) + 0.05
-    emissions = generator.random((2, SYMBOLS + 1, states)) + 0.05
-    emissions[:, 0] = 1
-    if zeros:  # the first state stays open, so that the data is possible
-        rows[..., 1:] *= generator.random(rows[..., 1:].shape) < 0.5
-        emissions[:, 1:, 1:] *= generator.random(emissions[:, 1:, 1:].shape) < 0.5
-    codes = torch.from_numpy(generator.integers(-1, SYMBOLS, total).astype(np.int8))
-    picks = torch.from_numpy(generator.integers(0, matrices, total).repeat(run)[:total])
-    sizes = torch.tensor(lengths * 2)
-    weights = tensor(generator.choice([1, 2.5, -1], len(sizes)))
-    layout = (x.reshape(2, -1) for x in (sizes.cumsum(0) - sizes, sizes, weights))
-    parameters = Parameters(tensor(rows / rows.sum(2, keepdims=True)), tensor(emissions))
-    return parameters, Sequences(codes, *layout, picks if matrices > 1 else None)
+pytestmark = pytest.mark.triton_too
 
 
 def each_sequence(sequences, index):
@@ -124,7 +106,10 @@ def test_a_lower_order_gives_the_same_parts_and_no_others(order):
     ("states", "matrices", "length", "run"),
     [(2, 1, 17_000, 1), (2, 3, 17_000, 1), (3, 2, 9000, 40), (6, 2, 150, 3), (9, 2, 70, 1)],
 )
-def test_long_sequences_in_a_small_budget_equal_the_scan(states, matrices, length, run):
+def test_long_sequences_in_a_small_budget_equal_the_scan(
+    backend_in_use, states, matrices, length, run
+):
+    states = min(states, getattr(backend_in_use, "most_states", states))
     parameters, sequences = problem(states, matrices, [length, 0, 2, 65], zeros=True, run=run)
     direction = tensor(np.random.default_rng(1).standard_normal(parameters.distributions.shape))
 

@@ -1,19 +1,26 @@
-"""The tensor backend is the GPU path. Without a GPU, stand-ins show what they can."""
+"""Calls on another device than the CPU. Without a GPU, stand-ins show what they can."""
 
+import warnings
 from collections import Counter
+from functools import partial
 
+import kernels
 import pytest
 import torch
+from packed import problem
 from reference import NAN, close, doubts_allowed, noise, simulate
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import khmm_torch as khmm
+from benchmarks.stand_in import DEVICE, stand_in
+from khmm_torch.inference.backends import BACKENDS
 from khmm_torch.inference.forward_backward import forward_backward
 from khmm_torch.inference.likelihood import build_query
 from khmm_torch.markov.parameters import Order
 from khmm_torch.runtime.batches import each
 
 pytestmark = doubts_allowed
+TO_THE_TOP = 1e-5
 
 
 def everything(y, model, logs, known):
@@ -91,39 +98,94 @@ def test_beyond_one_block_calls_grow_with_the_number_of_blocks():
     assert 2.5 * few < many < 4 * few
 
 
-@pytest.fixture(scope="module")
-def lazy():
-    import torch._lazy.ts_backend
-
-    torch._lazy.ts_backend.init()
-    return torch.device("lazy")
+@pytest.fixture(
+    params=[
+        pytest.param("stand-in", marks=kernels.needs_triton),
+        pytest.param("cuda", marks=pytest.mark.cuda),
+    ]
+)
+def device(request):
+    if request.param == "cuda":
+        yield torch.device("cuda", 0)
+    else:
+        with stand_in():
+            yield DEVICE
 
 
 @pytest.mark.one_backend
-def test_a_second_device_gives_the_same_answers(lazy):
-    model, y = simulate(3, 3, 40)
-    there = khmm.HMM(*(part.to(lazy) for part in model))
-    for call in (
-        khmm.log_likelihood,
-        lambda y, m: khmm.method_of_moments(y, m.sensor).transition,
-        lambda y, m: khmm.baum_welch(y, m.sensor, max_iterations=1).transition,
-    ):
-        result = call(y.to(lazy), there)
-        assert result.device.type == "lazy"
-        close(result.cpu(), call(y, model))
+def test_a_gpu_gives_the_answers_of_the_cpu(device):
+    for there, here in zip(everything(*inputs(device)), everything(*inputs()), strict=True):
+        assert there.device == device
+        close(there.cpu(), here, TO_THE_TOP)
 
 
-@pytest.mark.cuda
-def test_cuda_gives_the_answers_of_the_cpu():
-    for there, here in zip(everything(*inputs("cuda")), everything(*inputs()), strict=True):
-        assert there.device.type == "cuda"
-        close(there.cpu(), here, 1e-5)
+@pytest.mark.one_backend
+def test_a_gpu_draws_the_symbols_of_the_cpu(device):
+    model, y = simulate(5, 7, 100_000, batch=3)
+    assert khmm.sample(each(lambda x: x.to(device), model), 100_000, seed=1).cpu().equal(y)
 
 
-@pytest.mark.cuda
-def test_a_long_pass_on_cuda_gives_the_derivatives_of_the_cpu():
-    on_cuda, on_cpu = (
-        forward_backward(*hessian_pass(1_000_000, device)) for device in ("cuda", "cpu")
+@pytest.mark.one_backend
+def test_tensors_on_a_gpu_select_problems(device):
+    model, y = simulate(2, 2, 500, batch=(2, 3))
+    estimate = khmm.method_of_moments(y.to(device), model.sensor.to(device))
+    high = estimate.transition[..., 0, 0] > estimate.transition[..., 0, 0].median()
+    places = torch.tensor([2, 0], device=device)
+    for index in (estimate.status == 0, high, (..., places), (places[1], slice(1, None))):
+        assert estimate[index].transition.equal(estimate.transition[index])
+        assert estimate[index].stderr.equal(estimate.stderr[index])
+
+
+LISTS = {
+    "sequences": lambda y, sensor: ([y[0], y[1, :99]], sensor),
+    "sequences of two types": lambda y, sensor: ([y[0].int(), y[1]], sensor),
+    "some on the host": lambda y, sensor: ([y[0].tolist(), y[1], y[1].numpy(force=True)], sensor),
+    "a batch": lambda y, sensor: ([[y[0], y[1]], [y[1], y[0]]], sensor.tolist()),
+    "symbols": lambda y, sensor: ([list(y[0]), list(y[1, :99])], sensor),
+    "rows": lambda y, sensor: (y, list(sensor), list(sensor[0])),
+    "entries": lambda y, sensor: (y, [list(row) for row in sensor], [0.5, sensor[0].mean()]),
+    "rows of several kinds": lambda y, sensor: (y, [sensor[0].tolist(), sensor[1].float()]),
+    "densities": lambda y, sensor: (
+        khmm.Evidence([sensor.mT[x].log() for x in (y[0], y[1, :99])]),
+    ),
+}
+
+
+@pytest.mark.one_backend
+@pytest.mark.parametrize("kind", LISTS)
+def test_lists_may_hold_tensors_on_a_gpu(device, kind):
+    model, y = simulate(2, 2, 300)
+    there, here = (
+        khmm.method_of_moments(*LISTS[kind](y.reshape(2, -1).to(x), model.sensor.to(x))).transition
+        for x in (device, "cpu")
     )
-    for there, here in zip(on_cuda, on_cpu, strict=True):
-        close(there.cpu(), here, 1e-9)
+    assert there.device == device
+    close(there.cpu(), here, 1e-6)
+
+
+@pytest.mark.cuda
+@pytest.mark.one_backend
+@pytest.mark.parametrize(("states", "matrices"), [(2, 1), (5, 1), (6, 3), (8, 1)])
+def test_many_programs_at_once_on_cuda_lose_no_term(states, matrices):
+    """Races show only where thousands of lanes add to the same sums."""
+    case = problem(states, matrices, [200_000, 0, 1, *range(2, 500)], zeros=True)
+    expected = forward_backward(*case, Order.HESSIAN, True)
+    for _ in range(3):
+        actual = forward_backward(*kernels.moved(*case), Order.HESSIAN, True, BACKENDS["triton"])
+        for name in ("value", "score", "hessian"):
+            close(getattr(actual, name).cpu(), getattr(expected, name), 1e-9)
+        close(actual.emission_score[:, 1:].cpu(), expected.emission_score[:, 1:], 1e-9)
+
+
+@pytest.mark.cuda
+@pytest.mark.one_backend
+def test_a_pass_on_cuda_never_waits():
+    work = partial(forward_backward, *hessian_pass(100_000, "cuda"))
+    work()
+    with warnings.catch_warnings(action="ignore"):  # that the mode is a prototype
+        torch.cuda.set_sync_debug_mode("error")
+    try:
+        result = work()
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert result.reliable.all()

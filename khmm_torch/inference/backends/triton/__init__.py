@@ -15,7 +15,9 @@ from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime import gpu
 from khmm_torch.runtime.devices import is_gpu
 
-MOST_STATES = 8  # with more, the unrolled X² products outgrow the registers, and compile for minutes
+MOST_STATES = (
+    8  # with more, the unrolled X² products outgrow the registers, and compile for minutes
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,13 @@ class Triton:
     ) -> Iterator[Pieces]:
         codes, picks, states = sequences.codes, sequences.picks, parameters.states
         with_emissions &= order >= Order.SCORE
-        variant = (states, codes.dtype, None if picks is None else picks.dtype, order, with_emissions)
+        variant = (
+            states,
+            codes.dtype,
+            None if picks is None else picks.dtype,
+            order,
+            with_emissions,
+        )
         reason = obstacle(codes.device, states)
         if reason := reason or gpu.failure_of(check_kernels, codes.device, *variant):
             (refuse if self.by_name else gpu.note_fallback)(reason)

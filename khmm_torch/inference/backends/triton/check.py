@@ -43,7 +43,9 @@ def check_kernels(
             error = (found - wanted)[:, 1:] if name == "emission_score" else found - wanted
             if not (share := float(error.abs().max() / wanted.abs().max())) < _TOLERANCE:
                 what = name.replace("_", " ")
-                raise MismatchError(f"the {what} for {states} states is off by {share:.1g} of itself")
+                raise MismatchError(
+                    f"the {what} for {states} states is off by {share:.1g} of itself"
+                )
 
 
 def tiny_input(

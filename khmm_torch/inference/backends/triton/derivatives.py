@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from khmm_torch.inference.backends.triton.messages import chunks_of, trail_of
+from khmm_torch.inference.backends.triton.messages import chunks_of, first_of, trail_of
 from khmm_torch.inference.backends.triton.recursion import (
     Data,
     chunk_at,
@@ -26,7 +26,7 @@ def first_order(
     rows: tl.int64,
     codes: tl.int64,
     first: tl.int64,
-    firsts: Pointer,
+    boundaries: Pointer,
     trails: Pointer,
     sums: Pointer,
     SUMS: tl.constexpr,
@@ -38,7 +38,7 @@ def first_order(
     item, real = lanes.own_item(count, LANES)
     chunk = chunk_at(data, rows, codes, first + item, X)
     trail = trail_of(data, rows, codes, first, chunk, trails, X)
-    alpha, beta, scale = first_message(chunk, firsts + (first + item) * X, trail, X)
+    alpha, beta, scale = first_message(chunk, first_of(boundaries, first + item, X), trail, X)
     weight = tl.abs(chunk.weight) if SUMS == "fisher_diagonal" else chunk.weight
     own = sums + chunk.problem * (codes if SUMS == "emission_score" else rows) * X
     if SUMS != "emission_score":
@@ -53,7 +53,10 @@ def first_order(
         beta = lanes.load(trail + (t + live).to(tl.int64) * X, X)
         filtered, moved, scale = forward_step(alpha, emitted(chunk, t, X), matrix, beta)
         if SUMS == "emission_score":
-            slope, row = lanes.times(alpha, lanes.column_product(matrix, beta)), emission_row(chunk, t)
+            slope, row = (
+                lanes.times(alpha, lanes.column_product(matrix, beta)),
+                emission_row(chunk, t),
+            )
             lanes.add_each(own + row * X, 1, slope, scale * weight, real & live & (row > 0))
         else:
             left, right = _factor(filtered, SUMS), _factor(beta, SUMS)
@@ -73,7 +76,7 @@ def second_order(
     rows: tl.int64,
     codes: tl.int64,
     first: tl.int64,
-    firsts: Pointer,
+    boundaries: Pointer,
     trails: Pointer,
     halves: Pointer,
     message_rows: Pointer,
@@ -92,7 +95,7 @@ def second_order(
     index, p = first + item // size, item % size
     chunk = chunk_at(data, rows, codes, index, X)
     trail = trail_of(data, rows, codes, first, chunk, trails, X)
-    alpha, beta, scale = first_message(chunk, firsts + index * X, trail, X)
+    alpha, beta, scale = first_message(chunk, first_of(boundaries, index, X), trail, X)
     state = p - (size - X)  # of the first message; negative for the entries of a matrix
     inner = (state >= 0) & ~chunk.opens
     own = tl.where(
@@ -112,7 +115,9 @@ def second_order(
         # What depends on `live` stays in the loop. Moved out, it would take X² registers.
         apart = tl.where(live, stride, 0)
         if PICKS or X > _RESIDENT_STATES:
-            matrix = lanes.load_matrix(tl.where(live, chunk.transitions + at, data.distributions), X)
+            matrix = lanes.load_matrix(
+                tl.where(live, chunk.transitions + at, data.distributions), X
+            )
         beta, emission = lanes.load(trail + (t + live).to(tl.int64) * X, X), emitted(chunk, t, X)
         change = lanes.times(sensitivity, emission)
         sensitivity = lanes.row_product(change, matrix)
@@ -120,7 +125,9 @@ def second_order(
         used = tl.where((p >= at) & (p < at + X * X), lanes.entry(filtered, source), 0)
         term = used * lanes.entry(beta, target)
         left = lanes.plus_multiple(lanes.scaled(change, scale), -term / 2, filtered)
-        total = _with_term(total, left, beta, own + at * apart, apart, chunk.weight, real & live, PICKS)
+        total = _with_term(
+            total, left, beta, own + at * apart, apart, chunk.weight, real & live, PICKS
+        )
         sensitivity = lanes.plus_multiple(lanes.scaled(sensitivity, scale), -term, alpha)
         sensitivity = lanes.plus_at(sensitivity, target, used)
     if not PICKS:

@@ -22,8 +22,7 @@ _MOST_STRIPES = 256  # sums that a value is split among, since a million terms i
 class _Joints(NamedTuple):
     """What is kept for each chunk of a cut sequence."""
 
-    firsts: Float[Tensor, "chunks X"]
-    lasts: Float[Tensor, "chunks X"]
+    boundaries: Float[Tensor, "chunks 2 X"]
     message_rows: Float[Tensor, "chunks D X"]
     carries: Float[Tensor, "chunks D X"]
 
@@ -83,18 +82,18 @@ class _Pass:
             self._launch(derivatives.join_chunks, count * self.size**2, data, *rest, X=self.states)
 
     def _joints(self, data: Data, heads: Int[Tensor, " cut+1"], chunks: int) -> _Joints:
-        states, unused = self.states, self.values
+        states, unused = self.states, self.values  # a kernel needs some pointer all the same
         if not chunks:
-            return _Joints(unused, unused, unused, unused)
-        columns, exponents = unused.new_empty(chunks, states, states), heads.new_empty(chunks, states)
-        self._launch(messages.transfer, chunks * states, data, columns, exponents, **self.constants)
-        firsts, lasts = unused.new_empty(chunks, states), unused.new_empty(chunks, states)
-        rest = (heads, columns, exponents, firsts, lasts)
+            return _Joints(unused, unused, unused)
+        columns = unused.new_empty(chunks, states, states + 1)
+        self._launch(messages.transfer, chunks * states, data, columns, **self.constants)
+        boundaries = unused.new_empty(chunks, 2, states)
+        rest = (heads, columns, boundaries)
         self._launch(messages.scan_boundaries, len(heads) - 1, data, *rest, X=states)
         if self.halves is None:
-            return _Joints(firsts, lasts, unused, unused)
+            return _Joints(boundaries, unused, unused)
         shape = (chunks, self.size, states)
-        return _Joints(firsts, lasts, unused.new_zeros(shape), unused.new_empty(shape))
+        return _Joints(boundaries, unused.new_zeros(shape), unused.new_empty(shape))
 
     def _of_chunks(
         self, data: Data, joints: _Joints, part: slice, before: Int[np.ndarray, " chunks+1"]
@@ -102,9 +101,9 @@ class _Pass:
         count, trails, constants = _length(part), self.values, self.constants
         if self.sums:
             trails = trails.new_empty(int(before[part.stop] - before[part.start]), self.states)
-        rest: Any = (joints.lasts, trails, len(self.sums), self.values, self.values.shape[1])
+        rest: Any = (joints.boundaries, trails, len(self.sums), self.values, self.values.shape[1])
         self._launch(messages.pass_backward, count, data, part.start, *rest, **constants)
-        rest = (part.start, joints.firsts, trails)
+        rest = (part.start, joints.boundaries, trails)
         for name, sums in self.sums.items():
             self._launch(derivatives.first_order, count, data, *rest, sums, SUMS=name, **constants)
         if self.halves is not None:

@@ -19,17 +19,19 @@ def transfer(
     rows: tl.int64,
     codes: tl.int64,
     columns: Pointer,
-    exponents: Pointer,
     X: tl.constexpr,
     PICKS: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """An item is one column of a chunk's transfer matrix: the recursion from one last state."""
+    """An item is one column of a chunk's transfer matrix: the recursion from one last state.
+
+    Its exponent follows it.
+    """
     item, real = lanes.own_item(count, LANES)
-    chunk, own = chunk_at(data, rows, codes, item // X, X), columns + item * X
+    chunk, own = chunk_at(data, rows, codes, item // X, X), columns + item * (X + 1)
     column, exponent = backward(chunk, lanes.unit(item % X, X), own, item < 0, X, PICKS)
     lanes.store(own, column, real)
-    tl.store(exponents + item, exponent, real)
+    tl.store(own + X, exponent.to(tl.float64), real)
 
 
 @lanes.kernel
@@ -40,9 +42,7 @@ def scan_boundaries(
     codes: tl.int64,
     heads: Pointer,
     columns: Pointer,
-    exponents: Pointer,
-    firsts: Pointer,
-    lasts: Pointer,
+    boundaries: Pointer,
     X: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
@@ -55,12 +55,12 @@ def scan_boundaries(
     for done in range(tl.max(tail - head)):
         live = real & (done < tail - head)
         early, late = tl.minimum(head + done, tail), tl.maximum(tail - done, head)
-        matrix, scales = _transfer_of(columns, exponents, early, X)
+        matrix, scales = _transfer_of(columns, early, X)
         alpha = lanes.normalised(lanes.times(lanes.column_product(matrix, alpha), scales))
-        lanes.store(firsts + (early + 1) * X, alpha, live)
-        matrix, scales = _transfer_of(columns, exponents, late, X)
+        lanes.store(first_of(boundaries, early + 1, X), alpha, live)
+        matrix, scales = _transfer_of(columns, late, X)
         beta = lanes.normalised(lanes.row_product(lanes.times(beta, scales), matrix))
-        lanes.store(lasts + (late - 1) * X, beta, live)
+        lanes.store(first_of(boundaries, late - 1, X) + X, beta, live)
 
 
 @lanes.kernel
@@ -70,7 +70,7 @@ def pass_backward(
     rows: tl.int64,
     codes: tl.int64,
     first: tl.int64,
-    lasts: Pointer,
+    boundaries: Pointer,
     trails: Pointer,
     keep: tl.int64,
     values: Pointer,
@@ -83,10 +83,10 @@ def pass_backward(
     item, real = lanes.own_item(count, LANES)
     chunk = chunk_at(data, rows, codes, first + item, X)
     beta = emitted(chunk, chunk.steps, X)
-    boundary = tl.where(chunk.closes, chunk.initial, lasts + (first + item) * X)
+    boundary = tl.where(chunk.closes, chunk.initial, first_of(boundaries, first + item, X) + X)
     beta = lanes.choose(chunk.closes, beta, lanes.load(boundary, X))
     trail = trail_of(data, rows, codes, first, chunk, trails, X)
-    beta, exponent = backward(chunk, beta, trail, real & (keep != 0), X, PICKS)
+    beta, exponent = backward(chunk, beta, trail, tl.where(real, keep, 0) != 0, X, PICKS)
     # The chunk before ends on this β divided by its sum, so the sum belongs to this one's value.
     size = tl.where(chunk.opens, lanes.dot(lanes.load(chunk.initial, X), beta), lanes.total(beta))
     value = tl.log(size) + exponent.to(tl.float64) * tl.full((), _LOG_TWO, tl.float64)
@@ -116,13 +116,22 @@ def chunks_of(heads: Pointer, sequence: Number) -> tuple[Number, Number]:
 
 
 @triton.jit
-def _transfer_of(
-    columns: Pointer, exponents: Pointer, chunk: Number, X: tl.constexpr
-) -> tuple[Matrix, Vector]:
+def first_of(boundaries: Pointer, chunk: Number, X: tl.constexpr) -> Pointer:
+    """A chunk's first α, which its last β follows."""
+    return boundaries + chunk * (2 * X)
+
+
+@triton.jit
+def _transfer_of(columns: Pointer, chunk: Number, X: tl.constexpr) -> tuple[Matrix, Vector]:
     """Transposed, and with a factor for each column. The leak keeps those within 1e-100."""
-    own = lanes.load(exponents + chunk * X, X)
+    matrix: Matrix = ()
+    own: Vector = ()
+    for k in tl.static_range(X):
+        column = columns + (chunk * X + k) * (X + 1)
+        matrix += (lanes.load(column, X),)
+        own += (tl.load(column + X).to(tl.int64),)
     largest = own[0]
     for i in tl.static_range(1, X):
         largest = tl.maximum(largest, own[i])
     scales = [lanes.power_of_two(exponent - largest) for exponent in own]
-    return lanes.load_matrix(columns + chunk * (X * X), X), scales
+    return matrix, scales
