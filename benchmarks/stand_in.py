@@ -24,6 +24,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from khmm_torch.inference.backends import numba
 from khmm_torch.inference.backends.totals import add_up
 from khmm_torch.markov import walks
+from khmm_torch.markov.parameters import Order
 from khmm_torch.runtime import devices, gpu
 from khmm_torch.runtime.devices import CPU
 
@@ -215,7 +216,7 @@ def _filled(pieces: Any, parameters: Any, sequences: Any, order: Any, with_emiss
 
     result = totals(order)
     if pieces.fisher_diagonal is not None and result.fisher_diagonal is None:
-        result = result._replace(fisher_diagonal=totals(order - 1).fisher_diagonal)
+        result = result._replace(fisher_diagonal=totals(Order.FISHER_DIAGONAL).fisher_diagonal)
     for name in ("value", "score", "fisher_diagonal", "emission_score"):
         if (own := getattr(pieces, name)) is not None:
             own.copy_(getattr(result, name))

@@ -72,8 +72,8 @@ def log_likelihood(
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,
             whose log-likelihoods are added.
-        backend: `"auto"` takes derivatives from a forward-backward pass, in the fastest kernels that
-            run on the data's device. `"triton"` insists on the GPU kernels for that pass. `"scan"`
+        backend: `"auto"` takes derivatives from a forward-backward pass, in the fastest kernels
+            for the data's device. `"triton"` insists on the GPU kernels for that pass. `"scan"`
             is the reference, which leaves derivatives to autograd at far greater cost.
 
     Returns:

@@ -81,7 +81,7 @@ def _in_triton(
     symbols: Walks,
     path: Walks | None,
 ) -> None:
-    """A problem's stream is the halves of the generator's state and increment, and its first step."""
+    """A stream is the halves of a generator's state and increment, and its first step."""
     from khmm_torch.markov import triton_walk
 
     states = [np.random.PCG64(seed).state["state"] for seed in seeds]

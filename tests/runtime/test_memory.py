@@ -135,13 +135,15 @@ from khmm_torch.inference import forward_backward
 from khmm_torch.runtime import memory
 
 def recording(*arguments):
-    seen.add((threading.current_thread() is threading.main_thread(), memory.current_budget().chosen))
+    is_main = threading.current_thread() is threading.main_thread()
+    seen.add((is_main, memory.current_budget().chosen))
     return memory.blocks(*arguments)
 
 register("standin")
 with stand_in(device := torch.device("standin", 0)):
     model = khmm.random_hmm(2, 2, seed=0, device=device)
-    loss = khmm.fit(khmm.sample(model, 2000, seed=1), model.sensor.requires_grad_()).transition[0, 0]
+    y, sensor = khmm.sample(model, 2000, seed=1), model.sensor.requires_grad_()
+    loss = torch.autograd.grad(khmm.log_likelihood(y, model), sensor, create_graph=True)[0][0, 0]
     forward_backward.blocks, seen = recording, set()
     with khmm.memory_budget(0.25):
         loss.backward()

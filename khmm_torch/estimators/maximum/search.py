@@ -17,7 +17,6 @@ from khmm_torch.optimize.compiled import search_costs
 from khmm_torch.optimize.iterate import by_newton
 from khmm_torch.optimize.solution import Solution, Stopping
 from khmm_torch.runtime.batches import concatenate, take
-from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.sharing import in_parts
 from khmm_torch.runtime.transforms import untracked
 from khmm_torch.status import Status, flag

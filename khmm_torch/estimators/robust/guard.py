@@ -30,7 +30,6 @@ from khmm_torch.optimize.iterate import by_newton
 from khmm_torch.optimize.rules import WARM_UP_STEPS
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.uncertainty import Errors
-from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status
 
 _CLEAR_GAIN = 3.3  # in log-likelihood: with independent errors, one blend in 200 gains as much

@@ -1,4 +1,4 @@
-"""The interpreter accepts what the compiler rejects, so the kernels are compiled for real GPUs too."""
+"""The interpreter accepts what the compiler rejects, so kernels are compiled for GPUs too."""
 
 import json
 import os

@@ -131,7 +131,7 @@ def test_tensors_on_a_gpu_select_problems(device):
     estimate = khmm.method_of_moments(y.to(device), model.sensor.to(device))
     high = estimate.transition[..., 0, 0] > estimate.transition[..., 0, 0].median()
     places = torch.tensor([2, 0], device=device)
-    for index in (estimate.status == 0, high, (..., places), (places[1], slice(1, None))):
+    for index in (estimate.status == 0, high, (slice(None), places), (places[1], slice(1, None))):
         assert estimate[index].transition.equal(estimate.transition[index])
         assert estimate[index].stderr.equal(estimate.stderr[index])
 

@@ -1,4 +1,4 @@
-"""Where Triton's kernels cannot run: one note and tensor operations, or an error if they were named."""
+"""Where Triton cannot run: one note and tensor operations, or an error if it was named."""
 
 import inspect
 import sys

@@ -15,14 +15,13 @@ from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime import gpu
 from khmm_torch.runtime.devices import is_gpu
 
-MOST_STATES = (
-    8  # with more, the unrolled X² products outgrow the registers, and compile for minutes
-)
+# With more, the unrolled X² products outgrow the registers, and compile for minutes.
+MOST_STATES = 8
 
 
 @dataclass(frozen=True)
 class Triton:
-    """Where its kernels cannot run, tensor operations take over, unless it was asked for by name."""
+    """Where it cannot run, tensor operations take over, unless it was asked for by name."""
 
     by_name: bool
     posteriors = staticmethod(scan.posteriors)

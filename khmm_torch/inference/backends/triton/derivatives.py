@@ -192,7 +192,7 @@ def _with_term(
     live: Number,
     PICKS: tl.constexpr,
 ) -> Matrix:
-    """A step's outer product. With one matrix it joins the `total`, and otherwise goes to memory."""
+    """A step's outer product. With one matrix it joins `total`, and otherwise goes to memory."""
     if PICKS:
         _add_matrix(at, stride, [lanes.scaled(right, x) for x in left], weight, live)
     else:
