@@ -58,25 +58,24 @@ class Tally:
 class Resident(Tensor):
     """A tensor on the stand-in."""
 
-    inner: Tensor
+    held: Tensor
     __torch_function__: Any = torch._C._disabled_torch_function_impl
 
-    @staticmethod
-    def __new__(cls, inner: Tensor, device: torch.device) -> "Resident":
-        layout = (inner.shape, inner.stride(), inner.storage_offset())
-        self: Any = Tensor._make_wrapper_subclass(cls, *layout, dtype=inner.dtype, device=device)
-        self.inner = inner
+    def __new__(cls, held: Tensor, device: torch.device) -> "Resident":
+        layout = (held.shape, held.stride(), held.storage_offset())
+        self: Any = Tensor._make_wrapper_subclass(cls, *layout, dtype=held.dtype, device=device)
+        self.held = held
         return self
 
     @classmethod
-    def __torch_dispatch__(
+    def __torch_dispatch__(  # type: ignore[override]
         cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         """Reached from threads that torch did not start, which see no mode."""
         return StandIn().__torch_dispatch__(operator, types, args, kwargs)
 
-    def __repr__(self, **_: Any) -> str:
-        return f"Resident({self.inner})"
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
+        return f"Resident({self.held})"
 
     def tolist(self) -> Any:
         return self.cpu().tolist()
@@ -87,8 +86,8 @@ class Resident(Tensor):
         return self.detach().cpu().numpy()
 
 
-def _inner(value: Any) -> Any:
-    return value.inner if isinstance(value, Resident) else value
+def _held(value: Any) -> Any:
+    return value.held if isinstance(value, Resident) else value
 
 
 class StandIn(TorchDispatchMode):
@@ -121,7 +120,7 @@ class StandIn(TorchDispatchMode):
         if operator is aten.copy_.default:
             to_here = isinstance(args[0], Resident)
         self._account(operator, args, tensors, to_here)
-        own_args, own = tree_map(_inner, (args, kwargs | ({"device": CPU} if named else {})))
+        own_args, own = tree_map(_held, (args, kwargs | ({"device": CPU} if named else {})))
         # Forward mode's zeros have no memory, and a wrapper would hide that from torch.
         is_lazy_zero = operator is aten._efficientzerotensor.default
         result = (aten.zeros.default if is_lazy_zero else operator)(*own_args, **own)
@@ -179,17 +178,18 @@ def stand_in(
         mode.tally.launches += 1
         if interpreted:
             with _disable_current_modes():
-                launch(kernel, CPU, *tree_map(_inner, arguments), **constants)
+                launch(kernel, CPU, *tree_map(_held, arguments), **constants)
 
     def summed_on_cpu(parameters: Any, sequences: Any, plan: Any, *task: Any) -> Any:
         pieces = summed(parameters, sequences, plan, *task)
         with _disable_current_modes():
-            return _filled(*tree_map(_inner, (pieces, parameters, sequences)), *task) or pieces
+            _fill(*tree_map(_held, (pieces, parameters, sequences)), *task)
+        return pieces
 
     def walked_on_cpu(*arguments: Any) -> None:
         in_triton(*arguments)
         with _disable_current_modes():
-            walks.walk(*tree_map(_inner, arguments))
+            walks.walk(*tree_map(_held, arguments))
 
     with ExitStack() as stack:
         replaced: list[tuple[Any, str, Any]] = [
@@ -209,7 +209,7 @@ def stand_in(
         yield stack.enter_context(mode)
 
 
-def _filled(pieces: Any, parameters: Any, sequences: Any, order: Any, with_emissions: bool) -> None:
+def _fill(pieces: Any, parameters: Any, sequences: Any, order: Any, with_emissions: bool) -> None:
     def totals(order: Any) -> Any:
         found = numba.pieces(parameters, sequences, order, with_emissions)
         return add_up(found, parameters, order, with_emissions)

@@ -91,8 +91,9 @@ def _in_triton(
     )
     if len(seeds) == 1:
         streams[:, 4] = np.arange(len(symbols)) * symbols.shape[1]
-    given = (*thresholds, torch.from_numpy(streams.view(np.int64)))
-    triton_walk.walk(*(x.to(symbols.device) for x in given), symbols, path)
+    transition, sensor = (x.to(symbols.device) for x in thresholds)
+    uploaded = torch.from_numpy(streams.view(np.int64)).to(symbols.device)
+    triton_walk.walk(transition, sensor, uploaded, symbols, path)
 
 
 def _check(device: torch.device, dtype: torch.dtype) -> None:

@@ -37,7 +37,7 @@ class Pieces(NamedTuple):
 
 @runtime_checkable
 class Backend(Protocol):
-    """A module or object with these functions. Problems lie along the first axis of every argument."""
+    """A module or object with these functions. Problems lie along every argument's first axis."""
 
     def pieces(
         self, parameters: Parameters, sequences: Sequences, order: Order, with_emissions: bool

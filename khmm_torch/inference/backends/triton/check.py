@@ -32,9 +32,9 @@ def check_kernels(
     parameters, sequences = tiny_input(states, code_type, pick_type)
     pieces = tensor.pieces(parameters, sequences, order, with_emissions)
     expected = add_up(pieces, parameters, order, with_emissions)
-    given = (parameters, sequences._replace(starts=None, lengths=None, weights=None))
-    parameters, moved = (each(lambda x: x.to(device), x) for x in given)
-    sequences = sequences._replace(codes=moved.codes, picks=moved.picks)
+    parameters = each(lambda x: x.to(device), parameters)
+    picks = None if sequences.picks is None else sequences.picks.to(device)
+    sequences = sequences._replace(codes=sequences.codes.to(device), picks=picks)
     whole = summed(parameters, sequences, planned(sequences, _MOST_STEPS), order, with_emissions)
     actual = on_host(*add_up(iter([whole]), parameters, order, with_emissions))
     for name, found, wanted in zip(expected._fields, actual, expected, strict=True):

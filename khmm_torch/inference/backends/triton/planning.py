@@ -57,5 +57,7 @@ def planned(sequences: Sequences, most_steps: int) -> Plan:
     }
     table = np.stack([columns[name] for name in COLUMNS], 1, dtype=np.int64)
     heads = np.concatenate([[0], np.flatnonzero(chunks.closes & ~chunks.opens) + 1])
-    uploaded = (torch.from_numpy(x).to(sequences.codes.device) for x in (table, heads))
-    return Plan(*uploaded, heads, before)
+    table_there, heads_there = (
+        torch.from_numpy(x).to(sequences.codes.device) for x in (table, heads)
+    )
+    return Plan(table_there, heads_there, heads, before)
