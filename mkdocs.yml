@@ -10,6 +10,7 @@ nav:
       - gradients.md
       - one-pass.md
       - study.md
+      - gpu.md
   - Look-up:
       - interface.md
       - reference.md

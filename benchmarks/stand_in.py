@@ -74,7 +74,7 @@ class Resident(Tensor):
         """Reached from threads that torch did not start, which see no mode."""
         return StandIn().__torch_dispatch__(operator, types, args, kwargs)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"Resident({self.held})"
 
     def tolist(self) -> Any:

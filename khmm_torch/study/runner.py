@@ -6,7 +6,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
+from importlib.metadata import distributions, version
 from itertools import filterfalse
 from typing import Any, NamedTuple
 
@@ -33,12 +33,14 @@ class Work(NamedTuple):
 def environment(device: torch.device) -> dict[str, Any]:
     on_gpu = device.type == "cuda"
     packages = ("torch", "numpy", "numba", "cvxpy", "cvxpylayers", "hydra-core")
+    triton = {"triton": x.version for x in distributions(name="triton") if on_gpu}
     return {
         "device": str(device),
         "hardware": torch.cuda.get_device_name(device) if on_gpu else platform.machine(),
         "threads": torch.get_num_threads(),
         "versions": {"python": platform.python_version(), "khmm_torch": __version__}
-        | {name: version(name) for name in packages},
+        | {name: version(name) for name in packages}
+        | triton,
     }
 
 
