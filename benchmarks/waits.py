@@ -19,7 +19,7 @@ from khmm_torch.markov.parameters import Order
 from khmm_torch.study import runner, store
 from khmm_torch.study.settings import checked_settings
 
-_STATES, _EM_ITERATIONS = 5, 100
+_STATES, _EM_ITERATIONS, _WARM_UP_TRIALS = 5, 100, 3
 _STUDY = Path(__file__).parents[1] / "conf/sweep.yaml"
 
 
@@ -32,25 +32,27 @@ def counts(trials: int, steps: int) -> list[Figures]:
 
 def of_calls(device: StandIn, trials: int, steps: int) -> Iterator[tuple[str, Tally]]:
     """On the default study's trials, under its budget. Each pass meets new data."""
+    # A few trials come first, and pay for the kernels' checks and for loading the solver.
+    few, whole = (_work(count, steps) for count in (_WARM_UP_TRIALS, trials))
+    for (name, warm_up), (_, work) in zip(few, whole, strict=True):
+        with khmm.memory_budget(1):
+            warm_up()
+            tally = device.counted(work)
+        yield name, tally
+
+
+def _work(trials: int, steps: int) -> Iterator[tuple[str, Callable[[], Any]]]:
     batch = paper_trials(_STATES, trials, steps, DEVICE)
     data: Any = (batch.y, *batch.truth[1:])
-
-    def warm(work: Callable[[], Any], before: Callable[[], Any] | None = None) -> Tally:
-        with khmm.memory_budget(1):
-            (before or work)()
-            return device.counted(work)
-
     for order in (Order.VALUE, Order.SCORE, Order.HESSIAN):
-        queries = (build_query(batch.y, batch.truth, None, False) for _ in range(2))
-        work, before = (
-            partial(forward_backward, x.parameters, x.sequences, order) for x in queries
-        )
-        yield f"pass for the {order.name.lower()}", warm(work, before)
-    yield "sample", warm(partial(khmm.sample, batch.truth, steps))
-    yield "two_step", warm(partial(khmm.two_step, *data))
-    yield "fit", warm(partial(khmm.fit, *data))
+        parameters, sequences, *_ = build_query(batch.y, batch.truth, None, False)
+        name = f"pass for the {order.name.lower()}"
+        yield name, partial(forward_backward, parameters, sequences, order)
+    yield "sample", partial(khmm.sample, batch.truth, steps)
+    yield "two_step", partial(khmm.two_step, *data)
+    yield "fit", partial(khmm.fit, *data)
     em = partial(khmm.baum_welch, *data, tolerance=0, max_iterations=_EM_ITERATIONS)
-    yield f"baum_welch, {_EM_ITERATIONS} iterations", warm(em)
+    yield f"baum_welch, {_EM_ITERATIONS} iterations", em
 
 
 def of_study(device: StandIn, trials: int, steps: int) -> Tally:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.torch_version import TorchVersion
 
 from khmm_torch.runtime.devices import is_gpu
 from khmm_torch.runtime.memory import fresh_budget
@@ -16,6 +17,7 @@ from khmm_torch.runtime.threads import once
 WARP = 32
 """The items of one program. Each has a thread of its own, and shares nothing with the others."""
 OPTIONS = {"num_warps": 1, "enable_fp_fusion": True}
+_LOWEST_TRITON = "3.5"  # 3.4 does not compile the kernels
 _INTERPRETED_LANES = 4096  # the interpreter's time goes by the program, and not by the item
 _failures: dict[torch.device, str] = {}
 
@@ -28,7 +30,10 @@ class MismatchError(Exception):
 def _triton() -> Any:
     """The module, or why there is none."""
     try:
-        return importlib.import_module("triton")
+        triton = importlib.import_module("triton")
+        if TorchVersion(triton.__version__) < _LOWEST_TRITON:
+            return f"Triton is at {triton.__version__}, and the kernels need {_LOWEST_TRITON}"
+        return triton
     except Exception as error:  # a broken installation may raise anything
         if isinstance(error, ModuleNotFoundError) and error.name == "triton":
             return "Triton is not installed; it comes with the extra [gpu]"

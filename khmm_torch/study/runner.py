@@ -32,15 +32,14 @@ class Work(NamedTuple):
 
 def environment(device: torch.device) -> dict[str, Any]:
     on_gpu = device.type == "cuda"
-    packages = ("torch", "numpy", "numba", "cvxpy", "cvxpylayers", "hydra-core")
-    triton = {"triton": x.version for x in distributions(name="triton") if on_gpu}
+    packages = ["torch", "numpy", "numba", "cvxpy", "cvxpylayers", "hydra-core"]
+    packages += [x.name for x in distributions(name="triton") if on_gpu]
     return {
         "device": str(device),
         "hardware": torch.cuda.get_device_name(device) if on_gpu else platform.machine(),
         "threads": torch.get_num_threads(),
         "versions": {"python": platform.python_version(), "khmm_torch": __version__}
-        | {name: version(name) for name in packages}
-        | triton,
+        | {name: version(name) for name in packages},
     }
 
 

@@ -1,5 +1,7 @@
 """How seldom a GPU is called and waited for, and that the stand-in counts what a GPU would."""
 
+import itertools
+
 import kernels
 import pandas as pd
 import pytest
@@ -68,9 +70,8 @@ def test_counts_and_results_are_those_with_the_kernels_themselves():
     close(found[1], found[3], 1e-12)
 
 
-def test_calls_on_the_trials_of_the_default_study(device, monkeypatch):
-    monkeypatch.setattr(waits, "_EM_ITERATIONS", 1)  # the next test counts EM, on less data
-    found = dict(waits.of_calls(device, 100, 100_000))
+def test_calls_on_the_trials_of_the_default_study(device):
+    found = dict(itertools.islice(waits.of_calls(device, 100, 100_000), 5))  # EM is counted below
     for order in ("value", "score", "hessian"):
         assert found[f"pass for the {order}"].calls <= 50
         assert found[f"pass for the {order}"].copies == 0

@@ -32,6 +32,10 @@ def without_triton(patch):
     patch.setitem(sys.modules, "triton", None)
 
 
+def with_an_old_triton(patch):
+    patch.setattr("triton.__version__", "3.4.0")
+
+
 def without_a_compiler(patch):
     def launch(*_, **__):
         raise RuntimeError("Failed to find C compiler.")
@@ -54,6 +58,7 @@ def deterministic(patch):
 
 CAUSES = [
     (without_triton, 3, r"Triton is not installed"),
+    (with_an_old_triton, 3, r"Triton is at 3\.4\.0, and the kernels need 3\.5"),
     (without_a_compiler, 3, r"could not build or run its kernels \(RuntimeError: Failed to find C"),
     (with_wrong_sums, 3, r"failed their check: the value for 3 states is off by"),
     (deterministic, 3, r"deterministic algorithms"),
