@@ -58,7 +58,7 @@ def device_of(**arguments: Any) -> torch.device:
             found.setdefault(usable(value.device), name)
     if len(found) > 1:
         places = " and ".join(f"{name} is on {device}" for device, name in found.items())
-        raise ValueError(f"{places}: move them to one device with .to()")
+        raise ValueError(f"{places}: move them to one device, with .to() or load(path, device)")
     return next(iter(found), CPU)
 
 

@@ -65,10 +65,11 @@ class Sequences(NamedTuple):
         last = stops[torch.searchsorted(stops, ends.contiguous().to(device), right=True) - 1]
         return self._replace(lengths=(last.to(CPU) - self.starts).clamp(min=0))
 
-    def steps(self) -> Steps:
-        starts, lengths = self.starts.flatten().numpy(), self.lengths.flatten().numpy()
+    def steps(self, part: slice = slice(0, None)) -> Steps:
+        """Of a run of sequences, which are counted through all problems."""
+        starts, lengths = (x.flatten().numpy()[part] for x in (self.starts, self.lengths))
         owner, time = ragged_range(lengths)
-        arrays = (starts[owner] + time, owner // self.starts.shape[1], time == 0)
+        arrays = (starts[owner] + time, (part.start + owner) // self.starts.shape[1], time == 0)
         places, problem, opens = (torch.as_tensor(x, device=self.codes.device) for x in arrays)
         picks = places.new_zeros(1).expand_as(places) if self.picks is None else self.picks[places]
         return Steps(self.codes[places], picks, problem, opens)

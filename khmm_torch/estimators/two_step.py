@@ -93,7 +93,8 @@ def two_step(
         pairs = pairs_of(block)
         moments = from_moments(block, pairs, polytope.take(part), stationary)
         moments = full_rank_only(moments, block, part)
-        block = replace(block, objective=(own := block.objective.remembering()))
+        own = block.objective.remembering(Order.FISHER_DIAGONAL)
+        block = replace(block, objective=own)
         objective = _AutogradLikelihood(
             own.parameterization, own.sequences, own.pseudocount, recent=own.recent
         )

@@ -4,8 +4,10 @@ It is exact over any range, and costs X³ operations a step. A tree of products 
 likelihood, and running products give the messages.
 """
 
+from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
@@ -14,7 +16,7 @@ from khmm_torch.data.sequences import Sequences, Steps
 from khmm_torch.inference.semiring import LogScaled, Semiring, lift, matmul, shares, times, total
 from khmm_torch.markov.parameters import SAFE_ENTRY, Parameters
 from khmm_torch.runtime.batches import choose, concatenate, each, take
-from khmm_torch.runtime.memory import blocks, halving_blocks
+from khmm_torch.runtime.memory import blocks, halving_blocks, uneven_blocks
 from khmm_torch.runtime.prefix import RunningProduct, compose
 
 
@@ -52,7 +54,13 @@ def posteriors(
     parameters: Parameters, sequences: Sequences, semiring: Semiring, smooth: bool
 ) -> Float[Tensor, "steps X"]:
     """As `Backend.posteriors`, and differentiable."""
-    steps = sequences.steps()
+    groups = _in_groups(sequences, parameters.states)
+    return torch.cat([_posteriors(parameters, steps, semiring, smooth) for steps in groups])
+
+
+def _posteriors(
+    parameters: Parameters, steps: Steps, semiring: Semiring, smooth: bool
+) -> Float[Tensor, "steps X"]:
     alpha = _messages(parameters, steps, semiring, False)
     if smooth:
         return shares(times(alpha, _messages(parameters, steps, semiring, True)))
@@ -63,8 +71,13 @@ def posteriors(
 def best_path(
     parameters: Parameters, sequences: Sequences, least: float = SAFE_ENTRY
 ) -> Int[Tensor, " steps"]:
-    """As `Backend.best_path`. Each step maps the state after it to its own best one."""
-    steps = sequences.steps()
+    """As `Backend.best_path`."""
+    groups = _in_groups(sequences, parameters.states)
+    return torch.cat([_best_path(parameters, steps, least) for steps in groups])
+
+
+def _best_path(parameters: Parameters, steps: Steps, least: float) -> Int[Tensor, " steps"]:
+    """Each step maps the state after it to its own best one."""
     mantissa, scale = _messages(parameters, steps, Semiring.MAX, False)
     emitted = steps.emitted(parameters.emissions)
     scores = (mantissa.log() + scale + emitted.log()).flip(0)
@@ -78,6 +91,12 @@ def best_path(
     rows = (steps.picks * parameters.states + path).roll(1).where(~steps.opens, -1)
     safe = parameters.distributions[steps.problem, rows, path] >= least
     return path.where(safe & (emitted.gather(1, path[:, None])[:, 0] > 0), -1)
+
+
+def _in_groups(sequences: Sequences, states: int) -> Iterator[Steps]:
+    """Whole sequences, whose messages fit the budget together."""
+    before = np.concatenate([[0], sequences.lengths.numpy().cumsum()])
+    return map(sequences.steps, uneven_blocks(before, 12 * states, sequences.codes.device))
 
 
 def _messages(

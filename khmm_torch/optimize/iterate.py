@@ -75,11 +75,12 @@ def by_newton(
     stopping: Stopping,
     warm_up: int = 0,
     memory: Memory | None = None,
+    polish: bool = True,
 ) -> Solution:
     """Stops once a step promises a gain below the tolerance, after taking that step too.
 
     It begins with up to `warm_up` EM steps, which a start that may be far off needs. A compiled
-    search reads and then overwrites the `memory`.
+    search reads and then overwrites the `memory`. Without `polish`, the last step may be left out.
     """
     if objective.is_compiled:
         return compiled.by_newton(objective, theta, stopping, warm_up, memory)
@@ -89,11 +90,19 @@ def by_newton(
     solution, pending = _unsolved(theta), torch.arange(len(theta), device=CPU)
     dense = objective.has_cheap_hessian
     damping = theta.new_zeros(len(theta))
-    precision = _FAR_PRECISION
+    precision, least_gain = _FAR_PRECISION, None if polish else stopping.tolerance
     theta, here = expand_start(objective, theta, dense)
     for iteration in range(1, stopping.max_iterations + 1):
         last = iteration == stopping.max_iterations
-        step = newton_step(objective, theta, here, precision=precision, damping=damping, lax=True)
+        step = newton_step(
+            objective,
+            theta,
+            here,
+            precision=precision,
+            damping=damping,
+            lax=True,
+            least_gain=least_gain,
+        )
         theta, value = theta.lerp(step.target, step.length[:, None]), step.value.clone()
         gain, small = step.direction.answer.gain, step.direction.answer.gain < stopping.tolerance
         converged = step.direction.answer.optimal & small & (damping == 0)

@@ -57,10 +57,12 @@ def newton_step(
     precision: float = EXACT,
     damping: Tensor | None = None,
     lax: bool = False,
+    least_gain: float | None = None,
 ) -> Step:
     """Step toward the maximum of the quadratic model, which gets at least `damping`.
 
-    A `lax` line search forgives a loss within rounding. Unless `constrained`, this is the paper's
+    A `lax` line search forgives a loss within rounding. A step that promises under `least_gain`
+    stays at θ, whose value the objective may remember. Unless `constrained`, this is the paper's
     step: all the way to the model's stationary point, wherever that lies, and with no value.
     """
     model = quadratic_model(objective, theta, here, precision)
@@ -79,12 +81,23 @@ def newton_step(
         latest = minimise(program, active, _MORE_ROUNDS, rules.MULTIPLIER_TOLERANCE)
         put(direction.answer, spoilt, latest)
         target = objective.parameterization.project(direction.answer.x)
+    if least_gain is not None and here.hessian is not None:
+        idle = direction.answer.optimal & (direction.answer.gain < least_gain)
+        target = theta.where(idle[:, None], target)
     # Without a Hessian, the next expansion costs little more than the check of this step.
     ahead = expand(objective, target, dense=False) if inexact else None
     value = objective.value(target) if ahead is None else ahead.value
     noise = rules.RELATIVE_NOISE * here.value.abs() + rules.ABSOLUTE_NOISE if lax else 0
     length, value = _backtrack(objective, theta, target, here.value - noise, value)
     return Step(model, direction, target, length, value.where(length > 0, here.value), ahead)
+
+
+def promised_gain(
+    objective: Objective, theta: Theta, here: Expansion
+) -> Float[Tensor, " problems"]:
+    """What a step would gain in the quadratic model: infinite where that has no maximum."""
+    direction = _feasible_direction(quadratic_model(objective, theta, here), rules.ROUNDS, None)
+    return direction.answer.gain.where(direction.answer.optimal & ~direction.indefinite, torch.inf)
 
 
 def expand_start(objective: Objective, theta: Theta, dense: bool) -> tuple[Theta, Expansion]:

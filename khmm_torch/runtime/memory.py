@@ -60,8 +60,9 @@ def memory_budget(gigabytes: float) -> Iterator[None]:
     its forward call. Blocks that a GPU runs out of memory for are halved, and the call goes on.
 
     Args:
-        gigabytes: The budget. Outside any such block it is 1. On a GPU it is at most half of the
-            memory that is free there, which is also the default.
+        gigabytes: The budget. Outside any such block it is 1. Blocks on a GPU take at most half of
+            the memory that is free there, and by default that much. What cannot be split ends up
+            on the CPU, so its default stays 1.
 
     Yields:
         Nothing. The earlier budget returns when the block ends.

@@ -79,6 +79,15 @@ def test_calls_on_the_trials_of_the_default_study(device):
     assert found["sample"].uploads == 1  # the generator's state, and no random numbers
 
 
+@pytest.mark.parametrize("seed", [29, 37])
+def test_a_hard_problem_in_the_batch_adds_few_waits(device, seed):
+    """In each of these, one problem's Hessian at the moment estimate is a poor guide."""
+    model = there(khmm.random_hmm(5, 5, batch=100, seed=seed))
+    y = khmm.sample(model, 100_000, seed=seed + 1)
+    khmm.two_step(y[:1, :1000], model.sensor[:1])
+    assert device.counted(lambda: khmm.two_step(y, model.sensor)).copies <= 10
+
+
 def test_em_looks_every_tenth_iteration_and_ends_where_the_cpu_does(device):
     model, y = simulate(3, 3, 2000, batch=6)
     data = there(y), there(model.sensor)

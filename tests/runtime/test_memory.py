@@ -93,6 +93,21 @@ def test_a_gpu_that_runs_out_of_memory_gives_the_same_answer(name):
     close(found[0], expected, 1e-6)
 
 
+@kernels.needs_triton
+@pytest.mark.parametrize("pooled", [False, True])
+@pytest.mark.parametrize(("decode", "room"), [(khmm.viterbi, 9), (khmm.smoothed, 25)])
+def test_decoding_needs_room_for_little_more_than_its_result(decode, room, pooled):
+    model, y = simulate(3, 3, 1200, batch=2)
+    y, lengths = y.reshape(2, 12, 100), torch.arange(24).reshape(2, 12) * 37 % 101
+    model = model if pooled else each(lambda x: x[:, None], model)
+    expected = decode(y, model, lengths=lengths, pooled=pooled)
+    with stand_in() as device:
+        given = y.to(DEVICE), each(lambda x: x.to(DEVICE), model)
+        decode(*given)
+        device.largest = y.numel() * room
+        close(decode(*given, lengths=lengths, pooled=pooled).cpu(), expected, 1e-12)
+
+
 def in_a_thread(work):
     thread = threading.Thread(target=work)
     thread.start()

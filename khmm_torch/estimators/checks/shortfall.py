@@ -1,25 +1,21 @@
 """How far one Newton step ended from the maximum, and errors that admit it."""
 
-from dataclasses import dataclass, replace
-from typing import Self
-
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.estimators.checks.doubts import in_doubt, rows_of
 from khmm_torch.estimators.checks.pruning import pruned_above
-from khmm_torch.estimators.common.likelihood import Likelihood
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.moments.pairs import Pairs
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Order
-from khmm_torch.markov.stochastic import Stochastic
 from khmm_torch.optimize.iterate import by_newton
-from khmm_torch.optimize.objective import Expansion
+from khmm_torch.optimize.newton import expand_start, promised_gain
+from khmm_torch.optimize.objective import Expansion, Objective
 from khmm_torch.optimize.solution import Memory, Solution, Stopping
 from khmm_torch.results.uncertainty import Errors, from_curvature
-from khmm_torch.runtime.batches import Index, put, take
+from khmm_torch.runtime.batches import put, take
 from khmm_torch.status import Status, flag
 
 _FAR = 9.0  # in log-likelihood: a little under 10, since the scouting stops short of the top
@@ -27,30 +23,13 @@ _FAR = 9.0  # in log-likelihood: a little under 10, since the scouting stops sho
 _TIGHT, _FAR_IF_TIGHT = 0.1, 20.0
 _SMALL_GAIN = 0.5  # a step that promises less moves no entry by a standard error
 _STALE = 4  # how far a Hessian overstates the curvature in an entry that has since doubled
-_SCOUTING_STEPS = (1, 2, 6)  # in rounds, after each of which those that are surely far drop out
+# In rounds, after each of which those that are surely far drop out.
+_SCOUTING_STEPS: tuple[int, ...] = (1, 2, 6)
 # In standard errors, as a root mean square: from that far off, 95% intervals still cover 94%.
 _NEAR = 0.3
 _NEAR_IN_EACH = 1.5  # so that many good entries do not hide a bad one
 # Near enough to the maximum that the errors there are right to a percent or two.
 _TO_THE_TOP = Stopping(tolerance=1e-3, max_iterations=100)
-
-
-@dataclass(frozen=True)
-class _BorrowedCurvature(Likelihood[Stochastic]):
-    """Rescales the Hessian of another point to this one's diagonal, for a tenth of the cost."""
-
-    lender: Expansion
-
-    def take(self, problems: Index) -> Self:
-        return replace(super().take(problems), lender=take(self.lender, problems))
-
-    def expand(self, theta: Theta, order: Order) -> Expansion:
-        here = super().expand(theta, min(order, Order.FISHER_DIAGONAL))
-        if order < Order.HESSIAN:
-            return here
-        own, lent = (x.fisher_diagonal.clamp(min=1) for x in (here, self.lender))
-        ratio = (own / lent).sqrt()
-        return here._replace(hessian=self.lender.hessian * ratio[:, None] * ratio[:, :, None])
 
 
 @torch.no_grad()
@@ -59,22 +38,24 @@ def looked_ahead(
 ) -> Solution:
     """Where a few cheap steps lead from a solution, flagged if that is far likelier."""
     theta, value, own = solution.theta.detach().clone(), solution.value, problem.objective
-    bar = torch.where(in_doubt(rows_of(problem, solution, pairs), _TIGHT), _FAR, _FAR_IF_TIGHT)
+    loose = in_doubt(rows_of(problem, solution, pairs), _TIGHT)
+    bar = torch.where(loose, _FAR, _FAR_IF_TIGHT)
     far, pending = torch.zeros_like(pairs.full_rank), (theta >= 0).all(1).nonzero()[:, 0]
     if len(pending) and value.isnan().any():
         value = value.index_put((pending,), own.take(pending).value(theta[pending]))
-    rounds, memory = [Stopping(_SMALL_GAIN, steps) for steps in _SCOUTING_STEPS], None
+    rounds, memory = _SCOUTING_STEPS, None
     if own.is_compiled:  # its search keeps the Hessian for as long as that serves
-        rounds = [Stopping(_SMALL_GAIN / _STALE, sum(_SCOUTING_STEPS))]
+        rounds = (sum(_SCOUTING_STEPS),)
         memory = Memory(torch.full_like(value, torch.inf), -at_start.hessian)
-    elif at_start.hessian is not None and own.has_cheap_hessian:
-        own = _BorrowedCurvature(
-            own.parameterization, own.sequences, own.pseudocount, at_start, recent=own.recent
-        )
-    for stopping in rounds:
+    elif len(pending) and own.has_cheap_hessian:
+        near = _seems_near(own.take(pending), theta[pending], take(at_start, pending))
+        pending, own = pending[loose[pending] | ~near], own.remembering(Order.HESSIAN)
+    tolerance = _SMALL_GAIN / _STALE if own.has_cheap_hessian else _SMALL_GAIN
+    for steps in rounds:
         if not len(pending):
             break
-        found = by_newton(own.take(pending), theta[pending], stopping, memory=take(memory, pending))
+        stopping, lent = Stopping(tolerance, steps), take(memory, pending)
+        found = by_newton(own.take(pending), theta[pending], stopping, memory=lent, polish=False)
         theta[pending], far[pending] = found.theta, found.value > (value + bar)[pending]
         pending = pending[~far[pending] & (found.status != 0)]
     ahead = solution._replace(theta=theta, value=value)
@@ -82,6 +63,15 @@ def looked_ahead(
         far[pruned.problems] = True
     status = solution.status | flag(far, Status.FAR_FROM_MAXIMUM)
     return solution._replace(theta=theta, status=status)
+
+
+def _seems_near(objective: Objective, theta: Theta, lender: Expansion) -> Bool[Tensor, " problems"]:
+    """By the Hessian of another point, rescaled to this one's diagonal. That takes no pass."""
+    theta, here = expand_start(objective, theta, dense=False)
+    own, lent = (x.fisher_diagonal.clamp(min=1) for x in (here, lender))
+    ratio = (own / lent).sqrt()
+    here = here._replace(hessian=lender.hessian * ratio[:, None] * ratio[:, :, None])
+    return promised_gain(objective, theta, here) < _SMALL_GAIN
 
 
 @torch.no_grad()

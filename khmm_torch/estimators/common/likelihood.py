@@ -30,8 +30,8 @@ class Likelihood(Generic[Model]):
     """The log-likelihood, plus `pseudocount` times the log of every free entry.
 
     Where the parameterization gives each problem several models, `sequences` has an axis for them
-    after that of the problems. With `recent`, a `value` brings along the gradient that mostly
-    follows it.
+    after that of the problems. With `recent`, a `value` brings along the derivatives that mostly
+    follow it.
     """
 
     parameterization: Model
@@ -81,11 +81,11 @@ class Likelihood(Generic[Model]):
         recent = None if self.recent is None else self.recent.take(problems)
         return replace(self, parameterization=parameterization, sequences=sequences, recent=recent)
 
-    def remembering(self) -> Self:
+    def remembering(self, order: Order) -> Self:
         """For a search with few passes, where each waits for the device."""
         if compiled.has_kernels(self.sequences.codes.device):
             return self
-        return replace(self, recent=Recent.blank(self.parameterization.held))
+        return replace(self, recent=Recent.blank(self.parameterization.held, order))
 
     def beside_data(self: "Likelihood[Stochastic]") -> "Likelihood[Stochastic]":
         """For a θ on the data's device, whose value and gradient then never wait for it."""
@@ -94,7 +94,7 @@ class Likelihood(Generic[Model]):
 
     def value(self, theta: Theta) -> Float[Tensor, " problems"]:
         if self.recent is not None:
-            self.recent.keep(theta, here := self.expand(theta, Order.FISHER_DIAGONAL))
+            self.recent.keep(theta, here := self.expand(theta, self.recent.order))
             return here.value
         values = theta.new_empty(len(theta))
         safe = (theta.where(self.parameterization.free, 1) >= SAFE_ENTRY).all(1)
@@ -107,7 +107,7 @@ class Likelihood(Generic[Model]):
         return values
 
     def expand(self, theta: Theta, order: Order) -> Expansion:
-        if self.recent is not None and order < Order.HESSIAN and (found := self.recent.find(theta)):
+        if self.recent is not None and (found := self.recent.find(theta, order)):
             return found
         value, score, fisher, hessian, _ = self.likelihood(theta, order)
         free, gradient, visits = self.parameterization.free, None, None

@@ -120,6 +120,18 @@ def test_a_gpu_gives_the_answers_of_the_cpu(device):
 
 
 @pytest.mark.one_backend
+def test_a_gpu_flags_a_step_that_ends_far_from_the_maximum(device):
+    model = khmm.random_hmm(3, 3, batch=600, seed=3, system="noisy")
+    y = khmm.sample(model, 5000, seed=4)
+    stepped = khmm.two_step(y.to(device), model.sensor.to(device))
+    short = khmm.fit(y, model.sensor).log_likelihood - stepped.log_likelihood.cpu()
+    far = (stepped.status.cpu() & khmm.Status.FAR_FROM_MAXIMUM) > 0
+    assert far.sum() > 65
+    assert short[far].min() > 9
+    assert short[stepped.status.cpu() == 0].max() < 9.5
+
+
+@pytest.mark.one_backend
 def test_a_gpu_draws_the_symbols_of_the_cpu(device):
     model, y = simulate(5, 7, 100_000, batch=3)
     assert khmm.sample(each(lambda x: x.to(device), model), 100_000, seed=1).cpu().equal(y)
