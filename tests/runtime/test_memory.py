@@ -103,7 +103,7 @@ def test_decoding_needs_room_for_little_more_than_its_result(decode, room, poole
     expected = decode(y, model, lengths=lengths, pooled=pooled)
     with stand_in() as device:
         given = y.to(DEVICE), each(lambda x: x.to(DEVICE), model)
-        decode(*given)
+        decode(*given, pooled=pooled)
         device.largest = y.numel() * room
         close(decode(*given, lengths=lengths, pooled=pooled).cpu(), expected, 1e-12)
 
