@@ -155,11 +155,13 @@ def test_an_interrupt_ends_a_search_that_would_not_end():
         set(threading.enumerate()),
         signal.signal(signal.SIGINT, signal.default_int_handler),
     )
-    threading.Timer(0.2, signal.pthread_kill, (main, signal.SIGINT)).start()
+    (timer := threading.Timer(0.2, signal.pthread_kill, (main, signal.SIGINT))).start()
     try:
         with pytest.raises(KeyboardInterrupt):
-            by_newton(objective, start, Stopping(0, 10**9))
+            # A tolerance of zero would not do, since rounding may promise a negative gain.
+            by_newton(objective, start, Stopping(-np.inf, 10**9))
     finally:
+        timer.cancel()
         signal.signal(signal.SIGINT, usual)
     for helper in set(threading.enumerate()) - before:
         helper.join(60)
