@@ -16,6 +16,7 @@ from reference import close, doubts_allowed, simulate
 
 import khmm_torch as khmm
 from benchmarks.stand_in import DEVICE, stand_in
+from khmm_torch.estimators.robust import estimator as robust
 from khmm_torch.inference import forward_backward
 from khmm_torch.runtime import memory
 from khmm_torch.runtime.batches import each
@@ -91,6 +92,22 @@ def test_a_gpu_that_runs_out_of_memory_gives_the_same_answer(name):
         tight = device.counted(lambda: found.append(CALLS[name](*given).cpu()))
     assert tight.calls > roomy.calls
     close(found[0], expected, 1e-6)
+
+
+@doubts_allowed
+def test_fit_robust_keeps_each_problems_answer_when_it_begins_again(monkeypatch):
+    model, y = simulate(2, 2, 2000, batch=3)
+    expected, solved, calls = khmm.fit_robust(y, model.sensor), robust._solved, itertools.count()
+
+    def running_out_once(*arguments):
+        if next(calls) == 1:
+            raise torch.OutOfMemoryError
+        return solved(*arguments)
+
+    monkeypatch.setattr(robust, "_solved", running_out_once)
+    actual = khmm.fit_robust(y, model.sensor)
+    close(actual.transition, expected.transition, 1e-12)
+    close(actual.stderr, expected.stderr, 1e-12)
 
 
 @kernels.needs_triton

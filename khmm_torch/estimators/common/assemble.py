@@ -33,7 +33,10 @@ def assemble(
     errors_at: ErrorsAt = lambda problem, theta: from_curvature(problem.objective, theta),
     differentiable: bool = True,
 ) -> Estimate:
-    """`solve` gets each block of problems, and its place among them."""
+    """`solve` gets each block of problems, and its place among them.
+
+    If memory runs out, it begins again from the first problem, in smaller blocks.
+    """
     solution = _solved(problem, solve)
     theta, parameterization = solution.theta, problem.parameterization
     transition, free = map(parameterization.transition, (theta, parameterization.free))

@@ -82,16 +82,16 @@ def fit_robust(
     if isinstance(y, Evidence) or sensor is None:
         raise TypeError("fit_robust needs symbols and their sensor: for Evidence, use fit")
     problem = build_calibrated(y, sensor, initial, lengths, pooled, known)
-    labelled, outcomes = labelled_of_each(sensor, problem), list[Outcome]()
+    labelled, outcomes = labelled_of_each(sensor, problem), dict[int, Outcome]()
 
     @torch.no_grad()
     def solve(part: slice, block: Problem) -> Solution:
-        for index in range(part.start, part.stop):
-            outcomes.append(_solved(problem.take(slice(index, index + 1)), *labelled[index]))
-        return concatenate([outcome.solution for outcome in outcomes[part]])
+        for index in (indices := range(part.start, part.stop)):
+            outcomes[index] = _solved(problem.take(slice(index, index + 1)), *labelled[index])
+        return concatenate([outcomes[index].solution for index in indices])
 
     def errors() -> Errors:
-        return in_batch_shape(concatenate([outcome.errors() for outcome in outcomes]), problem)
+        return in_batch_shape(concatenate([x.errors() for x in outcomes.values()]), problem)
 
     estimate = assemble(with_known_sensor(problem), "fit_robust", solve, differentiable=False)
     return replace(estimate, _get_errors=errors)
