@@ -40,9 +40,7 @@ def hasten_the_interpreter():
 
 
 def moved(parameters, sequences, device=DEVICE):
-    picks = None if sequences.picks is None else sequences.picks.to(device)
-    there = sequences._replace(codes=sequences.codes.to(device), picks=picks)
-    return parameters._make(x.to(device) for x in parameters), there
+    return parameters._make(x.to(device) for x in parameters), sequences.to(device)
 
 
 class ForCpuTensors:

@@ -14,7 +14,7 @@ from khmm_torch.data.arrays import as_array
 from khmm_torch.data.labels import in_label_order
 from khmm_torch.data.observations import MISSING, Evidence
 from khmm_torch.data.times import as_series
-from khmm_torch.runtime.devices import CPU, on_host, usable
+from khmm_torch.runtime.devices import CPU, is_away, on_host, usable
 from khmm_torch.runtime.transforms import inspect_values, is_tracked
 
 ROUNDING = 5e-3  # how far from one a row may sum: probabilities are often typed to three decimals
@@ -53,7 +53,7 @@ def device_of(**arguments: Any) -> torch.device:
     found: dict[torch.device, str] = {}
     for name, value in arguments.items():
         # Tensors deep in a list follow the others like the list, unless they are on a GPU.
-        value = leaf if _is_away(leaf := _first_leaf(value)) else _representative(value)
+        value = leaf if is_away(leaf := _first_leaf(value)) else _representative(value)
         if isinstance(value, Tensor):
             found.setdefault(usable(value.device), name)
     if len(found) > 1:
@@ -96,11 +96,7 @@ def _holds_tensors(value: Any) -> bool:
     if not isinstance(value, list | tuple) or not value:
         return False
     is_alike = all(isinstance(x, Tensor) and x.dtype == value[0].dtype for x in value)
-    return is_alike or _is_away(_first_leaf(value)) or is_tracked(*value)
-
-
-def _is_away(value: Any) -> bool:
-    return isinstance(value, Tensor) and not value.is_cpu
+    return is_alike or is_away(_first_leaf(value)) or is_tracked(*value)
 
 
 def together(tensors: list[Tensor]) -> list[Tensor]:

@@ -51,6 +51,11 @@ class Sequences(NamedTuple):
     def take(self, problems: Index) -> "Sequences":
         return self if is_all(problems, self.starts) else self.arranged(lambda part: part[problems])
 
+    def to(self, device: torch.device) -> "Sequences":
+        """What is kept per sequence stays on the CPU."""
+        picks = None if self.picks is None else self.picks.to(device)
+        return self._replace(codes=self.codes.to(device), picks=picks)
+
     def flatten(self, batch: tuple[int, ...]) -> "Sequences":
         return self.arranged(lambda part: flat(part, batch, 1))
 

@@ -20,12 +20,17 @@ def free_bytes(device: torch.device) -> int:
     return torch.cuda.mem_get_info(device)[0] + cached
 
 
+def is_away(value: Any) -> bool:
+    """Whether it is a tensor that is not on the CPU."""
+    return isinstance(value, Tensor) and not value.is_cpu
+
+
 def on_host(*values: Any) -> list[Any]:
     """The tensors among these on the CPU, in one copy: each copy waits for all work on the device.
 
     They keep their gradients. Whole numbers must be below 2**53.
     """
-    away = {i: x for i, x in enumerate(values) if isinstance(x, Tensor) and not x.is_cpu}
+    away = {i: x for i, x in enumerate(values) if is_away(x)}
     if len({x.device for x in away.values()}) != 1 or len(away) == 1:
         return [x.to(CPU) if i in away else x for i, x in enumerate(values)]
     joined = torch.cat([x.flatten().double() for x in away.values()]).to(CPU)

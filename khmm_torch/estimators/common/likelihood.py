@@ -98,9 +98,8 @@ class Likelihood(Generic[Model]):
             return here.value
         values = theta.new_empty(len(theta))
         safe = (theta.where(self.parameterization.free, 1) >= SAFE_ENTRY).all(1)
-        safe &= (
-            self.sequences.codes.is_cpu or safe.all()
-        )  # on a GPU, a second pass is a second wait
+        if not self.sequences.codes.is_cpu:  # a second pass would be a second wait
+            safe &= safe.all()
         for group, order in ((safe, Order.VALUE), (~safe, Order.SCORE)):
             if group.any():
                 values[group] = self.take(group).expand(theta[group], order).value

@@ -73,8 +73,7 @@ class Calls(TorchDispatchMode):
 def hessian_pass(length, device):
     model, y = simulate(3, 3, length, batch=2)
     parameters, sequences, *_ = build_query(y, model, None, False)
-    moved = sequences._replace(codes=sequences.codes.to(device))
-    return each(lambda x: x.to(device), parameters), moved, Order.HESSIAN, True
+    return *kernels.moved(parameters, sequences, device), Order.HESSIAN, True
 
 
 def operator_calls(length, gigabytes):

@@ -32,9 +32,7 @@ def check_kernels(
     parameters, sequences = tiny_input(states, code_type, pick_type)
     pieces = tensor.pieces(parameters, sequences, order, with_emissions)
     expected = add_up(pieces, parameters, order, with_emissions)
-    parameters = each(lambda x: x.to(device), parameters)
-    picks = None if sequences.picks is None else sequences.picks.to(device)
-    sequences = sequences._replace(codes=sequences.codes.to(device), picks=picks)
+    parameters, sequences = each(lambda x: x.to(device), parameters), sequences.to(device)
     whole = summed(parameters, sequences, planned(sequences, _MOST_STEPS), order, with_emissions)
     actual = on_host(*add_up(iter([whole]), parameters, order, with_emissions))
     for name, found, wanted in zip(expected._fields, actual, expected, strict=True):
