@@ -32,8 +32,8 @@ def compiled(architecture, states, cache):
     )
 
 
-# Registers grow with the states, but 5 is the most for which the Hessian's kernel keeps P in them.
-@pytest.mark.parametrize("states", [(0, 5, 6), survey((0, 1, 2, 3, 4, 7, MOST_STATES))])
+# Zero stands for the sampler, whose kernels serve any number of states.
+@pytest.mark.parametrize("states", [range(UNSPILLED_STATES + 1), survey((0, 7, MOST_STATES))])
 @pytest.mark.parametrize("architecture", [80, 90])
 def test_every_kernel_compiles_in_double_precision_without_spills(architecture, states, tmp_path):
     binaries = compiled(architecture, states, tmp_path)
