@@ -6,6 +6,9 @@ nav:
   - Guides:
       - own-data.md
       - real-sensors.md
+      - visits.md
+      - structure.md
+      - custom-models.md
       - files.md
       - gradients.md
       - one-pass.md
@@ -18,6 +21,7 @@ nav:
   - Background:
       - method.md
       - robust-method.md
+      - structured-method.md
       - reproduction.md
       - performance.md
       - alternatives.md
@@ -57,5 +61,6 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
+            inherited_members: true
             filters: ["!^_"]
             docstring_section_style: list

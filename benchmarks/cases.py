@@ -10,7 +10,18 @@ from unittest.mock import patch
 
 import torch
 
-from benchmarks import accuracy, baseline, calls, growth, on_gpu, passes, waits, workloads
+from benchmarks import (
+    accuracy,
+    baseline,
+    calls,
+    coverage,
+    growth,
+    on_gpu,
+    passes,
+    visits,
+    waits,
+    workloads,
+)
 from benchmarks.meter import Figures, isolated
 from benchmarks.tools import Job, run_job
 from khmm_torch.runtime.devices import is_gpu
@@ -36,6 +47,8 @@ NAMES = (
     "scorers",
     "sensors",
     "flag",
+    "visits",
+    "coverage",
     "waits",
     "gpu",
 )
@@ -228,6 +241,24 @@ class Cases:
                 "work": f"X = {states}, {trials} × {steps:.0e}",
                 **isolated(accuracy.flag, *work),
             }
+
+    def visits(self) -> Rows:
+        """In the rows of simulated patients, `ratio` is the time over that of a tenth of them."""
+        if "KHMM_REAL_DATA" in os.environ and visits.has_msm():
+            folder = Path(os.environ["KHMM_REAL_DATA"], "transplant")
+            yield {
+                "work": "fit_rates, transplant, beside msm",
+                **isolated(visits.beside_msm, folder),
+            }
+        else:
+            print("The row beside msm needs that R package, and KHMM_REAL_DATA with transplant/.")
+        for patients in (10_000, 100_000):
+            figures = isolated(visits.against_tenths, self._steps(patients))
+            yield {"work": f"fit_rates, {patients:,} patients", **figures}
+
+    def coverage(self) -> Rows:
+        for name in coverage.DESIGNS:
+            yield from isolated(coverage.rows_of, name, self._trials(2000))
 
     def waits(self) -> Rows:
         if not find_spec("triton"):

@@ -5,7 +5,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 # Also: calls, windows, stream, shapes, files, compile, passes, gaps, baseline, scorers, sensors, flag,
-# waits, gpu.
+# visits, coverage, waits, gpu.
 cases: [speed, counts, states, threads, scaling, gradients, study]
 device: cpu
 scale: 1  # below 1, a quick look with fewer trials and steps

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from khmm_torch.estimators.moments.bounds import Polytope as Polytope
     from khmm_torch.estimators.moments.estimator import method_of_moments as method_of_moments
     from khmm_torch.estimators.robust.estimator import fit_robust as fit_robust
+    from khmm_torch.estimators.structured.custom import fit_model as fit_model
+    from khmm_torch.estimators.structured.rates import fit_rates as fit_rates
     from khmm_torch.estimators.two_step import two_step as two_step
     from khmm_torch.estimators.windows.estimator import fit_counts as fit_counts
     from khmm_torch.inference.decode import filtered as filtered
@@ -30,11 +32,16 @@ if TYPE_CHECKING:
     from khmm_torch.io.observations import read_observations as read_observations
     from khmm_torch.io.sensor import read_sensor as read_sensor
     from khmm_torch.markov.model import HMM as HMM
+    from khmm_torch.markov.rate_model import RateModel as RateModel
     from khmm_torch.markov.simulate import random_hmm as random_hmm
     from khmm_torch.markov.simulate import sample as sample
     from khmm_torch.markov.stationary import stationary_distribution as stationary_distribution
+    from khmm_torch.markov.visits import sample_visits as sample_visits
+    from khmm_torch.results.comparison import likelihood_ratio_test as likelihood_ratio_test
+    from khmm_torch.results.derived import Derived as Derived
     from khmm_torch.results.estimate import Estimate as Estimate
     from khmm_torch.results.goodness import goodness_of_fit as goodness_of_fit
+    from khmm_torch.results.rate_estimate import RateEstimate as RateEstimate
     from khmm_torch.runtime.memory import memory_budget as memory_budget
     from khmm_torch.status import EstimateWarning as EstimateWarning
     from khmm_torch.status import Status as Status
@@ -47,12 +54,19 @@ _MODULES = {
     "data.calibration": ["Calibration"],
     "markov.model": ["HMM"],
     "markov.simulate": ["random_hmm", "sample"],
+    "markov.rate_model": ["RateModel"],
+    "markov.visits": ["sample_visits"],
     "markov.stationary": ["stationary_distribution"],
     "inference.likelihood": ["log_likelihood"],
     "inference.decode": ["filtered", "smoothed", "viterbi"],
     "results.estimate": ["Estimate"],
+    "results.rate_estimate": ["RateEstimate"],
+    "results.derived": ["Derived"],
+    "results.comparison": ["likelihood_ratio_test"],
     "results.goodness": ["goodness_of_fit"],
     "estimators.fit": ["fit"],
+    "estimators.structured.rates": ["fit_rates"],
+    "estimators.structured.custom": ["fit_model"],
     "estimators.robust.estimator": ["fit_robust"],
     "estimators.two_step": ["two_step"],
     "estimators.baum_welch": ["baum_welch"],

@@ -22,13 +22,13 @@ class Status(enum.IntFlag):
         NOT_CONVERGED: The search hit its cap, or stalled.
         INDEFINITE_HESSIAN: The Hessian at the start of `two_step` was not negative definite.
         ROW_WITHOUT_EVIDENCE: The data shows no transition out of some state.
-        UNIDENTIFIED: The data leaves open some entry of a visited row.
+        UNIDENTIFIED: The data leaves open some entry of a visited row, or some parameter.
         REDUCIBLE: The chain has no unique stationary distribution.
         RANK_DEFICIENT_SENSOR: Pairs of observations cannot tell the states apart.
         NO_PAIRS: No two adjacent steps were observed.
         OFF_SIMPLEX: The bare Newton step gave negative entries.
         INEXACT_MOMENTS: The moment solution failed its check of optimality.
-        HELD_ZEROS_CONTRADICTED: The data all but rules out a held zero.
+        HELD_ZEROS_CONTRADICTED: The data all but rules out a held zero, or a long stay.
         SEVERAL_MAXIMA: Searches from different starts disagree, so a higher maximum may exist.
         WEAKLY_IDENTIFIED: The sensor or the gaps hide so much that the intervals are unreliable.
         FAR_FROM_MAXIMUM: The one step of `two_step` ended well below the maximum.
@@ -85,7 +85,10 @@ MEANINGS = {
     Status.NOT_CONVERGED: "the search stopped at its cap, or stalled, before it converged",
     Status.INDEFINITE_HESSIAN: "the Hessian was not negative definite, so the maximum may be far",
     Status.ROW_WITHOUT_EVIDENCE: "the data shows no move out of some state, whose row is a guess",
-    Status.UNIDENTIFIED: "the data cannot tell some transition probabilities apart",
+    Status.UNIDENTIFIED: (
+        "the data cannot tell some transition probabilities apart, or leaves open a rate, "
+        "coefficient or parameter; hold or tie those with the largest errors"
+    ),
     Status.REDUCIBLE: "the chain has no unique stationary distribution",
     Status.RANK_DEFICIENT_SENSOR: (
         "the sensor is rank-deficient, so a maximum may be local, and an estimate from labelled "
@@ -94,7 +97,9 @@ MEANINGS = {
     Status.NO_PAIRS: "no two adjacent steps were observed, so the moment estimate is a guess",
     Status.OFF_SIMPLEX: "the bare Newton step gave negative entries",
     Status.INEXACT_MOMENTS: "the moment problem's solution could not be verified as optimal",
-    Status.HELD_ZEROS_CONTRADICTED: "the data all but rules out the zeros of known= or initial",
+    Status.HELD_ZEROS_CONTRADICTED: (
+        "the data all but rules out the zeros of known= or initial, or a stay over a very long gap"
+    ),
     Status.SEVERAL_MAXIMA: (
         "searches from different starts ended on different maxima; this is the highest found, and "
         "its intervals ignore the others"
@@ -144,11 +149,11 @@ def warn(message: str) -> None:
     warnings.warn(message, EstimateWarning, stacklevel=level)
 
 
-def warn_about(status: Int[Tensor, "*batch"]) -> None:
+def warn_about(status: Int[Tensor, "*batch"], advice: str | None = None) -> None:
     notes, flags = [], status.numpy()
     for member, meaning in MEANINGS.items() if flags.any() else ():
         if count := np.count_nonzero(flags & member.value):
             share = f" in {count} of {status.numel()} problems" if status.ndim else ""
             notes.append(f"{member.name}{share}: {meaning}")
     if notes:
-        warn("; ".join(notes))
+        warn("; ".join(filter(None, [*notes, advice])))

@@ -101,3 +101,19 @@ def pytest_runtest_setup(item):
 def threads():
     yield torch.set_num_threads
     torch.set_num_threads(1)
+
+
+@pytest.fixture(
+    params=[
+        pytest.param("stand-in", marks=kernels.needs_triton),
+        pytest.param("cuda", marks=pytest.mark.cuda),
+    ]
+)
+def gpu(request):
+    from benchmarks.stand_in import DEVICE, stand_in  # after the hook that checks shapes
+
+    if request.param == "cuda":
+        yield torch.device("cuda", 0)
+    else:
+        with stand_in():
+            yield DEVICE

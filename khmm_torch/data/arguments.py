@@ -29,7 +29,7 @@ _NUMBER_THE_SYMBOLS = (
 # What a masked entry stands for. The types are the narrowest, so that filling widens no array.
 _MASKED: dict[str, Any] = {
     **dict.fromkeys(_SEQUENCES, np.int8(MISSING)),
-    "log_densities": np.int8(0),
+    **dict.fromkeys(("log_densities", "tied"), np.int8(0)),
     "known": np.float16("nan"),
 }
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Int
+from jaxtyping import Int, Real
 from torch import Tensor
 
 from khmm_torch.data.sequences import Sequences
@@ -39,20 +39,23 @@ def count_windows(
     window: int,
     skip: int = 0,
     names: Int[Tensor, "problems codes"] | None = None,
-) -> Int[Tensor, "problems words"]:
+) -> Real[Tensor, "problems words"]:
     """The first `skip` steps of each sequence serve as context only.
 
-    With `names`, a problem counts code c as the symbol `names[c]`.
+    With `names`, a problem counts code c as the symbol `names[c]`. Weights make the counts floats.
     """
     count, device = len(sequences.starts), sequences.codes.device
     if not compiled.has_kernels(device):
-        table = torch.zeros(count, table_size(symbols, window), dtype=torch.int64, device=device)
+        dtype = torch.float64 if sequences.is_weighted else torch.int64
+        table = torch.zeros(count, table_size(symbols, window), dtype=dtype, device=device)
         names = torch.arange(symbols, device=device).expand(count, -1) if names is None else names
         _count_in_tensors(sequences, names.to(device), symbols, window, skip, table)
         return table
-    codes, found = sequences.codes.numpy(), np.zeros((count, table_size(symbols, window)), np.int64)
-    own = np.arange(symbols) + found[:, :1] if names is None else names.numpy()
-    layout = (sequences.starts.numpy(), sequences.lengths.numpy(), own, found)
+    weights = sequences.weights.numpy().astype(np.float64 if sequences.is_weighted else np.int64)
+    codes = sequences.codes.numpy()
+    found = np.zeros((count, table_size(symbols, window)), weights.dtype)
+    own = np.arange(symbols) + np.zeros((count, 1), np.int64) if names is None else names.numpy()
+    layout = (sequences.starts.numpy(), sequences.lengths.numpy(), weights, own, found)
     arrays = list(map(np.ascontiguousarray, layout))
     in_threads(
         lambda first, stop: _count(codes, *(x[first:stop] for x in arrays), symbols, window, skip),
@@ -67,13 +70,14 @@ def _count_in_tensors(
     symbols: int,
     window: int,
     skip: int,
-    table: Int[Tensor, "problems words"],
+    table: Real[Tensor, "problems words"],
 ) -> None:
     codes, starts, lengths = sequences.codes, sequences.starts, sequences.lengths
     device, ends = codes.device, lengths.flatten().cumsum(0)
     firsts, offsets = (ends - lengths.flatten()).to(device), starts.flatten().to(device)
     total, ends = int(ends.numpy()[-1]), ends.to(device)
     digits = torch.nn.functional.pad(names + 1, (1, 0))
+    weights = sequences.weights.flatten().to(device) if table.is_floating_point() else None
     for part in blocks(total, 12, device):
         place = torch.arange(part.start, part.stop, device=device)
         owner = torch.searchsorted(ends, place, right=True)
@@ -85,7 +89,8 @@ def _count_in_tensors(
             word = word + unbroken * digit * symbols**back
         # Digits that run from one give every word a number of its own, in the table's order.
         cell = problem * table.shape[1] + (word - 1).clamp(min=0)
-        table.view(-1).index_add_(0, cell, (word > 0).long())
+        added = (word > 0).long() if weights is None else (word > 0) * weights[owner]
+        table.view(-1).index_add_(0, cell, added)
 
 
 @compiled.kernel
@@ -93,6 +98,7 @@ def _count(
     codes: Any,
     starts: Any,
     lengths: Any,
+    weights: Any,
     names: Any,
     table: Any,
     symbols: int,
@@ -103,7 +109,7 @@ def _count(
     for problem in range(len(starts)):
         own, name = table[problem], names[problem]
         for sequence in range(starts.shape[1]):
-            start = starts[problem, sequence]
+            start, weight = starts[problem, sequence], weights[problem, sequence]
             seen, word, run, t = codes[start : start + lengths[problem, sequence]], 0, 0, 0
             while t < len(seen):
                 if not 0 <= seen[np.uintp(t)] < len(name):
@@ -114,7 +120,7 @@ def _count(
                     change -= (name[np.uintp(seen[np.uintp(t - window)])] + 1) * leaving
                 word, run = word * symbols + change, run + 1
                 if t >= skip:
-                    own[np.uintp(word - 1)] += 1
+                    own[np.uintp(word - 1)] += weight
                 t += 1
 
 

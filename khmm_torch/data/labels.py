@@ -17,7 +17,7 @@ _STATE_AXES = {
     "sensor": (-2,),
     "log_densities": (-1,),
     "initial": (-1,),
-    **dict.fromkeys(("transition", "known", "start", "floor"), (-2, -1)),
+    **dict.fromkeys(("transition", "rates", "known", "tied", "start", "floor"), (-2, -1)),
 }
 _LEADING = ("sensor", "log_densities")  # results have the states in the order of these
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0*)?")
@@ -29,7 +29,7 @@ def in_label_order(table: Any, name: str) -> Any:
     for axis in _state_axes(table, name)[:1]:
         if not _are_positions(labels := _labels(table.axes[axis])):
             continue
-        if name not in (*_LEADING, "transition"):
+        if name not in (*_LEADING, "transition", "rates"):
             table = _ordered(table, axis, sorted(labels))
         elif labels != sorted(labels):
             warn(

@@ -1,5 +1,6 @@
 """Checking observations, and packing them into `Sequences`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,23 +74,35 @@ def pack_symbols(
 
 
 def observe(
-    y: Observations, sensor: Tensor | None, lengths: Any, pooled: bool, device: torch.device
+    y: Observations,
+    sensor: Tensor | None,
+    lengths: Any,
+    pooled: bool,
+    device: torch.device,
+    weigh: Callable[[Sequences], Sequences] | None = None,
 ) -> Observed:
     check_tables(y, is_list_of_sequences(y))
     if isinstance(y, Evidence):
         if sensor is not None:
             raise TypeError("Evidence stands in for the sensor as well: pass sensor=None")
-        return _observe_evidence(y, lengths, pooled, device)
+        return _observe_evidence(y, lengths, pooled, device, weigh)
     if sensor is None:
         raise TypeError(
             "symbols need a sensor; only Evidence goes without one, "
             "as Evidence(log_densities) or Evidence([one sequence's, another's])"
         )
     sequences, longest, complete = pack_symbols(y, sensor.shape[-1], lengths, pooled, device)
+    sequences = weigh(sequences) if weigh else sequences
     return Observed(sequences, emission_table(sensor), sensor.new_zeros(()), longest, complete)
 
 
-def _observe_evidence(y: Evidence, lengths: Any, pooled: bool, device: torch.device) -> Observed:
+def _observe_evidence(
+    y: Evidence,
+    lengths: Any,
+    pooled: bool,
+    device: torch.device,
+    weigh: Callable[[Sequences], Sequences] | None,
+) -> Observed:
     """Give every step a code, and a row of emissions, of its own."""
     listed = is_list_of_sequences(y)
     if listed:
@@ -118,6 +131,9 @@ def _observe_evidence(y: Evidence, lengths: Any, pooled: bool, device: torch.dev
     emissions = torch.nn.functional.pad(values - peaks, (0, 0, 1, 0)).exp()
     codes = torch.arange(values.shape[-2], dtype=torch.int32, device=device)
     sequences = _grouped(codes, starts, sizes, pooled)
+    if weigh:
+        sequences = weigh(sequences)
+        peaks = peaks * sequences.weights_of_codes()[..., None]
     return Observed(sequences, emissions, peaks.sum((-2, -1)), longest, True)
 
 

@@ -1,6 +1,6 @@
 """Packed sequences, whose cost follows the number of observations and not the longest of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,21 @@ class Sequences(NamedTuple):
     lengths: Int[Tensor, "*batch sequences"]
     weights: Float[Tensor, "*batch sequences"]
     picks: Int[Tensor, "*mapped steps"] | Absent = None
+
+    @property
+    def is_weighted(self) -> bool:
+        return bool((self.weights.numpy() != 1).any())
+
+    def weights_of_steps(self) -> Float[Tensor, " steps"]:
+        """Beside `steps`, on the data's device."""
+        weights = np.repeat(self.weights.numpy().ravel(), self.lengths.numpy().ravel())
+        return torch.from_numpy(weights).to(self.codes.device)
+
+    def weights_of_codes(self) -> Float[Tensor, "*batch steps"]:
+        """The same by place in the run, where a problem's sequences lie in order along it."""
+        places = torch.arange(len(self.codes), device=CPU).repeat(*self.starts.shape[:-1], 1)
+        owners = torch.searchsorted(self.starts.contiguous(), places, right=True) - 1
+        return self.weights.gather(-1, owners).to(self.codes.device)
 
     def arranged(self, how: Callable[[Tensor], Tensor]) -> "Sequences":
         """The same codes, with `how` applied to what is kept per sequence."""
@@ -108,6 +123,10 @@ def ragged_range(counts: Int[np.ndarray, " groups"]) -> tuple[np.ndarray, np.nda
     """For groups of items laid end to end: each item's group, and its place within it."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+def sequence_name(place: Iterable[object]) -> str:
+    return f"sequence {', '.join(map(str, place)) or 0}"
 
 
 def locate(place: int, lengths: Int[Tensor, " groups"]) -> tuple[int, int]:

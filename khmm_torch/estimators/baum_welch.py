@@ -30,6 +30,7 @@ def baum_welch(
     tolerance: float = 1e-6,
     max_iterations: int = 5000,
     progress: bool = False,
+    weights: ArrayLike | None = None,
 ) -> Estimate:
     """EM with the sensor held fixed. It is the baseline; `fit` reaches its maximum sooner.
 
@@ -52,6 +53,7 @@ def baum_welch(
         tolerance: A problem is done when an iteration gains less in log-likelihood.
         max_iterations: The most iterations. A problem that needs more is `NOT_CONVERGED`.
         progress: Whether to show a progress bar on standard error.
+        weights: One per sequence, of shape (...): it counts that many times.
 
     Returns:
         An `Estimate` whose `transition` has shape (..., X, X). It is not differentiable.
@@ -67,7 +69,7 @@ def baum_welch(
         >>> bool((em.transition - newton.transition).abs().max() < 1e-3)
         True
     """
-    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount)
+    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount, weights)
     given = search.checked_start(start, problem)
     if given is None:
         given = problem.parameterization.transition(problem.parameterization.neutral())

@@ -11,6 +11,7 @@ from khmm_torch.estimators.common.assemble import assemble
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.maximum.calibrated import build_calibrated, labelled_of_each
 from khmm_torch.estimators.maximum.search import checked_maximum
+from khmm_torch.estimators.structured.discrete import fit_structured
 from khmm_torch.optimize.implicit import through_maximum
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
@@ -33,6 +34,10 @@ def fit(
     tolerance: float = 1e-8,
     max_iterations: int = 200,
     progress: bool = False,
+    tied: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    clustered: bool = False,
 ) -> Estimate:
     """The maximum-likelihood estimate: the moment estimate, and Newton steps until it converges.
 
@@ -59,6 +64,12 @@ def fit(
         tolerance: A problem is done when a step promises a smaller gain in log-likelihood.
         max_iterations: The most steps from a start. More would be `NOT_CONVERGED`.
         progress: Whether to show a progress bar on standard error.
+        tied: Shape (X, X), of whole numbers. Entries with the same positive one are equal.
+        covariates: Shape (steps, K) for each sequence, or (1, K) if they never change. The row at a
+            step acts on the transition that follows it, by a multinomial logit in each row.
+        weights: One per sequence, of shape (...): it counts that many times.
+        clustered: Whether errors come from the spread between sequences, as survey weights need.
+            The weights are then scaled to a mean of one.
 
     Returns:
         An `Estimate` whose `transition` has shape (..., X, X). It is differentiable in `sensor`,
@@ -74,7 +85,8 @@ def fit(
         >>> estimate.transition.round(decimals=1).tolist(), int(estimate.status)
         ([[0.9, 0.1], [0.2, 0.8]], 0)
     """
-    problem = build_calibrated(y, sensor, initial, lengths, pooled, known, pseudocount)
+    options = (lengths, pooled, known, pseudocount, weights, clustered)
+    problem = build_calibrated(y, sensor, initial, *options)
     given = search.checked_start(start, problem)
     in_runs = torch.tensor([found for _, found in labelled_of_each(sensor, problem)], device=CPU)
 
@@ -86,4 +98,7 @@ def fit(
 
     title = "fit" if progress else None
     with search.stopping_rule(problem, tolerance, max_iterations, title) as stopping:
-        return assemble(problem, "fit", solve)
+        if tied is None and covariates is None:
+            return assemble(problem, "fit", solve)
+        status = flag(in_runs, Status.DEPENDENT_ERRORS)
+        return fit_structured(problem, tied, covariates, given, stopping, status)

@@ -83,12 +83,15 @@ class TransitionEstimator(nn.Module):
         return self.sensor_logits.where(given > 0, -torch.inf).softmax(-1)
 
     @eager
-    def forward(self, y: Observations, lengths: ArrayLike | None = None) -> Estimate:
+    def forward(
+        self, y: Observations, lengths: ArrayLike | None = None, *, weights: ArrayLike | None = None
+    ) -> Estimate:
         """Fit the observations.
 
         Args:
             y: Symbols of shape (..., steps), a list of sequences, or `Evidence`.
             lengths: Each sequence's length, of shape (...), where `y` is padded.
+            weights: One per sequence, of shape (...): it counts that many times.
 
         Returns:
             The estimator's result, whose `transition` has shape (..., X, X).
@@ -100,8 +103,9 @@ class TransitionEstimator(nn.Module):
             [[0.0, 1.0], [1.0, 0.0]]
         """
         (y,) = getattr(self, "_order", StateOrder()).align(y=y)  # a pickle may have none
-        options = {"lengths": lengths, "known": self.known}
-        return _METHODS[self.method](y, self.sensor, self.initial, **options, **self.options)
+        options = self.options if weights is None else self.options | {"weights": weights}
+        given = {"lengths": lengths, "known": self.known}
+        return _METHODS[self.method](y, self.sensor, self.initial, **given, **options)
 
     def extra_repr(self) -> str:
         """The method and its options, as printing the module shows them."""

@@ -44,6 +44,7 @@ def two_step(
     bound: Bound = None,
     stationary: bool | None = None,
     constrained: bool = True,
+    weights: ArrayLike | None = None,
 ) -> Estimate:
     """The moment estimate and exactly one Newton step: asymptotically as good as the maximum.
 
@@ -70,6 +71,7 @@ def two_step(
             default that applies to a single sequence without gaps or held entries.
         constrained: Whether the step keeps the matrix stochastic, and no less likely than the
             moment estimate. False takes the paper's bare step, which promises neither.
+        weights: One per sequence, of shape (...): it counts that many times.
 
     Returns:
         An `Estimate` whose `transition` has shape (..., X, X). It is differentiable in `sensor`,
@@ -86,7 +88,7 @@ def two_step(
         >>> bool((estimate.transition - model.transition).abs().max() < 0.05)
         True
     """
-    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount)
+    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount, weights)
     polytope = checked_bound(bound, problem)
 
     def solve(part: slice, block: Problem) -> Solution:

@@ -152,7 +152,8 @@ class _Gradient(_Rule):
         sequences, [point] = _flatten(inputs[: _DATA + 2], base)
         states, repeats = point.states, torch.Size(batch).numel() // len(point.emissions)
         dense = len(along) == 1 and not shared.with_emissions
-        dense &= states <= DENSE_STATES or repeats >= states
+        rows = point.distributions.shape[1] - 1
+        dense &= rows <= DENSE_STATES or repeats >= rows
         result = shared.up_to(Order.HESSIAN if dense else Order.SCORE, point, sequences)
         reliable = not shared.exact or bool(result.reliable.all())
         if reliable and not along:

@@ -22,13 +22,20 @@ from khmm_torch.inference.likelihood import Query, build_query
 from khmm_torch.inference.semiring import Semiring
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.parameters import SAFE_ENTRY, Order
+from khmm_torch.markov.rate_model import RateModel
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.transforms import is_tracked
 
 
 @eager
 def filtered(
-    y: Observations, model: HMM, *, lengths: ArrayLike | None = None, pooled: bool = False
+    y: Observations,
+    model: HMM | RateModel,
+    *,
+    lengths: ArrayLike | None = None,
+    pooled: bool = False,
+    times: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
 ) -> Any:
     """Each state's probability at each step, given the observations up to that step.
 
@@ -38,6 +45,8 @@ def filtered(
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,
             which then share that problem's model.
+        times: For a `RateModel`: when each step was observed, as for `fit_rates`.
+        covariates: For a `RateModel` with coefficients: shape (steps, K) for each sequence.
 
     Returns:
         Differentiable probabilities of shape (..., steps, X), with zeros for padding. A list of
@@ -53,13 +62,19 @@ def filtered(
         tensor([[0.7500, 0.2500],
                 [0.9000, 0.1000]], dtype=torch.float64)
     """
-    query = build_query(y, model, lengths, pooled)
+    query = build_query(y, model, lengths, pooled, times, covariates)
     return _unpack(_posteriors(query, pooled, smooth=False), 0, y, query, pooled)
 
 
 @eager
 def smoothed(
-    y: Observations, model: HMM, *, lengths: ArrayLike | None = None, pooled: bool = False
+    y: Observations,
+    model: HMM | RateModel,
+    *,
+    lengths: ArrayLike | None = None,
+    pooled: bool = False,
+    times: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
 ) -> Any:
     """Each state's probability at each step, given the whole sequence, by forward-backward.
 
@@ -69,6 +84,8 @@ def smoothed(
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,
             which then share that problem's model.
+        times: For a `RateModel`: when each step was observed, as for `fit_rates`.
+        covariates: For a `RateModel` with coefficients: shape (steps, K) for each sequence.
 
     Returns:
         Differentiable probabilities of shape (..., steps, X), with zeros for padding. A list of
@@ -84,13 +101,19 @@ def smoothed(
         tensor([[0.9000, 0.1000],
                 [0.9000, 0.1000]], dtype=torch.float64)
     """
-    query = build_query(y, model, lengths, pooled)
+    query = build_query(y, model, lengths, pooled, times, covariates)
     return _unpack(_posteriors(query, pooled, smooth=True), 0, y, query, pooled)
 
 
 @eager
 def viterbi(
-    y: Observations, model: HMM, *, lengths: ArrayLike | None = None, pooled: bool = False
+    y: Observations,
+    model: HMM | RateModel,
+    *,
+    lengths: ArrayLike | None = None,
+    pooled: bool = False,
+    times: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
 ) -> Any:
     """The most probable path of states. Where several are equally probable, it is one of them.
 
@@ -100,6 +123,8 @@ def viterbi(
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,
             which then share that problem's model.
+        times: For a `RateModel`: when each step was observed, as for `fit_rates`.
+        covariates: For a `RateModel` with coefficients: shape (steps, K) for each sequence.
 
     Returns:
         States of shape (..., steps), with `MISSING` for padding. A list of sequences gives a list.
@@ -114,7 +139,7 @@ def viterbi(
         tensor([0, 0, 0, 0, 0, 1, 1, 1])
     """
     with torch.no_grad():
-        query = build_query(y, model, lengths, pooled)
+        query = build_query(y, model, lengths, pooled, times, covariates)
         parameters, sequences = query.parameters, query.sequences
         # The leak loses no state, and a best path that does not use it is the best without it.
         path = backend_for(sequences.codes.device).best_path(leaking(parameters), sequences)

@@ -48,7 +48,8 @@ def _diagonal_for(
     """For a backend that left the Fisher diagonal out. A concave Hessian's own serves as well."""
     count, rows, states = found.score.shape
     # The score's terms sum to the score, so their squares sum to at least this.
-    least = found.score.square() / sequences.lengths.sum(1).clamp(min=1)[:, None, None]
+    terms = (sequences.lengths * sequences.weights.abs()).sum(1)
+    least = found.score.square() / terms.clamp(min=1)[:, None, None]
     diagonal = found.hessian.diagonal(dim1=1, dim2=2).abs().reshape(least.shape).maximum(least)
     within = (
         found.hessian.reshape(count, rows, states, rows, states)[:, :-1, :, :-1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from khmm_torch.data.arguments import first_place
 from khmm_torch.data.errors import ImpossibleObservationError
-from khmm_torch.data.sequences import Sequences, locate
+from khmm_torch.data.sequences import Sequences, locate, sequence_name
 from khmm_torch.inference.backends import backend_for
 from khmm_torch.inference.semiring import Semiring
 from khmm_torch.markov.parameters import Parameters
@@ -20,8 +20,8 @@ class Impossible(NamedTuple):
     cause: str
 
     def error(self, batch: tuple[int, ...], pooled: bool, ending: str) -> ValueError:
-        place = [*np.unravel_index(self.problem, batch), *[self.sequence] * pooled] or [0]
-        where = f"sequence {', '.join(map(str, place))}, step {self.step}"
+        place = [*np.unravel_index(self.problem, batch), *[self.sequence] * pooled]
+        where = f"{sequence_name(place)}, step {self.step}"
         message = f"the observation at {where} is impossible{ending}"
         return ImpossibleObservationError(message, **self._asdict())
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -12,12 +12,23 @@ from khmm_torch.data.arguments import common_batch, device_of, float_type, proba
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.orientation import doubt_column
 from khmm_torch.data.packing import observe
+from khmm_torch.data.per_step import Extent
+from khmm_torch.data.schedule import scheduled
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference import scan
 from khmm_torch.inference.autograd import DENSE_STATES, SharedPass, closed_form
 from khmm_torch.inference.backends import BACKENDS, triton
 from khmm_torch.markov.model import HMM, checked_distributions, checked_model, in_one_order
 from khmm_torch.markov.parameters import Order, Parameters
+from khmm_torch.markov.rate_model import (
+    RateModel,
+    batch_of,
+    checked_chain,
+    flat_chain,
+    match_covariates,
+    rates_in_one_order,
+)
+from khmm_torch.markov.tables import distributions_of
 from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.transforms import active_transforms, is_tracked
@@ -34,8 +45,19 @@ class Query(NamedTuple):
     dtype: torch.dtype
 
 
-def build_query(y: Observations, model: HMM, lengths: ArrayLike | None, pooled: bool) -> Query:
+def build_query(
+    y: Observations,
+    model: HMM | RateModel,
+    lengths: ArrayLike | None,
+    pooled: bool,
+    times: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
+) -> Query:
+    if isinstance(model, RateModel):
+        return _in_continuous_time(y, model, lengths, pooled, times, covariates)
     device = device_of(y=y, **checked_model(model)._asdict())
+    if times is not None or covariates is not None:
+        raise TypeError("times and covariates need a RateModel: an HMM moves once at every step")
     y, model = in_one_order(y, model)
     sensor = None if model.sensor is None else probabilities(model.sensor, "sensor", 2, device)
     sequences, emissions, offset, longest, _ = observe(y, sensor, lengths, pooled, device)
@@ -52,14 +74,40 @@ def build_query(y: Observations, model: HMM, lengths: ArrayLike | None, pooled: 
     return Query(parameters, sequences, offset, longest, batch, dtype)
 
 
+def _in_continuous_time(
+    y: Observations, model: RateModel, lengths: Any, pooled: bool, times: Any, covariates: Any
+) -> Query:
+    if times is None:
+        raise TypeError("a RateModel needs the time of each step: pass times=")
+    device = device_of(y=y, rates=model.rates, sensor=model.sensor, initial=model.initial)
+    y, model = rates_in_one_order(y, model)
+    sensor = None if model.sensor is None else probabilities(model.sensor, "sensor", 2, device)
+    sequences, emissions, offset, longest, _ = observe(y, sensor, lengths, pooled, device)
+    chain, exact_entry = checked_chain(model, emissions.shape[-1], device)
+    batch = common_batch(
+        y=sequences.starts.shape[:-1], sensor=emissions.shape[:-2], rates=batch_of(chain)
+    )
+    sequences, emissions = sequences.flatten(batch), flat(emissions, batch, 2)
+    extent = Extent(sequences.lengths, longest, batch, bool(pooled))
+    sequences, schedule = scheduled(sequences, emissions, extent, times, covariates, exact_entry)
+    match_covariates(chain.coefficients, schedule.covariates)
+    parameters = Parameters(
+        distributions_of(flat_chain(chain, batch), schedule, exact_entry), emissions
+    )
+    dtype = float_type(y if sensor is None else model.sensor)
+    return Query(parameters, sequences, flat(offset, batch, 0), longest, batch, dtype)
+
+
 @eager
 def log_likelihood(
     y: Observations,
-    model: HMM,
+    model: HMM | RateModel,
     *,
     lengths: ArrayLike | None = None,
     pooled: bool = False,
     backend: Literal["auto", "scan", "triton"] = "auto",
+    times: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
 ) -> Float[Tensor, "*batch"]:
     """The log-probability of each problem's observations, by the forward algorithm.
 
@@ -75,6 +123,8 @@ def log_likelihood(
         backend: `"auto"` takes derivatives from a forward-backward pass, in the fastest kernels
             for the data's device. `"triton"` insists on the GPU kernels for that pass. `"scan"`
             is the reference, which leaves derivatives to autograd at far greater cost.
+        times: For a `RateModel`: when each step was observed, as for `fit_rates`.
+        covariates: For a `RateModel` with coefficients: shape (steps, K) for each sequence.
 
     Returns:
         One value per problem, of shape (...). It is -inf where the observations are impossible.
@@ -90,7 +140,8 @@ def log_likelihood(
     """
     if backend not in ("auto", "scan", "triton"):
         raise ValueError(f"backend must be 'auto', 'scan' or 'triton', not {backend!r}")
-    parameters, sequences, offset, longest, batch, dtype = build_query(y, model, lengths, pooled)
+    query = build_query(y, model, lengths, pooled, times, covariates)
+    parameters, sequences, offset, longest, batch, dtype = query
     if backend == "triton" and (reason := triton.obstacle(offset.device, parameters.states)):
         triton.refuse(reason)
     transforms = active_transforms()
@@ -101,7 +152,7 @@ def log_likelihood(
         with_emissions = is_tracked(parameters.emissions)
         order = Order.SCORE if is_tracked(*parameters) else Order.VALUE
         if {"Jvp", "Grad"} <= set(transforms) and parameters.states <= DENSE_STATES:
-            order = Order.SCORE if with_emissions else Order.HESSIAN
+            order = Order.SCORE if with_emissions or times is not None else Order.HESSIAN
         shared = SharedPass(order, with_emissions, backend=BACKENDS.get(backend))
         value = closed_form(shared, parameters, sequences)
     return (value + offset).reshape(batch).to(dtype)

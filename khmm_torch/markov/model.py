@@ -9,6 +9,8 @@ from torch import Tensor
 from khmm_torch.data.arguments import common_batch, probabilities
 from khmm_torch.data.labels import StateOrder
 
+_FOR_RATES = "rates are in an estimate's .model, and sample_visits draws from that"
+
 
 class HMM(NamedTuple):
     """A hidden Markov model, as a named tuple of tensors, arrays or lists.
@@ -37,7 +39,7 @@ def checked_model(model: Any) -> HMM:
     if not isinstance(model, HMM):
         raise TypeError(
             f"model must be an HMM(transition, sensor, initial), not {type(model).__name__}; "
-            "an estimate keeps one in .model"
+            + (_FOR_RATES if hasattr(model, "rates") else "an estimate keeps one in .model")
         )
     return model
 

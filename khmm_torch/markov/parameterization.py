@@ -15,8 +15,8 @@ Theta = Float[Tensor, "problems n"]
 class Parameterization(Protocol):
     """A map from θ to `Parameters`, with the constraints on θ.
 
-    θ is feasible when it has no negative entry, keeps its held entries, and keeps the sums that
-    `equalities` name.
+    θ is feasible when it has no negative entry but the `unbounded` ones, keeps its held entries,
+    and keeps the sums that `equalities` name.
     """
 
     @property
@@ -26,6 +26,10 @@ class Parameterization(Protocol):
     @property
     def free(self) -> Bool[Tensor, "problems n"]:
         """Where `held` is NaN."""
+
+    @property
+    def unbounded(self) -> Bool[Tensor, "problems n"] | None:
+        """The entries that may be negative. None says that θ has nothing but probabilities."""
 
     @property
     def emissions(self) -> Float[Tensor, "problems codes X"]:

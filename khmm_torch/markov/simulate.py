@@ -19,7 +19,7 @@ from khmm_torch.runtime.memory import require_physical
 
 Seed = int | Sequence[int] | None
 _SENSOR_NOISE = {"paper": 1.0, "noisy": 4.0}
-_SYSTEM_STREAM, _DATA_STREAM, _RUNS_STREAM = 0, 1, 2
+_SYSTEM_STREAM, DATA_STREAM, _RUNS_STREAM = 0, 1, 2
 
 
 @eager
@@ -60,7 +60,7 @@ def random_hmm(
         raise ValueError(f"system must be 'paper' or 'noisy', not {system!r}")
     sizes = batch if isinstance(batch, Sequence) else [batch]
     shape = [whole_number(size, "batch", 1) for size in sizes]
-    noise = _generator(seed, _SYSTEM_STREAM).random((*shape, states, states + symbols))
+    noise = random_numbers(seed, _SYSTEM_STREAM).random((*shape, states, states + symbols))
     weights = (
         np.eye(states) + noise[..., :states] / states,
         np.eye(states, symbols) + _SENSOR_NOISE[system] * noise[..., states:] / symbols,
@@ -104,7 +104,7 @@ def sample(model: HMM, length: int, *, seed: Seed = None, return_states: bool = 
     require_physical(size, "the sample", "lower length or the batch")
     symbols = torch.empty(count, length, dtype=torch.int64, device=device)
     path = torch.empty_like(symbols) if return_states else None
-    walk(thresholds, [_stream(seed, _DATA_STREAM)], symbols, path)
+    walk(thresholds, [_stream(seed, DATA_STREAM)], symbols, path)
     symbols = symbols.reshape(*batch, length)
     return symbols if path is None else (symbols, path.reshape(*batch, length))
 
@@ -113,7 +113,7 @@ def sample_each(models: HMM, seeds: Sequence[Seed], symbols: Int[Tensor, "proble
     """Fill each row with what `sample` would draw from that problem alone, with its own seed."""
     rows = torch.cat([models.transition, models.initial[:, None]], 1)
     thresholds = Thresholds(cumulative(rows), cumulative(models.sensor))
-    walk(thresholds, [_stream(seed, _DATA_STREAM) for seed in seeds], symbols)
+    walk(thresholds, [_stream(seed, DATA_STREAM) for seed in seeds], symbols)
 
 
 def sample_with_runs(
@@ -125,7 +125,7 @@ def sample_with_runs(
     So each step alone still has the model's error rates.
     """
     states = sample(model, length, seed=seed, return_states=True)[1].numpy()
-    draws, keeps = _generator(seed, _RUNS_STREAM).random((length, 2)).T
+    draws, keeps = random_numbers(seed, _RUNS_STREAM).random((length, 2)).T
     draws = draws[np.maximum.accumulate(np.arange(length) * (keeps >= persistence))]
     symbols = np.empty_like(states)
     for state, thresholds in enumerate(cumulative(model.sensor).numpy()):
@@ -133,7 +133,7 @@ def sample_with_runs(
     return torch.from_numpy(np.stack([states, symbols]))
 
 
-def _generator(seed: Seed, stream: int) -> np.random.Generator:
+def random_numbers(seed: Seed, stream: int) -> np.random.Generator:
     return np.random.default_rng(_stream(seed, stream))
 
 

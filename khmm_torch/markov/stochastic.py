@@ -34,6 +34,10 @@ class Distributions:
     held: Theta
 
     @property
+    def unbounded(self) -> None:
+        return None
+
+    @property
     def width(self) -> int:
         raise NotImplementedError
 

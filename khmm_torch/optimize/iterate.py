@@ -88,7 +88,7 @@ def by_newton(
         _warmed_up(objective, theta, min(warm_up, stopping.max_iterations)) if warm_up else theta
     )
     solution, pending = _unsolved(theta), torch.arange(len(theta), device=CPU)
-    dense = objective.has_cheap_hessian
+    dense, has_em = objective.has_cheap_hessian, objective.parameterization.unbounded is None
     damping = theta.new_zeros(len(theta))
     precision, least_gain = _FAR_PRECISION, None if polish else stopping.tolerance
     theta, here = expand_start(objective, theta, dense)
@@ -107,7 +107,7 @@ def by_newton(
         gain, small = step.direction.answer.gain, step.direction.answer.gain < stopping.tolerance
         converged = step.direction.answer.optimal & small & (damping == 0)
         # Where the quadratic model is poor, an EM step sets the scale of small entries at once.
-        if not last and (poor := _is_poor(step, here) & ~converged).any():
+        if not last and has_em and (poor := _is_poor(step, here) & ~converged).any():
             theta[poor], value[poor] = _try_em(objective.take(poor), theta[poor], value[poor])
 
         done = converged | ((step.length == 0) & (value <= here.value) & (damping >= 1))

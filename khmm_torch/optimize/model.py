@@ -51,7 +51,8 @@ def quadratic_model(
     constraints = Constraints(matrix.expand(len(theta), -1, -1), totals, totals.bool() & False)
     # The reduced gradient is far smaller than the gradient, and so loses fewer digits.
     gradient = -parameterization.reduced_gradient(theta, here.gradient)
-    return Program(curvature, gradient, theta, scale, parameterization.free, constraints)
+    free, unbounded = parameterization.free, parameterization.unbounded
+    return Program(curvature, gradient, theta, scale, free, constraints, unbounded)
 
 
 def inverse_curvature(

@@ -21,6 +21,7 @@ _FIRST_DAMPING, _DAMPING_GROWTH, _DAMPING_TRIALS = 2**-6, 4, 20
 _INEXACT_ROUNDS = 2  # of pivoting, since without a Hessian each costs several passes
 _MORE_ROUNDS, _KEPT_GAIN = 8, 0.25  # for an unfinished answer that keeps less of its gain once cut
 _NEARLY_BINDING = 0.1  # of a scaled gradient step; an entry that it takes to zero is guessed active
+_REACH = 2.0  # of a step in an unbounded θ: a logit or rate that leaps lands on level ground
 
 
 class Direction(NamedTuple):
@@ -81,6 +82,9 @@ def newton_step(
         latest = minimise(program, active, _MORE_ROUNDS, rules.MULTIPLIER_TOLERANCE)
         put(direction.answer, spoilt, latest)
         target = objective.parameterization.project(direction.answer.x)
+    if model.unbounded is not None:
+        reach = ((target - theta).abs() / (_REACH + theta.abs() / 2)).amax(1)
+        target = target.lerp(theta, 1 - 1 / reach.clamp(min=1)[:, None])
     if least_gain is not None and here.hessian is not None:
         idle = direction.answer.optimal & (direction.answer.gain < least_gain)
         target = theta.where(idle[:, None], target)
@@ -111,7 +115,7 @@ def expand_start(objective: Objective, theta: Theta, dense: bool) -> tuple[Theta
 
 def _feasible_direction(model: Program, rounds: int, least_damping: Tensor | None) -> Direction:
     """The minimum of the model, made convex first where it is not."""
-    binding = (model.origin == 0) & (model.gradient >= 0)
+    binding = model.bounded((model.origin == 0) & (model.gradient >= 0))
     damping = model.gradient.new_zeros(len(binding))
     indefinite = damping > 0
     if not isinstance(model.curvature, Dense):

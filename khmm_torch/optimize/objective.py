@@ -59,7 +59,7 @@ class Objective(Protocol):
 
     @property
     def steps(self) -> Float[Tensor, " problems"]:
-        """How many observations there are."""
+        """How many observations there are, each counted by its weight."""
 
     @property
     def has_cheap_hessian(self) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from khmm_torch.optimize.curvature import Dense, MatrixFree, Vector, WorkingSet, apply
 from khmm_torch.optimize.rules import FEASIBLE, PATIENCE
-from khmm_torch.runtime.batches import put, take
+from khmm_torch.runtime.batches import Absent, put, take
 
 Active = Bool[Tensor, "problems constraints"]
 """The variables that are held at zero, and then the inequalities that are held tight."""
@@ -29,7 +29,10 @@ class Constraints(NamedTuple):
 
 
 class Program(NamedTuple):
-    """Minimise gradient'd + d'Cd / 2 over x = origin + d, with only `movable` entries changed."""
+    """Minimise gradient'd + d'Cd / 2 over x = origin + d, with only `movable` entries changed.
+
+    The `unbounded` entries are exempt from x >= 0.
+    """
 
     curvature: Dense | MatrixFree
     gradient: Vector
@@ -37,10 +40,14 @@ class Program(NamedTuple):
     scale: Vector
     movable: Bool[Tensor, "problems n"]
     constraints: Constraints
+    unbounded: Bool[Tensor, "problems n"] | Absent = None
+
+    def bounded(self, entries: Bool[Tensor, "problems n"]) -> Bool[Tensor, "problems n"]:
+        return entries if self.unbounded is None else entries & ~self.unbounded
 
     def active(self, zero: Bool[Tensor, "problems n"] | None = None) -> Active:
         """Some variables at zero, or none, and no tight inequality."""
-        zero = torch.zeros_like(self.movable) if zero is None else zero
+        zero = torch.zeros_like(self.movable) if zero is None else self.bounded(zero)
         return torch.cat([zero, torch.zeros_like(self.constraints.inequality)], 1)
 
     def working_set(self, active: Active) -> WorkingSet:
@@ -101,7 +108,8 @@ def _subproblem(
     x, gradient = x + step, gradient + product
     multipliers, residual = working.multipliers(gradient) * binding, constraints.residual(x)
     reduced = (gradient - apply(constraints.matrix.mT, multipliers)) * program.scale
-    wrong_variables = torch.where(zero, reduced < -tolerance, working.free & (x < -FEASIBLE))
+    below_zero = program.bounded(working.free & (x < -FEASIBLE))
+    wrong_variables = torch.where(zero, reduced < -tolerance, below_zero)
     wrong_rows = torch.where(tight, multipliers < -tolerance, residual < -FEASIBLE)
     wrong = torch.cat([wrong_variables, constraints.inequality & wrong_rows], 1)
     gain = ((program.origin - x) * (program.gradient + gradient)).sum(1) / 2

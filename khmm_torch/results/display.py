@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
+from khmm_torch.results.derived import Derived, with_interval
 from khmm_torch.runtime.text import aligned, distribution, figures
 from khmm_torch.runtime.threads import exclusive
 from khmm_torch.status import MEANINGS, Status
@@ -37,33 +38,76 @@ def notes(estimate: Any, labels: Sequence[str]) -> list[str]:
 
 def describe(estimate: Any, with_errors: bool) -> str:
     if estimate.status.ndim:
-        return _describe_batch(estimate)
+        return describe_batch(estimate)
     labels = [str(i) for i in range(len(estimate.transition))]
     matrices = [estimate.transition, estimate.stderr] if with_errors else [estimate.transition]
     rows = [["from \\ to", *labels]]
     for label, cells in zip(labels, torch.stack(matrices, 2).tolist(), strict=True):
         rows.append([label, *(" ± ".join(figures(*cell, *cell[1:])) for cell in cells)])
     rows.append(["stationary", *distribution(estimate.stationary.tolist())])
-    heading = (
+    tables = [aligned(rows)]
+    if estimate.coefficients is not None:
+        tables[0] = "At covariates of 0:\n" + tables[0]
+    tables += further_tables(estimate, "odds_ratios") if with_errors else []
+    return "\n".join([heading(estimate), "\n\n".join(tables), *notes(estimate, labels)])
+
+
+def heading(estimate: Any) -> str:
+    return (
         f"Estimate by {estimate.method}: log-likelihood {estimate.log_likelihood.item():.3f}, "
         f"iterations {int(estimate.iterations)}, status {status_names(int(estimate.status))}"
     )
-    return "\n".join([heading, aligned(rows), *notes(estimate, labels)])
 
 
-def _describe_batch(estimate: Any) -> str:
-    columns = (estimate.log_likelihood, estimate.iterations, estimate.status)
-    shown = zip(*(column.flatten()[:_MOST_PROBLEMS].tolist() for column in columns), strict=True)
+def further_tables(estimate: Any, ratios: str) -> list[str]:
+    """Of the covariates' effects, and of a custom model's parameters."""
+    tables = []
+    if estimate.coefficients is not None:
+        found, title = estimate.derive(ratios), ratios[:-1].replace("_", " ")
+        shown = (found.stderr != 0) | (found.value != 1)
+        tables.append(listed(["covariate: from → to", title], columns(found), shown, "{}: {} → {}"))
+    if estimate.parameters is not None:
+        found = estimate.derive("parameters")
+        shown = torch.ones_like(found.value, dtype=torch.bool)
+        tables.append(listed(["parameter", "value"], columns(found), shown, "{}"))
+    return list(filter(None, tables))
+
+
+def columns(found: Derived) -> Sequence[Tensor]:
+    return found.value, found.stderr, *found.interval()
+
+
+def listed(
+    titles: list[str], numbers: Sequence[Tensor], shown: Bool[Tensor, "*shape"], name: str
+) -> str:
+    """A row for each entry that is shown: its place put into `name`, its error and its interval."""
+    cells = torch.stack([x.detach() for x in numbers], -1)[shown].tolist()
+    pairs = zip(shown.nonzero().tolist(), cells, strict=True)
+    rows = [[name.format(*place), *with_interval(*own)] for place, own in pairs]
+    return aligned([[*titles, "stderr", "95% interval"], *rows]) if rows else ""
+
+
+def describe_batch(estimate: Any) -> str:
+    fields = (estimate.log_likelihood, estimate.iterations, estimate.status)
+    shown = zip(*(field.flatten()[:_MOST_PROBLEMS].tolist() for field in fields), strict=True)
     rows = [["problem", "log-likelihood", "iterations", "status"]]
     for i, (value, iterations, status) in enumerate(shown):
         rows.append([str(i), f"{value:.3f}", str(iterations), status_names(status)])
     lines = [
         f"Estimate by {estimate.method}: a batch {tuple(estimate.status.shape)} of chains with "
-        f"{estimate.transition.shape[-1]} states, {int(estimate.status.count_nonzero())} flagged. "
+        f"{estimate.model[0].shape[-1]} states, {int(estimate.status.count_nonzero())} flagged. "
         "Index it to see one.",
         aligned(rows),
     ]
     return "\n".join(lines + ["..."] * (estimate.status.numel() > _MOST_PROBLEMS))
+
+
+def checked_labels(labels: Sequence[str] | None, states: int) -> list[str]:
+    """Cut to a length that fits a picture."""
+    names = [str(label) for label in (range(states) if labels is None else labels)]
+    if len(names) != states:
+        raise ValueError(f"labels has {len(names)} items, but there are {states} states")
+    return [x if len(x) <= _LONGEST_LABEL else x[: _LONGEST_LABEL - 1] + "…" for x in names]
 
 
 @exclusive()
@@ -74,9 +118,7 @@ def heat_map(
     ax: Any,
 ) -> Any:
     states = len(transition)
-    names = [str(label) for label in (range(states) if labels is None else labels)]
-    if len(names) != states:
-        raise ValueError(f"labels has {len(names)} items, but there are {states} states")
+    names = checked_labels(labels, states)
     if ax is None:
         from matplotlib.figure import Figure
 
@@ -84,7 +126,6 @@ def heat_map(
         ax = Figure(figsize=(side + 1, side), layout="constrained").subplots()
     image = ax.imshow(transition.double().numpy(), vmin=0, vmax=1, cmap="Blues")
     ax.figure.colorbar(image, ax=ax, shrink=0.8, label="probability ± standard error")
-    names = [x if len(x) <= _LONGEST_LABEL else x[: _LONGEST_LABEL - 1] + "…" for x in names]
     crowded = max(map(len, names)) > _LONGEST_UPRIGHT_LABEL or states > MOST_STATES
     slanted = {"rotation": 45, "ha": "right"} if crowded else {}
     ax.set_xticks(range(states), names, parse_math=False, **slanted)

@@ -1,32 +1,27 @@
-"""What every estimator returns."""
+"""What a fit in discrete time returns."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from khmm_torch.data.arguments import confidence_level, first_place, indexed
+from khmm_torch.data.arguments import confidence_level
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.stationary import long_run
 from khmm_torch.results import display
-from khmm_torch.results.uncertainty import Errors
-from khmm_torch.runtime.batches import each
+from khmm_torch.results.archive import load_estimate, save_estimate
+from khmm_torch.results.fitted import Fitted
 from khmm_torch.runtime.eager import eager
-from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
-from khmm_torch.runtime.transforms import not_differentiable
+from khmm_torch.runtime.storage import PathLike
 
-_FORMAT_VERSION = 1
-_PER_PROBLEM = ("iterations", "status", "rows_without_evidence", "_free")
-_STORED_ERRORS = ("covariance", "slope", "bend")  # the archive's keys for the fields of `Errors`
+_FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Estimate:
+class Estimate(Fitted):
     """A fitted chain, with its uncertainty and anything that needs saying about it.
 
     The estimators and `Estimate.load` make one. Printing it shows the matrix, its errors and its
@@ -36,11 +31,15 @@ class Estimate:
     the estimate keeps a compact copy of that data.
 
     Attributes:
-        model: The fitted transition matrix and initial distribution, with the sensor.
+        model: The fitted transition matrix and initial distribution, with the sensor. With
+            covariates, the matrix is that where they are zero.
         method: The name of the estimator.
         iterations: Newton steps or EM iterations, of shape (...).
         status: The sum of each problem's `Status` flags, of shape (...).
         rows_without_evidence: Whether each state's row is a guess, of shape (..., X).
+        coefficients: Each covariate's effect on the log-odds of each transition against staying,
+            of shape (..., K, X, X). None without covariates.
+        parameters: Those of `fit_model`, of shape (..., n). Otherwise None.
 
     Examples:
         >>> import khmm_torch as khmm
@@ -51,14 +50,8 @@ class Estimate:
     """
 
     model: HMM
-    method: str
-    iterations: Int[Tensor, "*batch"]
-    status: Int[Tensor, "*batch"]
-    rows_without_evidence: Bool[Tensor, "*batch X"]
-    _free: Bool[Tensor, "*batch X X"]
-    _pooled: bool
-    _get_log_likelihood: Callable[[], Tensor]
-    _get_errors: Callable[[], Errors]
+
+    _has_rates: ClassVar[bool] = False
 
     @property
     def transition(self) -> Float[Tensor, "*batch X X"]:
@@ -74,27 +67,6 @@ class Estimate:
         """
         transition = self.transition.double()
         return long_run(transition.where(transition >= 0, 0)).to(self.transition.dtype)
-
-    @cached_property
-    @eager
-    def log_likelihood(self) -> Float[Tensor, "*batch"]:
-        """Of the data alone, without pseudocounts, of shape (...). It is -inf if `OFF_SIMPLEX`."""
-        return self._get_log_likelihood()
-
-    @property
-    @eager
-    def stderr(self) -> Float[Tensor, "*batch X X"]:
-        """The standard errors of `transition`, of shape (..., X, X).
-
-        A held entry has zero, and one that the data says nothing about has 0.5.
-        """
-        return self._result(self._errors.stderr)
-
-    @property
-    @eager
-    def covariance(self) -> Float[Tensor, "*batch X*X X*X"]:
-        """Of the entries of `transition`, taken row by row: shape (..., X², X²)."""
-        return self._result(self._errors.covariance)
 
     @eager
     def interval(
@@ -117,23 +89,6 @@ class Estimate:
         level = confidence_level(level, "level")
         lower, upper = self._errors.interval(self.transition.detach().cpu().double(), level)
         return self._result(lower), self._result(upper)
-
-    @eager
-    def __getitem__(self, index: Any) -> "Estimate":
-        """Some problems of a batch."""
-        count, axes = self.status.numel(), self.status.ndim
-        index = tree_map_only(Tensor, Tensor.cpu, index)
-        chosen = torch.arange(count, device="cpu").reshape(self.status.shape)[index]
-
-        def pick(record: Any) -> Any:
-            return each(lambda x: x.reshape(count, *x.shape[axes:])[chosen], record)
-
-        return replace(
-            self,
-            **{name: pick(getattr(self, name)) for name in ("model", *_PER_PROBLEM)},
-            _get_log_likelihood=lambda: pick(self.log_likelihood),
-            _get_errors=lambda: pick(self._errors),
-        )
 
     @eager
     def __repr__(self) -> str:
@@ -159,9 +114,7 @@ class Estimate:
             >>> estimate = khmm.fit([0, 0, 1, 1] * 100, [[1, 0], [0, 1]])
             >>> estimate.plot(["off", "on"]).savefig("transition.png")
         """
-        if self.status.ndim:
-            one = indexed("estimate", first_place(self.status >= 0))
-            raise ValueError(f"plot draws one problem, and this is a batch: use {one}.plot()")
+        self._require_one_problem()
         return display.heat_map(self.transition.detach().cpu(), self._errors.stderr, labels, ax)
 
     @eager
@@ -175,10 +128,7 @@ class Estimate:
             >>> import khmm_torch as khmm
             >>> khmm.fit([0, 0, 1, 1] * 100, [[1, 0], [0, 1]]).save("estimate.npz")
         """
-        fields = self.model._asdict() | dict(zip(_STORED_ERRORS, self._errors, strict=True))
-        for name in ("method", "log_likelihood", *_PER_PROBLEM, "_pooled"):
-            fields[name.lstrip("_")] = getattr(self, name)
-        save_archive(path, "Estimate", _FORMAT_VERSION, fields)
+        save_estimate(self, path, "Estimate", _FORMAT_VERSION)
 
     @staticmethod
     @eager
@@ -198,30 +148,4 @@ class Estimate:
             >>> khmm.Estimate.load("estimate.npz").method
             'two_step'
         """
-        keys = {name: name.lstrip("_") for name in ("method", *_PER_PROBLEM)}
-        required = ("transition", "initial", "log_likelihood", "pooled", *keys.values())
-        fields = load_archive(path, "Estimate", _FORMAT_VERSION, required + _STORED_ERRORS)
-        errors = Errors(*map(fields.pop, _STORED_ERRORS))
-        fields = {key: each(lambda x: x.to(device), value) for key, value in fields.items()}
-        return Estimate(
-            model=HMM(fields["transition"], fields.get("sensor"), fields["initial"]),
-            **{name: fields[key] for name, key in keys.items()},
-            _pooled=bool(fields["pooled"]),
-            _get_log_likelihood=lambda: fields["log_likelihood"],
-            _get_errors=lambda: errors,
-        )
-
-    @eager
-    def __getstate__(self) -> dict[str, Any]:
-        """Copies and other processes get the results, rather than the means to compute them."""
-        results = {"log_likelihood": self.log_likelihood, "_errors": self._errors}
-        return vars(self) | results | {"_get_log_likelihood": None, "_get_errors": None}
-
-    @cached_property
-    def _errors(self) -> Errors:
-        with torch.no_grad():
-            return self._get_errors()
-
-    def _result(self, value: Tensor) -> Tensor:
-        message = "standard errors, covariances and intervals are not differentiable: detach them"
-        return not_differentiable(value.to(self.transition, copy=True), message, self.transition)
+        return load_estimate(Estimate, HMM, path, _FORMAT_VERSION, device)

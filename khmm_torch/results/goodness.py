@@ -19,6 +19,7 @@ from khmm_torch.markov.model import HMM
 from khmm_torch.markov.simulate import sample
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.misfit import misfit, null_moments, p_value
+from khmm_torch.results.rate_estimate import RateEstimate
 from khmm_torch.results.windows import WINDOWS, lumped_symbols, suited_window, whole_windows
 from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.devices import CPU
@@ -30,6 +31,7 @@ _SIMULATED_STEPS = 20_000  # the residuals of longer data are scaled up from thi
 _TIMES_PER_ROUND, _MOST_ROUNDS = 16, 10  # far longer data has words that few simulations would miss
 _MOST_STRETCH = 20  # of those steps, where gaps leave few whole windows; more takes too long
 _LEAST_SIMULATIONS = 20  # fewer give no usable variance
+_COMPARE = "compare it with a larger model, by likelihood_ratio_test"
 
 
 class GoodnessOfFit(NamedTuple):
@@ -76,7 +78,7 @@ def goodness_of_fit(
 
     Args:
         y: Symbols of shape (..., steps), a list of sequences, or `WindowCounts`.
-        estimate: The fit to `y`, with the batch shape (...).
+        estimate: The fit to `y`, without weights or covariates, with the batch shape (...).
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: As for the estimators. The default is what the estimate was fitted with.
         simulations: How many data sets are drawn from the estimate, at least 20.
@@ -96,10 +98,19 @@ def goodness_of_fit(
         >>> bool(test.p_value < 0.001), bool(test.effect_size > 0.1)
         (True, True)
     """
+    if isinstance(estimate, RateEstimate):
+        raise TypeError(
+            f"goodness_of_fit tests a matrix on a regular grid, and no rates: {_COMPARE}"
+        )
     if not isinstance(estimate, Estimate):
         raise TypeError(f"estimate must be an Estimate, not {type(estimate).__name__}")
     if isinstance(y, Evidence) or estimate.model.sensor is None:
         raise TypeError("goodness_of_fit needs symbols and a sensor: Evidence cannot be simulated")
+    if estimate.coefficients is not None:
+        raise ValueError(
+            "goodness_of_fit tests one matrix for all steps, and this estimate has covariates: "
+            f"{_COMPARE}"
+        )
     if (estimate.status & Status.OFF_SIMPLEX).any():
         raise ValueError("estimate has negative entries: test a constrained one")
     simulations = whole_number(simulations, "simulations", _LEAST_SIMULATIONS)

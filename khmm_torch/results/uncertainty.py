@@ -2,7 +2,7 @@
 
 import math
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
@@ -14,6 +14,7 @@ from khmm_torch.optimize.curvature import Dense
 from khmm_torch.optimize.model import UNKNOWN_VARIANCE, at_zero, inverse_curvature, quadratic_model
 from khmm_torch.optimize.objective import Objective, pulled_inside
 from khmm_torch.optimize.qp import Program
+from khmm_torch.runtime.batches import Absent
 
 LARGEST_ERROR = 0.5  # no probability varies more than this, so it stands for "unknown"
 NEARLY_UNKNOWN = 0.999 * LARGEST_ERROR  # it reads as 0.5 at three decimals
@@ -25,19 +26,21 @@ _LEAST_CURVATURE = 1e-12  # keeps an entry at zero marked as one, even where the
 class Errors(NamedTuple):
     """Raising an entry at zero by t costs `slope * t + curvature * t**2 / 2` in log-likelihood.
 
-    Both are zero for every other entry.
+    Both are zero for every other entry. Where more than the matrix was estimated, `joint` may have
+    the covariance of it all.
     """
 
     covariance: Float[Tensor, "*batch X*X X*X"]
     slope: Float[Tensor, "*batch X X"]
     curvature: Float[Tensor, "*batch X X"]
+    joint: Float[Tensor, "*batch entries entries"] | Absent = None
 
     @property
     def stderr(self) -> Float[Tensor, "*batch X X"]:
         variances = self.covariance.diagonal(dim1=-2, dim2=-1)
         return variances.clamp(min=0).sqrt().reshape(self.slope.shape)
 
-    def one_sided(self, level: float) -> Float[Tensor, "*batch X X"]:
+    def one_sided(self, level: float, most: Any = 1) -> Float[Tensor, "*batch X X"]:
         """The upper limit of entries at zero.
 
         It is the rule of three where the slope decides, and the normal limit where curvature does.
@@ -45,7 +48,7 @@ class Errors(NamedTuple):
         linear = self.slope / -math.log1p(-level)
         square = self.curvature / NormalDist().inv_cdf((1 + level) / 2) ** 2
         limit = 2 / (linear + (linear.square() + 4 * square).sqrt())
-        return limit.clamp(max=1).where(self.curvature > 0, 0)
+        return limit.clamp(max=most).where(self.curvature > 0, 0)
 
     def interval(self, transition: Tensor, level: float) -> tuple[Tensor, Tensor]:
         limit, known = self.one_sided(level), (stderr := self.stderr) < _CAPPED
@@ -61,17 +64,25 @@ class Errors(NamedTuple):
 
 
 def from_curvature(
-    objective: Objective, theta: Theta, variability: Float[Tensor, "problems n n"] | None = None
+    objective: Objective,
+    theta: Theta,
+    variability: Float[Tensor, "problems n n"] | None = None,
+    joint: bool = False,
 ) -> Errors:
     """The inverse observed information, or a sandwich around the score's `variability`.
 
-    The errors are of the reported entries, which `slope` and `curvature` hold in one axis.
+    The errors are of the reported entries, which `slope` and `curvature` hold in one axis. They
+    have the covariance of all θ too if `joint`.
     """
     theta = objective.parameterization.project(theta)
     theta = pulled_inside(objective, theta, ~objective.value(theta).isfinite())
     here, parameterization = objective.expand(theta, Order.HESSIAN), objective.parameterization
     model, zero = quadratic_model(objective, theta, here), at_zero(parameterization, theta, here)
-    return from_inverse(parameterization, model, zero, inverse_curvature(model, zero), variability)
+    given = (parameterization, model, zero, inverse_curvature(model, zero), variability)
+    if not joint:
+        return from_inverse(*given)
+    (covariance, slope, curvature, _), own = of_all(*given).capped(), parameterization.reported
+    return Errors(covariance[:, own, own], slope[:, own], curvature[:, own], covariance)
 
 
 def from_inverse(
@@ -82,8 +93,22 @@ def from_inverse(
     variability: Float[Tensor, "problems n n"] | None = None,
 ) -> Errors:
     """`inverse` is that of the model's curvature, with the entries `zero` active."""
+    reported = parameterization.reported
+    return of_all(parameterization, model, zero, inverse, variability, reported).capped()
+
+
+def of_all(
+    parameterization: Parameterization,
+    model: Program,
+    zero: Bool[Tensor, "problems n"],
+    inverse: Float[Tensor, "problems n n"],
+    variability: Float[Tensor, "problems n n"] | None,
+    wanted: slice = slice(None),
+    most: Any = 1,
+) -> Errors:
+    """Of all `wanted` entries, however large. One at zero can be no more than `most`."""
     assert isinstance(model.curvature, Dense)
-    covariance, theta, reported = inverse, model.origin, parameterization.reported
+    covariance, theta = inverse, model.origin
     if variability is not None:
         flat = (inverse.diagonal(dim1=1, dim2=2) > UNKNOWN_VARIANCE)[:, :, None]
         covariance = (inverse @ variability @ inverse).where(~(flat | flat.mT), inverse)
@@ -92,10 +117,11 @@ def from_inverse(
     response = release @ model.curvature.matrix
     profile = (response * release).sum(2) - (response @ inverse * response).sum(2)
     slope, curvature = model.gradient.clamp(min=0), profile.clamp(min=_LEAST_CURVATURE)
-    of_zeros = ((x * zero)[:, reported] for x in (slope, curvature))
-    errors = Errors(covariance[:, reported, reported], *of_zeros)
-    lifts = release[:, reported, reported] * errors.one_sided(_ONE_SIGMA)[..., None]
-    return errors._replace(covariance=errors.covariance + lifts.mT @ lifts).capped()
+    errors = Errors(
+        covariance[:, wanted, wanted], (slope * zero)[:, wanted], (curvature * zero)[:, wanted]
+    )
+    lifts = release[:, wanted, wanted] * errors.one_sided(_ONE_SIGMA, most)[..., None]
+    return errors._replace(covariance=errors.covariance + lifts.mT @ lifts)
 
 
 def feasible_directions(parameterization: Parameterization, theta: Theta) -> Tensor:

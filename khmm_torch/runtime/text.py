@@ -32,6 +32,11 @@ def figures(
     return texts
 
 
+def significant(value: float) -> str:
+    """Four digits, for a number whose unit is the user's."""
+    return f"{value + 0.0:#.4g}".rstrip(".") if value else "0"
+
+
 def distribution(shares: Sequence[float]) -> list[str]:
     return [figures(share)[0] for share in shares]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import wraps
 from typing import Any, NoReturn
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch._functorch.pyfunctorch import coerce_cinterpreter
 from torch.autograd import forward_ad
 
-from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.eager import Arguments, Result, eager
 from khmm_torch.runtime.memory import budget_in_backward, current_budget, halving_blocks
 
 Pullback = Callable[[Tensor], Sequence[Tensor | None]]
@@ -50,6 +51,26 @@ def untracked() -> Iterator[None]:
     """`torch.no_grad`, with calls made cheaper by skipping autograd's records of views too."""
     with torch.no_grad(), torch._C._AutoDispatchBelowADInplaceOrView():
         yield
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """For derivatives of our own, whatever the caller has turned off."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def with_ordinary_tensors(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Inference mode is taken as `no_grad`, since `recording` cannot use the tensors it makes."""
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not torch.is_inference_mode_enabled():
+            return function(*args, **kwargs)
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*args, **kwargs)
+
+    return call
 
 
 def active_transforms() -> list[str]:

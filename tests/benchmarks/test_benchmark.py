@@ -11,7 +11,7 @@ import pytest
 from reference import doubts_allowed, hmmlearn_model, rmse
 
 import khmm_torch as khmm
-from benchmarks import accuracy, cases, command, meter, tools
+from benchmarks import accuracy, cases, command, coverage, meter, tools, visits
 
 SECONDS = {
     "hmmlearn": 60,
@@ -119,3 +119,45 @@ def test_every_call_ends_no_lower_than_hmmlearn(monkeypatch):
     rows = list(cases.Cases("cpu", 0.02).calls())
     assert [row["work"].split(",")[0] for row in rows[-3:]] == ["fit", "viterbi", "smoothed"]
     assert all(0 <= row["least_gain"] < 5 for row in rows[:-2])
+
+
+@pytest.fixture
+def one_turn(monkeypatch):
+    monkeypatch.setattr(meter, "_ENOUGH_SECONDS", 0)
+    monkeypatch.setattr(meter, "_LEAST_TURNS", 1)
+
+
+def test_msm_fits_the_same_model(one_turn, tmp_path):
+    if not visits.has_msm():
+        pytest.skip("R's msm is not installed")
+    model = visits._PROGRESSION
+    y, times = khmm.sample_visits(model, np.tile(np.arange(6) * 1.5, (150, 1)), seed=0)
+    patient = np.arange(len(y)).repeat(6)
+    frame = pd.DataFrame({"patient": patient, "years": times.flatten(), "state": y.flatten() + 1})
+    after_death = (frame.state == 4) & frame.duplicated(["patient", "state"])
+    frame[~after_death].to_csv(tmp_path / "visits.csv", index=False)
+    pd.DataFrame(model.sensor, range(1, 5), range(1, 5)).to_csv(tmp_path / "sensor.csv")
+    assert 0 <= visits.beside_msm(tmp_path)["gain"] < 1e-3
+
+
+@doubts_allowed
+def test_ten_times_the_patients_are_timed_against_one_tenth(one_turn, monkeypatch):
+    now, fit = [0.0], visits._one_way
+
+    def timed(y, *rest):
+        now[0] += len(y)
+        return fit(y, *rest)
+
+    monkeypatch.setattr(meter, "clock", lambda device: now[0])
+    monkeypatch.setattr(visits, "_one_way", timed)
+    assert visits.against_tenths(1000) == {"seconds": 1000, "peer_seconds": 100, "ratio": 10}
+
+
+@doubts_allowed
+@pytest.mark.parametrize("design", coverage.DESIGNS)
+@pytest.mark.parametrize(
+    ("trials", "least", "most"),
+    [(6, 0.6, 1), pytest.param(2000, 0.93, 0.97, marks=pytest.mark.survey)],
+)
+def test_intervals_of_structured_models_cover_the_truth(design, trials, least, most):
+    assert all(least <= row["coverage"] <= most for row in coverage.rows_of(design, trials))

@@ -11,11 +11,17 @@ import pytest
 import khmm_torch as khmm
 
 
+def members(owner):
+    """With those that it inherits from this package."""
+    ours = [x for x in owner.__mro__ if x.__module__.startswith("khmm_torch")]
+    return {name: member for x in ours for name, member in vars(x).items()}
+
+
 def public():
     for name in khmm.__all__:
         if callable(value := getattr(khmm, name)):
             yield name, value
-        for member in vars(value) if inspect.isclass(value) else ():
+        for member in members(value) if inspect.isclass(value) else ():
             method = getattr(value, member, None)
             own = inspect.isfunction(method) or inspect.ismethod(method)
             if own and not member.startswith("_") and member != "extra_repr":
@@ -61,9 +67,16 @@ def test_the_example_of_the_constant_runs():
 
 
 @pytest.mark.parametrize(
-    "owner", [khmm.Estimate, khmm.Calibration, khmm.WindowCounts, khmm.TransitionEstimator]
+    "owner",
+    [
+        khmm.Estimate,
+        khmm.RateEstimate,
+        khmm.Calibration,
+        khmm.WindowCounts,
+        khmm.TransitionEstimator,
+    ],
 )
 def test_every_property_gives_its_shape(owner):
-    for name, member in vars(owner).items():
+    for name, member in members(owner).items():
         if not name.startswith("_") and hasattr(member, "__get__") and not callable(member):
             assert "shape (" in member.__doc__, name

@@ -71,7 +71,7 @@ def test_python_in_the_docs_runs(page, checkout):
     scope = {}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), scope)
-    assert any(isinstance(value, khmm.Estimate) for value in scope.values())
+    assert any(isinstance(value, khmm.Estimate | khmm.RateEstimate) for value in scope.values())
 
 
 COMMANDS = [

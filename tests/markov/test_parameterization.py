@@ -1,13 +1,15 @@
-"""What every parameterization must do. Add a new one to `KINDS`."""
+"""What every parameterization must do. Add a new one to `KINDS`, or to `STRUCTURED`."""
 
 from dataclasses import replace
 
 import pytest
 import torch
 from reference import NAN, assert_stochastic, close, noise, tensor
+from visits import STRUCTURED, structured_objective
 
 from khmm_torch.markov.parameters import Derivatives
 from khmm_torch.markov.stochastic import SharedTransition, Stochastic
+from khmm_torch.markov.structured import Structured
 from khmm_torch.markov.unknown_sensor import BlendedSensor, CountedSensor, UnknownSensor
 
 pytestmark = pytest.mark.one_backend
@@ -29,9 +31,12 @@ KINDS = {
 }
 
 
-@pytest.fixture(params=KINDS)
+with_em = pytest.mark.parametrize("kind", KINDS, indirect=True)
+
+
+@pytest.fixture(params=[*KINDS, *STRUCTURED])
 def kind(request):
-    return KINDS[request.param]
+    return KINDS.get(request.param) or structured_objective(request.param)[0].parameterization
 
 
 @pytest.fixture
@@ -48,11 +53,13 @@ def likelihood(distributions, emissions):
 
 def derivatives(kind, theta):
     parameters, grad = kind.parameters(theta), torch.func.grad
-    value, score, hessian, emission_score = (
-        torch.func.vmap(f)(*parameters)
-        for f in (likelihood, grad(likelihood), torch.func.hessian(likelihood), grad(likelihood, 1))
+    value, score, emission_score = (
+        torch.func.vmap(f)(*parameters) for f in (likelihood, grad(likelihood), grad(likelihood, 1))
     )
-    hessian = hessian.flatten(3).flatten(1, 2)
+    hessian = None
+    if not isinstance(kind, Structured):
+        hessian = torch.func.vmap(torch.func.hessian(likelihood))(*parameters)
+        hessian = hessian.flatten(3).flatten(1, 2)
     return kind.pull_back(theta, Derivatives(value, score, score.square(), hessian, emission_score))
 
 
@@ -63,9 +70,9 @@ def total(kind, theta):
 @pytest.mark.parametrize("weights", [lambda x: x, torch.ones_like, torch.zeros_like])
 def test_any_weights_give_a_feasible_point_and_a_stochastic_model(kind, theta, weights):
     point = kind.project(weights(noise(*theta.shape, seed=1)))
-    assert (point >= 0).all()
+    assert (point if kind.unbounded is None else point[~kind.unbounded]).ge(0).all()
     assert torch.equal(point[~kind.free], kind.held[~kind.free])
-    close(point @ kind.equalities.mT, theta @ kind.equalities.mT, 1e-15)
+    assert ((point - theta) @ kind.equalities.mT).abs().le(1e-14).all()
     close(kind.project(point), point, 1e-15)
     assert_stochastic(kind.parameters(point).transitions)
     assert_stochastic(kind.parameters(point).initial)
@@ -85,14 +92,17 @@ def test_pulling_back_is_the_chain_rule(kind, theta):
             return total(replace(own, emissions=emissions[None]), point[None])[0]
 
         point = (theta[index], kind.emissions[index])
-        close(result.score[index], torch.func.grad(value)(*point), 1e-13)
+        close(result.score[index], torch.autograd.functional.jacobian(value, point)[0], 1e-13)
+        if isinstance(kind, Structured):  # it leaves all curvature to the objective
+            continue
         # An unknown sensor leaves its own rows of the Hessian to the objective.
         own_rows = slice(kind.chain_entries if isinstance(kind, UnknownSensor) else None)
         hessian = torch.func.hessian(value)(*point)
         close(result.hessian[index, own_rows, own_rows], hessian[own_rows, own_rows], 1e-13)
         if not isinstance(kind, UnknownSensor):
             close(result.emission_score[index], torch.func.grad(value, 1)(*point), 1e-13)
-    assert (result.fisher_diagonal[kind.free & (result.score != 0)] > 0).all()
+    if not isinstance(kind, Structured):
+        assert (result.fisher_diagonal[kind.free & (result.score != 0)] > 0).all()
 
 
 def test_what_was_not_computed_stays_absent(kind, theta):
@@ -106,22 +116,19 @@ def test_the_reduced_gradient_is_the_slope_along_feasible_directions(kind, theta
     gradient, ones = noise(*theta.shape, seed=2), torch.eye(theta.shape[1]).double()[:, None]
     directions = kind.reduced_gradient(theta, ones).permute(1, 2, 0)
     close(kind.reduced_gradient(theta, gradient), (directions @ gradient[..., None])[..., 0], 1e-14)
-    close(
-        directions @ kind.equalities.mT,
-        torch.zeros(2, theta.shape[1], len(kind.equalities)),
-        0,
-        1e-15,
-    )
+    assert (directions @ kind.equalities.mT).abs().le(1e-15).all()
     assert not (directions * ~kind.free[:, None]).any()
     assert (directions.diagonal(dim1=1, dim2=2)[kind.free] > 0).all()
 
 
+@with_em
 def test_visits_count_the_transitions_out_of_each_entrys_state(kind, theta):
     counts = noise(*theta.shape, seed=4).exp() * (theta > 0)
     visits = kind.visits(theta, (counts / theta).nan_to_num(0.0))
     close(visits, counts @ kind.equalities.mT @ kind.equalities)
 
 
+@with_em
 def test_the_m_step_maximises_the_expected_log_likelihood(kind, theta):
     counts = noise(*theta.shape, seed=4).exp() * kind.free
     updated = kind.em_update(theta, (counts / theta).nan_to_num(0.0))

@@ -3,12 +3,14 @@
 import pytest
 import torch
 from reference import NAN, central_difference, close, composite_value, noise, simulate, tensor
+from visits import STRUCTURED, structured_objective
 
 import khmm_torch as khmm
 from khmm_torch.data.packing import emission_table
 from khmm_torch.estimators.common.problem import build_problem
 from khmm_torch.estimators.maximum.calibrated import build_calibrated
 from khmm_torch.estimators.maximum.joint import JointLikelihood
+from khmm_torch.estimators.structured.objective import StructuredLikelihood
 from khmm_torch.estimators.two_step import _AutogradLikelihood
 from khmm_torch.estimators.windows.objective import composite_likelihood
 from khmm_torch.markov.parameters import Order
@@ -19,6 +21,7 @@ from khmm_torch.optimize.solution import Stopping
 from khmm_torch.runtime.batches import take
 
 KNOWN = tensor([[[NAN] * 3] * 3, [[NAN, 0.1, NAN], [0, NAN, NAN], [NAN] * 3]])
+BY_DIFFERENCES = JointLikelihood | StructuredLikelihood
 
 
 def data():
@@ -79,10 +82,14 @@ COUNTED = pytest.param((counted_sensor, 0.5), marks=pytest.mark.large)
 
 
 @pytest.fixture(
-    params=[(kind, c) for kind in KINDS for c in (0, 0.5)] + [COUNTED],
-    ids=lambda p: f"{p[0].__name__}-{p[1]}",
+    params=[(kind, c) for kind in KINDS for c in (0, 0.5)] + [COUNTED, *STRUCTURED],
+    ids=lambda p: p if p in STRUCTURED else f"{p[0].__name__}-{p[1]}",
 )
 def case(request):
+    if request.param in STRUCTURED:
+        objective, value = structured_objective(request.param)
+        weights = noise(*objective.parameterization.held.shape).sigmoid()
+        return objective, objective.parameterization.project(weights), value
     kind, pseudocount = request.param
     objective, data_term = kind(pseudocount)
     free = objective.parameterization.free
@@ -108,7 +115,7 @@ def test_the_expansion_equals_an_independent_value_and_its_derivatives(case):
     close(
         (here.hessian @ direction[..., None])[..., 0],
         slope,
-        2e-5 if isinstance(objective, JointLikelihood) else 1e-7,
+        2e-5 if isinstance(objective, BY_DIFFERENCES) else 1e-7,
     )
     assert torch.equal(here.fisher_diagonal > 0, free)
 
@@ -128,7 +135,7 @@ def test_the_prior_is_what_the_likelihood_leaves(case):
 def test_a_problem_can_be_taken_alone(case):
     objective, theta, _ = case
     whole = objective.expand(theta, Order.HESSIAN)
-    rounding = 1e-8 if isinstance(objective, JointLikelihood) else 1e-13  # differences magnify it
+    rounding = 1e-8 if isinstance(objective, BY_DIFFERENCES) else 1e-13  # differences magnify it
     for index in (slice(1, 2), torch.tensor([False, True]), torch.tensor([1, 1, 0])):
         own = objective.take(index)
         assert torch.equal(own.steps, objective.steps[index])
@@ -140,12 +147,12 @@ def test_a_problem_can_be_taken_alone(case):
 
 def test_products_without_a_hessian_equal_those_with_it(case):
     objective, theta, _ = case
-    vector = noise(*theta.shape) * objective.parameterization.free
+    vector = noise(*theta.shape) * (free := objective.parameterization.free)
     matrix_free, dense = (
         quadratic_model(objective, theta, objective.expand(theta, order)).curvature.times(vector)
         for order in (Order.FISHER_DIAGONAL, Order.HESSIAN)
     )
-    close(matrix_free, dense, 1e-6)
+    close(matrix_free * free, dense, 1e-5 if isinstance(objective, StructuredLikelihood) else 1e-6)
 
 
 def test_a_step_gains_and_iteration_ends_where_no_feasible_direction_does(case):

@@ -88,7 +88,8 @@ def interface():
     signatures["Estimate"] = [p for p in signatures["Estimate"] if not p[0].startswith("_")]
     members = {}
     for name, value in objects.items():
-        own = vars(type(value)) | getattr(type(value), "__dataclass_fields__", {})
+        ours = [x for x in type(value).__mro__ if x.__module__.startswith("khmm_torch")]
+        own = set(getattr(type(value), "__dataclass_fields__", ())).union(*map(vars, ours))
         members[name] = sorted(member for member in own if not member.startswith("_"))
         signatures |= {
             f"{name}.{member}": signature(getattr(value, member))

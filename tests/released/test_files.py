@@ -89,3 +89,21 @@ def test_a_calibration_of_version_1():
     made = khmm.Calibration([Y[:4], Y[4:]], [[0, 1, 1, -1], [0, 0, 1, 0, 2, 1]])
     assert loaded.counts.tolist() == [[4, 1, 1], [0, 3, 0]]
     assert str(loaded) == str(made)
+
+
+def test_an_estimate_of_version_2():
+    """The sensor is exact. The odds of leaving state 0 are 20:20, and with a covariate 20:40."""
+    estimate = khmm.Estimate.load(STORED / "estimate_v2.npz")
+    close(estimate.transition[0], [0.5, 0.5], 1e-8)
+    close(estimate.derive("odds_ratios").value[0, 0, 1], 0.5, 1e-8)
+    close(estimate.coefficient_stderr[0, 0, 1], (3 / 20 + 1 / 40) ** 0.5, 1e-6)
+    close(estimate.aic, 2 * (4 - estimate.log_likelihood))
+
+
+def test_a_rate_estimate_of_version_1():
+    """It has 40 exact deaths in 100 years at risk."""
+    estimate = khmm.RateEstimate.load(STORED / "rate_estimate_v1.npz")
+    close(estimate.rates, [[-0.4, 0.4], [0, 0]], 1e-8)
+    close(estimate.stderr[0, 1], 40**0.5 / 100, 1e-6)
+    assert estimate.model.exact_entry == [1]
+    assert estimate.plot().axes[0].lines[0].get_xdata().max() == 4

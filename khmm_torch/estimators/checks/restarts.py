@@ -57,7 +57,7 @@ def highest_maximum(
         sparse = problem.take(higher.problems)
         found = by_newton(sparse.objective, higher.theta, stopping.uncounted(), WARM_UP_STEPS)
         both = each(lambda *x: torch.stack(x, 1), take(solution, higher.problems), found)
-        put(solution, higher.problems, _judged(sparse, both, stopping))
+        put(solution, higher.problems, judged(sparse, both, stopping))
     elif not doubtful.any() and pairs.full_rank.all():
         return solution
     return with_identification(problem, solution, pairs, confirmed=True)
@@ -96,12 +96,12 @@ def _best_of_several(
     ends = _with_more(problem, _one_each(first.end), starts, first, stopping)
     if _are_unanimous(ends):
         return first.end
-    best, agreed = _judged(problem, ends, stopping), _at_the_top(ends, stopping).all(1)
+    best, agreed = judged(problem, ends, stopping), _at_the_top(ends, stopping).all(1)
     if not agreed.all():
         starts = [at_random(slow[~agreed], draw) for draw in range(_RANDOM_STARTS)]
         problem, ends, first = problem.take(~agreed), take(ends, ~agreed), take(first, ~agreed)
         ends = _with_more(problem, ends, starts, first, stopping)
-        put(best, ~agreed, _judged(problem, ends, stopping))
+        put(best, ~agreed, judged(problem, ends, stopping))
     return best
 
 
@@ -145,7 +145,7 @@ def _at_the_top(ends: Solution, stopping: Stopping) -> Bool[Tensor, "problems st
     return _shortfalls(ends) <= max(_SAME_MAXIMUM, _TOLERANCES * stopping.tolerance)
 
 
-def _judged(problem: Problem, ends: Solution, stopping: Stopping) -> Solution:
+def judged(problem: Problem, ends: Solution, stopping: Stopping) -> Solution:
     """The earliest of the highest ends, flagged unless others confirm it and none rivals it."""
     shortfalls, converged = _shortfalls(ends), (ends.status & Status.NOT_CONVERGED) == 0
     tied = shortfalls <= max(_TIE, _TOLERANCES * stopping.tolerance)

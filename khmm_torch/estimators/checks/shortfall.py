@@ -83,7 +83,7 @@ def errors_short_of_maximum(problem: Problem, theta: Theta) -> Errors:
     distance = (theta - top)[:, reported]
     if not (short := _is_away(distance, errors.stderr)).any():
         return errors
-    covariance, slope, curvature = from_curvature(objective.take(short), top[short])
+    covariance, slope, curvature, _ = from_curvature(objective.take(short), top[short])
     distance = distance[short]
     covariance, stays = covariance + distance[:, None] * distance[:, :, None], distance == 0
     put(errors, short, Errors(covariance, slope * stays, curvature * stays).capped())

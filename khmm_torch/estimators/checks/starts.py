@@ -75,7 +75,8 @@ def across_gaps(problem: Problem, pairs: Pairs) -> Matrices:
     """
     sequences, counts = problem.objective.sequences, pairs.transitions.clone()
     lengths, lag = sequences.lengths, torch.ones_like(pairs.number)
-    has_gaps = ~pairs.full_rank | (pairs.number < (lengths - 1).clamp(min=0).sum(1))
+    adjacent = ((lengths - 1).clamp(min=0) * sequences.weights).sum(1)
+    has_gaps = ~pairs.full_rank | (pairs.number < adjacent)
     gappy, longest = has_gaps.nonzero()[:, 0], min(int(lengths.sum(1).max()), _ENOUGH_STEPS)
     for part in blocks(len(gappy), longest * (counts.shape[1] + 4) ** 2, CPU):
         own = gappy[part]
@@ -90,17 +91,21 @@ def _consecutive(
 ) -> tuple[Matrices, Float[Tensor, " problems"]]:
     """The transitions between each seen step and the next, and the mean time between them."""
     room = _ENOUGH_STEPS - (sequences.lengths.cumsum(1) - sequences.lengths)
-    steps = sequences._replace(lengths=sequences.lengths.minimum(room.clamp(min=0))).steps()
+    sequences = sequences._replace(lengths=sequences.lengths.minimum(room.clamp(min=0)))
+    steps = sequences.steps()
     seen = steps.emitted(indicators.any(2, keepdim=True))[:, 0].nonzero()[:, 0]
     follows = steps.opens.cumsum(0)[seen].diff() == 0
     before, after = seen[:-1][follows], seen[1:][follows]
     sizes = torch.bincount(steps.problem[before], minlength=len(indicators)).to(CPU)
-    ends = (take(steps, x).emitted(indicators).split(sizes.tolist()) for x in (before, after))
+    weights = sequences.weights_of_steps()[before, None]
+    first, second = (take(steps, x).emitted(indicators) for x in (before, after))
+    ends = (x.split(sizes.tolist()) for x in (first * weights, second))
     counts = torch.stack([first.mT @ second for first, second in zip(*ends, strict=True)]).to(CPU)
-    time = indicators.new_ones(len(sizes)).index_add(
-        0, steps.problem[before], (after - before).double()
+    terms = torch.cat([weights * (after - before)[:, None], weights], 1)
+    time, number = (
+        terms.new_ones(len(sizes), 2).index_add(0, steps.problem[before], terms).to(CPU).mT
     )
-    return counts, time.to(CPU) / (sizes + 1)
+    return counts, time / number
 
 
 def at_random(slow: Matrices, draw: int) -> Matrices:

@@ -1,13 +1,16 @@
 """From the solutions of blocks of problems to one `Estimate`."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from jaxtyping import Bool
 from torch import Tensor
 
+from khmm_torch.estimators.common.clusters import between_sequences
 from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.estimators.common.tally import tally
 from khmm_torch.inference.autograd import SharedPass, closed_form
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.parameterization import Theta
@@ -26,11 +29,26 @@ from khmm_torch.status import Status, warn, warn_about
 ErrorsAt = Callable[[Problem, Theta], Errors]
 
 
+def likelihood_errors(problem: Problem, theta: Theta) -> Errors:
+    """The errors of a maximum of the likelihood, which cover all that was estimated."""
+    objective = problem.objective
+    variability = between_sequences(objective, theta) if problem.clustered else None
+    return from_curvature(objective, theta, variability, joint=bool(_estimated(problem)))
+
+
+def _estimated(problem: Problem) -> tuple[str, ...]:
+    """The parts of θ after the transition matrix, unless they are all held."""
+    parameterization = problem.parameterization
+    if isinstance(parameterization, UnknownSensor):
+        return "initial", "sensor"
+    return ("initial",) if parameterization.free.numpy()[:, -1].any() else ()
+
+
 def assemble(
     problem: Problem,
     method: str,
     solve: Callable[[slice, Problem], Solution],
-    errors_at: ErrorsAt = lambda problem, theta: from_curvature(problem.objective, theta),
+    errors_at: ErrorsAt = likelihood_errors,
     differentiable: bool = True,
 ) -> Estimate:
     """`solve` gets each block of problems, and its place among them.
@@ -53,9 +71,7 @@ def assemble(
     )
     status = torch.from_numpy(solution.status.numpy() | sum(found * int(x) for found, x in flags))
 
-    def shaped(tensor: Tensor) -> Tensor:
-        dtype = problem.dtype if tensor.is_floating_point() else tensor.dtype
-        return tensor.reshape((*problem.batch, *tensor.shape[1:])).to(problem.offset.device, dtype)
+    shaped = problem.shaped
 
     def guarded(tensor: Tensor) -> Tensor:
         message = f"{method} is not differentiable: use fit, two_step or method_of_moments"
@@ -91,6 +107,10 @@ def assemble(
         _pooled=problem.pooled,
         _get_log_likelihood=log_likelihood,
         _get_errors=lambda: _errors(problem, theta.detach(), errors_at, status == 0),
+        _estimated=_estimated(problem),
+        _get_tally=partial(tally, problem, theta.detach())
+        if errors_at is likelihood_errors
+        else None,
     )
 
 
@@ -111,9 +131,10 @@ def _errors(problem: Problem, theta: Theta, errors_at: ErrorsAt, unflagged: Tens
 
 
 def in_batch_shape(errors: Errors, problem: Problem) -> Errors:
-    states = problem.parameterization.states
-    sides = (states**2, states, states)
-    return Errors(*(x.reshape(*problem.batch, n, n) for x, n in zip(errors, sides, strict=True)))
+    states = problem.objective.parameterization.states
+    slope, curvature = (x.reshape(-1, states, states) for x in (errors.slope, errors.curvature))
+    square = errors._replace(slope=slope, curvature=curvature)
+    return each(lambda x: x.reshape(*problem.batch, *x.shape[1:]), square)
 
 
 def _contradicts_held_zeros(problem: Problem, solution: Solution) -> Bool[np.ndarray, " problems"]:

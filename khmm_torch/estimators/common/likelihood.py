@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Generic, Self, TypeVar
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from khmm_torch.data.sequences import Sequences
@@ -41,7 +41,7 @@ class Likelihood(Generic[Model]):
 
     @cached_property
     def steps(self) -> Float[Tensor, " problems"]:
-        return self.sequences.lengths.flatten(1).sum(1).double()
+        return (self.sequences.lengths * self.sequences.weights).flatten(1).sum(1)
 
     @cached_property
     def has_cheap_hessian(self) -> bool:
@@ -136,6 +136,12 @@ class Likelihood(Generic[Model]):
     def pass_over(self, parameters: Parameters, order: Order, with_emissions: bool) -> Derivatives:
         return forward_backward(parameters, self.sequences_by_model, order, with_emissions)
 
+    @property
+    def floats_each(self) -> int:
+        """What a problem takes beside its pass."""
+        model = self.parameterization
+        return 8 * model.held.shape[1] + 4 * self.sequences.lengths[0].numel()
+
     def prior(self, theta: Theta) -> Float[Tensor, " problems"]:
         return torch.xlogy(self.prior_counts, theta.where(self.parameterization.free, 1)).sum(1)
 
@@ -152,3 +158,12 @@ class Likelihood(Generic[Model]):
             if found := first_impossible(take(parameters, one), sequences.take(one)):
                 return found._replace(problem=index)
         return None
+
+
+def one_entry_moved(
+    theta: Theta, steps: Theta
+) -> tuple[Int[Tensor, " points"], Int[Tensor, " points"], Theta]:
+    """For differences of the score: the problem, entry and point of each step that is not zero."""
+    problem, entry = steps.nonzero().unbind(1)
+    step = steps[problem, entry, None]
+    return problem, entry, theta.detach()[problem].scatter_add(1, entry[:, None], step)

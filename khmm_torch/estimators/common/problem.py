@@ -1,6 +1,7 @@
 """An estimator's arguments, checked and merged into one batch of problems."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -16,10 +17,13 @@ from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.observations import Observations
 from khmm_torch.data.orientation import COLUMN
 from khmm_torch.data.packing import observe
+from khmm_torch.data.per_step import Extent
 from khmm_torch.data.sequences import Sequences
+from khmm_torch.data.weights import in_the_order_of, weighted
+from khmm_torch.estimators.common.clusters import check_clusters
 from khmm_torch.estimators.common.likelihood import Likelihood
 from khmm_torch.markov.stochastic import Stochastic
-from khmm_torch.runtime.batches import Index, flat, is_all, take
+from khmm_torch.runtime.batches import Absent, Index, flat, is_all, take
 from khmm_torch.runtime.devices import CPU, on_host
 from khmm_torch.runtime.memory import blocks, require
 from khmm_torch.runtime.transforms import active_transforms
@@ -37,6 +41,8 @@ class Problem:
     pooled: bool
     dtype: torch.dtype
     order: StateOrder = field(default_factory=StateOrder)
+    clustered: bool = False  # whether the errors come from the spread between sequences
+    extent: Extent | Absent = None  # of the whole batch
 
     @property
     def parameterization(self) -> Stochastic:
@@ -60,6 +66,11 @@ class Problem:
         sensor, offset = take(self.sensor, problems), self.offset[problems]
         return replace(self, objective=self.objective.take(problems), sensor=sensor, offset=offset)
 
+    def shaped(self, tensor: Tensor) -> Tensor:
+        """One item per problem, as results have it."""
+        dtype = self.dtype if tensor.is_floating_point() else tensor.dtype
+        return tensor.reshape((*self.batch, *tensor.shape[1:])).to(self.offset.device, dtype)
+
     def spread(self, tensor: Tensor, name: str, axes: int) -> Tensor:
         """A further argument, with one item per problem."""
         own = tuple(tensor.shape[: tensor.ndim - axes])
@@ -76,7 +87,15 @@ def build_problem(
     pooled: bool = False,
     known: Any = None,
     pseudocount: Any = 0,
+    weights: Any = None,
+    clustered: bool = False,
 ) -> Problem:
+    if not isinstance(clustered, bool | np.bool_):
+        raise TypeError(
+            "clustered must be True or False: each sequence is one cluster, and larger ones cannot "
+            "be named"
+        )
+    weights = in_the_order_of(y, weights)
     device = arguments.device_of(y=y, sensor=sensor)
     dtype = arguments.float_type(y if sensor is None else sensor)
     order = StateOrder()
@@ -84,7 +103,10 @@ def build_problem(
     sensor, known, initial, lengths = on_host(sensor, known, initial, lengths)
     sensor = None if sensor is None else checked_sensor(sensor)
     beside = None if sensor is None else sensor.to(device)
-    sequences, emissions, offset, longest, complete = observe(y, beside, lengths, pooled, device)
+    weigh = partial(weighted, weights=weights, pooled=bool(pooled), relative=bool(clustered))
+    sequences, emissions, offset, longest, complete = observe(
+        y, beside, lengths, pooled, device, None if weights is None else weigh
+    )
     known = checked_known(known, states := emissions.shape[-1])
     if initial is None:
         value = torch.nan if sequences.starts.shape[-1] > 1 else 1 / states
@@ -100,11 +122,17 @@ def build_problem(
     held = torch.cat([flat(known, batch, 2).flatten(1), flat(initial, batch, 1)], 1)
     pseudocount = arguments.non_negative(pseudocount, "pseudocount")
     parameterization = Stochastic(held, flat(emissions, batch, 2))
+    extent = Extent(flat(sequences.lengths, batch, 1), longest, batch, bool(pooled))
     sequences = sequences if complete else sequences.trimmed()
     objective = Likelihood(parameterization, sequences.flatten(batch), pseudocount)
     sensor = None if sensor is None else flat(sensor, batch, 2)
-    problem = Problem(objective, sensor, flat(offset, batch, 0), batch, bool(pooled), dtype, order)
+    layout = (batch, bool(pooled), dtype, order, bool(clustered), extent)
+    problem = Problem(objective, sensor, flat(offset, batch, 0), *layout)
+    if weights is not None and not objective.sequences.weights.any():
+        raise ValueError("weights are all zero: give some sequence a positive one")
     _refuse_too_few(objective.sequences, longest, complete)
+    if clustered:
+        check_clusters(objective.sequences)
     _refuse_impossible(problem)
     return problem
 

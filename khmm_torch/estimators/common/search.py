@@ -58,7 +58,7 @@ def first_states(problem: Problem) -> Float[Tensor, "problems 1 X"]:
         return held.detach()
     codes, emissions = sequences.codes, parameterization.emissions
     rows = codes[sequences.starts.clamp(max=len(codes) - 1).to(codes.device)].long() + 1
-    counts = ((sequences.lengths > 0).to(codes.device) & (rows > 0)).double()
+    counts = (sequences.weights * (sequences.lengths > 0)).to(codes.device) * (rows > 0)
     if emissions.shape[1] <= rows.shape[1]:
         counts = counts.new_zeros(emissions.shape[:2]).scatter_add(1, rows, counts)
     else:

@@ -3,18 +3,16 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from khmm_torch.estimators.common.likelihood import Likelihood
+from khmm_torch.estimators.common.likelihood import Likelihood, one_entry_moved
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.markov.unknown_sensor import UnknownSensor
 from khmm_torch.runtime.batches import Index
-from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
 
 _DIFFERENCE_STEP = 1e-5  # in standard errors: the Hessian is then right to about 1e-5
@@ -49,15 +47,13 @@ class JointLikelihood(Likelihood[UnknownSensor]):
         here, first = super().likelihood(theta, order), self.parameterization.chain_entries
         if order < Order.HESSIAN:
             return here
-        count, size = theta.shape
-        grid = (torch.arange(count, device=CPU), torch.arange(first, size, device=CPU))
-        pairs = torch.cartesian_prod(*grid)
-        for part in blocks(len(pairs), 8 * size + 4 * self.sequences.lengths[0].numel()):
-            problem, entry = pairs[part].unbind(1)
-            step = _DIFFERENCE_STEP / here.fisher_diagonal[problem, entry, None].clamp(min=1).sqrt()
-            moved = theta.detach()[problem].scatter_add(1, entry[:, None], step)
-            ahead = self.take(problem).likelihood(moved, Order.SCORE).score
-            here.hessian[problem, entry] = (ahead - here.score[problem]) / step
+        steps = _DIFFERENCE_STEP / here.fisher_diagonal.clamp(min=1).sqrt()
+        steps[:, :first] = 0
+        problem, entry, points = one_entry_moved(theta, steps)
+        for part in blocks(len(points), self.floats_each):
+            own, place = problem[part], (problem[part], entry[part])
+            ahead = self.take(own).likelihood(points[part], Order.SCORE).score
+            here.hessian[place] = (ahead - here.score[own]) / steps[place][:, None]
         here.hessian[:, first:, first:] /= 2
         across = pad(here.hessian[:, first:], (0, 0, first, 0))
         return here._replace(hessian=here.hessian + across.mT)

@@ -43,6 +43,8 @@ def _checked(
     else:
         solution = _with_counted_sensor(problem, stopping, start)
         solution = solution._replace(status=solution.status | calibration_status(problem, cases))
+    if problem.clustered:  # the test takes weights as counts
+        return solution
     contradicted = contradicts_independence(problem, solution, cases)
     return solution._replace(status=solution.status | flag(contradicted, Status.DEPENDENT_ERRORS))
 

@@ -21,17 +21,19 @@ def moment_errors(problem: Problem, theta: Theta) -> Errors:
     states, reported = parameterization.states, parameterization.reported
     indicators = duals(pairs.features, pairs.inverse)
     directions = feasible_directions(parameterization, theta)[:, reported, reported]
-    covariances = []
+    covariances, largest = [], problem.objective.steps.clamp(min=1).square()
     for index, transition in enumerate(parameterization.transition(theta)):
-        steps = problem.objective.sequences.take(slice(index, index + 1)).steps()
+        sequences = problem.objective.sequences.take(slice(index, index + 1))
+        steps, weights = sequences.steps(), sequences.weights_of_steps()[:-1, None]
         emitted = steps.emitted(indicators[index, None])
         before, after = emitted[:-1] * ~steps.opens[1:, None], emitted[1:]
-        visits = (before * after.sum(1, keepdim=True)).sum(0).to(CPU).repeat_interleave(states)
+        visits = (weights * before * after.sum(1, keepdim=True)).sum(0)
+        visits = visits.to(CPU).repeat_interleave(states)
         # One stray transition's worth keeps an entry that was never seen from looking certain.
         stray = (transition == 0).flatten()
         unknown = (visits < LEAST_VISITS) | ~pairs.full_rank[index]
-        spread = _spread(before, after, transition.to(before.device))
-        spread += torch.diag(stray.double() + _UNKNOWN * unknown * len(before) ** 2)
+        spread = _spread(before * weights.sqrt(), after, transition.to(before.device))
+        spread += torch.diag(stray.double() + _UNKNOWN * unknown * largest[index])
         slopes = directions[index].mT / visits.clamp(min=LEAST_VISITS)
         covariances.append(slopes @ spread @ slopes.mT)
     zeros = torch.zeros_like(theta[:, reported])

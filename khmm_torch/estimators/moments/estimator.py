@@ -32,6 +32,7 @@ def method_of_moments(
     pseudocount: float = 0.0,
     bound: Bound = None,
     stationary: bool | None = None,
+    weights: ArrayLike | None = None,
 ) -> Estimate:
     """The convex fit to the frequencies of pairs: consistent, very fast, and not efficient.
 
@@ -53,6 +54,7 @@ def method_of_moments(
             of shape (..., X), or a `Polytope`. The default has no limit.
         stationary: Whether the moment problem enters each state as often as it leaves it. By
             default that applies to a single sequence without gaps or held entries.
+        weights: One per sequence, of shape (...): it counts that many times.
 
     Returns:
         An `Estimate` whose `transition` has shape (..., X, X). It is differentiable in `sensor`,
@@ -69,7 +71,7 @@ def method_of_moments(
         >>> khmm.method_of_moments(y, model.sensor).transition.round(decimals=1).tolist()
         [[0.9, 0.1], [0.2, 0.8]]
     """
-    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount)
+    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount, weights)
     polytope = checked_bound(bound, problem)
 
     def solve(part: slice, block: Problem) -> Solution:
@@ -86,9 +88,10 @@ def from_moments(
     stationary: bool | None = None,
     by_layer: bool = True,
 ) -> Solution:
-    parameterization = problem.parameterization
+    parameterization, lengths = problem.parameterization, problem.objective.sequences.lengths
     # One unbroken sequence enters each state as often as it leaves it, give or take one transition.
     balanced = pairs.number == problem.objective.steps - 1
+    balanced &= torch.from_numpy(np.count_nonzero(lengths.numpy(), 1) == 1)
     balanced &= parameterization.transition(parameterization.free).all((1, 2))
     balanced = balanced if stationary is None else torch.full_like(balanced, bool(stationary))
     return match_pairs(problem, pairs, bound, balanced, first_states(problem), by_layer)

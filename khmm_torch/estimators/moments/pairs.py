@@ -87,13 +87,16 @@ def pairs_of_counts(
 def _pairs_of_evidence(emissions: Float[Tensor, "problems codes X"], sequences: Sequences) -> Pairs:
     """The features are each step's posterior on its own, and double as importance weights."""
     seen, ends = (emissions != 1).any(2), sequences.starts + sequences.lengths
-    features = responsibilities(emissions, occupancy(emissions, seen)) * seen[..., None]
+    counts = seen.double()
+    if sequences.is_weighted:
+        counts *= pad(sequences.weights_of_codes(), (1, 0))
+    features = responsibilities(emissions, occupancy(emissions, counts)) * seen[..., None]
     closes = torch.zeros_like(seen).scatter_(1, ends.to(emissions.device), True)
-    adjacent = (seen[:, :-1] & seen[:, 1:] & ~closes[:, :-1])[..., None]
+    adjacent = (counts[:, :-1] * (seen[:, 1:] & ~closes[:, :-1]))[..., None]
     count, moments, weighted = on_host(
-        adjacent.sum((1, 2)).double(),
+        adjacent.sum((1, 2)),
         (features[:, :-1] * adjacent).mT @ features[:, 1:],
-        features.mT @ features,
+        (features * counts[..., None]).mT @ features,
     )
     visits = weighted.sum(2, keepdim=True)
     identity = torch.eye(emissions.shape[2], dtype=emissions.dtype, device=CPU)

@@ -10,6 +10,7 @@ import torch
 from khmm_torch.data.calibration import FEW_CASES, Calibration
 from khmm_torch.data.labelled import Labelled
 from khmm_torch.data.observations import ArrayLike, Evidence
+from khmm_torch.data.weights import repeated
 from khmm_torch.estimators.common.assemble import assemble, in_batch_shape
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.maximum.calibrated import (
@@ -43,6 +44,7 @@ def fit_robust(
     lengths: ArrayLike | None = None,
     pooled: bool = False,
     known: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Estimate:
     """An estimate that does not assume independent errors, for sensors that err in runs or lag.
 
@@ -62,6 +64,7 @@ def fit_robust(
             which share one transition matrix.
         known: Shape (..., X, X): NaN where the transition matrix is free, and a probability where
             it is held.
+        weights: One whole number per sequence, of shape (...): it counts that many times.
 
     Returns:
         An `Estimate` whose `transition` has shape (..., X, X), and whose errors include those of
@@ -81,7 +84,10 @@ def fit_robust(
     """
     if isinstance(y, Evidence) or sensor is None:
         raise TypeError("fit_robust needs symbols and their sensor: for Evidence, use fit")
-    problem = build_calibrated(y, sensor, initial, lengths, pooled, known)
+    problem = build_calibrated(y, sensor, initial, lengths, pooled, known, 0, weights)
+    if weights is not None:
+        sequences = repeated(problem.objective.sequences, "fit_robust")
+        problem = replace(problem, objective=replace(problem.objective, sequences=sequences))
     labelled, outcomes = labelled_of_each(sensor, problem), dict[int, Outcome]()
 
     @torch.no_grad()
@@ -94,7 +100,8 @@ def fit_robust(
         return in_batch_shape(concatenate([x.errors() for x in outcomes.values()]), problem)
 
     estimate = assemble(with_known_sensor(problem), "fit_robust", solve, differentiable=False)
-    return replace(estimate, _get_errors=errors)
+    estimated = (*estimate._estimated, *("sensor",) * isinstance(sensor, Calibration))
+    return replace(estimate, _get_errors=errors, _estimated=estimated, _get_tally=None)
 
 
 def _solved(problem: Problem, labelled: Labelled | None, is_dependent: bool) -> Outcome:

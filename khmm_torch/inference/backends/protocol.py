@@ -21,7 +21,8 @@ class Pieces(NamedTuple):
     centred sensitivity of the next piece's first message. docs/method.md derives both.
 
     Without `problem`, each problem is one whole piece that opens, and no others follow. With a
-    Hessian, the `fisher_diagonal` may be left out.
+    Hessian, the `fisher_diagonal` may be left out. With `matrix_rows`, the score holds its last row
+    only, and `matrix_score` has each step's term.
     """
 
     problem: Int[Tensor, " pieces"] | Absent
@@ -33,6 +34,8 @@ class Pieces(NamedTuple):
     carry: Float[Tensor, "pieces D X"] | Absent = None
     emission_rows: Int[Tensor, " steps"] | Absent = None  # in all problems' emissions, end to end
     emission_score: Float[Tensor, "steps X"] | Absent = None
+    matrix_rows: Int[Tensor, "steps X"] | Absent = None  # in all problems' distributions
+    matrix_score: Float[Tensor, "steps X X"] | Absent = None
 
 
 @runtime_checkable

@@ -36,7 +36,8 @@ class _Block(NamedTuple):
     rows: Int[Tensor, "steps+1 chunks"]
     emitted: Float[Tensor, "steps+1 chunks X"]  # the extra step is a closing sequence's last
     transitions: Float[Tensor, "#steps #chunks X X"]
-    picked: Bool[Tensor, "steps chunks K"] | Absent
+    picks: Int[Tensor, "steps chunks"] | Absent
+    matrices: int
     initial: Float[Tensor, "chunks X"]
     shortest: int
 
@@ -47,9 +48,16 @@ class _Block(NamedTuple):
 
     def spread(self, vectors: Float[Tensor, "steps chunks X"]) -> Tensor:
         """Each vector at the rows of its step's matrix, among zeros for the other matrices."""
-        if self.picked is None:
+        if self.picks is None:
             return vectors
-        return (self.picked[..., None] * vectors[:, :, None]).flatten(2)
+        picked = self.picks[..., None] == torch.arange(self.matrices, device=vectors.device)
+        return (picked[..., None] * vectors[:, :, None]).flatten(2)
+
+    def matrix_rows(self) -> Int[Tensor, "terms X"]:
+        """Those of each step's matrix, among the distributions of all problems."""
+        states = self.initial.shape[1]
+        first = self.chunks.problem * (self.matrices * states + 1) + self.picks * states
+        return first.reshape(-1, 1) + torch.arange(states, device=first.device)
 
 
 def pieces(
@@ -76,6 +84,7 @@ def planned_pieces(
     if not chunks.opens.all():
         forward, backward = _boundaries(parameters, data, chunks, order >= Order.SCORE)
     size, second = parameters.distributions[0].numel(), order == Order.HESSIAN
+    size = size if order > Order.SCORE else parameters.states * (parameters.states + 1)
     each_step = parameters.states * (2 * size * second + 12) + 3 * size * (data.picks is not None)
     floats = (int(chunks.steps.max(initial=0)) + 1) * each_step + 4 * size * (size if second else 2)
     for part in blocks(len(chunks.start), floats, data.codes.device):
@@ -100,13 +109,13 @@ def _gather(parameters: Parameters, data: Sequences, chunks: Chunks) -> _Block:
     if data.picks is None:
         # With one problem, a step is one large product and not many small ones.
         owners = problem[:1] if chunks.problem[0] == chunks.problem[-1] else problem
-        transitions, picked = parameters.transitions[:, 0].index_select(0, owners)[None], None
+        transitions, picks = parameters.transitions[:, 0].index_select(0, owners)[None], None
     else:
         picks = data.picks[places[:-1]]
         transitions = parameters.transitions[problem, picks]
-        picked = picks[..., None] == torch.arange(parameters.transitions.shape[1], device=device)
     initial, shortest = parameters.initial.index_select(0, problem), int(chunks.steps.min())
-    return _Block(own, live, rows, emitted, transitions, picked, initial, shortest)
+    matrices = (parameters.distributions.shape[1] - 1) // parameters.states
+    return _Block(own, live, rows, emitted, transitions, picks, matrices, initial, shortest)
 
 
 def _forward(block: _Block, start: Float[Tensor, "chunks n X"]) -> Iterator[tuple[Tensor, Tensor]]:
@@ -176,8 +185,16 @@ def _sum_chunks(
         backward.append(scaled[t] * ahead[-1])
     alpha = torch.stack([first[:, None], *later[:-1]])[:, :, 0]
     beta = torch.stack(backward[-2::-1], 1)
-    filters, initial = block.spread(alpha * (scaled * block.live[..., None])), backward[-1][:, None]
-    score = torch.cat([filters.permute(1, 2, 0) @ beta, initial], 1)
+    filters, initial = alpha * (scaled * block.live[..., None]), backward[-1][:, None]
+    if block.picks is not None and order == Order.SCORE:  # the table may be as long as the data
+        terms = (filters[..., None] * beta.transpose(0, 1)[:, :, None] * weight).flatten(0, 1)
+        score, result = (
+            initial,
+            result._replace(matrix_rows=block.matrix_rows(), matrix_score=terms),
+        )
+    else:
+        filters = block.spread(filters)
+        score = torch.cat([filters.permute(1, 2, 0) @ beta, initial], 1)
     result = result._replace(score=score * weight)
     if with_emissions:
         slopes = torch.cat([alpha * torch.stack(ahead[::-1]) / scale, (end / likelihood)[None]])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
@@ -29,10 +29,12 @@ def add_up(
     emissions = zeros(parameters.emissions.shape).flatten(0, 1) if with_emissions else None
     in_a_matrix, links = torch.arange(rows, device=value.device) < rows - 1, RunningProduct(_link)
     for piece in chain(first, pieces):
-        # Only a sequence's first message is the initial distribution.
-        counted = (in_a_matrix | piece.opens[:, None])[:, :, None]
         value = value.index_add(0, piece.problem, piece.value)
-        if score is not None:
+        if piece.matrix_rows is not None:
+            score = _with_terms(score, piece)
+        elif score is not None:
+            # Only a sequence's first message is the initial distribution.
+            counted = (in_a_matrix | piece.opens[:, None])[:, :, None]
             score = score.index_add(0, piece.problem, piece.score * counted)
         fisher = None if piece.fisher_diagonal is None else fisher
         if fisher is not None:
@@ -43,6 +45,12 @@ def add_up(
             emissions = emissions.index_add(0, piece.emission_rows, piece.emission_score)
     emissions = each(lambda x: x.unflatten(0, (count, -1)), emissions)
     return Derivatives(value, score, fisher, each(lambda x: x + x.mT, half), emissions)
+
+
+def _with_terms(score: Any, piece: Pieces) -> Float[Tensor, "problems rows X"]:
+    rows = torch.cat([piece.matrix_rows.flatten(), (piece.problem + 1) * score.shape[1] - 1])
+    terms = torch.cat([piece.matrix_score.flatten(0, 1), piece.score[:, 0] * piece.opens[:, None]])
+    return score.flatten(0, 1).index_add(0, rows, terms).reshape(score.shape)
 
 
 class _Link(NamedTuple):

@@ -12,7 +12,6 @@ from reference import NAN, close, doubts_allowed, noise, simulate
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import khmm_torch as khmm
-from benchmarks.stand_in import DEVICE, stand_in
 from khmm_torch.inference.backends import BACKENDS
 from khmm_torch.inference.forward_backward import forward_backward
 from khmm_torch.inference.likelihood import build_query
@@ -97,32 +96,18 @@ def test_beyond_one_block_calls_grow_with_the_number_of_blocks():
     assert 2.5 * few < many < 4 * few
 
 
-@pytest.fixture(
-    params=[
-        pytest.param("stand-in", marks=kernels.needs_triton),
-        pytest.param("cuda", marks=pytest.mark.cuda),
-    ]
-)
-def device(request):
-    if request.param == "cuda":
-        yield torch.device("cuda", 0)
-    else:
-        with stand_in():
-            yield DEVICE
-
-
 @pytest.mark.one_backend
-def test_a_gpu_gives_the_answers_of_the_cpu(device):
-    for there, here in zip(everything(*inputs(device)), everything(*inputs()), strict=True):
-        assert there.device == device
+def test_a_gpu_gives_the_answers_of_the_cpu(gpu):
+    for there, here in zip(everything(*inputs(gpu)), everything(*inputs()), strict=True):
+        assert there.device == gpu
         close(there.cpu(), here, TO_THE_TOP)
 
 
 @pytest.mark.one_backend
-def test_a_gpu_flags_a_step_that_ends_far_from_the_maximum(device):
+def test_a_gpu_flags_a_step_that_ends_far_from_the_maximum(gpu):
     model = khmm.random_hmm(3, 3, batch=600, seed=3, system="noisy")
     y = khmm.sample(model, 5000, seed=4)
-    stepped = khmm.two_step(y.to(device), model.sensor.to(device))
+    stepped = khmm.two_step(y.to(gpu), model.sensor.to(gpu))
     short = khmm.fit(y, model.sensor).log_likelihood - stepped.log_likelihood.cpu()
     far = (stepped.status.cpu() & khmm.Status.FAR_FROM_MAXIMUM) > 0
     assert far.sum() > 65
@@ -131,17 +116,17 @@ def test_a_gpu_flags_a_step_that_ends_far_from_the_maximum(device):
 
 
 @pytest.mark.one_backend
-def test_a_gpu_draws_the_symbols_of_the_cpu(device):
+def test_a_gpu_draws_the_symbols_of_the_cpu(gpu):
     model, y = simulate(5, 7, 100_000, batch=3)
-    assert khmm.sample(each(lambda x: x.to(device), model), 100_000, seed=1).cpu().equal(y)
+    assert khmm.sample(each(lambda x: x.to(gpu), model), 100_000, seed=1).cpu().equal(y)
 
 
 @pytest.mark.one_backend
-def test_tensors_on_a_gpu_select_problems(device):
+def test_tensors_on_a_gpu_select_problems(gpu):
     model, y = simulate(2, 2, 500, batch=(2, 3))
-    estimate = khmm.method_of_moments(y.to(device), model.sensor.to(device))
+    estimate = khmm.method_of_moments(y.to(gpu), model.sensor.to(gpu))
     high = estimate.transition[..., 0, 0] > estimate.transition[..., 0, 0].median()
-    places = torch.tensor([2, 0], device=device)
+    places = torch.tensor([2, 0], device=gpu)
     for index in (estimate.status == 0, high, (slice(None), places), (places[1], slice(1, None))):
         assert estimate[index].transition.equal(estimate.transition[index])
         assert estimate[index].stderr.equal(estimate.stderr[index])
@@ -164,13 +149,13 @@ LISTS = {
 
 @pytest.mark.one_backend
 @pytest.mark.parametrize("kind", LISTS)
-def test_lists_may_hold_tensors_on_a_gpu(device, kind):
+def test_lists_may_hold_tensors_on_a_gpu(gpu, kind):
     model, y = simulate(2, 2, 300)
     there, here = (
         khmm.method_of_moments(*LISTS[kind](y.reshape(2, -1).to(x), model.sensor.to(x))).transition
-        for x in (device, "cpu")
+        for x in (gpu, "cpu")
     )
-    assert there.device == device
+    assert there.device == gpu
     close(there.cpu(), here, 1e-6)
 
 

@@ -148,7 +148,7 @@ def _pieces(
 ) -> Pieces:
     problem, opens = plan.chunks.problem[heads], plan.chunks.opens[heads]
     value, score, fisher, half, carry, _ = (x if len(x) else None for x in sums)
-    result = Pieces._make([problem, opens, value, score, fisher, half, None, None, None])
+    result = Pieces._make([problem, opens, value, score, fisher, half, *[None] * 5])
     if task.emission_score:
         rows = (problem[:, None] * shape.codes + np.arange(shape.codes)).ravel()
         slopes = sums.emission_score.reshape(-1, shape.width)[:, : shape.states]

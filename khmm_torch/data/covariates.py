@@ -1,0 +1,53 @@
+"""Covariates in standard units, and the refusal of those whose effects cannot be told apart."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.data.arguments import first_place
+from khmm_torch.data.per_step import Extent
+from khmm_torch.data.schedule import Schedule
+from khmm_torch.runtime.devices import CPU
+
+_CONSTANT = 1e-12  # a spread this far below the mean is rounding
+_COLLINEAR = 1e-11  # an eigenvalue of the correlations that single precision leaves of a zero
+_INVOLVED = 1e-3  # a covariate's share of the direction that has it
+
+
+def centre_and_spread(
+    schedule: Schedule, extent: Extent
+) -> tuple[Float[Tensor, "problems K"], Float[Tensor, "problems K"]]:
+    """Over each problem's transitions. Those that take no time say nothing."""
+    counts = schedule.counts
+    if schedule.gaps is not None:
+        counts = counts * (schedule.gaps > 0).to(CPU)
+    shares = torch.nn.functional.normalize(counts.sum(2, keepdim=True), 1, 1)
+    values = schedule.covariates.to(CPU)
+    centre = (shares * values).sum(1)
+    centred = (values - centre[:, None]) * shares.sqrt()
+    spread = centred.norm(dim=1)
+    if (constant := spread <= _CONSTANT * centre.abs()).any():
+        problem, column = first_place(constant)
+        raise ValueError(
+            f"covariate {column} is {centre[problem, column].item():g} throughout "
+            f"{_sequences(problem, extent)}, so it is collinear with the baseline: drop that "
+            "column, since no intercept is needed, or fit sequences that differ in it together, "
+            "with pooled=True"
+        )
+    scaled = centred / spread[:, None]
+    sizes, directions = torch.linalg.eigh(scaled.mT @ scaled)
+    if (collinear := sizes[:, 0] < _COLLINEAR).any():
+        (problem,) = first_place(collinear)
+        columns = (directions[problem, :, 0].abs() > _INVOLVED).nonzero()[:, 0].tolist()
+        raise ValueError(
+            f"covariates {', '.join(map(str, columns))} are collinear throughout "
+            f"{_sequences(problem, extent)}, so their effects cannot be told apart: drop one of "
+            "them, such as one level of a class"
+        )
+    return centre, spread
+
+
+def _sequences(problem: int, extent: Extent) -> str:
+    count = extent.lengths.shape[1]
+    first, last = (extent.name(problem * count + k) for k in (0, count - 1))
+    return first if count == 1 else f"{first} to {last}"

@@ -1,0 +1,140 @@
+"""Checking `times` and `covariates`, which have a value beside each step of `y`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from khmm_torch.data.arguments import constant
+from khmm_torch.data.arrays import items_of
+from khmm_torch.data.sequences import locate, ragged_range, sequence_name
+from khmm_torch.runtime.devices import CPU
+
+_SHAPES = {
+    "times": "give each sequence one time per step",
+    "covariates": (
+        "give each sequence a table of shape (steps, K), or (1, K) if they never change; "
+        "one covariate is a column, as from x[..., None], and a table with a row for each sequence "
+        "becomes x[:, None]"
+    ),
+}
+
+
+class Extent(NamedTuple):
+    """How `y` was laid out, before any missing steps were dropped from its ends."""
+
+    lengths: Int[Tensor, "problems sequences"]
+    longest: int
+    batch: tuple[int, ...]
+    pooled: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.batch, *self.lengths.shape[1:] * self.pooled)
+
+    def name(self, sequence: int) -> str:
+        """Of a sequence, counted through all problems."""
+        return sequence_name(np.unravel_index(sequence, self.shape))
+
+    def where(self, place: int, lengths: Int[Tensor, "problems sequences"]) -> str:
+        """Of a step, where sequences of these lengths lie end to end."""
+        sequence, step = locate(place, lengths.flatten())
+        return f"{self.name(sequence)}, step {step}"
+
+
+def checked_gaps(
+    times: Any, extent: Extent, lengths: Int[Tensor, "problems sequences"]
+) -> Float[np.ndarray, " steps"]:
+    """The time from each step to the next, and zero after a sequence's last."""
+    values = _beside_steps(times, "times", 1, extent, lengths)
+    if (wrong := ~np.isfinite(values)).any():
+        raise ValueError(
+            f"times is {_spelt(values[wrong][0])} at {extent.where(wrong.argmax(), lengths)}: "
+            "give every step its time, or drop that step from both y and times"
+        )
+    gaps = np.diff(values, append=0.0) * ~_closes(lengths)
+    if (gaps < 0).any():
+        place = int((gaps < 0).argmax())
+        raise ValueError(
+            f"times go backwards at {extent.where(place + 1, lengths)}, from {values[place]:.10g} "
+            f"to {values[place + 1]:.10g}: sort each sequence's steps by time, and give each "
+            "subject a sequence of its own"
+        )
+    return gaps
+
+
+def checked_covariates(
+    covariates: Any, extent: Extent, lengths: Int[Tensor, "problems sequences"]
+) -> Float[np.ndarray, "steps K"]:
+    """No transition follows a sequence's last step, so its row may hold anything."""
+    values = _beside_steps(covariates, "covariates", 2, extent, lengths)
+    values[_closes(lengths)] = 0
+    if (wrong := ~np.isfinite(values)).any():
+        place, column = np.argwhere(wrong)[0]
+        raise ValueError(
+            f"covariate {column} is {_spelt(values[place, column])} at "
+            f"{extent.where(place, lengths)}: fill it in, as by carrying the last value forward, "
+            "or leave that sequence out"
+        )
+    return values
+
+
+def end_to_end(value: Any, name: str, axes: int) -> tuple[Tensor, Int[Tensor, "*sequences"], bool]:
+    """The steps of all sequences along one axis, their lengths, and if they were a list."""
+    try:
+        items = items_of(value)
+        if not items or constant(items[0], name).ndim != axes:
+            table = constant(value, name)
+            if table.ndim < axes:
+                raise ValueError(f"{name} has shape {tuple(table.shape)}")
+            sizes = torch.full(table.shape[:-axes], table.shape[-axes], device=CPU)
+            return table.flatten(0, -axes), sizes, False
+        if len({np.shape(x)[1:] if np.ndim(x) else None for x in items}) > 1:
+            raise ValueError(f"the sequences of {name} differ in more than their length")
+        if all(type(x) is np.ndarray for x in items):
+            joined = constant(np.concatenate(list(items)), name)
+        else:
+            joined = torch.cat([constant(x, f"{name}[{i}]") for i, x in enumerate(items)])
+        return joined, torch.tensor(list(map(len, items)), device=CPU), True
+    except ValueError as error:
+        raise ValueError(f"{error}: {_SHAPES[name]}") from None
+    except TypeError as error:
+        remedy = "turn dates into numbers, such as years since the first, and classes into 0 and 1"
+        raise TypeError(f"{error}: {remedy}") from None
+
+
+def _beside_steps(
+    value: Any, name: str, axes: int, extent: Extent, lengths: Int[Tensor, "problems sequences"]
+) -> Float[np.ndarray, "steps *K"]:
+    values, sizes, listed = end_to_end(value, name, axes)
+    own = sizes.numpy()
+    try:
+        starts, own = (
+            np.broadcast_to(x, extent.shape).ravel()
+            for x in (own.cumsum().reshape(own.shape) - own, own)
+        )
+    except ValueError:
+        raise ValueError(
+            f"{name} holds sequences in the shape {tuple(sizes.shape)}, but y in the shape "
+            f"{extent.shape}: {_SHAPES[name]}"
+        ) from None
+    steps, is_constant = extent.lengths.numpy().ravel(), (own == 1) & (axes == 2)
+    is_padded = (own == extent.longest) & (not listed or len(set(own)) == 1)
+    if (wrong := (own != steps) & (steps > 0) & ~is_padded & ~is_constant).any():
+        index = int(wrong.argmax())
+        raise ValueError(
+            f"{name} has {own[index]} steps for {extent.name(index)}, but y has {steps[index]}: "
+            f"{_SHAPES[name]}"
+        )
+    owner, step = ragged_range(lengths.numpy().ravel())
+    return values.numpy()[starts[owner] + step * ~is_constant[owner]]
+
+
+def _closes(lengths: Int[Tensor, "problems sequences"]) -> np.ndarray:
+    return np.roll(ragged_range(lengths.numpy().ravel())[1] == 0, -1)
+
+
+def _spelt(value: float) -> str:
+    return str(value).replace("nan", "NaN")

@@ -1,0 +1,85 @@
+"""Checking `weights`, which say how many times each sequence counts."""
+
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.data.arguments import constant, first_place, indexed
+from khmm_torch.data.arrays import is_pandas
+from khmm_torch.data.sequences import Sequences, sequence_name
+from khmm_torch.runtime.memory import require_physical
+from khmm_torch.status import warn
+
+_LIKE_A_SURVEY = 50  # a mean of fractional weights that is hardly meant as a count
+
+
+def in_the_order_of(y: Any, weights: Any) -> Any:
+    """A Series of weights follows the labels of the sequences, where both have the same ones."""
+    if not (is_pandas(y) and is_pandas(weights) and y.index.is_unique and weights.ndim == 1):
+        return weights
+    has_them = len(weights) == len(y) and y.index.isin(weights.index).all()
+    return weights.loc[y.index] if has_them else weights
+
+
+def weighted(sequences: Sequences, weights: Any, pooled: bool, relative: bool) -> Sequences:
+    """A sequence of no weight is left empty. `relative` weights are scaled to a mean of one.
+
+    The weights may have further batch axes, as those of a bootstrap do.
+    """
+    try:
+        given, shape = constant(weights, "weights"), sequences.starts.shape
+    except ValueError as error:
+        raise ValueError(f"{error}: give one weight per sequence") from None
+    own = given if pooled else given[..., None]
+    if not _suits(own.shape, shape):
+        raise ValueError(
+            f"weights has shape {tuple(given.shape)}, but y holds sequences in the shape "
+            f"{tuple(shape if pooled else shape[:-1])}: give one weight per sequence"
+        )
+    if (wrong := ~(given.isfinite() & (given >= 0))).any():
+        place = first_place(wrong)
+        found = f"{given[place].item():g}".replace("nan", "NaN")
+        raise ValueError(
+            f"{indexed('weights', place)} is {found}, for {sequence_name(place)}: a weight says "
+            "how many times its sequence counts, so give a finite one that is not negative, or 0 "
+            "to leave the sequence out"
+        )
+    if not relative and (given != given.round()).any() and given.mean() > _LIKE_A_SURVEY:
+        warn(
+            "these weights count as numbers of sequences, and shrink the errors accordingly: if "
+            "they are survey weights, use fit, fit_rates or fit_model with clustered=True"
+        )
+    starts, lengths, own = torch.broadcast_tensors(sequences.starts, sequences.lengths, own)
+    lengths = lengths * (own > 0)
+    if relative:
+        total = (own * (lengths > 0)).sum(-1, keepdim=True)
+        own = own * (lengths > 0).sum(-1, keepdim=True) / total.where(total > 0, 1)
+    return sequences._replace(starts=starts, lengths=lengths, weights=own.clone())
+
+
+def _suits(own: torch.Size, shape: torch.Size) -> bool:
+    """One sequence stays one, and one weight in a list is not taken for all."""
+    pairs = zip(own[-2::-1], shape[-2::-1], strict=False)
+    return own[-1:] in ((), shape[-1:]) and all(a == b or 1 in (a, b) for a, b in pairs)
+
+
+def repeated(sequences: Sequences, estimator: str) -> Sequences:
+    """Each sequence as many times as its weight, for an estimator that resamples sequences."""
+    weights = sequences.weights
+    if (fractional := weights != weights.round()).any():
+        place = first_place(fractional)
+        raise ValueError(
+            f"{sequence_name(place[1:])} has the weight {weights[place].item():g}, but {estimator} "
+            "resamples whole sequences: give whole weights, or use fit"
+        )
+    steps = float((weights * sequences.lengths).sum(1).max())
+    require_physical(steps, "repeating the sequences", "give smaller weights, or use fit")
+
+    def spread(values: Tensor) -> Float[Tensor, "problems copies"]:
+        rows = [row.repeat_interleave(n.long()) for row, n in zip(values, weights, strict=True)]
+        return torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
+
+    copies = sequences.arranged(spread)
+    return copies._replace(weights=torch.ones_like(copies.weights))

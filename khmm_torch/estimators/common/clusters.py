@@ -1,0 +1,96 @@
+"""How the score varies between sequences, for errors that hold under survey weights."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+from torch.nn.functional import pad
+
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.estimators.common.likelihood import Likelihood
+from khmm_torch.inference.forward_backward import forward_backward
+from khmm_torch.markov.parameterization import Parameterization, Theta
+from khmm_torch.markov.parameters import Order, Parameters
+from khmm_torch.runtime.batches import each
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.memory import blocks
+from khmm_torch.status import warn
+
+_FEW = 30  # with fewer sequences, intervals from their spread are noticeably too narrow
+_STEP = 1e-7  # of the differences that give the model's tangents, which are right to about as much
+
+
+def check_clusters(sequences: Sequences) -> None:
+    fewest = int(np.count_nonzero(sequences.lengths.numpy(), 1).min())
+    if fewest < 2:
+        raise ValueError(
+            "clustered=True takes the errors from the spread between a problem's sequences, but "
+            "there is only one: pass several, with pooled=True"
+        )
+    if fewest < _FEW:
+        warn(f"errors from the spread between only {fewest} sequences tend to be too small")
+
+
+def between_sequences(objective: Likelihood, theta: Theta) -> Float[Tensor, "problems n n"]:
+    """The variance of the objective's gradient. A calibration's cases are independent."""
+    scores, used = sequence_scores(objective, theta), objective.sequences.lengths[..., None] > 0
+    count = used.sum(1, keepdim=True).double()
+    centred = (scores - scores.sum(1, keepdim=True) / count) * used
+    is_counted = objective.parameterization.free & (theta > 0)
+    of_prior = (objective.prior_counts / theta / theta).where(is_counted, 0)
+    return centred.mT @ centred * count / (count - 1) + torch.diag_embed(of_prior)
+
+
+def sequence_scores(objective: Likelihood, theta: Theta) -> Float[Tensor, "problems sequences n"]:
+    """Each sequence's weighted share of the score, from a pass in which it is a problem."""
+    model, sequences = objective.parameterization, objective.sequences
+    here, entries = model.parameters(theta), model.free.any(0).nonzero()[:, 0].tolist()
+    tangents = [_tangent(model, theta, here, entry) for entry in entries]
+    lengths = sequences.lengths.flatten()
+    scores = theta.new_zeros(len(lengths), theta.shape[1])
+    # Sequences of about one length go together, so that padding at most doubles the work.
+    classes = lengths.double().log2().ceil()
+    for power in classes[lengths > 0].unique():
+        members = (classes == power).nonzero()[:, 0]
+        floats = 8 * here.states * (here.states + int(2**power) * (1 + here.states))
+        for part in blocks(len(members), floats, sequences.codes.device):
+            own = _Alone(sequences, members[part], here.states)
+            found = forward_backward(own.gathered(here), own.sequences, Order.SCORE, True)
+            slope = Parameters(found.score, found.emission_score)
+            for entry, tangent in zip(entries, tangents, strict=True):
+                pairs = zip(slope, own.gathered(tangent), strict=True)
+                terms = [(x * y).sum((1, 2)) for x, y in pairs if y is not None]
+                scores[members[part], entry] = torch.stack(terms).sum(0).to(CPU)
+    return scores.unflatten(0, sequences.lengths.shape) * model.free[:, None]
+
+
+def _tangent(model: Parameterization, theta: Theta, here: Parameters, entry: int) -> Parameters:
+    """Emissions that do not move have none, since those of `Evidence` are as large as the data."""
+    moved = theta.clone()
+    moved[:, entry] += _STEP
+    there: Any = model.parameters(moved)
+    if there.emissions is here.emissions:
+        there = there._replace(emissions=None)
+    return each(lambda ahead, behind: (ahead - behind) / _STEP, there, here)
+
+
+class _Alone:
+    """Some sequences as problems, with a row of emissions for each step, and perhaps a matrix."""
+
+    def __init__(self, whole: Sequences, members: Int[Tensor, " members"], states: int) -> None:
+        own, device = whole.arranged(lambda x: x.flatten()[members, None]), whole.codes.device
+        time = torch.arange(int(own.lengths.max()), device=device)
+        places = (own.starts.to(device) + time).clamp(max=len(whole.codes) - 1)
+        self.owners = (members // whole.starts.shape[1])[:, None].to(device)
+        self.codes = pad(whole.codes[places].long() + 1, (1, 0))
+        picks = 0 * places[:, :1] if whole.picks is None else whole.picks[places]
+        rows = picks[..., None] * states + torch.arange(states, device=device)
+        self.rows = pad(rows.flatten(1), (0, 1), value=-1)
+        layout = (0 * own.starts, own.lengths, own.weights)
+        self.sequences = Sequences(time.int(), *layout, None if whole.picks is None else time)
+
+    def gathered(self, parameters: Parameters) -> Parameters:
+        emissions = each(lambda x: x[self.owners, self.codes], parameters.emissions)
+        return Parameters(parameters.distributions[self.owners, self.rows], emissions)

@@ -1,0 +1,165 @@
+"""A model in continuous time, as users write it."""
+
+from __future__ import annotations  # help() then shows the short names of the types
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.data import arguments
+from khmm_torch.data.arguments import as_tensor, common_batch, first_place, indexed, per_state
+from khmm_torch.data.exact_entry import checked_exact_entry, refuse_exits
+from khmm_torch.data.labels import StateOrder
+from khmm_torch.data.observations import ArrayLike
+from khmm_torch.markov.exponential import exponentials, generator
+from khmm_torch.markov.tables import AXES, Chain, effects_of, log_linear
+from khmm_torch.runtime.batches import flat
+from khmm_torch.runtime.eager import eager
+
+
+class RateModel(NamedTuple):
+    """A hidden Markov chain in continuous time, as a named tuple of tensors, arrays or lists.
+
+    Leading axes are independent problems, and broadcast.
+
+    Attributes:
+        rates: Shape (..., X, X). Entry [i, j] is the rate of going from state i to j, per unit of
+            time, at covariates of zero. The diagonal is ignored.
+        sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
+            None where `Evidence` takes its place.
+        initial: Shape (..., X). The distribution of the state at the first visit.
+        coefficients: Shape (..., K, X, X), or None. A unit of covariate k multiplies the rate from
+            i to j by the exponential of entry [k, i, j].
+        exact_entry: The absorbing states whose time of entry is exact, or None.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.RateModel([[0, 0.5], [0, 0]], [[1, 0], [0, 1]], [1, 0])
+        >>> khmm.log_likelihood([0, 0], model, times=[0, 3])
+        tensor(-1.5000, dtype=torch.float64)
+    """
+
+    rates: Float[Tensor, "*#batch X X"]
+    sensor: Float[Tensor, "*#batch X Y"] | Any
+    initial: Float[Tensor, "*#batch X"]
+    coefficients: Float[Tensor, "*#batch K X X"] | Any = None
+    exact_entry: Sequence[int] | None = None
+
+    @eager
+    def transition(
+        self, t: float | ArrayLike, covariates: ArrayLike | None = None
+    ) -> Float[Tensor, "*batch X X"]:
+        """The probability of being in state j a time t after being in i. It is differentiable.
+
+        Args:
+            t: A time, or several, in the unit of the rates.
+            covariates: Shape (..., K), constant over that time. The default is zero.
+
+        Returns:
+            Matrices of shape (..., X, X), with the axes of `t` before the last two.
+
+        Examples:
+            >>> import khmm_torch as khmm
+            >>> model = khmm.RateModel([[0, 1], [3, 0]], None, [1, 0])
+            >>> model.transition([0, 100])[:, 0]
+            tensor([[1.0000, 0.0000],
+                    [0.7500, 0.2500]], dtype=torch.float64)
+        """
+        device = arguments.device_of(rates=self.rates)
+        (rates,) = StateOrder().align(rates=self.rates)
+        rates = checked_rates(rates, "rates", device)
+        if covariates is not None:
+            own = _checked_coefficients(self.coefficients, rates.shape[-1], device)
+            rates = log_linear(rates, effects_at(covariates, own))
+        times = checked_durations(t, "t", device)
+        found = exponentials(rates, times.flatten().expand(*rates.shape[:-2], -1))
+        shape = (*rates.shape[:-2], *times.shape, *rates.shape[-2:])
+        return found.reshape(shape).to(arguments.float_type(self.rates))
+
+
+def rates_in_one_order(y: Any, model: RateModel) -> tuple[Any, RateModel]:
+    """With the states that Series and frames name in the same order throughout."""
+    y, sensor, rates, initial = StateOrder().align(
+        y=y, sensor=model.sensor, rates=model.rates, initial=model.initial
+    )
+    return y, model._replace(rates=rates, sensor=sensor, initial=initial)
+
+
+def checked_durations(value: Any, name: str, device: torch.device) -> Float[Tensor, "*times"]:
+    times = as_tensor(value, name).to(device, torch.float64)
+    if not (times.isfinite() & (times >= 0)).all():
+        raise ValueError(f"{name} must be finite and not negative")
+    return times
+
+
+def checked_rates(value: Any, name: str, device: torch.device) -> Float[Tensor, "*batch X X"]:
+    """As a generator."""
+    given = as_tensor(value, name).to(device, torch.float64)
+    given = per_state(given, name, 2, given.shape[-1] if given.ndim else 1)
+    moves = given.detach().triu(1) + given.detach().tril(-1)
+    if (wrong := ~(moves.isfinite() & (moves >= 0))).any():
+        place = first_place(wrong)
+        raise ValueError(
+            f"{indexed(name, place)} is {moves[place].item():g}: rates must be finite and not "
+            "negative"
+        )
+    return generator(given)
+
+
+def effects_at(
+    covariates: Any, coefficients: Float[Tensor, "*batch K X X"] | None
+) -> Float[Tensor, "*batch X X"]:
+    if coefficients is None:
+        raise ValueError("this model has no coefficients, so it takes no covariates")
+    values, count = as_tensor(covariates, "covariates").to(coefficients), coefficients.shape[-3]
+    if values.shape[-1:] != (count,) or not values.isfinite().all():
+        raise ValueError(f"covariates must be a list of finite numbers, of length {count}")
+    common_batch(covariates=values.shape[:-1], coefficients=coefficients.shape[:-3])
+    return effects_of(values, coefficients)
+
+
+def checked_chain(model: RateModel, states: int, device: torch.device) -> tuple[Chain, list[int]]:
+    """Each part in its own batch shape, and the states of exact entry."""
+    rates = per_state(checked_rates(model.rates, "rates", device), "rates", 2, states)
+    initial = arguments.probabilities(model.initial, "initial", 1, device, states)
+    exact_entry = checked_exact_entry(model.exact_entry, states)
+    refuse_exits(rates, exact_entry, "the model")
+    coefficients = _checked_coefficients(model.coefficients, states, device)
+    return Chain(rates, initial, None, coefficients), exact_entry
+
+
+def batch_of(chain: Chain) -> tuple[int, ...]:
+    shapes = {"rates": chain.matrix.shape[:-2], "initial": chain.initial.shape[:-1]}
+    if chain.coefficients is not None:
+        shapes["coefficients"] = chain.coefficients.shape[:-3]
+    return common_batch(**shapes)
+
+
+def flat_chain(chain: Chain, batch: tuple[int, ...]) -> Chain:
+    parts = zip(chain, AXES.values(), strict=True)
+    return Chain._make(None if x is None else flat(x, batch, axes) for x, axes in parts)
+
+
+def match_covariates(coefficients: Tensor | None, covariates: Any) -> None:
+    wanted = 0 if coefficients is None else coefficients.shape[-3]
+    given = 0 if covariates is None else covariates.shape[-1]
+    if wanted != given:
+        raise ValueError(
+            f"the model has coefficients for {wanted} covariates, but {given} are given: each "
+            "column of covariates= goes with one matrix in the coefficients of a RateModel"
+        )
+
+
+def _checked_coefficients(value: Any, states: int, device: torch.device) -> Tensor | None:
+    if value is None:
+        return None
+    given = as_tensor(value, "coefficients").to(device, torch.float64)
+    if given.ndim < 3 or given.shape[-2:] != (states, states) or not given.isfinite().all():
+        raise ValueError(
+            f"coefficients must be finite, and of shape (..., K, {states}, {states}) with a matrix "
+            f"for each covariate; they have shape {tuple(given.shape)}"
+        )
+    return given

@@ -1,0 +1,82 @@
+"""From a chain with rates or covariates to the table of matrices that a pass picks from."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from khmm_torch.data.exact_entry import Arrival, is_exact
+from khmm_torch.data.schedule import Schedule
+from khmm_torch.markov.exponential import exponentials, generator
+from khmm_torch.runtime.batches import Absent
+
+
+class Chain(NamedTuple):
+    """The parts of a model. `matrix` has probabilities or rates, at covariates of zero."""
+
+    matrix: Float[Tensor, "problems X X"]
+    initial: Float[Tensor, "problems X"]
+    sensor: Float[Tensor, "problems X Y"] | Absent = None  # only if it is estimated
+    coefficients: Float[Tensor, "problems K X X"] | Absent = None
+
+
+AXES = {"matrix": 2, "initial": 1, "sensor": 2, "coefficients": 3}
+"""How many each part has, after those of the batch."""
+
+
+def effects_of(
+    covariates: Float[Tensor, "*batch K"], coefficients: Float[Tensor, "*batch K X X"]
+) -> Float[Tensor, "*batch X X"]:
+    return torch.einsum("...k,...kij->...ij", covariates, coefficients)
+
+
+def log_linear(
+    rates: Float[Tensor, "*batch X X"], effects: Float[Tensor, "*batch X X"] | None
+) -> Float[Tensor, "*batch X X"]:
+    """The generator whose rates are each multiplied by the exponential of their effect."""
+    return generator(rates if effects is None else rates * effects.exp())
+
+
+def logit(
+    transition: Float[Tensor, "*batch X X"],
+    effects: Float[Tensor, "*batch X X"],
+    free: Bool[Tensor, "*batch X X"],
+) -> Float[Tensor, "*batch X X"]:
+    """The same for the odds between a row's free entries. Held entries keep their probability."""
+    own = transition * free
+    tilted = own * (effects - effects.detach().amax(-1, keepdim=True)).exp()
+    total = tilted.sum(-1, keepdim=True)
+    return transition - own + tilted / total.where(total > 0, 1) * own.sum(-1, keepdim=True)
+
+
+def distributions_of(
+    chain: Chain,
+    schedule: Schedule | None,
+    exact_entry: list[int],
+    free: Bool[Tensor, "problems X X"] | None = None,
+) -> Float[Tensor, "problems K*X+1 X"]:
+    """As `Parameters` has them. Covariates in discrete time act on the entries that are `free`."""
+    table, effects = chain.matrix[:, None], None
+    if schedule is not None and schedule.covariates is not None:
+        effects = effects_of(schedule.covariates, chain.coefficients[:, None])
+    if schedule is not None and schedule.gaps is not None:
+        table = _over_gaps(log_linear(table, effects), schedule, exact_entry)
+    elif effects is not None and free is not None:
+        table = logit(table, effects, free[:, None])
+    return torch.cat([table.flatten(1, -2), chain.initial[:, None]], 1)
+
+
+def _over_gaps(
+    rates: Float[Tensor, "problems groups X X"], schedule: Schedule, exact_entry: list[int]
+) -> Float[Tensor, "problems groups width X X"]:
+    table = exponentials(rates, schedule.gaps)
+    if not exact_entry:
+        return table
+    exact = is_exact(exact_entry, rates.shape[-1]).to(rates.device)
+    entering, arrivals = ~exact[:, None] & exact, schedule.arrivals[..., None]
+    # The density of an entry: to reach another state by then, and to jump from it at once.
+    density = (table.flatten(2, 3) @ (rates * entering)).reshape(*table.shape[:3], -1)
+    removed = (arrivals != Arrival.PLAIN).to(table) * entering.flatten().to(table)
+    kept = table.flatten(3) * (1 - removed)
+    return kept.addcmul(density, (arrivals == Arrival.ENTRY).to(table)).reshape(table.shape)

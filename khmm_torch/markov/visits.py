@@ -1,0 +1,149 @@
+"""Drawing what visits at given times would show of a chain in continuous time."""
+
+from __future__ import annotations  # help() then shows the short names of the types
+
+from typing import Any, NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from khmm_torch.data import arguments
+from khmm_torch.data.exact_entry import is_exact
+from khmm_torch.data.observations import ArrayLike
+from khmm_torch.data.per_step import Extent, checked_covariates, checked_gaps, end_to_end
+from khmm_torch.data.sequences import ragged_range
+from khmm_torch.markov.exponential import exponentials
+from khmm_torch.markov.rate_model import (
+    RateModel,
+    batch_of,
+    checked_chain,
+    flat_chain,
+    match_covariates,
+    rates_in_one_order,
+)
+from khmm_torch.markov.simulate import DATA_STREAM, Seed, random_numbers
+from khmm_torch.markov.tables import Chain, effects_of, log_linear
+from khmm_torch.markov.walks import cumulative
+from khmm_torch.runtime.batches import each, flat, take
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.memory import blocks
+from khmm_torch.runtime.prefix import compose, prefixes
+
+_BISECTIONS = 40  # leave a time of entry right to 1e-12 of its gap
+_MATRICES = 64  # that one exponential takes, with its powers
+
+
+class _Gaps(NamedTuple):
+    """What comes before each step. A sequence's first has a gap of zero."""
+
+    owner: Int[Tensor, " steps"]
+    time: Float[Tensor, " steps"]
+    covariates: Float[Tensor, "steps K"] | None
+
+    def matrices(self, chain: Chain, share: Any = 1) -> Float[Tensor, "steps X X"]:
+        """The transitions over a share of each gap."""
+        effects = None
+        if self.covariates is not None:
+            effects = effects_of(self.covariates, chain.coefficients[self.owner])
+        rates = log_linear(chain.matrix[self.owner], effects)
+        return exponentials(rates, (share * self.time)[:, None])[:, 0]
+
+
+@eager
+@torch.no_grad()
+def sample_visits(
+    model: RateModel,
+    times: ArrayLike,
+    *,
+    covariates: ArrayLike | None = None,
+    seed: Seed = None,
+    return_states: bool = False,
+) -> Any:
+    """Draw the symbols that visits at these times would show.
+
+    The first visit after an exact entry is moved back to the time of that entry. Later visits show
+    the same state again, which adds nothing to a fit. A seed gives the same draws on every device.
+
+    Args:
+        model: The model, whose batch shape broadcasts with the shape (...) of the sequences.
+        times: The planned times, of shape (..., steps), or a list of sequences of unequal length.
+        covariates: For a model with coefficients: shape (steps, K) or (1, K) for each sequence.
+        seed: A whole number or a list of them. None draws new symbols on every call.
+        return_states: Whether to return the hidden states too.
+
+    Returns:
+        The symbols and their times, and with `return_states` the states. Each has shape
+            (..., steps), or is a list if `times` is a list of sequences.
+
+    Examples:
+        >>> import khmm_torch as khmm
+        >>> model = khmm.RateModel([[0, 1], [0, 0]], [[1, 0], [0, 1]], [1, 0], exact_entry=[1])
+        >>> y, times = khmm.sample_visits(model, [0, 100], seed=0)
+        >>> y.tolist(), bool(0 < times[1] < 20)
+        ([0, 1], True)
+    """
+    if not isinstance(model, RateModel) or model.sensor is None:
+        raise TypeError(
+            "sample_visits needs a RateModel with a sensor; an estimate keeps one in .model, and "
+            "with the identity matrix it gives the states"
+        )
+    device = arguments.device_of(times=times, rates=model.rates, sensor=model.sensor)
+    model = rates_in_one_order(None, model)[1]
+    sensor = arguments.probabilities(model.sensor, "sensor", 2, CPU)
+    chain, exact_entry = checked_chain(model, sensor.shape[-2], CPU)
+    planned, sizes, listed = end_to_end(times, "times", 1)
+    batch = arguments.common_batch(
+        times=sizes.shape, rates=batch_of(chain), sensor=sensor.shape[:-2]
+    )
+    if not sizes.all() or (listed and len(batch) > 1):
+        raise ValueError(
+            "times must have a step in each sequence, and as a list be the only batch axis"
+        )
+    lengths = flat(sizes, batch, 0)[:, None]
+    extent, chain = Extent(lengths, int(sizes.max()), batch, False), flat_chain(chain, batch)
+    owner, step = map(torch.from_numpy, ragged_range(lengths[:, 0].numpy()))
+    rows = None if covariates is None else checked_covariates(covariates, extent, lengths)
+    match_covariates(chain.coefficients, rows)
+    before: list[Any] = [checked_gaps(times, extent, lengths), rows]
+    gaps = _Gaps(owner, *(each(lambda x: torch.from_numpy(x).roll(1, 0), x) for x in before))
+    draws = torch.from_numpy(random_numbers(seed, DATA_STREAM).random((len(step), 3)))
+
+    path = _path(chain, gaps, step == 0, draws[:, 0])
+    thresholds = cumulative(flat(sensor, batch, 2))[owner, path]
+    symbols = (thresholds <= draws[:, 1:2]).sum(1)
+    starts = flat(sizes.flatten().cumsum(0).reshape(sizes.shape) - sizes, batch, 0)
+    seen_at = planned[starts[owner] + step]
+    is_entry = is_exact(exact_entry, sensor.shape[-2])[path] & (path != path.roll(1)) & (step > 0)
+    entries = is_entry.nonzero()[:, 0]
+    for part in blocks(len(entries), _MATRICES * chain.matrix[0].numel()):
+        own = entries[part]
+        share = _entry_shares(chain, take(gaps, own), path[own - 1], path[own], draws[own, 2])
+        seen_at[own] = seen_at[own - 1].lerp(seen_at[own], share)
+    results = [x.to(device) for x in (symbols, seen_at, path)][: 2 + bool(return_states)]
+    if listed:
+        return tuple(list(x.split(lengths[:, 0].tolist())) for x in results)
+    return tuple(x.reshape(*batch, -1) for x in results)
+
+
+def _path(chain: Chain, gaps: _Gaps, opens: Tensor, draws: Tensor) -> Int[Tensor, " steps"]:
+    """Each draw maps every state to a successor, and a first step maps them all to one."""
+    maps = []
+    for part in blocks(len(draws), _MATRICES * chain.matrix[0].numel(), CPU):
+        own = take(gaps, part)
+        rows = chain.initial[own.owner, None].where(opens[part, None, None], own.matrices(chain))
+        maps.append((cumulative(rows) <= draws[part, None, None]).sum(2))
+    return prefixes(compose, torch.cat(maps), opens)[:, 0]
+
+
+def _entry_shares(
+    chain: Chain, gaps: _Gaps, before: Tensor, entered: Tensor, draws: Tensor
+) -> Float[Tensor, " entries"]:
+    """The share of each gap that passed before the entry, by inverting its distribution."""
+    cells = (torch.arange(len(draws), device=CPU), before, entered)
+    wanted, share = draws * gaps.matrices(chain)[cells], torch.zeros_like(draws)
+    for halvings in range(1, _BISECTIONS + 1):
+        middle = share + 0.5**halvings
+        share = middle.where(gaps.matrices(chain, middle)[cells] < wanted, share)
+    return share

@@ -1,0 +1,48 @@
+"""Estimates as NumPy archives. docs/formats.md lists the keys."""
+
+from typing import Any, TypeVar
+
+import torch
+
+from khmm_torch.results.fitted import Fitted, Tally
+from khmm_torch.results.uncertainty import Errors
+from khmm_torch.runtime.batches import each
+from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
+
+Kind = TypeVar("Kind", bound=Fitted)
+_ERRORS = ("covariance", "slope", "bend", "joint")  # the keys for the fields of `Errors`
+_TALLY = ("maximum", "free_parameters", "checksums")
+
+
+def save_estimate(estimate: Fitted, path: PathLike, kind: str, version: int) -> None:
+    fields = estimate.model._asdict() | dict(zip(_ERRORS, estimate._errors, strict=True))
+    fields |= dict(zip(_TALLY, estimate._tally or (), strict=False))
+    names = ("method", "log_likelihood", "coefficients", "parameters", "_pooled")
+    for name in (*names, *estimate._per_problem):
+        fields[name.lstrip("_")] = getattr(estimate, name)
+    save_archive(path, kind, version, fields | {"estimated": " ".join(estimate._estimated)})
+
+
+def load_estimate(
+    kind: type[Kind], model: Any, path: PathLike, version: int, device: torch.device | str
+) -> Kind:
+    """`model` is the class of its model."""
+    keys = {name: name.lstrip("_") for name in ("method", *kind._per_problem)}
+    required = (model._fields[0], "initial", "log_likelihood", "pooled", *keys.values())
+    fields = load_archive(path, kind.__name__, version, (*required, *_ERRORS[:3]))
+    errors = Errors._make(fields.pop(key, None) for key in _ERRORS)
+    tally = Tally(*map(fields.pop, _TALLY)) if set(_TALLY) <= set(fields) else None
+    if "exact_entry" in fields:
+        fields["exact_entry"] = fields["exact_entry"].tolist()
+    fields = {key: each(lambda x: x.to(device), value) for key, value in fields.items()}
+    return kind(
+        model=model._make(map(fields.get, model._fields)),
+        **{name: fields[key] for name, key in keys.items()},
+        coefficients=fields.get("coefficients"),
+        parameters=fields.get("parameters"),
+        _pooled=bool(fields["pooled"]),
+        _estimated=tuple(fields["estimated"].split()) if "estimated" in fields else kind._estimated,
+        _get_log_likelihood=lambda: fields["log_likelihood"],
+        _get_errors=lambda: errors,
+        _get_tally=lambda: tally,
+    )

@@ -1,0 +1,265 @@
+"""What estimates in discrete and in continuous time have in common."""
+
+from __future__ import annotations  # help() then shows the short names of the types
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self, get_args
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from khmm_torch.data.arguments import first_place, indexed
+from khmm_torch.data.observations import ArrayLike
+from khmm_torch.markov.rate_model import effects_at
+from khmm_torch.markov.tables import log_linear, logit
+from khmm_torch.results.derived import Derived, Parts, Quantity, Scale, check_scale, delta_method
+from khmm_torch.results.quantities import TIMED, named
+from khmm_torch.results.uncertainty import Errors
+from khmm_torch.runtime.batches import each
+from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.transforms import is_tracked, not_differentiable, with_ordinary_tensors
+
+
+class Tally(NamedTuple):
+    """What comparing maxima of the likelihood takes, on the CPU."""
+
+    maximum: Float[Tensor, "*batch"]  # with the log-likelihood of a calibration's cases
+    free_parameters: Int[Tensor, "*batch"]
+    checksums: Float[Tensor, "*batch 4"]  # of the data; NaN where there is no telling
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fitted:
+    """Fields with defaults are missing from the pickles of earlier releases."""
+
+    model: Any
+    method: str
+    iterations: Int[Tensor, "*batch"]
+    status: Int[Tensor, "*batch"]
+    rows_without_evidence: Bool[Tensor, "*batch X"]
+    _free: Bool[Tensor, "*batch X X"]
+    _pooled: bool
+    _get_log_likelihood: Callable[[], Tensor]
+    _get_errors: Callable[[], Errors]
+    coefficients: Float[Tensor, "*batch K X X"] | None = None
+    parameters: Float[Tensor, "*batch n"] | None = None
+    _estimated: tuple[str, ...] = ("initial", "sensor")  # beside the matrix, in `Errors.joint`
+    _get_tally: Callable[[], Tally | None] | None = None
+
+    _has_rates: ClassVar[bool]
+    _per_problem: ClassVar[tuple[str, ...]] = (
+        "iterations",
+        "status",
+        "rows_without_evidence",
+        "_free",
+    )
+
+    @cached_property
+    @eager
+    def log_likelihood(self) -> Float[Tensor, "*batch"]:
+        """Of the data alone, without pseudocounts, of shape (...). It is -inf if `OFF_SIMPLEX`."""
+        return self._get_log_likelihood()
+
+    @property
+    @eager
+    def aic(self) -> Float[Tensor, "*batch"]:
+        """Akaike's criterion, of shape (...). Of several fits to the same data, the lowest is best.
+
+        It is twice the free parameters less twice the log-likelihood. With a `Calibration`, both
+        include the sensor's share, so it compares only with fits to the same calibration.
+        """
+        maximum, free_parameters, _ = self._of_maximum("aic")
+        return (2 * (free_parameters - maximum)).to(self.model[0])
+
+    @property
+    @eager
+    def stderr(self) -> Float[Tensor, "*batch X X"]:
+        """The standard errors of the transition matrix or the rates, of shape (..., X, X).
+
+        A held entry has zero. A probability that the data says nothing about has 0.5.
+        """
+        return self._result(self._errors.stderr)
+
+    @property
+    @eager
+    def covariance(self) -> Float[Tensor, "*batch X*X X*X"]:
+        """Of the entries of that matrix, taken row by row: shape (..., X², X²)."""
+        return self._result(self._errors.covariance)
+
+    @property
+    @eager
+    def coefficient_stderr(self) -> Float[Tensor, "*batch K X X"] | None:
+        """The standard errors of `coefficients`, of shape (..., K, X, X), or None without those."""
+        return self._stderr_of("coefficients")
+
+    @property
+    @eager
+    def parameter_stderr(self) -> Float[Tensor, "*batch n"] | None:
+        """The standard errors of `parameters`, of shape (..., n), or None without those."""
+        return self._stderr_of("parameters")
+
+    @property
+    @eager
+    def parameter_covariance(self) -> Float[Tensor, "*batch n n"] | None:
+        """The covariance of `parameters`, of shape (..., n, n), or None without those."""
+        return None if self.parameters is None else self._result(self._covariance_of("parameters"))
+
+    @eager
+    @with_ordinary_tensors
+    def derive(
+        self,
+        f: Callable[[Any], Tensor] | str,
+        *,
+        after: float | ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+        scale: Scale | None = None,
+    ) -> Derived:
+        """A function of the fitted model, with its standard error and interval by the delta method.
+
+        These are ready-made, by name:
+
+        - `"stationary"`: the long-run share of each state.
+        - `"transition"`: the matrix of transitions over the time `after`, such as Pᵏ.
+        - `"probabilities"`: each state's probability that long after the first step.
+        - `"dwell"`: the mean time of one stay in each state.
+        - `"first_passage"`: the mean time from the row's state to the first visit of the column's.
+        - `"coefficients"`, and their exponentials, `"hazard_ratios"` or `"odds_ratios"`.
+        - `"parameters"`: those of `fit_model`.
+
+        Args:
+            f: One of those names, or a torch function from one problem's `model` to a tensor.
+            after: For `"transition"` and `"probabilities"`: a time or a number of steps, or
+                several. The default is one.
+            covariates: Shape (K,): the model is taken at these, and not at zero. With several
+                rows, its matrix has an axis for them.
+            scale: That on which intervals are symmetric: `"log"` suits a positive value, and
+                `"logit"` a probability. The default suits a ready-made function, or is `"linear"`.
+
+        Returns:
+            The `value` and `stderr`, with the batch shape (...) before the function's own, and
+                their `interval`. The value is differentiable where the estimate is.
+
+        Examples:
+            >>> import khmm_torch as khmm
+            >>> estimate = khmm.fit([0, 0, 0, 1] * 100, [[1, 0], [0, 1]])
+            >>> two_steps = estimate.derive("transition", after=2)
+            >>> print(f"{two_steps.value[0, 0]:.3f} ± {two_steps.stderr[0, 0]:.3f}")
+            0.778 ± 0.010
+            >>> estimate.derive(lambda model: model.transition.trace()).value.shape
+            torch.Size([])
+        """
+        if scale is not None and scale not in get_args(Scale):
+            raise ValueError(f"scale must be 'linear', 'log' or 'logit', not {scale!r}")
+        if after is not None and f not in TIMED:
+            raise ValueError(f"after goes only with {' and '.join(map(repr, TIMED))}")
+        if callable(f):
+            quantity = Quantity(lambda parts: f(self._model_of(parts)), "linear", is_ours=False)
+        else:
+            quantity = named(f, self._has_rates, 1 if after is None else after)
+        found = [self._derived(quantity, covariates, x) for x in np.ndindex(self.status.shape)]
+        value, stderr = (
+            torch.stack(x).reshape(self.status.shape + x[0].shape).to(self.model[0])
+            for x in zip(*found, strict=True)
+        )
+        check_scale(value, scale)
+        return Derived(value, stderr, scale or quantity.scale)
+
+    def _derived(
+        self, quantity: Quantity, covariates: Any, place: tuple[int, ...]
+    ) -> tuple[Tensor, Tensor]:
+        def function(parts: Parts) -> Tensor:
+            if covariates is not None:
+                matrix, effects = parts["matrix"], effects_at(covariates, parts.get("coefficients"))
+                is_rate, free = self._has_rates, self._free[place]
+                moved = log_linear(matrix, effects) if is_rate else logit(matrix, effects, free)
+                parts = parts | {"matrix": moved}
+            return quantity.function(parts)
+
+        parts, errors = {name: x[place] for name, x in self._parts.items()}, self._errors
+        others = tuple(name for name in self._estimated if name in parts)
+        known: Any = ("matrix",), errors.covariance[place], others
+        if errors.joint is not None:
+            known = ("matrix", *others), errors.joint[place], ()
+        value, stderr = delta_method(quantity._replace(function=function), parts, *known)
+        return function(parts) if is_tracked(*parts.values()) else value, stderr
+
+    @eager
+    def __getitem__(self, index: Any) -> Self:
+        """Some problems of a batch."""
+        count, axes = self.status.numel(), self.status.ndim
+        index = tree_map_only(Tensor, Tensor.cpu, index)
+        chosen = torch.arange(count, device="cpu").reshape(self.status.shape)[index]
+
+        def pick(record: Any) -> Any:
+            return each(lambda x: x.reshape(count, *x.shape[axes:])[chosen], record)
+
+        names = ("model", "coefficients", "parameters", *self._per_problem)
+        return replace(
+            self,
+            **{name: pick(getattr(self, name)) for name in names},
+            _get_log_likelihood=lambda: pick(self.log_likelihood),
+            _get_errors=lambda: pick(self._errors),
+            _get_tally=lambda: pick(self._tally),
+        )
+
+    @eager
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and other processes get the results, rather than the means to compute them."""
+        results = {name: getattr(self, name) for name in ("log_likelihood", "_errors", "_tally")}
+        means = dict.fromkeys(("_get_log_likelihood", "_get_errors", "_get_tally"))
+        return vars(self) | results | means
+
+    @cached_property
+    def _errors(self) -> Errors:
+        with torch.no_grad():
+            return self._get_errors()
+
+    @cached_property
+    def _tally(self) -> Tally | None:
+        return None if self._get_tally is None else self._get_tally()
+
+    @property
+    def _parts(self) -> Parts:
+        matrix, sensor, initial = self.model[:3]
+        parts = {"matrix": matrix, "initial": initial, "sensor": sensor}
+        parts |= {"coefficients": self.coefficients, "parameters": self.parameters}
+        return {name: x for name, x in parts.items() if x is not None}
+
+    def _model_of(self, parts: Parts) -> Any:
+        fields = parts | {self.model._fields[0]: parts["matrix"]}
+        return self.model._replace(**{x: fields[x] for x in self.model._fields if x in fields})
+
+    def _stderr_of(self, name: str) -> Tensor | None:
+        if (part := self._parts.get(name)) is None:
+            return None
+        variances = self._covariance_of(name).diagonal(dim1=-2, dim2=-1)
+        return self._result(variances.clamp(min=0).sqrt().reshape(part.shape))
+
+    def _covariance_of(self, name: str) -> Tensor:
+        names = ("matrix", *self._estimated)
+        sizes = [self._parts[x].numel() // self.status.numel() for x in names]
+        place = names.index(name)
+        return self._errors.joint.split(sizes, -1)[place].split(sizes, -2)[place]
+
+    def _of_maximum(self, purpose: str) -> Tally:
+        if self._tally is None:
+            raise ValueError(
+                f"{purpose} needs a maximum of the likelihood, which this estimate is not, or it "
+                "was saved without its count of parameters: use fit, fit_rates or fit_model, "
+                "without pseudocount or clustered"
+            )
+        return self._tally
+
+    def _require_one_problem(self) -> None:
+        if self.status.ndim:
+            one = indexed("estimate", first_place(self.status >= 0))
+            raise ValueError(f"plot draws one problem, and this is a batch: use {one}.plot()")
+
+    def _result(self, value: Tensor) -> Tensor:
+        message = "standard errors, covariances and intervals are not differentiable: detach them"
+        return not_differentiable(value.to(self.model[0], copy=True), message, self.model[0])
