@@ -36,7 +36,7 @@ test-lowest:
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/pip install --quiet uv
 	$(LOWEST)/bin/uv pip compile --python $(LOWEST) --quiet --resolution lowest-direct \
-		--extra launchers --extra benchmark pyproject.toml > $(LOWEST)/lowest.txt
+		--extra launchers --extra files --extra benchmark pyproject.toml > $(LOWEST)/lowest.txt
 	$(LOWEST)/bin/uv pip install --python $(LOWEST) --quiet --constraint $(LOWEST)/lowest.txt \
 		--compile-bytecode --editable ".[dev]"
 	$(LOWEST)/bin/$(PYTEST) $(ARGS)

@@ -197,14 +197,28 @@ class Cases:
             }
 
     def files(self) -> Rows:
-        for rows in (1e6, 1e7):
-            with tempfile.TemporaryDirectory() as folder:
-                arguments = workloads.write_table(Path(folder), self._steps(rows))
-                for method in ("fit", "windows"):
-                    yield {
-                        "work": f"khmm-fit --method {method}, {rows:.0e} rows",
-                        **workloads.command("cli", *arguments, "--method", method),
-                    }
+        """`ratio` is the time for ten million rows over that for one million."""
+        layouts = (
+            "long",
+            "shuffled",
+            "timestamps",
+            "gzip",
+            "Parquet",
+            "panel",
+            "wide",
+            "histories",
+        )
+        for layout, method in [("long", "windows"), *((layout, "fit") for layout in layouts)]:
+            figures = []
+            for rows in (1e6, 1e7):
+                with tempfile.TemporaryDirectory() as folder:
+                    files = isolated(workloads.write_table, Path(folder), self._steps(rows), layout)
+                    figures.append(workloads.command("cli", *files, "--method", method))
+            yield {
+                "work": f"khmm-fit --method {method}, {layout}, 1e+07 rows",
+                **figures[1],
+                "ratio": figures[1]["seconds"] / figures[0]["seconds"],
+            }
 
     def compile(self) -> Rows:
         for tool in ("fit", "two_step"):

@@ -72,16 +72,29 @@ def start_up() -> Figures:
     return figures | {"ratio": 1 / figures["ratio"]}
 
 
-def write_table(folder: Path, rows: int) -> list[str]:
-    """Files for khmm-fit, and its arguments."""
-    model = khmm.random_hmm(5, 5, seed=0)
-    y = khmm.sample(model._replace(initial=model.initial.expand(100, -1)), rows // 100, seed=0)
-    sequence, step = np.indices(y.shape).reshape(2, -1)
-    pd.DataFrame({"sequence": sequence, "step": step, "symbol": y.flatten()}).to_csv(
-        folder / "y.csv", index=False
+def write_table(folder: Path, rows: int, layout: str) -> list[str]:
+    """Files for khmm-fit with so many rows in one layout, and its arguments."""
+    model, path = khmm.random_hmm(5, 5, seed=0), folder / "y"
+    count, steps = {"panel": (rows // 5, 5), "wide": (rows, 4), "histories": (rows, 8)}.get(
+        layout, (100, rows // 100)
     )
+    y = khmm.sample(model._replace(initial=model.initial.expand(count, -1)), steps, seed=0).numpy()
+    if layout == "wide":
+        table = pd.DataFrame(y).add_prefix("w").rename_axis("id").reset_index()
+    elif layout == "histories":
+        table = pd.DataFrame({"history": (y.astype(np.uint8) + ord("0")).view(f"S{steps}")[:, 0]})
+        table = table.history.str.decode("ascii").to_frame()
+    else:
+        sequence, step = np.indices(y.shape).reshape(2, -1)
+        step = np.datetime64("2024-01-01T00:00") + step if layout == "timestamps" else step
+        table = pd.DataFrame({"sequence": sequence, "step": step, "symbol": y.ravel()})
+    if layout == "Parquet":
+        table.to_parquet(path)
+    else:
+        table = table.sample(frac=1, random_state=0) if layout == "shuffled" else table
+        table.to_csv(path, index=False, compression="gzip" if layout == "gzip" else None)
     np.savetxt(folder / "sensor.csv", np.asarray(model.sensor), delimiter=",")
-    return [str(folder / "y.csv"), "--sensor", str(folder / "sensor.csv")]
+    return [str(path), "--sensor", str(folder / "sensor.csv")]
 
 
 def stream(chunk: int) -> list[Figures]:

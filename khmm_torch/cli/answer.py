@@ -1,75 +1,118 @@
-"""The answer of khmm-fit, as data and as text."""
+"""The answer of khmm-fit, as the data of its JSON. docs/formats.md lists the keys."""
 
 import math
-import textwrap
 from typing import Any
 
-from torch import Tensor
+import numpy as np
 
+from khmm_torch.cli.fitting import Fit, Fits
+from khmm_torch.cli.uncorrected import face_values
+from khmm_torch.estimators.groups import Difference
 from khmm_torch.io.sensor import Sensor
 from khmm_torch.results import display
-from khmm_torch.results.estimate import Estimate
+from khmm_torch.results.derived import Derived
 from khmm_torch.results.goodness import GoodnessOfFit
-from khmm_torch.runtime.text import aligned, distribution, figures
-from khmm_torch.status import Status
+from khmm_torch.runtime.batches import each
 
 Answer = dict[str, Any]
 _JSON_VERSION = 1
-_WIDEST = 8  # states whose intervals fit across a terminal
 _SIGNIFICANT, _LEAST_PRINTED = 0.05, 0.001  # the usual level of a test, and three decimals
 _SLIGHT = 0.05  # half of what Cohen calls a small effect
-_ADVICE = {  # the flags speak of Python
-    Status.DEPENDENT_ERRORS: "For fit_robust, give --method robust, best with --calibration FILE.",
-    Status.GUARD_ONLY: "For labelled sequences, give --calibration FILE in place of --sensor.",
-}
 
 
-def answer(
-    estimate: Estimate,
-    test: GoodnessOfFit | None,
-    sensor: Sensor,
-    level: float,
-    inputs: dict[str, list],
-) -> Answer:
-    """There is no `test` of an estimate that does not assume the model."""
-    lower, upper = estimate.interval(level)
-    return {
+def answer(fits: Fits, sensor: Sensor, level: float, inputs: dict[str, list]) -> Answer:
+    pooled = fits.pooled.estimate
+    found = {
         "version": _JSON_VERSION,
-        "method": estimate.method,
+        "method": pooled.method,
         "states": sensor.states,
         "symbols": sensor.symbols,
-        "transition": estimate.transition.tolist(),
-        "stderr": estimate.stderr.tolist(),
+        "sensor": sensor.matrix.tolist(),
+        "face_values": [sensor.states[i] if i >= 0 else None for i in face_values(sensor)],
         "level": level,
-        "lower": lower.tolist(),
-        "upper": upper.tolist(),
-        "stationary": estimate.stationary.tolist(),
-        "initial": estimate.model.initial.tolist(),
-        "log_likelihood": _finite(estimate.log_likelihood),
+        **_of_fit(fits.pooled, level),
+        "inputs": inputs,
+    }
+    if pooled.coefficients is not None:
+        found["covariates"] = pooled._labels["covariates"]
+    if fits.groups and fits.difference:
+        names = enumerate(fits.groups.estimate._labels["problems"])
+        found["groups"] = {name: _of_fit(_one(fits.groups, i), level) for i, name in names}
+        found["group_test"] = _of_difference(fits.difference)
+    return found
+
+
+def _one(batch: Fit, index: int) -> Fit:
+    return Fit(
+        batch.estimate[index], batch.uncorrected[index], each(lambda x: x[index], batch.test)
+    )
+
+
+def _of_fit(fit: Fit, level: float) -> Answer:
+    estimate, naive, test = fit
+    lower, upper = estimate.interval(level)
+    found = {
+        "rates" if estimate._has_rates else "transition": estimate.model[0],
+        "stderr": estimate.stderr,
+        "lower": lower,
+        "upper": upper,
+        "uncorrected": naive,
+        "initial": estimate.model.initial,
+        "log_likelihood": estimate.log_likelihood,
+    }
+    found = {name: _finite(value) for name, value in found.items()}
+    if estimate._has_rates:
+        found["mean_times"] = _of_derived(estimate.derive("dwell"), level)
+    else:
+        found["stationary"] = _finite(estimate.stationary)
+    if estimate.coefficients is not None:
+        ratios = "hazard_ratios" if estimate._has_rates else "odds_ratios"
+        found |= {x: _of_derived(estimate.derive(x), level) for x in ("coefficients", ratios)}
+    is_tested = not isinstance(test, str)
+    figures = {
+        x: _finite(getattr(test, x)) if is_tested else None for x in ("p_value", "effect_size")
+    }
+    return found | {
         "iterations": int(estimate.iterations),
         "status": int(estimate.status),
-        "flags": display.notes(estimate, sensor.states),
-        "goodness_of_fit": {
-            "p_value": test and _finite(test.p_value),
-            "effect_size": test and _finite(test.effect_size),
-            "verdict": _verdict(test),
-        },
-        "inputs": inputs,
+        "flags": display.notes(estimate, estimate.states),
+        "goodness_of_fit": figures | {"verdict": _verdict(test)},
     }
 
 
-def _finite(value: Tensor) -> float | None:
-    return float(value) if math.isfinite(value) else None
+def _of_derived(derived: Derived, level: float) -> Answer:
+    numbers = (derived.value, derived.stderr, *derived.interval(level))
+    return dict(zip(("value", "stderr", "lower", "upper"), map(_finite, numbers), strict=True))
 
 
-def _verdict(test: GoodnessOfFit | None) -> str:
-    if test is None:
-        return "Not tested: this method does not assume independent errors."
+def _of_difference(test: Difference) -> Answer:
+    figures = f"({_p(test.p_value)}; {test.kind} test, chi-squared {test.statistic:.1f} on "
+    figures += f"{test.degrees_of_freedom} degree{'s' * (test.degrees_of_freedom != 1)} of freedom)"
+    verdict = f"No sign that the groups' transitions differ {figures}."
+    if test.p_value < _SIGNIFICANT:
+        verdict = f"The groups' transitions differ {figures}."
+    elif math.isnan(test.p_value):
+        verdict = "Not tested: no free entry has evidence in two groups."
+    return test._asdict() | {"p_value": _finite(test.p_value), "verdict": verdict}
+
+
+def _finite(value: Any) -> Any:
+    """As nested lists, with None for what JSON cannot hold."""
+    numbers = np.array(value.tolist() if hasattr(value, "tolist") else value, float)
+    return np.where(np.isfinite(numbers), numbers.astype(object), np.array(None)).tolist()
+
+
+def _p(p_value: float) -> str:
+    return f"p < {_LEAST_PRINTED}" if p_value < _LEAST_PRINTED else f"p = {p_value:.3f}"
+
+
+def _verdict(test: GoodnessOfFit | str) -> str:
+    if isinstance(test, str):
+        return f"Not tested: {test}."
     p_value, effect = float(test.p_value), float(test.effect_size)
     if math.isnan(p_value):
         return "Not tested: the data has too few adjacent symbols."
-    shown = f"p < {_LEAST_PRINTED}" if p_value < _LEAST_PRINTED else f"p = {p_value:.3f}"
-    figures = f"({shown}, effect size {effect:.2f})"
+    figures = f"({_p(p_value)}, effect size {effect:.2f})"
     if p_value >= _SIGNIFICANT:
         return f"No sign of misfit {figures}: this sensor and a Markov chain can explain the data."
     if effect < _SLIGHT:
@@ -82,34 +125,15 @@ def _verdict(test: GoodnessOfFit | None) -> str:
     )
 
 
-def as_text(answer: Answer) -> str:
-    lines, windows = [], answer["method"] == "fit_counts"
-    for file, notes in answer["inputs"].items():
-        lines += [f"Read {'standard input' if file == '-' else file}:", *(f"  {x}" for x in notes)]
-    names = ["stationary"] if windows else ["stationary", "initial"]
-    shares = [[name, *distribution(answer[name])] for name in names]
-    value = -math.inf if answer["log_likelihood"] is None else answer["log_likelihood"]
-    lines += [
-        f"\nTransition matrix by {answer['method']}, with {100 * answer['level']:g}% intervals:",
-        aligned(_matrix_rows(answer)) + "\n",
-        aligned([["distribution", *answer["states"]], *shares]),
-        f"\n{'Composite log' if windows else 'Log'}-likelihood: {value:.5f}",
-        *textwrap.wrap(f"Fit test: {answer['goodness_of_fit']['verdict']}", 100),
-    ]
-    lines += [f"Flag {flag}" for flag in answer["flags"]] or ["Flags: none"]
-    return "\n".join(lines + [text for flag, text in _ADVICE.items() if answer["status"] & flag])
+def ratios_of(fit: Answer) -> str | None:
+    """The key of the covariates' effects."""
+    return next((key for key in ("hazard_ratios", "odds_ratios") if key in fit), None)
 
 
-def _matrix_rows(answer: Answer) -> list[list[str]]:
-    states, rows = answer["states"], []
-    for i, state in enumerate(states):
-        entries = zip(*(answer[name][i] for name in ("transition", "lower", "upper")), strict=True)
-        texts = [figures(p, (high - low) / 2, low, high) for p, low, high in entries]
-        values = [value for value, _, _ in texts]
-        intervals = [f"[{low}, {high}]" for _, low, high in texts]
-        if len(states) > _WIDEST:
-            rows += [[state, *cells] for cells in zip(states, values, intervals, strict=True)]
-        else:
-            rows += [[state, *values], ["", *intervals]]
-    long_form = ["from", "to", "probability", "interval"]
-    return [long_form if len(states) > _WIDEST else ["from \\ to", *states], *rows]
+def effects(answer: Answer, fit: Answer) -> list[tuple[str, str, str, list[float | None]]]:
+    """Each covariate and move with an effect, and its ratio with the error and the limits."""
+    ratios, states = fit.get(ratios_of(fit) or "", {}), answer["states"]
+    places = np.ndindex(len(answer.get("covariates", ())), len(states), len(states))
+    found = ((k, i, j, [x[k][i][j] for x in ratios.values()]) for k, i, j in places)
+    shown = (row for row in found if row[3][:2] != [1, 0])
+    return [(answer["covariates"][k], states[i], states[j], own) for k, i, j, own in shown]

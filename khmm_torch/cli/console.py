@@ -7,10 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
-
-def printable(text: str) -> str:
-    """Users' text must not carry control codes to the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+from khmm_torch.runtime.text import printable
 
 
 @contextmanager

@@ -1,81 +1,66 @@
-"""The files that khmm-fit writes with --out."""
+"""The folder that khmm-fit writes with --out."""
 
-import csv
-import io
-import itertools
 import json
-import warnings
-from collections.abc import Iterable, Iterator
+from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
+from khmm_torch.cli import pictures, tables
 from khmm_torch.cli.answer import Answer
-from khmm_torch.inference.decode import smoothed, viterbi
-from khmm_torch.io.labels import number
-from khmm_torch.io.observations import Recording
-from khmm_torch.results.estimate import Estimate
-from khmm_torch.runtime.storage import atomically, write_text
+from khmm_torch.cli.fitting import Fits
+from khmm_torch.io.containers import split_parts
+from khmm_torch.io.panel import Panel
+from khmm_torch.runtime.storage import write_text
 
-_TABLES = ("transition.csv", "intervals.csv", "stationary.csv")
-_FILES = (*_TABLES, "transition.png", "estimate.json", "estimate.npz", "decoded.csv")
-_ROWS_AT_ONCE = 10_000  # as Python numbers, a whole sequence would take far more memory
+_ALWAYS = ("intervals.csv", "estimate.json", "estimate.npz", "decoded.csv")
+_FILES = {  # that an answer has with each key
+    "transition": ("transition.csv", "stationary.csv", "transition.png"),
+    "rates": ("rates.csv", "rates.png"),
+    "groups": ("groups.csv", "groups.npz", "groups.png"),
+    "covariates": ("covariates.csv",),
+}
 
 
-def require_free(folder: Path, overwrite: bool, inputs: list[str | None]) -> None:
+def require_free(options: Namespace) -> None:
+    folder: Path = options.out
     if any(place.is_file() for place in (folder, *folder.parents)):
         raise ValueError(f"--out needs a folder, but {folder} is a file or lies under one")
-    for file in (folder / name for name in _FILES if (folder / name).exists()):
-        if any(source and Path(source).resolve() == file.resolve() for source in inputs):
+    keys = ["rates" if options.time_column else "transition"]
+    keys += ["groups"] * bool(options.group_column) + ["covariates"] * bool(options.covariate)
+    names = [*(x for key in keys for x in _FILES[key]), *_ALWAYS, *_earlier(folder)]
+    given = [options.observations, *options.more, options.sensor, options.calibration]
+    inputs = {split_parts(x)[0].resolve() for x in (*given, options.known, options.start) if x}
+    for file in (folder / name for name in names if (folder / name).exists()):
+        if file.resolve() in inputs:
             raise ValueError(f"{file} is an input, and would be replaced: choose another --out")
-        if not overwrite:
+        if not options.overwrite:
             raise ValueError(f"{file} already exists: choose another --out, or use --overwrite")
 
 
-def write(folder: Path, answer: Answer, estimate: Estimate, decoded: Recording | None) -> None:
+def write(folder: Path, answer: Answer, fits: Fits, decoded: Panel | None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    states = list(map(as_cell, answer["states"]))
-    columns = ("transition", "stderr", "lower", "upper")
-    matrix = ([state, *row] for state, row in zip(states, answer["transition"], strict=True))
-    _write_csv(folder / "transition.csv", ["state", *states], matrix)
-    cells = itertools.product(enumerate(states), repeat=2)
-    entries = ([a, b, *(answer[name][i][j] for name in columns)] for (i, a), (j, b) in cells)
-    _write_csv(folder / "intervals.csv", ["from", "to", "probability", *columns[1:]], entries)
-    shares = zip(states, answer["stationary"], strict=True)
-    _write_csv(folder / "stationary.csv", ["state", "probability"], shares)
+    stale = set(_earlier(folder)) - set(_files_of(answer))
+    for name, rows in tables.tables_of(answer).items():
+        tables.write_csv(folder / name, rows)
     write_text(folder / "estimate.json", json.dumps(answer, indent=1))
-    estimate.save(folder / "estimate.npz")
-    with atomically(folder / "transition.png") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        estimate.plot(answer["states"]).savefig(file, format="png", dpi=150)
-    if decoded is None:
-        (folder / "decoded.csv").unlink(missing_ok=True)
-    else:
-        header = ["sequence", "step", "symbol", "state", *(f"P({x})" for x in answer["states"])]
-        _write_csv(folder / "decoded.csv", header, _decoded_rows(decoded, estimate, answer))
+    fits.pooled.estimate.save(folder / "estimate.npz")
+    picture = "rates.png" if "rates" in answer else "transition.png"
+    pictures.save_picture(folder / picture, answer, fits.pooled.estimate)
+    if fits.groups:
+        fits.groups.estimate.save(folder / "groups.npz")
+        pictures.save_groups(folder / "groups.png", answer, fits.groups.estimate)
+    if decoded is not None:
+        tables.write_csv(folder / "decoded.csv", tables.decoded(answer, fits, decoded))
+    for name in stale | ({"decoded.csv"} if decoded is None else set()):
+        (folder / name).unlink(missing_ok=True)
 
 
-def as_cell(label: str) -> str:
-    """An apostrophe keeps a spreadsheet from running a label as a formula."""
-    return f"'{label}" if label[:1] in tuple("=+-@\t\r") and number(label) is None else label
+def _files_of(answer: Answer) -> list[str]:
+    return [name for key, names in _FILES.items() if key in answer for name in names]
 
 
-def _decoded_rows(data: Recording, estimate: Estimate, answer: Answer) -> Iterator[list[Any]]:
-    states, symbols = (list(map(as_cell, answer[name])) for name in ("states", "symbols"))
-    symbols.append("")  # where MISSING points
-    paths, posteriors = (f(data.sequences, estimate.model) for f in (viterbi, smoothed))
-    sequences = zip(data.names, data.first_steps, data.sequences, paths, posteriors, strict=True)
-    for name, first, *columns in sequences:
-        cell = as_cell(name)
-        for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
-            steps = zip(*(x[start : start + _ROWS_AT_ONCE].tolist() for x in columns), strict=True)
-            for step, (symbol, state, shares) in enumerate(steps, first + start):
-                yield [cell, step, symbols[symbol], states[state], *(f"{p:.6g}" for p in shares)]
-
-
-def _write_csv(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
-    with atomically(path) as file:
-        text = io.TextIOWrapper(file, "utf-8", newline="")
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)
-        text.detach()
+def _earlier(folder: Path) -> list[str]:
+    """The files of the answer that the folder holds. Others of those names are the user's own."""
+    with suppress(OSError, ValueError, TypeError):
+        return _files_of(json.loads((folder / "estimate.json").read_bytes()))
+    return []

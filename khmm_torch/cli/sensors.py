@@ -1,12 +1,15 @@
 """The sensor of khmm-fit, from --sensor or from --calibration."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.matching import Labels, shortened
+from khmm_torch.data.naming import present, with_labels
 from khmm_torch.io.calibration import read_calibration
 from khmm_torch.io.grid import small_table
 from khmm_torch.io.labelling import Layout
@@ -15,52 +18,63 @@ from khmm_torch.io.source import Source
 from khmm_torch.runtime.devices import named_device
 from khmm_torch.status import Status
 
-_OWN_OPTIONS = {
-    "sensor": ("transpose_sensor", "counts", "sensor_header", "label_column", "uncertain_sensor"),
-    "calibration": ("truth_column", "states"),
-}
-
 
 class GivenSensor(NamedTuple):
-    """`argument` is a tensor or a `Calibration`. `doubts` are flags that only the file shows."""
+    """`argument` is a tensor or a `Calibration`. `doubts` are flags that only the file shows.
+
+    The symbols are `in_order` if they stand as the user gave them, so that numbers can count them.
+    """
 
     sensor: Sensor
     argument: Any
+    in_order: bool
     doubts: Status = Status.OK
-
-
-def is_counted(options: Namespace) -> bool:
-    return options.calibration is not None or options.uncertain_sensor
-
-
-def refuse_foreign_options(options: Namespace) -> None:
-    for owner, names in _OWN_OPTIONS.items():
-        for name in names if getattr(options, owner) is None else ():
-            if getattr(options, name):
-                raise ValueError(f"--{name.replace('_', '-')} belongs to --{owner}")
 
 
 def given_sensor(options: Namespace, source: Callable[[str], Source]) -> GivenSensor:
     states, symbols = (str(x).split(",") if x else () for x in (options.states, options.symbols))
-    if options.calibration is not None:
-        calibration, sensor, lacking = read_calibration(
-            source(options.calibration), states, symbols
-        )
-        return GivenSensor(sensor, calibration, Status.FEW_LABELS if lacking else Status.OK)
+    if options.calibration is None:
+        given = _from_matrix(options, symbols)
+    else:
+        counted, sensor, lacking = read_calibration(source(options.calibration), states, symbols)
+        doubts = Status.FEW_LABELS if lacking else Status.OK
+        given = GivenSensor(sensor, counted, bool(symbols), doubts)
+    with_labels(given.argument, present(states=given.sensor.states, symbols=given.sensor.symbols))
+    return given
+
+
+def _from_matrix(options: Namespace, symbols: Sequence[str]) -> GivenSensor:
     header = options.sensor_header and options.sensor_header == "yes"
-    sensor, cases = sensor_and_cases(
-        small_table(options.sensor, options.encoding, None),
-        Layout(header, options.label_column),
-        options.transpose_sensor,
-        options.counts,
-        symbols or None,
-    )
+    with small_table(options.sensor, options.encoding, None) as table:
+        layout, turned = Layout(header, options.label_column), options.transpose_sensor
+        whole, cases = sensor_and_cases(table, layout, turned, options.counts, symbols or None)
+    sensor, kept = _without(whole, options.missing)
+    in_order = sensor.symbols == whole.symbols
     if not options.uncertain_sensor:
-        return GivenSensor(sensor, torch.from_numpy(sensor.matrix).to(named_device(options.device)))
+        matrix = torch.from_numpy(sensor.matrix).to(named_device(options.device))
+        return GivenSensor(sensor, matrix, in_order)
     if cases is None:
         raise ValueError(
             f"--uncertain-sensor needs counts, but {options.sensor} holds shares: multiply each "
             "state's by the number of cases behind them"
         )
-    sensor.notes.append(f"taken as counted from {cases.sum():,.12g} cases")
-    return GivenSensor(sensor, Calibration.from_counts(cases))
+    sensor.notes.append(f"taken as counted from {cases[kept].sum():,.12g} cases")
+    return GivenSensor(sensor, Calibration.from_counts(cases[kept]), in_order)
+
+
+def _without(sensor: Sensor, missing: Sequence[str]) -> tuple[Sensor, Any]:
+    """A code for a missing step is neither a state nor a symbol. With the index of what is kept."""
+    axes = sensor.states, sensor.symbols
+    dropped = [{Labels(labels).find(code) for code in missing} for labels in axes]
+    places = [[i for i in range(len(x)) if i not in y] for x, y in zip(axes, dropped, strict=True)]
+    states, symbols = ([x[i] for i in own] for x, own in zip(axes, places, strict=True))
+    matrix = sensor.matrix[kept := np.ix_(*places)]
+    if matrix.shape == sensor.matrix.shape:
+        return sensor, kept
+    if min(matrix.shape) < 2 or not matrix.any(1).all():
+        cause = "leaves the sensor a state that shows no symbol, or fewer than two of either"
+        raise ValueError(f"--missing {shortened(missing)} {cause}: is that code a real symbol?")
+    for kind, old, new in (("row", axes[0], states), ("column", axes[1], symbols)):
+        if gone := [label for label in old if label not in new]:
+            sensor.notes.append(f"the {kind} of {shortened(gone)} was left out, for --missing")
+    return Sensor(matrix / matrix.sum(1, keepdims=True), states, symbols, sensor.notes), kept

@@ -13,6 +13,7 @@ from torch import Tensor
 from khmm_torch.data.arrays import as_array
 from khmm_torch.data.labels import in_label_order
 from khmm_torch.data.observations import MISSING, Evidence
+from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.times import as_series
 from khmm_torch.runtime.devices import CPU, is_away, on_host, usable
 from khmm_torch.runtime.transforms import inspect_values, is_tracked
@@ -37,6 +38,7 @@ _MASKED: dict[str, Any] = {
 def _representative(value: Any) -> Any:
     """The tensor or array that stands for an argument's device and type."""
     value = value.log_densities if isinstance(value, Evidence) else value
+    value = value.values if isinstance(value, Ragged) else value
     return value[0] if isinstance(value, list | tuple) and value else value
 
 

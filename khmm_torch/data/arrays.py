@@ -18,6 +18,13 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def is_pandas_vector(value: Any) -> bool:
+    """Whether this is an Index, a Categorical, or another of the arrays of pandas."""
+    pandas = sys.modules.get("pandas")
+    vectors = () if pandas is None else (pandas.api.extensions.ExtensionArray, pandas.Index)
+    return isinstance(value, vectors)
+
+
 def items_of(value: Any) -> Any:
     """The items of a list, a tuple, or a vector of objects; otherwise None."""
     if isinstance(value, list | tuple | deque):
@@ -37,7 +44,7 @@ def as_array(value: Any, arranged: Callable[[Any], Any]) -> np.ndarray:
         value = arranged(value) if is_pandas(value) else value
         if value is pandas.NA:
             return np.ma.masked
-        if _is_nullable(value, pandas):
+        if _is_nullable(value):
             return np.ma.array(value.to_numpy(float, na_value=0), mask=np.array(pandas.isna(value)))
     if not isinstance(value, list | tuple | deque):
         array = np.asanyarray(value)
@@ -50,9 +57,8 @@ def as_array(value: Any, arranged: Callable[[Any], Any]) -> np.ndarray:
     return _stacked([x if isinstance(x, _NUMBERS) else as_array(x, arranged) for x in value])
 
 
-def _is_nullable(value: Any, pandas: Any) -> bool:
-    vectors = pandas.api.extensions.ExtensionArray | pandas.Index
-    if not (is_pandas(value) or isinstance(value, vectors)):
+def _is_nullable(value: Any) -> bool:
+    if not (is_pandas(value) or is_pandas_vector(value)):
         return False
     types = set(value.dtypes) if value.ndim == 2 else {value.dtype}
     return all(x.kind in "biuf" for x in types) and not all(isinstance(x, np.dtype) for x in types)

@@ -12,11 +12,12 @@ from torch import Tensor
 from khmm_torch.data.arguments import constant, first_place, indexed, normalised
 from khmm_torch.data.error_runs import error_runs
 from khmm_torch.data.errors import UnshownStateError
-from khmm_torch.data.labelled import Labelled, checked_labelled
+from khmm_torch.data.labelled import Labelled, checked_labelled, numbered_labels
+from khmm_torch.data.naming import AxisLabels, labels_of, restored, stored
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
-from khmm_torch.runtime.text import aligned, figures
+from khmm_torch.runtime.text import aligned, figures, printable
 
 FEW_CASES = 20  # of a state: with fewer, a rare error is as likely as not to go unseen
 _FORMAT_VERSION = 1
@@ -34,6 +35,7 @@ class Calibration:
     Args:
         states: The true states, from 0 to X - 1, with `MISSING` where there is none: one sequence,
             a list of them, or shape (..., sequences, steps). Leading axes are separate sensors.
+            Text and Categoricals give labels, in the order of their names or categories.
         symbols: What the sensor showed at the same steps, from 0 to Y - 1, or `MISSING`.
         shape: (X, Y). The default ends at the largest state and symbol that occur.
 
@@ -49,15 +51,18 @@ class Calibration:
 
     _counts: Float[Tensor, "*batch X Y"]
     _labelled: Labelled | None  # all problems' sequences in a row, equally many of each
+    _axis_labels: AxisLabels = {}  # noqa: RUF012 - it is replaced, never changed
 
     @eager
     def __init__(
         self, states: ArrayLike, symbols: ArrayLike, *, shape: tuple[int, int] | None = None
     ) -> None:
+        states, symbols, shape, self._axis_labels = numbered_labels(states, symbols, shape)
         self._labelled, batch, shape = checked_labelled(states, symbols, shape)
         problems = _split(self._labelled, int(np.prod(batch)))
         counts = np.stack([own.counts(shape).sum(0) for own in problems])
-        self._counts = _showing_every_state(torch.from_numpy(counts).reshape(*batch, *shape))
+        self._counts = torch.from_numpy(counts).reshape(*batch, *shape)
+        _showing_every_state(self._counts, self._axis_labels)
 
     @staticmethod
     @eager
@@ -75,6 +80,7 @@ class Calibration:
             >>> khmm.Calibration.from_counts([[90, 10], [20, 80]]).stderr.round(decimals=2).tolist()
             [[0.03, 0.03], [0.04, 0.04]]
         """
+        labels = labels_of(counts)
         table = constant(counts, "sensor" if hasattr(counts, "axes") else "counts").clone()
         if table.ndim < 2 or not table.numel():
             raise ValueError(
@@ -92,7 +98,8 @@ class Calibration:
         if hasattr(counts, "axes") and _ends_in_totals(table):
             raise ValueError("counts ends in a row and a column of totals: leave those out")
         calibration = Calibration.__new__(Calibration)
-        calibration._counts, calibration._labelled = _showing_every_state(table), None
+        calibration._axis_labels = labels
+        calibration._counts, calibration._labelled = _showing_every_state(table, labels), None
         return calibration
 
     @property
@@ -137,7 +144,8 @@ class Calibration:
         """
         sequences = {} if self._labelled is None else self._labelled._asdict()
         fields = {name: torch.from_numpy(x) for name, x in sequences.items()}
-        save_archive(path, "Calibration", _FORMAT_VERSION, {"counts": self._counts, **fields})
+        whole = {"counts": self._counts, "labels": stored(self._axis_labels), **fields}
+        save_archive(path, "Calibration", _FORMAT_VERSION, whole)
 
     @staticmethod
     @eager
@@ -158,6 +166,8 @@ class Calibration:
         """
         fields = load_archive(path, "Calibration", _FORMAT_VERSION, ("counts",))
         calibration = Calibration.from_counts(fields["counts"])
+        sizes = dict(zip(("states", "symbols"), calibration._shape, strict=True))
+        calibration._axis_labels = restored(fields.get("labels"), path, sizes)
         if arrays := [fields[name].numpy() for name in Labelled._fields if name in fields]:
             if len(arrays) < len(Labelled._fields) or not calibration._counted(Labelled(*arrays)):
                 raise ValueError(f"{path} is damaged: its sequences do not give its counts")
@@ -178,7 +188,9 @@ class Calibration:
     def __str__(self) -> str:
         if self._counts.ndim > 2:
             return repr(self)
-        states, symbols = (list(map(str, range(size))) for size in self._shape)
+        sizes = zip(("states", "symbols"), self._shape, strict=True)
+        axes = (self._axis_labels.get(axis) or range(size) for axis, size in sizes)
+        states, symbols = ([printable(str(label)) for label in own] for own in axes)
         return "\n".join([repr(self), self._table(states, symbols), self._runs_in_words()])
 
     def _table(self, states: list[str], symbols: list[str]) -> str:
@@ -248,14 +260,17 @@ def _split(labelled: Labelled, problems: int) -> list[Labelled]:
     return list(map(Labelled, states, symbols, lengths))
 
 
-def _showing_every_state(counts: Float[Tensor, "*batch X Y"]) -> Float[Tensor, "*batch X Y"]:
+def _showing_every_state(
+    counts: Float[Tensor, "*batch X Y"], labels: AxisLabels
+) -> Float[Tensor, "*batch X Y"]:
     if (unshown := counts.sum(-1) == 0).any():
         *problem, state = first_place(unshown)
         remedy = "label some cases of it, or leave it out and number the others from 0"
-        if state == 0:
+        name = repr(labels["states"][state]) if "states" in labels else state
+        if name == 0:
             remedy += "; if they are numbered from 1, subtract 1"
         raise UnshownStateError(
-            f"{indexed('calibration', tuple(problem))} never shows state {state} with a symbol, so "
+            f"{indexed('calibration', tuple(problem))} never shows state {name} with a symbol, so "
             f"its error rates are unknown: {remedy}",
             state=state,
         )

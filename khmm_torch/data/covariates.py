@@ -1,17 +1,30 @@
 """Covariates in standard units, and the refusal of those whose effects cannot be told apart."""
 
+from typing import Any
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import first_place
+from khmm_torch.data.arrays import items_of
+from khmm_torch.data.errors import CollinearError
+from khmm_torch.data.naming import AxisLabels, labels_along, present
 from khmm_torch.data.per_step import Extent
+from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.schedule import Schedule
 from khmm_torch.runtime.devices import CPU
 
 _CONSTANT = 1e-12  # a spread this far below the mean is rounding
 _COLLINEAR = 1e-11  # an eigenvalue of the correlations that single precision leaves of a zero
 _INVOLVED = 1e-3  # a covariate's share of the direction that has it
+
+
+def covariate_labels(covariates: Any) -> AxisLabels:
+    if isinstance(covariates, Ragged):
+        return present(covariates=covariates.labels)
+    first = next(iter(items_of(covariates) or [covariates]))
+    return present(covariates=labels_along(first.columns)) if hasattr(first, "columns") else {}
 
 
 def centre_and_spread(
@@ -28,21 +41,25 @@ def centre_and_spread(
     spread = centred.norm(dim=1)
     if (constant := spread <= _CONSTANT * centre.abs()).any():
         problem, column = first_place(constant)
-        raise ValueError(
+        raise CollinearError(
             f"covariate {column} is {centre[problem, column].item():g} throughout "
             f"{_sequences(problem, extent)}, so it is collinear with the baseline: drop that "
             "column, since no intercept is needed, or fit sequences that differ in it together, "
-            "with pooled=True"
+            "with pooled=True",
+            problem=problem,
+            columns=[column],
         )
     scaled = centred / spread[:, None]
     sizes, directions = torch.linalg.eigh(scaled.mT @ scaled)
     if (collinear := sizes[:, 0] < _COLLINEAR).any():
         (problem,) = first_place(collinear)
         columns = (directions[problem, :, 0].abs() > _INVOLVED).nonzero()[:, 0].tolist()
-        raise ValueError(
+        raise CollinearError(
             f"covariates {', '.join(map(str, columns))} are collinear throughout "
             f"{_sequences(problem, extent)}, so their effects cannot be told apart: drop one of "
-            "them, such as one level of a class"
+            "them, such as one level of a class",
+            problem=problem,
+            columns=columns,
         )
     return centre, spread
 

@@ -31,6 +31,13 @@ class HeldRowError(InputError):
     total: float
 
 
+class CollinearError(InputError):
+    """In one problem, these covariates are collinear; or if it is one alone, that is constant."""
+
+    problem: int
+    columns: list[int]
+
+
 class UnknownSymbolError(InputError):
     symbol: str
 

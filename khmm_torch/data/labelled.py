@@ -7,14 +7,18 @@ from jaxtyping import Bool, Float, Int
 
 from khmm_torch.data.arguments import as_tensor, whole_number
 from khmm_torch.data.arrays import items_of
+from khmm_torch.data.matching import Labels, like_states, natural
+from khmm_torch.data.naming import AxisLabels, Label, plain_label, present
 from khmm_torch.data.observations import MISSING, Evidence
 from khmm_torch.data.orientation import check_tables
 from khmm_torch.data.packing import is_list_of_sequences
 from khmm_torch.data.parts import counts_by_part, part_edges
 from khmm_torch.data.sequences import ragged_range
+from khmm_torch.data.translation import factors, has_labels
 from khmm_torch.runtime.memory import require
 
 _LARGEST_LABEL = 2**31 - 2
+_NO_LABEL = ("", "NA", "NaN", "nan", "-1")
 
 
 class Labelled(NamedTuple):
@@ -61,6 +65,39 @@ class Labelled(NamedTuple):
         edges = part_edges(paired, self.starts)
         counts = counts_by_part(np.where(paired, cells, MISSING), edges, states**2)
         return counts.reshape(-1, states, states)
+
+
+def numbered_labels(states: Any, symbols: Any, shape: Any) -> tuple[Any, Any, Any, AxisLabels]:
+    """Text and categories as numbers, with the shape and the labels that those then have."""
+    rows, states = _numbered(states, None)
+    columns, symbols = _numbered(symbols, rows)
+    if shape is None and rows and columns:
+        shape = len(rows), len(columns)
+    if shape is not None and any(
+        x and len(x) != n for x, n in zip((rows, columns), np.ravel(shape), strict=False)
+    ):
+        raise ValueError(f"shape is {shape}, but the labels give it: list them in a Categorical")
+    return states, symbols, shape, present(states=rows, symbols=columns)
+
+
+def _numbered(value: Any, states: list[Label] | None) -> tuple[list[Label] | None, Any]:
+    if not has_labels(value):
+        return None, value
+    found = factors(list(value) if isinstance(value, str) else value)
+    first = value[0] if isinstance(value, list | tuple) else value
+    categories = list(map(plain_label, getattr(getattr(first, "dtype", None), "categories", ())))
+    are_numbers = not any(isinstance(label, str) for label in found.labels)
+    if are_numbers and all(label in range(len(categories)) for label in categories):
+        return None, found.recoded(found.labels)
+    shown = [x for x in found.labels if x not in categories and str(x).strip() not in _NO_LABEL]
+    labels = categories + sorted(shown, key=lambda label: natural(str(label)))
+    if states and not categories:
+        spelled = {str(x): x for x in (*states, *labels)}
+        labels = [spelled[x] for x in like_states(list(map(str, states)), list(map(str, labels)))]
+    find = Labels(list(map(str, labels))).find
+    return labels, found.recoded(
+        [MISSING if (x := find(str(y))) is None else x for y in found.labels]
+    )
 
 
 def checked_labelled(

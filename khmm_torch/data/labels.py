@@ -8,6 +8,7 @@ from itertools import permutations
 from typing import Any
 
 from khmm_torch.data.arrays import as_array, is_pandas
+from khmm_torch.data.naming import labels_of
 from khmm_torch.data.observations import Evidence
 from khmm_torch.status import warn
 
@@ -58,6 +59,8 @@ class StateOrder:
         if type(value) in (list, tuple) and any(map(is_pandas, value)):
             return [self._aligned(item, name) for item in value]
         if not is_pandas(value):
+            if name == "sensor" and (states := labels_of(value).get("states")):
+                self._order(_labels(states), name)
             return value
         for axis in _state_axes(value, name):
             value = _ordered(value, axis, self._order(_labels(value.axes[axis]), name))

@@ -14,6 +14,7 @@ from khmm_torch.data.densities import check_densities
 from khmm_torch.data.errors import SymbolRangeError
 from khmm_torch.data.observations import MISSING, Evidence, Observations
 from khmm_torch.data.orientation import COLUMN, check_tables
+from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.sequences import Sequences, code_type, locate, unweighted
 from khmm_torch.data.times import as_series
 from khmm_torch.runtime.devices import CPU
@@ -54,9 +55,9 @@ def pack_symbols(
     y: Any, symbols: int, lengths: Any, pooled: bool, device: torch.device, first_step: int = 0
 ) -> tuple[Sequences, int, bool]:
     """A private, compact copy of the symbols, a bound on their lengths, and if none is missing."""
-    if listed := is_list_of_sequences(y):
-        values, sizes = _joined(items_of(y), lengths, symbols)
-        starts, longest = sizes.cumsum(0) - sizes, int(sizes.max())
+    if listed := is_list_of_sequences(y) or isinstance(y, Ragged):
+        values, sizes = _joined(y if isinstance(y, Ragged) else items_of(y), lengths, symbols)
+        starts, longest = sizes.flatten().cumsum(0).reshape(sizes.shape) - sizes, int(sizes.max())
     else:
         refuse_listed_columns(y)
         values = _whole_numbers(y, "y", symbols - 1)
@@ -67,7 +68,7 @@ def pack_symbols(
         if lengths is not None:
             values = values.short() if values.dtype == torch.uint8 else values
             values = values.where(_inside(sizes, longest, values.device), MISSING)
-    joined, lowest = sizes if listed else None, []
+    joined, lowest = sizes.flatten() if listed else None, []
     inspect_values(lambda x: lowest.append(_check_symbols(x, symbols, joined, first_step)), values)
     codes = values.detach().to(device, code_type(symbols), copy=True)
     return _grouped(codes.reshape(-1), starts, sizes, pooled), longest, lowest[0] > MISSING
@@ -171,6 +172,9 @@ def _joined(
             "lengths= marks padding in a tensor or array; a list needs none, "
             "and has one item for each whole sequence"
         )
+    if isinstance(parts, Ragged):
+        sizes = torch.tensor(parts.lengths, dtype=torch.int64, device=CPU)
+        return as_tensor(parts.values, "y"), sizes
     if symbols is None:
         name, axes = "log_densities", 2
         tensors = [as_tensor(part, f"{name}[{i}]").double() for i, part in enumerate(parts)]

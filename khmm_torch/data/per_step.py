@@ -9,6 +9,7 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import constant
 from khmm_torch.data.arrays import items_of
+from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.sequences import locate, ragged_range, sequence_name
 from khmm_torch.runtime.devices import CPU
 
@@ -83,6 +84,8 @@ def checked_covariates(
 
 def end_to_end(value: Any, name: str, axes: int) -> tuple[Tensor, Int[Tensor, "*sequences"], bool]:
     """The steps of all sequences along one axis, their lengths, and if they were a list."""
+    if isinstance(value, Ragged):
+        return constant(value.values, name), torch.tensor(value.lengths, device=CPU).long(), True
     try:
         items = items_of(value)
         if not items or constant(items[0], name).ndim != axes:

@@ -5,6 +5,7 @@ from __future__ import annotations  # help() then shows the short names of the t
 import torch
 
 from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.frames import unframed
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.estimators.common import search
 from khmm_torch.estimators.common.assemble import assemble
@@ -85,6 +86,7 @@ def fit(
         >>> estimate.transition.round(decimals=1).tolist(), int(estimate.status)
         ([[0.9, 0.1], [0.2, 0.8]], 0)
     """
+    y, _, covariates, weights = unframed(y, None, covariates, weights)
     options = (lengths, pooled, known, pseudocount, weights, clustered)
     problem = build_calibrated(y, sensor, initial, *options)
     given = search.checked_start(start, problem)

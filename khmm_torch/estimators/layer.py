@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from khmm_torch.data.arguments import as_tensor, device_of, float_type, probabilities
 from khmm_torch.data.labels import StateOrder
+from khmm_torch.data.naming import with_labels
 from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.data.translation import translated
 from khmm_torch.estimators.fit import fit
 from khmm_torch.estimators.moments.estimator import method_of_moments
 from khmm_torch.estimators.two_step import two_step
@@ -60,7 +62,7 @@ class TransitionEstimator(nn.Module):
         if learn_sensor and sensor is None:
             raise ValueError("learn_sensor needs a sensor to start from")
         self.method, self.options, device = method, options, device_of(sensor=sensor)
-        self._order = StateOrder()
+        self._order, (_, sensor, self._labels) = StateOrder(), translated(None, sensor)
         sensor, initial, known = self._order.align(sensor=sensor, initial=initial, known=known)
         if sensor is not None:
             sensor = probabilities(sensor, "sensor", 2, device).to(float_type(sensor))
@@ -105,7 +107,9 @@ class TransitionEstimator(nn.Module):
         (y,) = getattr(self, "_order", StateOrder()).align(y=y)  # a pickle may have none
         options = self.options if weights is None else self.options | {"weights": weights}
         given = {"lengths": lengths, "known": self.known}
-        return _METHODS[self.method](y, self.sensor, self.initial, **given, **options)
+        if (sensor := self.sensor) is not None and (labels := getattr(self, "_labels", None)):
+            sensor = with_labels(sensor.view_as(sensor), labels)
+        return _METHODS[self.method](y, sensor, self.initial, **given, **options)
 
     def extra_repr(self) -> str:
         """The method and its options, as printing the module shows them."""

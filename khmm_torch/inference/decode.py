@@ -13,7 +13,6 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.observations import MISSING, ArrayLike, Observations
-from khmm_torch.data.packing import is_list_of_sequences
 from khmm_torch.inference import scan
 from khmm_torch.inference.backends import backend_for
 from khmm_torch.inference.forward_backward import forward_backward, leaking
@@ -63,7 +62,7 @@ def filtered(
                 [0.9000, 0.1000]], dtype=torch.float64)
     """
     query = build_query(y, model, lengths, pooled, times, covariates)
-    return _unpack(_posteriors(query, pooled, smooth=False), 0, y, query, pooled)
+    return _unpack(_posteriors(query, pooled, smooth=False), 0, query, pooled)
 
 
 @eager
@@ -102,7 +101,7 @@ def smoothed(
                 [0.9000, 0.1000]], dtype=torch.float64)
     """
     query = build_query(y, model, lengths, pooled, times, covariates)
-    return _unpack(_posteriors(query, pooled, smooth=True), 0, y, query, pooled)
+    return _unpack(_posteriors(query, pooled, smooth=True), 0, query, pooled)
 
 
 @eager
@@ -146,7 +145,7 @@ def viterbi(
         if len(path) and path.min() < 0:
             _refuse_impossible(query, pooled)
             path = scan.best_path(parameters, sequences, least=0)
-    return _unpack(path, MISSING, y, query, pooled)
+    return _unpack(path, MISSING, query, pooled)
 
 
 def _posteriors(query: Query, pooled: bool, smooth: bool) -> Float[Tensor, "steps X"]:
@@ -167,12 +166,12 @@ def _refuse_impossible(query: Query, pooled: bool) -> None:
         raise found.error(query.batch, pooled, ending)
 
 
-def _unpack(values: Tensor, padding: int, y: Any, query: Query, pooled: bool) -> Any:
+def _unpack(values: Tensor, padding: int, query: Query, pooled: bool) -> Any:
     """Give one value per real step the layout of `y`."""
     lengths, longest = query.sequences.lengths, query.longest
     values = values.to(query.dtype) if values.is_floating_point() else values
     shape = query.batch + lengths.shape[1:] * pooled
-    if is_list_of_sequences(y) and len(shape) == 1:
+    if query.is_listed and len(shape) == 1:
         return list(values.split(lengths.flatten().tolist()))
     if len(values) < lengths.numel() * longest:
         inside = torch.arange(longest, device=values.device) < lengths.to(values.device)[..., None]

@@ -9,12 +9,15 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import common_batch, device_of, float_type, probabilities
+from khmm_torch.data.frames import unframed
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.orientation import doubt_column
-from khmm_torch.data.packing import observe
+from khmm_torch.data.packing import is_list_of_sequences, observe
 from khmm_torch.data.per_step import Extent
+from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.schedule import scheduled
 from khmm_torch.data.sequences import Sequences
+from khmm_torch.data.translation import translated
 from khmm_torch.inference import scan
 from khmm_torch.inference.autograd import DENSE_STATES, SharedPass, closed_form
 from khmm_torch.inference.backends import BACKENDS, triton
@@ -43,6 +46,7 @@ class Query(NamedTuple):
     longest: int
     batch: tuple[int, ...]
     dtype: torch.dtype
+    is_listed: bool = False  # whether the sequences came as a list, or in a long frame
 
 
 def build_query(
@@ -53,9 +57,18 @@ def build_query(
     times: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
 ) -> Query:
-    if isinstance(model, RateModel):
-        return _in_continuous_time(y, model, lengths, pooled, times, covariates)
-    device = device_of(y=y, **checked_model(model)._asdict())
+    model = model if isinstance(model, RateModel) else checked_model(model)
+    y, times, covariates, _ = unframed(y, times, covariates)
+    y, sensor, _ = translated(y, model.sensor)
+    build = _in_continuous_time if isinstance(model, RateModel) else _on_a_grid
+    query = build(y, model._replace(sensor=sensor), lengths, pooled, times, covariates)
+    return query._replace(is_listed=isinstance(y, Ragged) or is_list_of_sequences(y))
+
+
+def _on_a_grid(
+    y: Observations, model: Any, lengths: Any, pooled: bool, times: Any, covariates: Any
+) -> Query:
+    device = device_of(y=y, **model._asdict())
     if times is not None or covariates is not None:
         raise TypeError("times and covariates need a RateModel: an HMM moves once at every step")
     y, model = in_one_order(y, model)
@@ -75,7 +88,7 @@ def build_query(
 
 
 def _in_continuous_time(
-    y: Observations, model: RateModel, lengths: Any, pooled: bool, times: Any, covariates: Any
+    y: Observations, model: Any, lengths: Any, pooled: bool, times: Any, covariates: Any
 ) -> Query:
     if times is None:
         raise TypeError("a RateModel needs the time of each step: pass times=")
@@ -141,7 +154,7 @@ def log_likelihood(
     if backend not in ("auto", "scan", "triton"):
         raise ValueError(f"backend must be 'auto', 'scan' or 'triton', not {backend!r}")
     query = build_query(y, model, lengths, pooled, times, covariates)
-    parameters, sequences, offset, longest, batch, dtype = query
+    parameters, sequences, offset, longest, batch, dtype, _ = query
     if backend == "triton" and (reason := triton.obstacle(offset.device, parameters.states)):
         triton.refuse(reason)
     transforms = active_transforms()

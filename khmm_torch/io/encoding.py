@@ -18,12 +18,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _BINARY = {
-    b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed",
-    b"%PDF": "a PDF",
+    rb"PK\x03\x04|\x1f\x8b": "an archive within archives",
+    rb"7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd|(?s:.{257})ustar": "a tar, 7z, rar or zstd archive",
+    rb"%PDF": "a PDF",
 }
-_HEAD_BYTES, _BLOCK_BYTES = 4096, 1 << 20
+_HEAD_BYTES, _BLOCK_BYTES, _LONGEST_LINE = 4096, 1 << 20, 1 << 26
 # UTF-16 of Latin text has a zero in most bytes at one parity, and almost none at the other.
 _LEAST_ZEROS, _STRAY_ZEROS = 1 / 8, 1 / 20
 # No code page uses these bytes within a character, as some do the bar and the backslash.
@@ -87,7 +86,7 @@ def find_encoding(path: Path, given: str | None, labels: Sequence[str]) -> Encod
 def _unmarked(head: bytes) -> str | None:
     """UTF-16 without a mark. Files that are not text are refused."""
     for signature, kind in _BINARY.items():
-        if head.startswith(signature):
+        if re.match(signature, head):
             raise ValueError(f"it is {kind}: save the table as CSV")
     if b"\0" not in head:
         return None
@@ -113,7 +112,7 @@ def _blocks(path: Path) -> Iterator[bytes]:
     """Whole lines, whatever ends them. Latin-1 keeps every byte as it is."""
     with open(path, encoding="latin-1", newline="") as file:
         while block := file.read(_BLOCK_BYTES):
-            yield (block + file.readline()).encode("latin-1")
+            yield (block + file.readline(_LONGEST_LINE)).encode("latin-1")
 
 
 def _readings(sample: bytes, encodings: Sequence[str]) -> dict[str, str]:

@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
-from khmm_torch.io.labels import number
+from khmm_torch.data.matching import number
+from khmm_torch.io.containers import unpacked
 from khmm_torch.io.table import Record, Table
 from khmm_torch.runtime.storage import PathLike
 
@@ -35,17 +36,19 @@ class Grid(NamedTuple):
     columns_name: str = ""
 
 
+@contextmanager
 def small_table(
     path: PathLike, encoding: str | None, delimiter: str | None, labels: Sequence[str] = ()
-) -> Table:
-    if Path(path).stat().st_size > _MOST_MEGABYTES * _MEGABYTE:
-        raise ValueError(
-            f"{path} is over {_MOST_MEGABYTES} MB, too large for a matrix within the limits "
-            f"of {MOST_STATES} states and {MOST_SYMBOLS} symbols"
-        )
-    table = Table(Path(path), str(path), encoding, delimiter, labels)
-    table.delimiter = table.delimiter or " "
-    return table
+) -> Iterator[Table]:
+    with unpacked(path, arrays_as_text=True) as file:
+        if file.path.stat().st_size > _MOST_MEGABYTES * _MEGABYTE:
+            raise ValueError(
+                f"{path} is over {_MOST_MEGABYTES} MB, too large for a matrix within the limits "
+                f"of {MOST_STATES} states and {MOST_SYMBOLS} symbols"
+            )
+        table = Table(file, encoding, delimiter, labels)
+        table.delimiter = table.delimiter or " "
+        yield table
 
 
 def find_rows(table: Table, records: list[Record], notes: list[str]) -> tuple[list[Record], str]:

@@ -1,19 +1,33 @@
-"""Reading held entries and the initial distribution, by the states' labels."""
+"""Reading held entries, a start and the initial distribution, by the states' labels."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
+from khmm_torch.data.matching import Labels, is_absent, number, shortened
 from khmm_torch.io.grid import small_table
-from khmm_torch.io.labels import Labels, is_absent, number, shortened
+from khmm_torch.io.table import Table
 from khmm_torch.runtime.storage import PathLike
 
+Entry = Callable[[str, str], float]  # from a cell, and where it stands
 
-def read_known(path: PathLike, states: list[str], encoding: str | None) -> Float[np.ndarray, "X X"]:
-    """A transition matrix whose empty, NA or * cells are free. Its labels may come in any order."""
-    table, labels, count = small_table(path, encoding, None, states), Labels(states), len(states)
-    records = [x for x in table.records(None) if len(x.cells) >= count]
+
+def read_matrix(
+    path: PathLike, states: list[str], encoding: str | None, entry: Entry
+) -> Float[np.ndarray, "X X"]:
+    """With NaN for empty, NA or * cells. Its labels may come in any order."""
+    with small_table(path, encoding, None, states) as table:
+        return _matrix(table, states, entry)
+
+
+def _matrix(table: Table, states: list[str], entry: Entry) -> Float[np.ndarray, "X X"]:
+    labels, count = Labels(states), len(states)
+    records = table.records(None)
+    if table.file.is_converted:  # a sheet's rows end at their last entry
+        records = [x._replace(cells=x.cells + [""] * (count + 1 - len(x.cells))) for x in records]
+    records = [x for x in records if len(x.cells) >= count]
     filled = [x for x in records if any(x.cells)]
     sides = _places(labels, [record.cells[0] for record in filled[-count:]])
     labelled = len(filled) > count and -1 not in sides
@@ -26,19 +40,28 @@ def read_known(path: PathLike, states: list[str], encoding: str | None) -> Float
         table.require_legible(record.cells[0] for record in filled[-count:])
         cause = f"it must have one row and one column for each state: {shortened(states)}"
         raise table.error(None, cause)
-    known = np.full((count, count), np.nan)
+    matrix = np.full((count, count), np.nan)
     for row, record in zip(rows, body, strict=True):
         cells = record.cells[labelled:]
         if len(cells) < count or any(cells[count:]):
             raise table.error(record.line, f"it must have {count} entries, one for each state")
         for column, cell in zip(columns, cells, strict=False):
             if cell != "*" and (number(cell) is not None or not is_absent(cell)):
-                known[row, column] = probability(cell, f"{table.name}, line {record.line}")
-    return known
+                matrix[row, column] = entry(cell, f"{table.name}, {table.line(record.line)}")
+    return matrix
 
 
 def _places(labels: Labels, cells: list[str]) -> list[int]:
-    return [-1 if (place := labels.find(cell)) is None else place for cell in cells]
+    """The tables that khmm-fit writes put an apostrophe before some labels."""
+    own = (cell.removeprefix("'") if labels.find(cell) is None else cell for cell in cells)
+    return [-1 if (place := labels.find(cell)) is None else place for cell in own]
+
+
+def rate(cell: str, source: str) -> float:
+    """It may be negative, as on a generator's diagonal."""
+    if (value := number(cell)) is None or not np.isfinite(value):
+        raise ValueError(f"{source}: {cell!r} is not a rate")
+    return value
 
 
 def probability(cell: str, source: str) -> float:

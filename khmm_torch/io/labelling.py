@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from khmm_torch.data.matching import number, shortened
 from khmm_torch.io import axes, surprise
 from khmm_torch.io.grid import Grid, are_codes, are_shares, are_words, counts_up, sums_to
-from khmm_torch.io.labels import number, shortened
 from khmm_torch.io.surprise import COMMON, FAULT, RARE, UNUSUAL
 from khmm_torch.io.table import Record, Table
 

@@ -4,10 +4,10 @@ import itertools
 import re
 from collections.abc import Sequence
 
+from khmm_torch.data.matching import folded, number, shortened
 from khmm_torch.io.axes import names_states, names_symbols
 from khmm_torch.io.grid import MOST_STATES, MOST_SYMBOLS, Grid, are_codes, are_shares, values_of
 from khmm_torch.io.labelling import Layout
-from khmm_torch.io.labels import folded, number, shortened
 from khmm_torch.io.table import Record, Table
 
 _AMOUNT = re.compile(

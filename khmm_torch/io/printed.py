@@ -3,10 +3,10 @@
 import re
 from decimal import Decimal
 
+from khmm_torch.data.matching import number, tidy
 from khmm_torch.io.grid import ABRIDGED
 from khmm_torch.io.labelling import Layout
-from khmm_torch.io.labels import number
-from khmm_torch.io.table import Record, Table, tidy
+from khmm_torch.io.table import Record, Table
 
 _SCALAR = re.compile(r"(?:np\.\w+\d|tensor)\(([-+.\deE]+)\)")
 _PROMPT = re.compile(r"^#.*|^Out ?\[\d+\]:", re.MULTILINE)

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from khmm_torch.data.matching import THOUSANDS, Labels, number
 from khmm_torch.io import axes, pairs, printed
 from khmm_torch.io.grid import (
     MOST_STATES,
@@ -18,7 +19,6 @@ from khmm_torch.io.grid import (
     sums_to,
 )
 from khmm_torch.io.labelling import Layout, split_labels
-from khmm_torch.io.labels import THOUSANDS, Labels, number
 from khmm_torch.io.table import Record, Table
 from khmm_torch.io.totals import without_totals
 from khmm_torch.runtime.eager import eager
@@ -89,9 +89,8 @@ def read_sensor(
         (['idle', 'busy'], [[0.9, 0.1], [0.25, 0.75]])
     """
     layout = Layout(header, None if label_column is None else str(label_column))
-    return sensor_and_cases(
-        small_table(path, encoding, delimiter), layout, transpose, counts, symbols
-    )[0]
+    with small_table(path, encoding, delimiter) as table:
+        return sensor_and_cases(table, layout, transpose, counts, symbols)[0]
 
 
 def sensor_and_cases(

@@ -1,20 +1,20 @@
 """A file of observations as every reader sees it: its first rows, and the symbols to look for."""
 
-import shutil
-import sys
-import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from khmm_torch.data.columns import has_waves, named_column
 from khmm_torch.data.errors import UnknownSymbolError
+from khmm_torch.data.matching import Labels, folded, is_absent, number, shortened, tidy
 from khmm_torch.data.observations import MISSING
-from khmm_torch.io.labels import Labels, is_absent, number, shortened
-from khmm_torch.io.table import Record, Table, tidy
+from khmm_torch.io.containers import unpacked
+from khmm_torch.io.containers.file import File
+from khmm_torch.io.hints import Hints, option
+from khmm_torch.io.mark import MarkTable
+from khmm_torch.io.table import COMMENT, Record, Table
 from khmm_torch.runtime.storage import PathLike
 
 UNKNOWN = -2  # the code of a cell that is neither a symbol nor missing
@@ -22,32 +22,24 @@ _MOST_SPELLINGS = 100_000  # that are remembered, so that a file of names cannot
 _LONGEST_QUOTE = 60  # of a cell in a message, which must stay one line
 
 
-class Hints(NamedTuple):
-    """What the user said of the layout. A column named "none" says that there is no such column."""
-
-    sequence_column: str | None = None
-    step_column: str | None = None
-    symbol_column: str | None = None
-    rows: bool = False
-    encoding: str | None = None
-    delimiter: str | None = None
-    truth_column: str | None = None
-
-    @property
-    def columns(self) -> dict[str, str | None]:
-        return {role: getattr(self, f"{role}_column") for role in ("sequence", "step", "symbol")}
-
-
 class Source:
-    def __init__(self, path: Path, name: str, labels: Labels, hints: Hints) -> None:
-        self.path, self.name, self.labels, self.hints = path, name, labels, hints
+    """`levels` has the labels found in each column of classes. Several files may share it."""
+
+    def __init__(
+        self, file: File, labels: Labels, hints: Hints, levels: dict[str, dict[str, str]]
+    ) -> None:
+        self.file, self.labels, self.hints, self.levels = file, labels, hints, levels
+        self.path, self.name = file.path, file.name
+        self._missing = {folded(tidy(label)) for label in hints.missing}
 
     @cached_property
     def table(self) -> Table:
         """Only the labels can settle whether blanks, or commas, set cells apart."""
         hints = self.hints
-        expected = [*self.labels.labels, *filter(None, hints.columns.values())]
-        table = Table(self.path, self.name, hints.encoding, hints.delimiter, expected)
+        expected = [*self.labels.labels, *hints.headings, *hints.missing]
+        table = Table(self.file, hints.encoding, hints.delimiter, expected)
+        if MarkTable.suits(table) and not hints.delimiter:
+            return MarkTable(self.file, hints.encoding, " ", expected)
         find = self.labels.find
         if table.delimiter is None:
             lines = [line for line in table.sample if line.strip()]
@@ -61,46 +53,65 @@ class Source:
     @cached_property
     def records(self) -> list[Record]:
         """The first rows."""
-        records = self.table.records()
+        records = list(filter(None, map(self._uncommented, self.table.records(comments=True))))
         if not any(any(record.cells) for record in records):
             raise self.table.error(None, "it holds no observations")
         return records
 
-    def with_symbols(self, symbols: Sequence[str]) -> "Source":
-        return Source(self.path, self.name, Labels(symbols), self.hints)
+    def _uncommented(self, record: Record) -> Record | None:
+        """NumPy writes its header as a comment."""
+        first, *rest = record.cells
+        is_alone = first == "#" and self.table.delimiter == " " and self.labels.find(first) is None
+        if not (is_alone or COMMENT.match(first)):
+            return record
+        cells = rest if is_alone else [first.removeprefix("# "), *rest]
+        is_header = len(cells) > 1 and (
+            named_column(cells, "symbol") == len(cells) - 1 or has_waves(cells)
+        )
+        return record._replace(cells=cells) if is_header else None
 
     def code(self, cell: str) -> int:
+        if self.is_said_missing(cell):
+            return MISSING
         place = self.labels.find(cell)
         return place if place is not None else MISSING if is_absent(cell) else UNKNOWN
+
+    def is_said_missing(self, cell: str) -> bool:
+        return bool(self._missing) and folded(tidy(cell)) in self._missing
+
+    def mostly_symbols(self, cells: Iterable[str]) -> bool:
+        """A column of symbols may have mistyped ones, and codes that stand for none."""
+        codes = [code for code in map(self.code, cells) if code != MISSING]
+        return 2 * codes.count(UNKNOWN) <= len(codes) > 0
 
     def require_legible(self, labels: Iterable[str]) -> None:
         if "table" in vars(self):  # an array is never opened as text
             self.table.require_legible(labels)
 
     def where(self, place: int) -> str:
-        return f"{self.name}, line {self.table.line_of(int(place))}"
+        return f"{self.name}, {self.table.line(self.table.line_of(int(place)))}"
 
     def error(self, place: int, cause: str) -> ValueError:
         return ValueError(f"{self.where(place)}: {cause}")
 
     def unknown(self, where: str, cell: str, advice: str = "") -> UnknownSymbolError:
-        labels, symbol = self.labels.labels, tidy(cell)
+        labels, symbol = self.labels.labels, tidy(cell)[:_LONGEST_QUOTE]
         if labels == list(map(str, range(len(labels)))) and number(cell) == len(labels):
             remedy = "label the sensor's columns or use --symbols"
             advice = f". If the symbols are numbered from 1, {remedy}{advice}"
         self.require_legible([symbol])
-        cause = f"unknown symbol {symbol[:_LONGEST_QUOTE]!r}; "
-        cause += f"the sensor's symbols are {shortened(labels)}"
-        return UnknownSymbolError(f"{where}: {cause}{advice}", symbol=symbol)
+        advice += f". If it marks a step that passed unseen, use {option('missing', symbol)}"
+        cause = f"unknown symbol {symbol!r}; the sensor's symbols are {shortened(labels)}"
+        return UnknownSymbolError(f"{where}: {cause}{advice}", symbol=tidy(cell))
 
 
 class Memo(dict):
     """Each distinct spelling is interpreted once."""
 
-    def __init__(self, interpret: Callable[[str], int]) -> None:
+    def __init__(self, interpret: Callable[[str], object]) -> None:
         self._interpret = interpret
 
-    def __missing__(self, cell: str) -> int:
+    def __missing__(self, cell: str) -> object:
         if len(self) > _MOST_SPELLINGS:
             self.clear()
         self[cell] = value = self._interpret(cell)
@@ -112,11 +123,7 @@ class Memo(dict):
 
 @contextmanager
 def opened(path: PathLike, symbols: Sequence[str], hints: Hints) -> Iterator[Source]:
-    file, name, labels = Path(path), "standard input" if path == "-" else str(path), Labels(symbols)
-    with tempfile.TemporaryDirectory() as folder:
-        if path == "-" or not file.is_file():
-            # A pipe can be read only once, and the layout is found from a first look.
-            pipe = sys.stdin.buffer if path == "-" else file.open("rb")
-            with pipe, (file := Path(folder, "input")).open("wb") as copy:
-                shutil.copyfileobj(pipe, copy)
-        yield Source(file, name, labels, hints)
+    """An array is read as it is, unless the user picks its columns."""
+    has_columns = any((hints.columns, hints.weight_column, hints.group_column, *hints.covariate))
+    with unpacked(path, has_columns or any(hints.roles.values())) as file:
+        yield Source(file, Labels(symbols), hints, {})

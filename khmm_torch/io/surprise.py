@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaln
 
+from khmm_torch.data.matching import folded, is_absent, number
 from khmm_torch.io.grid import are_shares, counts_up, sums_to
-from khmm_torch.io.labels import folded, is_absent, number
 
 USUAL, COMMON, UNUSUAL, RARE, FAULT = 0.5, 1.0, 2.5, 5.0, 14.0  # from 6 in 10 to 1 in a million
 _MOST_DECIMALS = 2  # further digits are as surprising in a label as in an entry

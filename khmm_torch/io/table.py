@@ -4,25 +4,21 @@ import csv
 import io
 import itertools
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from khmm_torch.io.encoding import checked_name, find_encoding
+from khmm_torch.data.matching import INVISIBLE, tidy
+from khmm_torch.io.containers.file import File
+from khmm_torch.io.encoding import Encoding, checked_name, find_encoding
 
 # In order of preference: beside any of the others, a comma is a decimal mark.
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 # The shares of lines that a delimiter needs: titles lack it, and a preferred one may lag the best.
 _LEAST_SHARE, _NEAR_BEST = 0.4, 0.8
 _HEAD_ROWS, _HEAD_BYTES = 200, 1 << 20  # a first look: long enough to get past any title
-_COMMENT = re.compile("# |sep=", re.IGNORECASE)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
-
-
-def tidy(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
+_LONGEST_LINE = 100_000_000  # characters; a row must fit in memory several times
+COMMENT = re.compile("# |sep=", re.IGNORECASE)
 
 
 class Record(NamedTuple):
@@ -33,6 +29,20 @@ class Record(NamedTuple):
     line: int
 
 
+class Counted:
+    """Rows that know their last line, as those of a `csv.reader` do."""
+
+    def __init__(self, numbered: Iterator[tuple[int, list[str]]]) -> None:
+        self._numbered, self.line_num = numbered, 0
+
+    def __iter__(self) -> "Counted":
+        return self
+
+    def __next__(self) -> list[str]:
+        self.line_num, row = next(self._numbered)
+        return row
+
+
 class Table:
     """`delimiter` is None for a single column, and a space for columns set apart by blanks.
 
@@ -40,31 +50,30 @@ class Table:
     """
 
     def __init__(
-        self,
-        path: Path,
-        name: str,
-        encoding: str | None,
-        delimiter: str | None,
-        labels: Sequence[str] = (),
+        self, file: File, encoding: str | None, delimiter: str | None, labels: Sequence[str] = ()
     ) -> None:
-        self.path, self.name = path, name
+        self.file, self.name = file, file.name
         given = checked_name(encoding) if encoding else None
         try:
-            self._found = find_encoding(path, given, labels)
+            is_ours = file.is_converted
+            self._found = Encoding("utf-8") if is_ours else find_encoding(file.path, given, labels)
         except ValueError as error:
             raise self.error(None, str(error)) from None
         self.encoding = self._found.name
         self._guessed = not given and not self.encoding.startswith("utf")
-        with self._open() as file:
-            self.sample = file.read(_HEAD_BYTES).splitlines()[:_HEAD_ROWS]
+        with self.open() as text:
+            self.sample = text.read(_HEAD_BYTES).splitlines()[:_HEAD_ROWS]
         if delimiter in ("tab", "\\t"):
             delimiter = "\t"
         if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
             raise ValueError(f"the delimiter must be one character or 'tab', not {delimiter!r}")
-        self.delimiter = delimiter or self._find_delimiter()
+        self.delimiter = "\t" if is_ours else delimiter or self._find_delimiter()
+
+    def line(self, number: int) -> str:
+        return f"{'row' if self.file.is_converted else 'line'} {number}"
 
     def error(self, line: int | None, cause: str) -> ValueError:
-        return ValueError(f"{self.name}{f', line {line}' if line else ''}: {cause}")
+        return ValueError(f"{self.name}{f', {self.line(line)}' if line else ''}: {cause}")
 
     def require_legible(self, labels: Iterable[str]) -> None:
         """Refuse labels that an uncertain encoding may have garbled. Other text does no harm."""
@@ -72,34 +81,37 @@ class Table:
             raise self.error(None, self._found.doubt(label))
 
     def describe(self) -> str:
-        names = _DELIMITERS | {" ": "spaces"}
-        between = names.get(self.delimiter or "", self.delimiter)
-        columns = f"separated by {between}" if between else "one column"
+        if self.file.is_converted:
+            return self.file.origin
         guess = " (a guess: if labels look wrong, use --encoding)" * self._guessed
-        return f"{self.encoding.removesuffix('-sig').upper()} text{guess}, {columns}"
+        origin = f"; from {self.file.origin}" * bool(self.file.origin)
+        return f"{self.encoding.removesuffix('-sig').upper()} text{guess}, {self._layout()}{origin}"
 
     @contextmanager
     def rows(self) -> Iterator[Any]:
         """A `csv.reader` of every row, blank ones included."""
-        with self._open() as file:
-            spaced = self.delimiter in (" ", None)
-            lines = (" ".join(line.split()) for line in file) if spaced else file
-            reader = csv.reader(lines, delimiter=self.delimiter or "\x1f", skipinitialspace=True)
+        with self.open() as text:
+            reader = self._reader(text)
             try:
                 yield reader
             except csv.Error as error:
                 raise self.error(reader.line_num, f"{error}; is a quote left open above?") from None
 
-    def records(self, most: int | None = _HEAD_ROWS) -> list[Record]:
-        """The first rows that hold any cells, comments aside."""
+    def records(self, most: int | None = _HEAD_ROWS, comments: bool = False) -> list[Record]:
+        """The first rows that hold any cells."""
         with self.rows() as reader:
             found = (Record([*map(tidy, x)], i, reader.line_num) for i, x in enumerate(reader))
-            wanted = (x for x in found if x.cells and not _COMMENT.match(x.cells[0]))
-            return list(itertools.islice(wanted, most))
+            wanted = (x for x in found if x.cells and (comments or not COMMENT.match(x.cells[0])))
+            records, cells = list[Record](), 0
+            for record in itertools.islice(wanted, most):
+                records.append(record)
+                if most and (cells := cells + len(record.cells)) > _HEAD_BYTES and records[2:]:
+                    break
+            return records
 
     def text(self) -> str:
-        with self._open() as file:
-            return "\n".join(file.read().translate(_INVISIBLE).splitlines())
+        with self.open() as text:
+            return "\n".join(text.read().translate(INVISIBLE).splitlines())
 
     def line_of(self, place: int) -> int:
         """The line on which a row starts. Only errors need it, so the file is read again."""
@@ -108,13 +120,35 @@ class Table:
             return reader.line_num + 1
 
     @contextmanager
-    def _open(self) -> Iterator[io.TextIOWrapper]:
-        with open(self.path, encoding=self.encoding, newline="") as file:
+    def open(self) -> Iterator[io.TextIOWrapper]:
+        with open(self.file.path, encoding=self.encoding, newline="") as text:
             try:
-                yield file
+                yield text
             except UnicodeError:
                 cause = f"it is not {self.encoding} text: name its encoding with --encoding"
                 raise self.error(None, cause) from None
+
+    def _layout(self) -> str:
+        between = (_DELIMITERS | {" ": "spaces"}).get(self.delimiter or "", self.delimiter)
+        return f"separated by {between}" if between else "one column"
+
+    def _reader(self, text: io.TextIOWrapper) -> Any:
+        lines: Iterator[str] = text
+        if is_long := any(len(line) > csv.field_size_limit() for line in self.sample):
+            lines = self._bounded(text)
+        if self.delimiter in (" ", None):
+            lines = (" ".join(line.split()) for line in lines)
+        delimiter = self.delimiter or "\x1f"
+        if is_long and not any('"' in line for line in self.sample):  # csv limits a cell's size
+            return Counted(enumerate((x.rstrip("\r\n").split(delimiter) for x in lines), 1))
+        return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+    def _bounded(self, text: io.TextIOWrapper) -> Iterator[str]:
+        while line := text.readline(_LONGEST_LINE):
+            if len(line) == _LONGEST_LINE:
+                cause = f"a line passes the limit of {_LONGEST_LINE:,} characters"
+                raise self.error(None, f"{cause}: write one symbol on each line")
+            yield line
 
     def _find_delimiter(self) -> str | None:
         lines = [re.sub(r'"[^"]*"', "x", line) for line in self.sample if line.strip()]

@@ -7,7 +7,7 @@ import numpy as np
 from khmm_torch.io.grid import Grid, are_shares, sums_to, values_of
 from khmm_torch.io.table import Table
 
-_TOTAL = re.compile(
+TOTAL = re.compile(
     r"((grand|row|col|column)[ _.]?)?(totals?|sums?)|all|support"
     r"|summe|gesamt(ergebnis)?|totale|totaal|somme|suma|итого|всего|[合总總][计計]|합계",
     re.IGNORECASE,
@@ -49,9 +49,9 @@ def _margins(
     found = [i for i, x in enumerate(labels) if _STATISTIC.fullmatch(x) and x not in others]
     if found and not (_are_statistics(values, found) or _restate(values, found, labels, others)):
         found = []
-    classes = [i for i in range(len(values)) if not (others and _TOTAL.fullmatch(others[i]))]
+    classes = [i for i in range(len(values)) if not (others and TOTAL.fullmatch(others[i]))]
     for place, label in enumerate(labels):
-        if (_TOTAL.fullmatch(label) or label == "n") and len(labels) > len(found) + 1:
+        if (TOTAL.fullmatch(label) or label == "n") and len(labels) > len(found) + 1:
             total, parts = values[:, place], np.delete(values, [place, *found], 1)
             is_sum = np.allclose(parts.sum(1), total, rtol=_ROUNDING) and label != "n"
             is_extra = not are_shares(values) or (sums_to(parts, 1) and label not in others)
@@ -86,7 +86,7 @@ def _are_statistics(values: np.ndarray, places: list[int]) -> bool:
 
 def _restate(values: np.ndarray, places: list[int], labels: list[str], others: list[str]) -> bool:
     """Whether a column is the share of each row that is right, or wrong. That may be whole."""
-    rows = [i for i, x in enumerate(others) if x in labels and not _TOTAL.fullmatch(x)]
+    rows = [i for i, x in enumerate(others) if x in labels and not TOTAL.fullmatch(x)]
     classes = values[np.ix_(rows, [labels.index(others[i]) for i in rows])]
     if len(rows) < 2 or not classes.sum(1).all():
         return False

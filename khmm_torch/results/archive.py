@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from khmm_torch.data.naming import restored, stored
 from khmm_torch.results.fitted import Fitted, Tally
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.batches import each
@@ -20,7 +21,8 @@ def save_estimate(estimate: Fitted, path: PathLike, kind: str, version: int) -> 
     names = ("method", "log_likelihood", "coefficients", "parameters", "_pooled")
     for name in (*names, *estimate._per_problem):
         fields[name.lstrip("_")] = getattr(estimate, name)
-    save_archive(path, kind, version, fields | {"estimated": " ".join(estimate._estimated)})
+    fields |= {"estimated": " ".join(estimate._estimated), "labels": stored(estimate._labels)}
+    save_archive(path, kind, version, fields)
 
 
 def load_estimate(
@@ -40,6 +42,7 @@ def load_estimate(
         **{name: fields[key] for name, key in keys.items()},
         coefficients=fields.get("coefficients"),
         parameters=fields.get("parameters"),
+        _labels=restored(fields.get("labels"), path, {"states": fields["initial"].shape[-1]}),
         _pooled=bool(fields["pooled"]),
         _estimated=tuple(fields["estimated"].split()) if "estimated" in fields else kind._estimated,
         _get_log_likelihood=lambda: fields["log_likelihood"],

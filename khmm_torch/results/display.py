@@ -1,6 +1,8 @@
 """An estimate as text and as a picture."""
 
+import textwrap
 from collections.abc import Sequence
+from operator import getitem
 from typing import Any
 
 import torch
@@ -8,7 +10,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.results.derived import Derived, with_interval
-from khmm_torch.runtime.text import aligned, distribution, figures
+from khmm_torch.runtime.text import aligned, distribution, figures, printable
 from khmm_torch.runtime.threads import exclusive
 from khmm_torch.status import MEANINGS, Status
 
@@ -17,11 +19,16 @@ MOST_STATES = 12
 _MOST_PROBLEMS = 8  # of a batch, so that printing it takes less than a screen
 _LONGEST_LABEL, _LONGEST_UPRIGHT_LABEL = 24, 7  # characters that fit the margin, and one cell
 _DARK = 0.6  # a probability whose colour needs white text
+_CHARACTERS_PER_INCH = 14  # of a caption
 _WIDEST_CELL = 9  # characters that fit a cell of the plot at the usual size of type
 
 
 def status_names(status: int) -> str:
     return "|".join(str(member.name) for member in Status(status)) or "OK"
+
+
+def names_of(estimate: Any, axis: str = "states", size: int = 0) -> list[str]:
+    return [printable(str(x)) for x in estimate._along(axis, size or estimate.model[0].shape[-1])]
 
 
 def notes(estimate: Any, labels: Sequence[str]) -> list[str]:
@@ -39,7 +46,7 @@ def notes(estimate: Any, labels: Sequence[str]) -> list[str]:
 def describe(estimate: Any, with_errors: bool) -> str:
     if estimate.status.ndim:
         return describe_batch(estimate)
-    labels = [str(i) for i in range(len(estimate.transition))]
+    labels = names_of(estimate)
     matrices = [estimate.transition, estimate.stderr] if with_errors else [estimate.transition]
     rows = [["from \\ to", *labels]]
     for label, cells in zip(labels, torch.stack(matrices, 2).tolist(), strict=True):
@@ -65,11 +72,15 @@ def further_tables(estimate: Any, ratios: str) -> list[str]:
     if estimate.coefficients is not None:
         found, title = estimate.derive(ratios), ratios[:-1].replace("_", " ")
         shown = (found.stderr != 0) | (found.value != 1)
-        tables.append(listed(["covariate: from → to", title], columns(found), shown, "{}: {} → {}"))
+        axes = names_of(estimate, "covariates", len(shown)), *[names_of(estimate)] * 2
+        titles = ["covariate: from → to", title]
+        tables.append(listed(titles, columns(found), shown, "{}: {} → {}", *axes))
     if estimate.parameters is not None:
         found = estimate.derive("parameters")
         shown = torch.ones_like(found.value, dtype=torch.bool)
-        tables.append(listed(["parameter", "value"], columns(found), shown, "{}"))
+        tables.append(
+            listed(["parameter", "value"], columns(found), shown, "{}", range(len(shown)))
+        )
     return list(filter(None, tables))
 
 
@@ -78,12 +89,16 @@ def columns(found: Derived) -> Sequence[Tensor]:
 
 
 def listed(
-    titles: list[str], numbers: Sequence[Tensor], shown: Bool[Tensor, "*shape"], name: str
+    titles: list[str],
+    numbers: Sequence[Tensor],
+    shown: Bool[Tensor, "*shape"],
+    name: str,
+    *axes: Sequence[object],
 ) -> str:
-    """A row for each entry that is shown: its place put into `name`, its error and its interval."""
+    """A row for each entry that is shown: its labels put into `name`, its error and interval."""
     cells = torch.stack([x.detach() for x in numbers], -1)[shown].tolist()
     pairs = zip(shown.nonzero().tolist(), cells, strict=True)
-    rows = [[name.format(*place), *with_interval(*own)] for place, own in pairs]
+    rows = [[name.format(*map(getitem, axes, place)), *with_interval(*own)] for place, own in pairs]
     return aligned([[*titles, "stderr", "95% interval"], *rows]) if rows else ""
 
 
@@ -91,8 +106,9 @@ def describe_batch(estimate: Any) -> str:
     fields = (estimate.log_likelihood, estimate.iterations, estimate.status)
     shown = zip(*(field.flatten()[:_MOST_PROBLEMS].tolist() for field in fields), strict=True)
     rows = [["problem", "log-likelihood", "iterations", "status"]]
-    for i, (value, iterations, status) in enumerate(shown):
-        rows.append([str(i), f"{value:.3f}", str(iterations), status_names(status)])
+    names = names_of(estimate, "problems", min(estimate.status.numel(), _MOST_PROBLEMS))
+    for name, (value, iterations, status) in zip(names, shown, strict=False):
+        rows.append([name, f"{value:.3f}", str(iterations), status_names(status)])
     lines = [
         f"Estimate by {estimate.method}: a batch {tuple(estimate.status.shape)} of chains with "
         f"{estimate.model[0].shape[-1]} states, {int(estimate.status.count_nonzero())} flagged. "
@@ -102,9 +118,19 @@ def describe_batch(estimate: Any) -> str:
     return "\n".join(lines + ["..."] * (estimate.status.numel() > _MOST_PROBLEMS))
 
 
-def checked_labels(labels: Sequence[str] | None, states: int) -> list[str]:
+def caption(ax: Any, status: int, *lines: str) -> None:
+    """Above the picture, so that a doubtful estimate does not travel without its flags."""
+    flags = [f"Flags: {status_names(status).replace('|', ', ')}"] * bool(status or lines)
+    box = ax.get_position()
+    width = max(int(_CHARACTERS_PER_INCH * box.width * ax.figure.bbox.width / ax.figure.dpi), 20)
+    if text := "\n".join(textwrap.fill(line, width) for line in (*lines, *flags)):
+        colour = "firebrick" if status else "black"
+        ax.set_title(text, loc="left", fontsize=8, color=colour, parse_math=False)
+
+
+def checked_labels(labels: Sequence[object], states: int) -> list[str]:
     """Cut to a length that fits a picture."""
-    names = [str(label) for label in (range(states) if labels is None else labels)]
+    names = [printable(str(label)) for label in labels]
     if len(names) != states:
         raise ValueError(f"labels has {len(names)} items, but there are {states} states")
     return [x if len(x) <= _LONGEST_LABEL else x[: _LONGEST_LABEL - 1] + "…" for x in names]
@@ -114,7 +140,8 @@ def checked_labels(labels: Sequence[str] | None, states: int) -> list[str]:
 def heat_map(
     transition: Float[Tensor, "X X"],
     stderr: Float[Tensor, "X X"],
-    labels: Sequence[str] | None,
+    status: int,
+    labels: Sequence[object],
     ax: Any,
 ) -> Any:
     states = len(transition)
@@ -131,6 +158,7 @@ def heat_map(
     ax.set_xticks(range(states), names, parse_math=False, **slanted)
     ax.set_yticks(range(states), names, parse_math=False)
     ax.set(xlabel="to state", ylabel="from state")
+    caption(ax, status)
     if states <= MOST_STATES:
         for i, j in torch.ones_like(transition).nonzero().tolist():
             colour = "white" if transition[i, j] > _DARK else "black"

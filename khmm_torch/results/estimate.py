@@ -100,10 +100,10 @@ class Estimate(Fitted):
 
     @eager
     def plot(self, labels: Sequence[str] | None = None, ax: Any = None) -> Any:
-        """Draw one problem's matrix as a heat map with standard errors.
+        """Draw one problem's matrix as a heat map with standard errors, under any flags.
 
         Args:
-            labels: A name for each of the X states. The default numbers them from 0.
+            labels: A name for each of the X states. The default is `states`.
             ax: Matplotlib axes to draw on. The default makes a new figure.
 
         Returns:
@@ -115,7 +115,8 @@ class Estimate(Fitted):
             >>> estimate.plot(["off", "on"]).savefig("transition.png")
         """
         self._require_one_problem()
-        return display.heat_map(self.transition.detach().cpu(), self._errors.stderr, labels, ax)
+        numbers = self.transition.detach().cpu(), self._errors.stderr, int(self.status)
+        return display.heat_map(*numbers, self.states if labels is None else labels, ax)
 
     @eager
     def save(self, path: PathLike) -> None:

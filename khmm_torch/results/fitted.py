@@ -3,7 +3,7 @@
 from __future__ import annotations  # help() then shows the short names of the types
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self, get_args
 
@@ -14,11 +14,13 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from khmm_torch.data.arguments import first_place, indexed
+from khmm_torch.data.naming import AxisLabels, Label, with_labels
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.markov.rate_model import effects_at
 from khmm_torch.markov.tables import log_linear, logit
 from khmm_torch.results.derived import Derived, Parts, Quantity, Scale, check_scale, delta_method
 from khmm_torch.results.quantities import TIMED, named
+from khmm_torch.results.tidy import as_frame
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.eager import eager
@@ -50,6 +52,7 @@ class Fitted:
     parameters: Float[Tensor, "*batch n"] | None = None
     _estimated: tuple[str, ...] = ("initial", "sensor")  # beside the matrix, in `Errors.joint`
     _get_tally: Callable[[], Tally | None] | None = None
+    _labels: AxisLabels = field(default_factory=dict)
 
     _has_rates: ClassVar[bool]
     _per_problem: ClassVar[tuple[str, ...]] = (
@@ -58,6 +61,23 @@ class Fitted:
         "rows_without_evidence",
         "_free",
     )
+
+    def __post_init__(self) -> None:
+        if isinstance(self.model[1], Tensor):
+            with_labels(self.model[1], self._labels)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_labels": {}} | state)
+
+    @property
+    def states(self) -> list[Label]:
+        """The states' labels, as a list of shape (X,): the sensor's, or else numbers from 0."""
+        return self._along("states", self.model[0].shape[-1])
+
+    @property
+    def symbols(self) -> list[Label] | None:
+        """The symbols' labels in the same way, of shape (Y,). None with `Evidence`."""
+        return None if self.model[1] is None else self._along("symbols", self.model[1].shape[-1])
 
     @cached_property
     @eager
@@ -169,6 +189,35 @@ class Fitted:
         check_scale(value, scale)
         return Derived(value, stderr, scale or quantity.scale)
 
+    @eager
+    def to_frame(self, level: float = 0.95) -> Any:
+        """The matrix as a tidy pandas frame, with a row for each entry.
+
+        Rates have no rows for their diagonal. A batch has a first column `problem`, with the
+        names that a long frame gave, or `problem_0`, `problem_1` and so on for several axes.
+
+        Args:
+            level: That of the intervals.
+
+        Returns:
+            A frame with the columns `from`, `to`, `probability` or `rate`, `stderr`, `lower`,
+                `upper`, and `status` in words.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import khmm_torch as khmm
+            >>> sensor = pd.DataFrame([[1, 0], [0, 1]], ["off", "on"], ["dark", "lit"])
+            >>> estimate = khmm.fit(["dark", "dark", "lit", "lit"] * 100, sensor)
+            >>> print(estimate.to_frame().round(2).head(2))
+              from   to  probability  stderr  lower  upper status
+            0  off  off          0.5    0.04   0.43   0.57     OK
+            1  off   on          0.5    0.04   0.43   0.57     OK
+        """
+        return as_frame(self, level)
+
+    def _along(self, axis: str, size: int) -> list[Label]:
+        return list(self._labels.get(axis) or range(size))
+
     def _derived(
         self, quantity: Quantity, covariates: Any, place: tuple[int, ...]
     ) -> tuple[Tensor, Tensor]:
@@ -199,8 +248,12 @@ class Fitted:
             return each(lambda x: x.reshape(count, *x.shape[axes:])[chosen], record)
 
         names = ("model", "coefficients", "parameters", *self._per_problem)
+        labels = dict(self._labels)
+        if (problems := labels.pop("problems", None)) and chosen.ndim == 1:
+            labels["problems"] = [problems[place] for place in chosen.tolist()]
         return replace(
             self,
+            _labels=labels,
             **{name: pick(getattr(self, name)) for name in names},
             _get_log_likelihood=lambda: pick(self.log_likelihood),
             _get_errors=lambda: pick(self._errors),

@@ -2,18 +2,20 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.data.arguments import normalised, whole_number
+from khmm_torch.data.arguments import constant, normalised, whole_number
+from khmm_torch.data.frames import unframed
 from khmm_torch.data.observations import MISSING, ArrayLike, Evidence
 from khmm_torch.data.sequences import Sequences, of_rows
+from khmm_torch.data.weights import in_the_order_of, weighted
 from khmm_torch.data.window_counts import WindowCounts
-from khmm_torch.inference.likelihood import build_query
+from khmm_torch.inference.likelihood import Query, build_query
 from khmm_torch.inference.mixture import occupancy
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.simulate import sample
@@ -69,6 +71,7 @@ def goodness_of_fit(
     pooled: bool | None = None,
     simulations: int = 200,
     seed: int = 0,
+    weights: ArrayLike | None = None,
 ) -> GoodnessOfFit:
     """Test whether the sensor and a Markov chain can explain the data that an estimate came from.
 
@@ -78,11 +81,12 @@ def goodness_of_fit(
 
     Args:
         y: Symbols of shape (..., steps), a list of sequences, or `WindowCounts`.
-        estimate: The fit to `y`, without weights or covariates, with the batch shape (...).
+        estimate: The fit to `y`, without covariates, with the batch shape (...).
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: As for the estimators. The default is what the estimate was fitted with.
         simulations: How many data sets are drawn from the estimate, at least 20.
         seed: Of those simulations.
+        weights: Those of the fit, of shape (...). They must be whole numbers.
 
     Returns:
         A named tuple of `p_value`, `effect_size` and `statistic`, each of shape (...). Where the
@@ -120,19 +124,23 @@ def goodness_of_fit(
     window = suited_window(states, groups)
     if isinstance(y, WindowCounts):
         window, own_batch = min(window, y.window), tuple(y.observed.shape)
+        if weights is not None:
+            raise TypeError("WindowCounts has no sequences to give weights to")
         if y.symbols != symbols:
             raise ValueError(f"the counts have {y.symbols} symbols, and the estimate {symbols}")
     else:
         pooled = estimate._pooled if pooled is None else pooled
+        y, _, _, weights = unframed(y, weights=in_the_order_of(y, weights))
         own_batch = (query := build_query(y, estimate.model, lengths, pooled)).batch
+        query = query if weights is None else _weighted(query, weights, pooled)
     if np.broadcast_shapes(own_batch, batch) != batch:
         raise ValueError(f"y has the batch shape {own_batch}, but the estimate has {batch}")
 
     results = []
     for problem, place in enumerate(np.ndindex(batch)):
         model = HMM(*(normalised(x[place].to(CPU, torch.float64)) for x in estimate.model))
-        weights = estimate.stationary[place].to(CPU, torch.float64)
-        names = lumped_symbols(model.sensor[None].numpy(), weights[None].numpy(), groups)[0]
+        shares = estimate.stationary[place].to(CPU, torch.float64)
+        names = lumped_symbols(model.sensor[None].numpy(), shares[None].numpy(), groups)[0]
         lumping = torch.from_numpy(np.eye(groups)[names])
         model = model._replace(sensor=model.sensor @ lumping)
         if isinstance(y, WindowCounts):
@@ -154,6 +162,13 @@ def goodness_of_fit(
     return GoodnessOfFit(*(column.reshape(batch) for column in table.mT))
 
 
+def _weighted(query: Query, weights: Any, pooled: bool) -> Query:
+    if (constant(weights, "weights") % 1).any():
+        raise ValueError("goodness_of_fit takes weights as counts of sequences: give whole ones")
+    shaped = query.sequences.arranged(lambda x: x.reshape(*query.batch, -1))
+    return query._replace(sequences=weighted(shaped, weights, pooled, False).flatten(query.batch))
+
+
 def _from_sequences(sequences: Sequences, lumping: Tensor, window: int) -> _Windows:
     counts, codes = (
         torch.from_numpy(
@@ -163,10 +178,16 @@ def _from_sequences(sequences: Sequences, lumping: Tensor, window: int) -> _Wind
     )
     long_enough = sequences.lengths >= window
     starts, lengths = sequences.starts[long_enough], sequences.lengths[long_enough]
+    copies = sequences.weights[long_enough].numpy()
     # Sparse windows need a longer stretch to give as many.
-    stretch = min(int(lengths.sum()) / max(int(counts.sum()), 1), _MOST_STRETCH)
-    steps = int(_SIMULATED_STEPS * stretch)
-    order = torch.from_numpy(np.random.default_rng(0).permutation(len(lengths)))
+    stretch = min(float(copies @ lengths.numpy()) / max(int(counts.sum()), 1), _MOST_STRETCH)
+    steps, random = int(_SIMULATED_STEPS * stretch), np.random.default_rng(0)
+    if sequences.is_weighted and copies.sum() > steps:
+        order = torch.from_numpy(random.choice(len(copies), steps, p=copies / copies.sum()))
+    else:
+        order = torch.from_numpy(
+            random.permutation(np.arange(len(copies)).repeat(copies.astype(int)))
+        )
     chosen = order[lengths[order].cumsum(0) - lengths[order] < steps]
     spans = zip(starts[chosen].tolist(), lengths[chosen].clamp(max=steps).tolist(), strict=True)
     pattern = [(codes[start : start + n] >= 0).to(CPU) for start, n in spans]

@@ -22,12 +22,13 @@ def describe(estimate: Any) -> str:
     columns = (rates, stderr, *estimate.interval())
     dwell = estimate.derive("dwell")
     leaves = dwell.value.isfinite()
+    labels = display.names_of(estimate)
+    stays = display.columns(dwell)
     tables = [
-        display.listed(["from → to", f"rate{at_zero}"], columns, moves, "{} → {}"),
+        display.listed(["from → to", f"rate{at_zero}"], columns, moves, "{} → {}", labels, labels),
         *display.further_tables(estimate, "hazard_ratios"),
-        display.listed(["state", f"mean time{at_zero}"], display.columns(dwell), leaves, "{}"),
+        display.listed(["state", f"mean time{at_zero}"], stays, leaves, "{}", labels),
     ]
-    labels = [str(i) for i in range(len(rates))]
     body = "\n\n".join(filter(None, tables))
     return "\n".join([display.heading(estimate), body, *display.notes(estimate, labels)])
 
@@ -36,7 +37,8 @@ def describe(estimate: Any) -> str:
 def bands(
     times: Float[Tensor, " times"],
     curves: Float[Tensor, "3 times X"],
-    labels: Sequence[str] | None,
+    status: int,
+    labels: Sequence[object],
     ax: Any,
 ) -> Any:
     """`curves` has the probabilities, and their lower and upper limits."""
@@ -51,6 +53,7 @@ def bands(
         colour = lines[-1].get_color()
         ax.fill_between(times.numpy(), lower, upper, color=colour, alpha=_BAND_OPACITY, linewidth=0)
     ax.set(xlabel="time", ylabel="probability", ylim=(0, 1), xmargin=0)
+    display.caption(ax, status)
     for text, name in zip(
         ax.legend(lines, ["x"] * len(lines), title="state").texts, names, strict=True
     ):

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import confidence_level, non_negative
+from khmm_torch.data.naming import by_label
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.markov.rate_model import RateModel
 from khmm_torch.results import rate_display
@@ -124,17 +125,17 @@ class RateEstimate(Fitted):
         ax: Any = None,
         *,
         until: float | None = None,
-        start: int | None = None,
+        start: int | str | None = None,
         covariates: ArrayLike | None = None,
         level: float = 0.95,
     ) -> Any:
         """Draw one problem's state probabilities over time, each with a band of intervals.
 
         Args:
-            labels: A name for each of the X states. The default numbers them from 0.
+            labels: A name for each of the X states. The default is `states`.
             ax: Matplotlib axes to draw on. The default makes a new figure.
             until: The last time. The default is the longest that any sequence was followed.
-            start: The state at time zero. The default is the initial distribution.
+            start: The state at time zero, by number or label. The default is `initial`.
             covariates: Shape (K,), constant over that time. The default is zero.
             level: That of the interval at each time.
 
@@ -147,6 +148,7 @@ class RateEstimate(Fitted):
             >>> estimate.plot(["off", "on"], until=5, start=0).savefig("states.png")
         """
         self._require_one_problem()
+        start = by_label(start, self._labels, "start")
         if start is not None and start not in range(len(self.rates)):
             raise ValueError(f"start must be a state, from 0 to {len(self.rates) - 1}, not {start}")
         last = float(self._follow_up) if until is None else non_negative(until, "until")
@@ -154,9 +156,9 @@ class RateEstimate(Fitted):
         name = "probabilities" if start is None else "transition"
         found = self.derive(name, after=times, covariates=covariates)
         curves = torch.stack([found.value.detach(), *found.interval(level)]).cpu()
-        return rate_display.bands(
-            times, curves if start is None else curves[:, :, start], labels, ax
-        )
+        curves = curves if start is None else curves[:, :, start]
+        names = self.states if labels is None else labels
+        return rate_display.bands(times, curves, int(self.status), names, ax)
 
     @eager
     def save(self, path: PathLike) -> None:

@@ -17,7 +17,8 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from khmm_torch.cli.console import one_line_errors, printable
+from khmm_torch.cli.console import one_line_errors
+from khmm_torch.runtime.text import printable
 from khmm_torch.study.failures import AllTrialsFailedError, release
 
 Task = Callable[[DictConfig], None]

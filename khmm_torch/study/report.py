@@ -11,8 +11,9 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from khmm_torch.cli.console import one_line_errors, printable
+from khmm_torch.cli.console import one_line_errors
 from khmm_torch.runtime.storage import atomically, write_text
+from khmm_torch.runtime.text import printable
 from khmm_torch.study import board, figures, parts, store, tables
 from khmm_torch.study.settings import Identity
 from khmm_torch.study.trials import FAILED

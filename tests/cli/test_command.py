@@ -10,7 +10,7 @@ from reference import NAN, close, doubts_allowed
 
 import khmm_torch as khmm
 from khmm_torch.cli.command import main
-from khmm_torch.io import observations
+from khmm_torch.io import loading
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 Y, SENSOR = EXAMPLES / "observations.csv", EXAMPLES / "sensor.csv"
@@ -64,9 +64,9 @@ def test_the_one_pass_method_streams_ordered_rows(run, tmp_path, monkeypatch, in
     header, *rows = (line for line in Y.read_text().splitlines() if not line.endswith(","))
     (tmp_path / "y.csv").write_text("\n".join([header, *rows[:: 1 if in_order else -1]]))
     y, sensor = sample()
-    monkeypatch.setattr("khmm_torch.io.readers.long._ROWS_AT_ONCE", 3)
+    monkeypatch.setattr("khmm_torch.io.readers.rows.ROWS_AT_ONCE", 3)
     if in_order:
-        monkeypatch.setattr(observations, "load", None)
+        monkeypatch.setattr(loading, "load", None)
     answer = run("--method", "windows", "--window", 4, "--json", y=tmp_path / "y.csv")
     close(
         answer["transition"],

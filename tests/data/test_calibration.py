@@ -75,7 +75,7 @@ def test_it_keeps_copies():
         ((np.eye(2, 1), np.eye(2, 1)), {}, "column"),
         (([0, 0.5], [0, 1]), {}, r"states\[1\] is 0.5"),
         (([0, 1], [0, np.nan]), {}, "khmm.MISSING"),
-        ((["a", "b"], [0, 1]), {}, "each state that of its row"),
+        ((["a", "b"], ["a", "b"]), {"shape": (2, 3)}, "the labels give it"),
         (([0, 10**9], [0, 10**9]), {}, "number the labels from 0"),
     ],
 )

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import khmm_torch as khmm
-from khmm_torch.io.known import read_known
+from khmm_torch.io.known import probability, read_matrix
 
 WORDS = {
     "cp1251": "да нет сон здоров болен отказ высокий дождь так ні їжа",
@@ -99,7 +99,7 @@ def test_the_sensors_labels_settle_the_encoding_of_other_files(file, encoding):
     a, b = labels = WORDS[encoding].split()[:2]
     recording = khmm.read_observations(file(f"symbol\n{b}\n{a}\n{b}\n", encoding), labels)
     assert recording.sequences[0].tolist() == [1, 0, 1]
-    known = read_known(file(f",{b},{a}\n{a},0,\n{b},,\n", encoding), labels, None)
+    known = read_matrix(file(f",{b},{a}\n{a},0,\n{b},,\n", encoding), labels, None, probability)
     np.testing.assert_equal(known, [[np.nan, 0], [np.nan, np.nan]])
 
 

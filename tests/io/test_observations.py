@@ -108,11 +108,11 @@ def test_arrays_are_matched_by_label(tmp_path):
         (LONG + ",7,low\n", "line 8: the sequence's name is empty"),
         (LONG + "b,7,low,high\n", "line 8: it has 4 cells"),
         ("who,symbol\na,low\n", "line 1.*--sequence-column"),
-        ("time,reading\n1,low\n2,low\n", "line 1.*--symbol-column"),
+        ("time,grade\n1,low\n2,low\n", "line 1.*--symbol-column"),
         ("lwo\nlow\nlow\n", "line 1: unknown symbol"),
         ("sequence,step,symbol\n", "no observations"),
         ("", "no observations"),
-        (b"PK\x03\x04....", "save the table as CSV"),
+        (b"PK\x03\x04....", "zip archive, but is damaged"),
     ],
 )
 def test_faulty_observations_name_the_file_line_and_cause(file, content, message):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import khmm_torch as khmm
-from khmm_torch.io.known import read_known
+from khmm_torch.io.known import probability, read_matrix
 
 MATRIX = [[0.9, 0.1], [0.25, 0.75]]
 
@@ -68,4 +68,6 @@ def test_faulty_sensors_name_the_file_line_and_cause(file, text, message):
 
 @pytest.mark.parametrize("text", [",\n0,*\n", "NA NA\n0 NA\n", "Held\nstate;b;a\nb;;0\na;;\n"])
 def test_held_entries_are_matched_by_label(file, text):
-    np.testing.assert_equal(read_known(file(text), ["a", "b"], None), [[np.nan] * 2, [0, np.nan]])
+    np.testing.assert_equal(
+        read_matrix(file(text), ["a", "b"], None, probability), [[np.nan] * 2, [0, np.nan]]
+    )

@@ -6,7 +6,9 @@ from hypothesis import strategies as st
 from reference import NAN
 
 import khmm_torch as khmm
-from khmm_torch.cli.answer import answer, as_text
+from khmm_torch.cli.answer import answer
+from khmm_torch.cli.fitting import Fit, Fits
+from khmm_torch.cli.text import as_text
 from khmm_torch.io.sensor import Sensor
 from khmm_torch.results.goodness import GoodnessOfFit
 from khmm_torch.runtime.text import distribution, figures
@@ -62,8 +64,10 @@ def test_print_and_plot_show_small_rates(rare):
 
 
 def test_the_command_shows_small_rates(rare):
-    sensor = Sensor(torch.eye(2), ["a", "b"], ["a", "b"], [])
-    text = as_text(answer(rare, GoodnessOfFit(*torch.ones(3)), sensor, 0.95, {}))
+    sensor = Sensor(np.eye(2), ["a", "b"], ["a", "b"], [])
+    text = as_text(
+        answer(Fits(Fit(rare, np.eye(2), GoodnessOfFit(*torch.ones(3)))), sensor, 0.95, {})
+    )
     lines = [line.split() for line in text.splitlines()]
     assert ["a", "0.999980", "0.000020"] in lines
     assert ["[0.999960,", "1.000000]", "[0.000000,", "0.000040]"] in lines

@@ -105,6 +105,7 @@ def assemble(
         rows_without_evidence=shaped(torch.from_numpy(unvisited)),
         _free=shaped(free),
         _pooled=problem.pooled,
+        _labels=problem.labels,
         _get_log_likelihood=log_likelihood,
         _get_errors=lambda: _errors(problem, theta.detach(), errors_at, status == 0),
         _estimated=_estimated(problem),

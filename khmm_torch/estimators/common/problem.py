@@ -12,13 +12,16 @@ from torch import Tensor
 
 from khmm_torch.data import arguments
 from khmm_torch.data.errors import TooFewObservationsError
+from khmm_torch.data.frames import unframed
 from khmm_torch.data.known import checked_known
 from khmm_torch.data.labels import StateOrder
+from khmm_torch.data.naming import AxisLabels
 from khmm_torch.data.observations import Observations
 from khmm_torch.data.orientation import COLUMN
 from khmm_torch.data.packing import observe
 from khmm_torch.data.per_step import Extent
 from khmm_torch.data.sequences import Sequences
+from khmm_torch.data.translation import translated
 from khmm_torch.data.weights import in_the_order_of, weighted
 from khmm_torch.estimators.common.clusters import check_clusters
 from khmm_torch.estimators.common.likelihood import Likelihood
@@ -43,6 +46,7 @@ class Problem:
     order: StateOrder = field(default_factory=StateOrder)
     clustered: bool = False  # whether the errors come from the spread between sequences
     extent: Extent | Absent = None  # of the whole batch
+    labels: AxisLabels = field(default_factory=dict)
 
     @property
     def parameterization(self) -> Stochastic:
@@ -95,7 +99,8 @@ def build_problem(
             "clustered must be True or False: each sequence is one cluster, and larger ones cannot "
             "be named"
         )
-    weights = in_the_order_of(y, weights)
+    y, _, _, weights = unframed(y, weights=weights)
+    weights, (y, sensor, labels) = in_the_order_of(y, weights), translated(y, sensor)
     device = arguments.device_of(y=y, sensor=sensor)
     dtype = arguments.float_type(y if sensor is None else sensor)
     order = StateOrder()
@@ -126,7 +131,9 @@ def build_problem(
     sequences = sequences if complete else sequences.trimmed()
     objective = Likelihood(parameterization, sequences.flatten(batch), pseudocount)
     sensor = None if sensor is None else flat(sensor, batch, 2)
-    layout = (batch, bool(pooled), dtype, order, bool(clustered), extent)
+    if pooled or batch != (len(labels.get("problems", ())),):
+        labels.pop("problems", None)
+    layout = (batch, bool(pooled), dtype, order, bool(clustered), extent, labels)
     problem = Problem(objective, sensor, flat(offset, batch, 0), *layout)
     if weights is not None and not objective.sequences.weights.any():
         raise ValueError("weights are all zero: give some sequence a positive one")

@@ -14,6 +14,7 @@ from khmm_torch.data.counting import count_windows
 from khmm_torch.data.error_runs import error_runs
 from khmm_torch.data.errors import SymbolRangeError
 from khmm_torch.data.labelled import Labelled
+from khmm_torch.data.naming import LabelledMatrix, labels_of
 from khmm_torch.data.observations import Observations
 from khmm_torch.estimators.common.problem import Problem, build_problem
 from khmm_torch.estimators.maximum.joint import JointLikelihood, jointly
@@ -33,7 +34,8 @@ def build_calibrated(y: Observations, sensor: Any, *others: Any) -> Problem:
     counts, symbols = sensor.counts, sensor.counts.shape[-1]
     try:
         # No count of zero makes a symbol impossible.
-        problem = build_problem(y, normalised(counts + 1 / symbols).numpy(), *others)
+        matrix = LabelledMatrix(normalised(counts + 1 / symbols).numpy(), labels_of(sensor))
+        problem = build_problem(y, matrix, *others)
     except SymbolRangeError as error:
         if not error.symbol >= symbols:
             raise

@@ -80,6 +80,7 @@ def assemble_structured(
         "parameters": own.get("parameters"),
         "_free": shaped(free),
         "_pooled": problem.pooled,
+        "_labels": problem.labels,
         "_estimated": tuple(parts)[1:],
         "_get_log_likelihood": log_likelihood,
         "_get_errors": lambda: in_batch_shape(_as_given(model, solution.theta, errors), problem),

@@ -8,7 +8,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import as_tensor, common_batch, device_of, probabilities
+from khmm_torch.data.covariates import covariate_labels
+from khmm_torch.data.frames import unframed
+from khmm_torch.data.naming import with_labels
 from khmm_torch.data.schedule import scheduled
+from khmm_torch.data.translation import translated
 from khmm_torch.estimators.common.problem import Problem, build_problem
 from khmm_torch.estimators.structured.custom_checks import SMOOTH, checked_units
 from khmm_torch.estimators.structured.impossible import refuse_impossible
@@ -37,6 +41,7 @@ def build_custom(
 ) -> tuple[Problem, Problem, tuple[Tensor, ...]]:
     """The problem of a plain matrix, the user's, and the tracked parts that no gradient reaches."""
     start = _checked_start(start)
+    y, times, covariates, weights = unframed(y, times, covariates, weights)
     first = start.reshape(-1, start.shape[-1])[0]
     parts = parts_of(model := build(first.clone()))
     if isinstance(model, RateModel) == (times is None) or (
@@ -51,6 +56,8 @@ def build_custom(
     batch = common_batch(start=start.shape[:-1], **shapes)
     sensor = each(Tensor.detach, parts["sensor"]) if "sensor" in moving else parts.get("sensor")
     sensor = each(lambda x: x.to(device_of(y=y)) if x.is_cpu else x, sensor)
+    if labels := translated(None, model.sensor).labels:
+        sensor = each(lambda x: with_labels(x.view_as(x), labels), sensor)
     uniform = torch.full((*batch, states), 1 / states, dtype=torch.float64, device=CPU)
     plain = build_problem(y, sensor, uniform, lengths, pooled, None, 0, weights, clustered)
 
@@ -79,7 +86,11 @@ def build_custom(
         torch.ones_like(origin),
     ).vectorised()
     custom = replace(custom, unit=checked_units(custom))
-    problem = replace(plain, objective=StructuredLikelihood(custom, sequences, 0, None))
+    objective, labels = (
+        StructuredLikelihood(custom, sequences, 0, None),
+        covariate_labels(covariates),
+    )
+    problem = replace(plain, objective=objective, labels=plain.labels | labels)
     refuse_impossible(problem, _REMEDY, torch.zeros_like(origin))
     built = (x for name, x in parts.items() if name != "sensor" or name in moving)
     return plain, problem, tuple(filter(is_tracked, built))

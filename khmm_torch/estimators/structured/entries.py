@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from khmm_torch.data.covariates import centre_and_spread
+from khmm_torch.data.covariates import centre_and_spread, covariate_labels
 from khmm_torch.data.exact_entry import is_exact
 from khmm_torch.data.packing import emission_table
 from khmm_torch.data.schedule import Schedule, scheduled
@@ -67,7 +67,8 @@ def with_entries(
         _refuse_unmet_ties(model)
     pseudocount = plain.objective.pseudocount
     counts = _prior_counts(model, pseudocount, cases)
-    return replace(plain, objective=StructuredLikelihood(model, sequences, pseudocount, counts))
+    objective = StructuredLikelihood(model, sequences, pseudocount, counts)
+    return replace(plain, objective=objective, labels=plain.labels | covariate_labels(covariates))
 
 
 def _standardised(

@@ -9,6 +9,8 @@ import torch
 from khmm_torch.data.arguments import as_tensor, constant
 from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.exact_entry import checked_exact_entry
+from khmm_torch.data.frames import unframed
+from khmm_torch.data.naming import by_label
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.ties import checked_known_rates, checked_ties, held_together
 from khmm_torch.estimators.common import search
@@ -49,7 +51,7 @@ def fit_rates(
     pooled: bool = False,
     known: ArrayLike | None = None,
     tied: ArrayLike | None = None,
-    exact_entry: Sequence[int] | None = None,
+    exact_entry: Sequence[int | str] | None = None,
     covariates: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     clustered: bool = False,
@@ -116,11 +118,12 @@ def fit_rates(
             "known holds rates at its values, and is no mask of the moves that are allowed: "
             "write numpy.where(allowed, numpy.nan, 0)"
         )
+    y, times, covariates, weights = unframed(y, times, covariates, weights)
     # A matrix with nothing held, in the batch shape of the held rates.
     free = None if known is None else torch.full_like(constant(known, "known"), torch.nan)
     plain = build_calibrated(y, sensor, initial, lengths, pooled, free, 0, weights, clustered)
     states, (known, tied) = plain.parameterization.states, plain.order.align(known=known, tied=tied)
-    exact = checked_exact_entry(exact_entry, states)
+    exact = checked_exact_entry(by_label(exact_entry, plain.labels, "exact_entry"), states)
     held = plain.spread(checked_known_rates(known, states, exact), "known", 2)
     places = checked_ties(tied, states, has_rates=True)
     problem = with_entries(plain, held_together(held, places), places, times, covariates, exact)

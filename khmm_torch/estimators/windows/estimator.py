@@ -12,6 +12,7 @@ from khmm_torch.data.known import checked_known
 from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.data.packing import emission_table
+from khmm_torch.data.translation import translated
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.estimators.checks.restarts import highest_maximum
 from khmm_torch.estimators.common.assemble import assemble
@@ -86,6 +87,7 @@ def fit_counts(
 def _build_problem(counts: Any, sensor: Any, known: Any, pseudocount: float) -> Problem:
     if not isinstance(counts, WindowCounts):
         raise TypeError(f"counts must be WindowCounts, not {type(counts).__name__}")
+    _, sensor, labels = translated(None, sensor)
     table, dtype = counts._counts(), arguments.float_type(sensor)
     device = arguments.device_of(sensor=sensor if isinstance(sensor, Tensor) else table)
     sensor, known = StateOrder().align(sensor=sensor, known=known)
@@ -111,4 +113,5 @@ def _build_problem(counts: Any, sensor: Any, known: Any, pseudocount: float) -> 
             f"counts holds the symbols {word} in a row, and the last is impossible: "
             f"{found.cause}. Check the zeros in sensor and known"
         )
-    return Problem(objective, sensor, emissions.new_zeros(len(sensor)), batch, False, dtype)
+    offset = emissions.new_zeros(len(sensor))
+    return Problem(objective, sensor, offset, batch, False, dtype, labels=labels)

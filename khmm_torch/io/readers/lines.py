@@ -10,9 +10,13 @@ from khmm_torch.io.source import Source
 class LineReader(LongReader):
     @classmethod
     def recognise(cls, source: Source) -> Self | None:
-        records, heading, first = body = find_body(source)
-        if source.hints.rows or any(any(record.cells[1:]) for record in records):
+        header, heading = find_body(source)
+        if source.hints.is_wide or any(any(record.cells[1:]) for record in header.body):
             return None
-        if heading and " " in heading.cells[0]:
-            first = records[0].place  # an empty cell under a title is spacing, not a missing step
-        return cls(source, first, Columns(None, None, 0), [""], "one symbol per line" + body.note)
+        if any(name not in (None, "none") for name in source.hints.roles.values()):
+            return None
+        # An empty cell under a title is spacing, not a missing step.
+        first = header.body[0].place if heading and " " in heading.cells[0] else header.first
+        note = f"; up to {source.table.line(heading.line)} are headings" if heading else ""
+        header = header._replace(cells=[""], line=None, first=first)
+        return cls(header, Columns(None, None, 0), "one symbol per line" + note)

@@ -1,28 +1,26 @@
-"""A table in long form: a header, and then a row for each step."""
+"""A table in long form: a row for each step."""
 
-import itertools
-import re
 from collections.abc import Iterator
-from contextlib import suppress
 from operator import itemgetter
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Int
 
-from khmm_torch.io.labels import THOUSANDS, number, shortened
+from khmm_torch.data.columns import has_waves, in_words, likely_column, named_column, suggests
+from khmm_torch.data.matching import shortened, tidy
+from khmm_torch.io.clock import Clock
+from khmm_torch.io.grid import counts_up
+from khmm_torch.io.hints import option
+from khmm_torch.io.names import SEPARATOR, Names, tidy_names
+from khmm_torch.io.readers.attributes import Attributes
+from khmm_torch.io.readers.header import Header, filled_width, header_at
+from khmm_torch.io.readers.headings import find_body
 from khmm_torch.io.readers.protocol import Entries
+from khmm_torch.io.readers.rows import Rows
 from khmm_torch.io.source import UNKNOWN, Memo, Source
-from khmm_torch.io.table import Record, tidy
 
-COLUMN_NAMES = {
-    "sequence": ("sequence", "sequence_id", "seq", "id", "subject", "patient"),
-    "step": ("step", "time", "t"),
-    "symbol": ("symbol", "symbols", "observation", "observations", "obs", "y"),
-}
-_HEADER_ROWS = 30  # titles and notes above a header are never longer
-_ROWS_AT_ONCE = 2000  # more lists at once only keep the garbage collector busy
-_LARGEST_STEP = 10**15  # a double, as a spreadsheet wrote it, is exact up to here
+HEADER_ROWS = 30  # titles and notes above a header are never longer
+_NO_ROLE = ("", "duration", "truth")  # columns that name neither sequences nor steps
 
 
 class Columns(NamedTuple):
@@ -32,136 +30,183 @@ class Columns(NamedTuple):
 
 
 class LongReader:
-    """`first` is the place of the first row of data."""
-
-    def __init__(
-        self, source: Source, first: int, columns: Columns, header: list[str], note: str
-    ) -> None:
-        self.source, self._first, self._columns, self._header = source, first, columns, header
-        self._note, self._blank_rows = note, 0
-        self.names: dict[str, int] = {}
+    def __init__(self, header: Header, columns: Columns, note: str = "") -> None:
+        self.source, self.names = header.source, Names()
+        self.clock: Clock | None = None
+        self._header, self._attributes, self._columns = header, Attributes(header), columns
+        if self._attributes.counts_groups:
+            raise header.error("a table in long form has one column of groups: name only that")
+        self._note = note or self._settled()
+        self._rows = Rows(header, [self._columns.sequence], self._is_data)
 
     @classmethod
     def recognise(cls, source: Source) -> Self | None:
-        for record in [] if source.hints.rows else source.records[:_HEADER_ROWS]:
-            places = {role: _column(source, record, role) for role in COLUMN_NAMES}
-            if (symbol := places["symbol"]) is None:
-                continue
-            if source.hints.symbol_column or source.labels.find(record.cells[symbol]) is None:
-                columns = Columns(places["sequence"], places["step"], symbol)
-                note = _checked(source, record, places)
-                header = [cell.casefold() for cell in record.cells]
-                return cls(source, record.place + 1, columns, header, note)
-        return None
+        if source.hints.is_wide or not (found := _with_symbols(source)):
+            return None
+        header, symbol = found
+        roles = source.hints.roles
+        sequence, step = (_column(header, role, roles[role]) for role in ("sequence", "step"))
+        return cls(header, Columns(sequence, step, symbol))
 
     def __iter__(self) -> Iterator[Entries]:
-        self.names, self._blank_rows = {}, 0
-        codes, sequences = Memo(self.source.code), Memo(self._sequence_number)
-        with self.source.table.rows() as reader:
-            rows = itertools.islice(reader, self._first, None)
-            for first in itertools.count(self._first, _ROWS_AT_ONCE):
-                if not (block := list(itertools.islice(rows, _ROWS_AT_ONCE))):
-                    return
-                if entries := self._entries(block, first, codes, sequences):
-                    yield entries
+        self.names, codes = Names(), Memo(self.source.code)
+        _, step, symbol = self._columns
+        for rows, places in self._rows:
+            if (code := codes.of(map(itemgetter(symbol), rows), np.int16)).min() == UNKNOWN:
+                place, cell = int(places[code.argmin()]), rows[code.argmin()][symbol]
+                advice = f". If that is a header, use {option('symbol-column', tidy(cell))}"
+                raise self.source.unknown(self.source.where(place), cell, advice * (place == 0))
+            more = self._attributes.of(rows, places)
+            if "weight" in more:
+                more["weight"] = more["weight"].sum(1)
+            if self.clock and step is not None:
+                more["step"] = self.clock.of(list(map(itemgetter(step), rows)), places)
+            sequence = self._sequences(rows, places, more.get("group"))
+            yield Entries(sequence, code, place=places if more else None, **more)
 
     @property
     def symbol_heading(self) -> str:
-        return self._header[self._columns.symbol]
+        return self._header.name(self._columns.symbol).casefold()
 
     def notes(self) -> list[str]:
-        return [self.source.table.describe(), self._note]
+        return [self.source.table.describe(), self._note, *self._rows.notes()]
 
     def doubts(self, sequences: int, steps: int) -> list[str]:
-        note = f"{self._blank_rows} blank lines were skipped; write NA for a missing step"
-        return [note] if self._blank_rows and len(self._header) == 1 else []
+        note = f"{self._rows.blank} blank lines were skipped; write NA for a missing step"
+        return [note] if self._rows.blank and len(self._header.cells) == 1 else []
 
-    def _entries(
-        self, rows: list[list[str]], first: int, codes: Memo, sequences: Memo
-    ) -> Entries | None:
-        columns = self._columns
-        symbol = itemgetter(self._columns.symbol)
-        places = first + np.arange(len(rows))
-        # Only rows of the usual width with a known symbol are data for certain.
-        regular = set(map(len, rows)) == {len(self._header)}
-        code = codes.of(map(symbol, rows), np.int16) if regular else np.full(len(rows), UNKNOWN)
-        if code.min() < 0:
-            kept = [i for i, x in enumerate(rows) if code[i] >= 0 or self._is_data(x, first + i)]
-            if not kept:
-                return None
-            rows, places = [rows[i] for i in kept], places[kept]
-            code = codes.of(map(symbol, rows), np.int16)
-        if code.min() == UNKNOWN:
-            place, row = int(places[code.argmin()]), rows[code.argmin()]
-            advice = ". If that is a header, name it with --symbol-column" * (place == 0)
-            raise self.source.unknown(self.source.where(place), symbol(row), advice)
-        sequence = np.zeros(len(rows), np.int32)
-        if columns.sequence is not None:
-            sequence = sequences.of(map(itemgetter(columns.sequence), rows), np.int32)
-            if sequence.min() < 0:
-                raise self.source.error(places[sequence.argmin()], "the sequence's name is empty")
-        if columns.step is None:
-            return Entries(sequence, code)
-        return Entries(sequence, code, self._steps([x[columns.step] for x in rows], places), places)
+    def _is_data(self, row: list[str]) -> bool:
+        _, step, symbol = self._columns
+        return self.source.code(row[symbol]) >= 0 and (step is None or bool(tidy(row[step])))
 
-    def _is_data(self, row: list[str], place: int) -> bool:
-        """A row that stops before its last cells is filled up."""
-        width, cells = len(self._header), list(map(tidy, row))
-        if not any(cells) and not (width == 1 and row == [""]):
-            self._blank_rows += 1
-            return False
-        if [cell.casefold() for cell in cells] == self._header and width > 1:
-            return False
-        if any(cells[width:]):
-            remedy = "put quotes around a label that holds the delimiter"
+    def _sequences(
+        self, rows: list[list[str]], places: np.ndarray, groups: np.ndarray | None
+    ) -> np.ndarray:
+        """Each group may use the same names."""
+        if self._columns.sequence is None and groups is None:
+            return np.zeros(len(rows), np.int32)
+        names = ["0"] * len(rows)
+        if self._columns.sequence is not None:
+            names = tidy_names(list(map(itemgetter(self._columns.sequence), rows)))
+        if "" in names:
+            remedy = "fill it in on every row"
             raise self.source.error(
-                place, f"it has {len(row)} cells where {width} are expected; {remedy}"
+                places[names.index("")], f"the sequence's name is empty: {remedy}"
             )
-        row += [""] * (width - len(row))
-        return True
+        if groups is not None:
+            names = [
+                f"{x}{SEPARATOR}{name}" for x, name in zip(groups.tolist(), names, strict=True)
+            ]
+        return self.names.numbers(names)
 
-    def _sequence_number(self, cell: str) -> int:
-        name = re.sub(r"^(\d+)[.,]0$", r"\1", tidy(cell))
-        return self.names.setdefault(name, len(self.names)) if name else -1
+    def _settled(self) -> str:
+        """Find the columns that are still open, or refuse to; and say how it was understood."""
+        header, roles = self._header, self.source.hints.roles
+        is_named = self._columns.step is not None and not self.source.hints.time_column
+        if not is_named:
+            self._take_likely("step")
+        if (step := self._columns.step) is not None:
+            rows = Rows(header, [self._columns.sequence], self._is_data)
+            cells = (list(map(itemgetter(step), block)) for block, _ in rows)
+            self.clock = Clock(self.source, header.name(step), cells)
+        # Steps that count would be repeated if sequences ran together, but times need not be.
+        if not is_named or (self.clock and self.clock.are_dates):
+            self._take_likely("sequence")
+            for role in ("sequence", "step"):
+                if getattr(self._columns, role) is None and roles[role] is None:
+                    self._refuse_open(role)
+        if self.clock and self._spare:
+            role = "sequence" if self._columns.sequence is None else "group"
+            likely = [i for i in self._spare if suggests(header.cells[i], "sequence")]
+            remedy = option(f"{role}-column", header.name((likely or self._spare)[0]))
+            self.clock.advice = f"; if a column tells them apart, name it, as in {remedy}"
+        names = ("sequences", "times" if self.source.hints.time_column else "steps", "symbols")
+        pairs = zip(names, self._columns, strict=True)
+        found = ", ".join(f"{name} in {header.said(i)}" for name, i in pairs if i is not None)
+        where = f"header on {self.source.table.line(header.line)}; " if header.line else ""
+        ignored = f"; ignored: {header.listed(self._spare)}" * bool(self._spare)
+        return f"{where}{found}{self._attributes.note}{ignored}"
 
-    def _steps(self, cells: list[str], places: np.ndarray) -> Int[np.ndarray, " entries"]:
-        with suppress(ValueError, OverflowError):
-            if abs(steps := np.fromiter(map(int, cells), np.int64)).max() < _LARGEST_STEP:
-                return steps
-        values = [number(tidy(cell)) for cell in cells]
-        for cell, value, place in zip(map(tidy, cells), values, places, strict=True):
-            whole = value is not None and abs(value) < _LARGEST_STEP and not value % 1
-            if not whole or THOUSANDS.fullmatch(cell):
-                cause = f"the step {cell!r} is not a plain whole number below the limit of 1e15"
-                raise self.source.error(
-                    place, f"{cause}; to take rows in their order, use --step-column none"
-                )
-        return np.array(values, np.int64)
+    @property
+    def _spare(self) -> list[int]:
+        header, truth = self._header, self.source.hints.truth_column
+        taken = {*self._columns, *self._attributes.places, header.find(truth or "")}
+        return [i for i, x in enumerate(header.cells) if i not in taken and (x or not header.line)]
+
+    def _take_likely(self, role: str) -> None:
+        if getattr(self._columns, role) is None and self.source.hints.roles[role] is None:
+            place = likely_column(self._header.cells, role, self._spare)
+            found: dict[str, Any] = {role: place}
+            self._columns = self._columns._replace(**found)
+
+    def _refuse_open(self, role: str) -> None:
+        header = self._header
+        spare = [
+            i for i in self._spare if not header.line or in_words(header.cells[i]) not in _NO_ROLE
+        ]
+        if spare:
+            # Names repeat from row to row, and steps do not.
+            variety = {i: len(set(header.column(i))) * (1 if role == "step" else -1) for i in spare}
+            best = max(spare, key=lambda i: (suggests(header.cells[i], role), variety[i]))
+            raise header.error(
+                f"no column is called {role!r}. If one of {header.listed(spare)} holds it, name "
+                f"that, as in {option(f'{role}-column', header.name(best))}; if none does, use "
+                f"--{role}-column none"
+            )
 
 
-def _column(source: Source, record: Record, role: str) -> int | None:
-    cells, given = [cell.casefold() for cell in record.cells], source.hints.columns[role]
-    for name in [given.strip().casefold()] if given else COLUMN_NAMES[role]:
-        if name in cells and given != "none":
-            if cells.count(name) > 1 and len(set(cells)) > 2:
-                raise source.table.error(record.line, f"two columns are called {name!r}")
-            return cells.index(name)
-    return None
+def _with_symbols(source: Source) -> tuple[Header, int] | None:
+    """The header, and the column of the symbols."""
+    given, records = source.hints.symbol_column, source.records[:HEADER_ROWS]
+    if given and given.strip().isdecimal():
+        is_numbered = records[0].cells[0] == "0" and counts_up(records[0].cells)  # by pandas
+        header = header_at(source, records[0]) if is_numbered else find_body(source).header
+        return header, header.place(given)
+    headers = [header_at(source, record) for record in records]
+    for header in headers:
+        place = header.find(given) if given else named_column(header.cells, "symbol")
+        if place is not None and (given or source.labels.find(header.cells[place]) is None):
+            _refuse_repeated(header, place)
+            return header, place
+    if given:
+        cause = f"no header row has the column {given!r}"
+        raise source.table.error(
+            None, f"{cause}; the file starts with {shortened(records[0].cells)}"
+        )
+    likely = ((header, _likely_symbols(header)) for header in headers)
+    return next(((header, place) for header, place in likely if place is not None), None)
 
 
-def _checked(source: Source, header: Record, places: dict[str, int | None]) -> str:
-    """Refuse a header that leaves a column in doubt, or say how it was understood."""
-    spare = [cell for i, cell in enumerate(header.cells) if cell and i not in places.values()]
-    truth = (source.hints.truth_column or "").strip().casefold()
-    spare = [cell for cell in spare if cell.casefold() != truth]
-    for role, name in source.hints.columns.items():
-        if places[role] is None and name not in (None, "none"):
-            cause = f"there is no column {name!r}, only {shortened(header.cells)}"
-            raise source.table.error(header.line, cause)
-        if places[role] is None and name is None and spare and places["step"] is None:
-            remedy = f"use --{role}-column NAME; if none does, use --{role}-column none"
-            cause = f"no column is called {role!r}. If {shortened(spare)} holds it, {remedy}"
-            raise source.table.error(header.line, cause)
-    found = (f"{role}s in {header.cells[i]!r}" for role, i in places.items() if i is not None)
-    ignored = f"; ignored: {shortened(spare)}" if spare else ""
-    return f"header on line {header.line}; {', '.join(found)}{ignored}"
+def _likely_symbols(header: Header) -> int | None:
+    source, hints = header.source, header.source.hints
+    if not header.body or filled_width(header.cells) < filled_width(header.body[0].cells):
+        return None
+    named = {header.find(name) for name in (*hints.headings, hints.truth_column or "")}
+    free = [i for i, cell in enumerate(header.cells) if cell and i not in named]
+    # A calibration's labels are still to be found.
+    held = [i for i in free if not source.labels.labels or source.mostly_symbols(header.column(i))]
+    place = likely_column(header.cells, "symbol", held)
+    if place is None or source.labels.find(header.cells[place]) is not None:
+        return None
+    has_steps = any(hints.roles.values()) or any(suggests(header.cells[i], "step") for i in free)
+    others = [i for i in held if i != place and not suggests(header.cells[i], "sequence")]
+    return (
+        None if has_waves([header.cells[i] for i in held]) or (others and not has_steps) else place
+    )
+
+
+def _column(header: Header, role: str, given: str | None) -> int | None:
+    if given is not None:
+        return None if given == "none" else header.place(given)
+    named = {header.find(name) for name in header.source.hints.headings}
+    named -= {header.find(header.source.hints.group_column or "")} if role == "sequence" else set()
+    place = named_column(["" if i in named else x for i, x in enumerate(header.cells)], role)
+    if place is not None:
+        _refuse_repeated(header, place)
+    return place
+
+
+def _refuse_repeated(header: Header, place: int) -> None:
+    headings = [cell.casefold() for cell in header.cells]
+    if headings.count(headings[place]) > 1 and len(set(headings)) > 2:
+        raise header.error(f"two columns are called {headings[place]!r}")

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
+from khmm_torch.io.clock import Clock
+from khmm_torch.io.names import Names
 from khmm_torch.io.source import Source
 from khmm_torch.runtime.batches import Absent
 
@@ -13,28 +15,37 @@ ENTRIES_AT_ONCE = 1 << 20  # a few megabytes, however large the file
 
 
 class Entries(NamedTuple):
-    """Sequences are numbered as they first appear. Without `step`, entries follow each other.
+    """Some rows of a file. Sequences are numbered as they first appear.
 
-    `place` leads back from a step to its row of the file.
+    A row has one code, or else `lengths` of them. Without `step`, rows follow each other. `place`
+    leads back to a row of the file. `group` counts the labels in `Source.levels`.
     """
 
-    sequence: Int[np.ndarray, " entries"]
+    sequence: Int[np.ndarray, " rows"]
     code: Int[np.ndarray, " entries"]
-    step: Int[np.ndarray, " entries"] | Absent = None
-    place: Int[np.ndarray, " entries"] | Absent = None
+    lengths: Int[np.ndarray, " rows"] | Absent = None
+    step: Float[np.ndarray, " rows"] | Absent = None
+    place: Int[np.ndarray, " rows"] | Absent = None
+    weight: Float[np.ndarray, " rows"] | Absent = None
+    group: Int[np.ndarray, " rows"] | Absent = None
+    covariates: Float[np.ndarray, "rows K"] | Absent = None
 
     def is_ordered(self) -> bool:
-        """Whether each sequence's entries stand together, in the order of their steps."""
-        change = np.diff(self.sequence)
-        ascends = True if self.step is None else np.diff(self.step) >= 0
-        return bool(((change > 0) | ((change == 0) & ascends)).all())
+        """Whether each sequence's rows stand together, in the order of their steps."""
+        before, after = self.sequence[:-1], self.sequence[1:]
+        ascends = True if self.step is None else self.step[1:] >= self.step[:-1]
+        return bool(((after > before) | ((after == before) & ascends)).all())
 
 
 class Reader(Protocol):
-    """`names` numbers the sequences that have been read, if the file names them."""
+    """`names` has the sequences that have been read, if the file names them.
+
+    A reader whose entries have steps has a `clock`.
+    """
 
     source: Source
-    names: dict[str, int]
+    names: Names
+    clock: Clock | None
 
     @classmethod
     def recognise(cls, source: Source) -> Self | None:

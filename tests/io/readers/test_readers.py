@@ -1,107 +1,218 @@
-"""What every reader must do. Add a new one to `LAYOUTS`."""
+"""What every reader must do. Add a new one to `LAYOUTS`, and its table to `TABLES`."""
 
-import io
-import sys
+import csv
 from collections.abc import Callable
 from typing import NamedTuple
 
+import layouts
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from layouts import text
 
 import khmm_torch as khmm
 from khmm_torch.data.errors import UnknownSymbolError
-from khmm_torch.io import observations, readers
-from khmm_torch.io.source import Hints, opened
+from khmm_torch.io import loading, readers
+from khmm_torch.io.hints import Hints
+from khmm_torch.io.source import opened
 
-SYMBOLS = ["low", "mid", "high"]
-
-
-def long_form(rows):
-    lines = (f"s{i},{t},{cell}" for i, row in enumerate(rows) for t, cell in enumerate(row))
-    return "\n".join(["sequence,step,symbol", *lines])
-
-
-def array(rows):
-    np.save(buffer := io.BytesIO(), np.array(rows))
-    return buffer.getvalue()
+SYMBOLS = ["a", "é", "z"]
 
 
 class Layout(NamedTuple):
     write: Callable
-    third_symbol: str  # how a message names the place of the first sequence's third symbol
-    most_sequences: int | None = None
+    unknown: str  # how a message names the place of the first sequence's second symbol
+    holds: Callable = list  # those of some sequences that it can
+
+
+def pairs(table):
+    return sorted(row[:2] for row in table)
 
 
 LAYOUTS = {
-    readers.ArrayReader: Layout(array, "sequence 0, step 2"),
-    readers.LongReader: Layout(long_form, "line 4"),
-    readers.LineReader: Layout(lambda rows: "\n".join(rows[0]), "line 3", most_sequences=1),
-    readers.WideReader: Layout(lambda rows: "\n".join(map(",".join, rows)), "line 1"),
+    readers.ArrayReader: Layout(layouts.array, "sequence 0, step 1"),
+    readers.FlowReader: Layout(lambda x: text(layouts.flows(x)), "line 2", pairs),
+    readers.StringReader: Layout(lambda x: text(layouts.histories(x)), "line 1"),
+    readers.LongReader: Layout(lambda x: text(layouts.long(x)), "line 3"),
+    readers.LineReader: Layout(lambda x: text(layouts.lines(x)), "line 2", lambda x: x[:1]),
+    readers.WideReader: Layout(text, "line 1"),
 }
+HEADED = [layouts.long, layouts.wide, layouts.named_histories, layouts.flows]
+TABLES = [*HEADED, layouts.histories, layouts.lines, list]
 every_reader = pytest.mark.parametrize("reader", readers.READERS, ids=lambda x: x.__name__)
-tables = st.integers(2, 9).flatmap(
-    lambda n: st.lists(st.lists(st.integers(-1, 2), min_size=n, max_size=n), min_size=1, max_size=5)
-)
+every_table = pytest.mark.parametrize("layout", TABLES, ids=lambda x: x.__name__)
+
+
+@st.composite
+def tables(draw, least=1):
+    """Each sequence begins with two symbols, so that all layouts show something of it."""
+    length, seen, any_code = draw(st.integers(0, 7)), st.integers(0, 2), st.integers(-1, 2)
+    rows = st.tuples(seen, seen, *[any_code] * length).map(list)
+    return draw(st.lists(rows, min_size=least, max_size=5))
+
+
+def labelled(table, labels=(*SYMBOLS, "NA")):
+    return [[labels[code] for code in row] for row in table]
+
+
+def held(layout, table):
+    return (
+        pairs(table) if layout is layouts.flows else table[: 1 if layout is layouts.lines else None]
+    )
+
+
+def read(path, symbols=SYMBOLS, **options):
+    return [y.tolist() for y in khmm.read_observations(path, symbols, **options).sequences]
 
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(readers.long, "_ROWS_AT_ONCE", 3)
-    monkeypatch.setattr(observations, "_GROUP_BLOCKS", 2)
-    for reader in readers.READERS:
-        monkeypatch.setattr(sys.modules[reader.__module__], "ENTRIES_AT_ONCE", 4, raising=False)
+    monkeypatch.setattr(readers.rows, "ROWS_AT_ONCE", 3)
+    monkeypatch.setattr(readers.array, "ENTRIES_AT_ONCE", 4)
+    monkeypatch.setattr(loading, "_GROUP_BLOCKS", 2)
+    monkeypatch.setattr("khmm_torch.io.names._MOST_RECENT", 1)
 
 
 @pytest.fixture
 def written(reader, file):
     """Opens a file in the reader's layout, and gives the sequences that it could hold."""
 
-    def write(table, labels=(*SYMBOLS, "NA")):
-        path = file(LAYOUTS[reader].write([[labels[code] for code in row] for row in table]))
-        return opened(path, SYMBOLS, Hints()), table[: LAYOUTS[reader].most_sequences]
+    def write(table, *labels):
+        path = file(LAYOUTS[reader].write(labelled(table, *labels)))
+        return opened(path, SYMBOLS, Hints()), LAYOUTS[reader].holds(table)
 
     return write
 
 
 @every_reader
-@given(table=tables)
+@given(table=tables())
 def test_it_alone_takes_its_layout_and_reads_it_back(reader, written, table):
     opening, expected = written(table)
     with opening as source:
         found = readers.reader_for(source)
         assert type(found) is reader
         for _ in range(2):
-            recording = observations.load(found)
-            assert [y.tolist() for y in recording.sequences] == expected
-    assert len(set(recording.names)) == len(expected)
-    missing = sum(row.count(khmm.MISSING) for row in expected)
-    assert f"{np.size(expected)} steps, {missing} of them missing" in "\n".join(recording.notes)
+            panel, notes = loading.load(found)
+            own = [y.tolist() for y in panel.sequences]
+            if panel.weights is not None:
+                own = sorted(np.repeat(own, panel.weights.astype(int), 0).tolist())
+            assert own == expected
+    assert len({panel.origin(i)[1] for i in range(len(panel))}) == len(panel)
+    missing = (panel.codes < 0).sum()
+    assert f"{len(panel.codes)} steps, {missing} of them missing" in "\n".join(notes)
 
 
 @every_reader
-@given(table=tables)
-def test_streaming_gives_the_counts_of_the_sequences(written, table):
+@given(table=tables())
+def test_streaming_gives_the_counts_of_the_sequences(reader, written, table):
     opening, expected = written(table)
     with opening as source:
-        counts, _ = observations.count(readers.reader_for(source), khmm.WindowCounts(3, 3), False)
-    assert counts == khmm.WindowCounts(3, 3).update(expected, pooled=True)
+        arguments = readers.reader_for(source), khmm.WindowCounts(3, 3), False
+        if reader is readers.FlowReader:
+            with pytest.raises(ValueError, match="use --method fit"):
+                loading.count(*arguments)
+        else:
+            assert loading.count(*arguments)[0] == arguments[1].update(expected, pooled=True)
 
 
 @every_reader
 def test_a_large_file_comes_in_bounded_blocks(written):
-    opening, expected = written([[0, 1, 2, 1] * 2] * 30)
+    opening, _ = written([[a, b, 2, 1] * 2 for a in range(3) for b in range(3)] * 3)
     with opening as source:
         sizes = [len(block.code) for block in readers.reader_for(source)]
-    assert max(sizes) <= 8 <= sum(sizes) == np.size(expected)
+    assert max(sizes) <= 24
     assert len(sizes) > 2
 
 
 @every_reader
 def test_an_unknown_symbol_is_named_with_its_place(reader, written):
-    opening, _ = written([[0, 1, 2, 1, 0], [0, 1, 0, 0, 0]], ["low", "mid", "hgih"])
+    opening, _ = written([[0, 2, 1, 1, 0], [0, 1, 0, 0, 0], [1, 1, 0, 0, 1]], ["a", "é", "q"])
     with opening as source, pytest.raises(UnknownSymbolError) as caught:
-        observations.load(readers.reader_for(source))
-    assert f"table.csv, {LAYOUTS[reader].third_symbol}: unknown" in str(caught.value)
-    assert caught.value.symbol == "hgih"
+        loading.load(readers.reader_for(source))
+    assert f"table.csv, {LAYOUTS[reader].unknown}: unknown" in str(caught.value)
+    assert caught.value.symbol == "q"
+
+
+@every_table
+@settings(max_examples=80)
+@given(
+    table=tables(),
+    symbols=st.sampled_from([SYMBOLS, ["0", "1", "2"], ["1", "2", "3"]]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    delimiter=st.sampled_from(",;\t| "),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    end=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    case=st.sampled_from([str, str.upper, str.title]),
+    title=st.sampled_from(["", "Results of the study\n", "# exported\n", "Ward 3 at night\n\n"]),
+)
+def test_any_way_of_saving_gives_the_same(
+    file, layout, table, symbols, encoding, delimiter, quoting, end, case, title
+):
+    cells = [list(map(case, row)) for row in layout(labelled(table, [*symbols, "NA"]))]
+    content = title + text(cells, delimiter, quoting, end) + end
+    options = {"rows": True} if layout in (layouts.histories, layouts.named_histories) else {}
+    found = read(file(content, encoding), symbols, **options)
+    assert (sorted(found) if layout is layouts.flows else found) == held(layout, table)
+
+
+@pytest.mark.parametrize("layout", HEADED, ids=lambda x: x.__name__)
+@given(table=tables(least=2), symbols=st.sampled_from([SYMBOLS, ["1", "2", "3"]]))
+def test_row_names_and_totals_are_no_data(file, layout, table, symbols):
+    header, *body = cells = layout(labelled(table, [*symbols, "NA"]))
+    indexed = [["", *header], *([str(i), *row] for i, row in enumerate(body))]
+    total = ["Total", *["1"] * (len(header) - 1)]
+    forms = [layouts.r_table(cells), text(indexed), text([*cells, total])]
+    for content in (*forms, layouts.r_table([*cells, total]), text([*cells, [], ["Source: a b"]])):
+        assert sorted(read(file(content), symbols)) == sorted(held(layout, table))
+
+
+@given(table=tables())
+def test_the_files_of_mark(file, table):
+    path = file(layouts.mark(labelled(table, ["0", "1", "2", "NA"])))
+    assert sorted(read(path, ["0", "1", "2"])) == sorted(table)
+
+
+@pytest.mark.parametrize("container", layouts.CONTAINERS)
+@settings(max_examples=5)
+@given(table=tables(least=2), layout=st.sampled_from(HEADED[:3]))
+def test_any_container_gives_the_same(file, container, table, layout):
+    table = [[*row, 0] for row in table]  # empty cells at a row's end are no steps
+    assert read(file(layouts.CONTAINERS[container](layout(labelled(table))))) == table
+
+
+def damaged(content, random):
+    data = bytearray(content)
+    for _ in range(random.integers(1, 4)):
+        at, size = random.integers(len(data) + 1), random.integers(1, 9)
+        junk = [random.bytes(size), b"", b'"', b"\n", b",", b";", b" ", b"/*", b"-", b"e999", b":"]
+        data[at : at + random.choice([0, 1, size, 9999], p=[0.3, 0.4, 0.2, 0.1])] = random.choice(
+            np.array(junk, object)
+        )
+    return bytes(data)
+
+
+ROWS = labelled([[0, 1, 1, -1], [1, 1, 0, 0], [0, 0, 1, 1]], ["0", "1", "NA"])
+DATED = "id,date,weight,symbol\na,13/01/2024 10:00,2,0\na,14/01/2024 10:00,2,1\nb,1 Feb 24,1,1\n"
+WHOLE = {
+    **{x.__name__: text(x(ROWS)).encode() for x in TABLES},
+    "R": layouts.r_table(layouts.long(ROWS)).encode(),
+    "MARK": layouts.mark(ROWS).encode(),
+    "array": layouts.array(ROWS),
+    "dates": DATED.encode(),
+}
+
+
+@pytest.mark.parametrize("kind", [*WHOLE, *layouts.CONTAINERS])
+def test_a_damaged_file_gives_a_value_or_names_itself(file, kind):
+    content = WHOLE.get(kind) or layouts.CONTAINERS[kind](layouts.long(ROWS))
+    options = {"weight_column": "weight"} if kind == "dates" else {}
+    random, messages = np.random.default_rng(0), []
+    for _ in range(150 if kind in WHOLE else 8 if kind == "mat" else 40):
+        try:
+            found = read(file(damaged(content, random)), ["0", "1"], **options)
+            assert {code for y in found for code in y} <= {-1, 0, 1}
+        except ValueError as error:
+            messages.append(str(error))
+    assert [x for x in messages if "table.csv" not in x or "\n" in x] == []
+    assert messages

@@ -1,16 +1,23 @@
 """Matching labels and reading numbers, however they were typed."""
 
+import math
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from khmm_torch.io.table import tidy
-
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _ABSENT = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", ".", "-", "-1"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # the mark may be a separator or a decimal one
+_TRUTH_VALUES = {"false": "0", "true": "1"}
 _MOST_LISTED = 12  # labels in a message, which must stay one line
+
+
+def tidy(cell: str) -> str:
+    if cell.isascii() and cell.isprintable():
+        return " ".join(cell.split())
+    return " ".join(unicodedata.normalize("NFC", cell).translate(INVISIBLE).split())
 
 
 def number(cell: str) -> float | None:
@@ -47,4 +54,18 @@ class Labels:
 
     def find(self, cell: str) -> int | None:
         label = tidy(cell)
-        return self._exact.get(label, self._loose.get(folded(label)))
+        place = self._exact.get(label, self._loose.get(loose := folded(label)))
+        return self._loose.get(_TRUTH_VALUES.get(loose, loose)) if place is None else place
+
+
+def natural(label: str) -> tuple[float, list[tuple[int, str]]]:
+    """A key that sorts numbers by their value, and then N2 before N10."""
+    runs = re.findall(r"\d+|\D+", label.casefold())
+    value = number(label)
+    return math.inf if value is None else value, [(len(x) * x.isdecimal(), x) for x in runs]
+
+
+def like_states(states: list[str], symbols: list[str]) -> list[str]:
+    """Where the symbols are named as the states are, every state is a symbol, in the same place."""
+    others = [x for x in symbols if Labels(states).find(x) is None]
+    return others if len(others) == len(symbols) else states + others

@@ -1,0 +1,151 @@
+"""The observations of khmm-fit: all its files as one panel, or as window counts."""
+
+import operator
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from khmm_torch.cli.sensors import GivenSensor
+from khmm_torch.data import errors
+from khmm_torch.data.columns import with_indicators
+from khmm_torch.data.matching import Labels, natural, shortened
+from khmm_torch.data.window_counts import WindowCounts
+from khmm_torch.io import loading
+from khmm_torch.io.hints import option
+from khmm_torch.io.panel import Panel, joined
+from khmm_torch.io.readers import reader_for
+from khmm_torch.io.readers.attributes import GROUPS
+from khmm_torch.io.readers.protocol import Reader
+from khmm_torch.io.sensor import Sensor
+from khmm_torch.io.source import Source
+
+Notes = dict[str, list[str]]  # for each file
+_LEAST_LATE = 0.25  # the share of histories that begin before their first capture, at the least
+
+
+class Data(NamedTuple):
+    """The panel's groups count `groups`, and its covariates are those of `covariates`."""
+
+    panel: Panel
+    groups: list[str]
+    covariates: list[str]
+
+
+def observation_files(options: Namespace) -> list[str]:
+    files = [options.observations, *options.more]
+    if len({Path(file).resolve() for file in files}) < len(files):
+        raise ValueError("a file of observations is given twice, which would count it twice")
+    return files
+
+
+def count_files(
+    options: Namespace, source: Callable[[str], Source], given: GivenSensor
+) -> tuple[WindowCounts, Notes]:
+    blank, parts, notes = WindowCounts(len(given.sensor.symbols), options.window), [], {}
+    for file in observation_files(options):
+        with _reader(options, source(file), given, {}) as reader:
+            counts, notes[file] = loading.count(reader, blank, progress=True)
+        parts.append(counts)
+    return reduce(operator.add, parts), notes
+
+
+def read_files(
+    options: Namespace, source: Callable[[str], Source], given: GivenSensor
+) -> tuple[Data, Notes]:
+    panels, notes, levels = [], {}, dict[str, dict[str, str]]()
+    for file in observation_files(options):
+        with _reader(options, source(file), given, levels) as reader:
+            panel, notes[file] = loading.load(reader, progress=True)
+        reader.source.require_legible(reader.names if options.decode else ())
+        reader.source.require_legible(x for own in levels.values() for x in own.values())
+        notes[file] += _doubts(options, panel, given.sensor)
+        panels.append(panel)
+    _refuse_other_clocks(panels)
+    panel, groups, covariates = joined(panels), list[str](), list[str]()
+    if options.group_column:
+        panel, groups = _grouped(panel, list(levels[GROUPS].values()))
+    if options.covariate:
+        named = {i: list(levels.get(name, {}).values()) for i, name in enumerate(options.covariate)}
+        classes = {i: {x: y.index(x) for x in sorted(y, key=natural)} for i, y in named.items()}
+        values, covariates = with_indicators(panel.covariates, options.covariate, classes)
+        panel = replace(panel, covariates=values)
+        firsts = {options.covariate[i]: next(iter(x)) for i, x in classes.items() if x}
+        notes[file] += [f"the classes of {x!r} are set against {y!r}" for x, y in firsts.items()]
+    return Data(panel, groups, covariates), notes
+
+
+@contextmanager
+def _reader(
+    options: Namespace, file: Source, given: GivenSensor, levels: dict[str, dict[str, str]]
+) -> Iterator[Reader]:
+    """Within it, an unknown symbol is put in the terms of the sensor's own file."""
+    sensor = given.sensor
+    source = Source(file.file, Labels(sensor.symbols), file.hints, levels)
+    try:
+        reader = reader_for(source)
+        # An array's numbers may stand for the symbols in order, but nobody chose this order.
+        if not given.in_order and source.labels.labels != sensor.symbols:
+            cause = "the calibration names its symbols: list those for 0, 1, ... with --symbols"
+            cause = cause if options.calibration else "--missing names a symbol: give its number"
+            raise ValueError(f"{source.name} holds numbers, but {cause}")
+        yield reader
+    except errors.UnknownSymbolError as error:
+        if options.calibration is not None:
+            raise ValueError(
+                f"{source.name} has the symbol {error.symbol!r}, which the calibration never "
+                f"shows: its symbols are {shortened(sensor.symbols)}. Use the same labels in both, "
+                f"or list all symbols with --symbols; if it marks a step that passed unseen, use "
+                f"{option('missing', error.symbol)}"
+            ) from None
+        if Labels(sensor.states).find(error.symbol) is None:
+            raise
+        remedy = "if the sensor is transposed, use --transpose-sensor"
+        raise ValueError(f"{error}. That label is a state of the sensor: {remedy}") from None
+
+
+def _refuse_other_clocks(panels: list[Panel]) -> None:
+    origins = [panel.origins[0] for panel in panels]
+    kinds = {(x.clock.are_dates, x.clock.unit): x.file for x in origins if x.clock}
+    if len({unit for _, unit in kinds}) > 1 or (len(kinds) > 1 and panels[0].times is not None):
+        files = " and ".join(list(kinds.values())[:2])
+        raise ValueError(f"{files} count time in different units: give one with --step-size")
+
+
+def _grouped(panel: Panel, labels: list[str]) -> tuple[Panel, list[str]]:
+    """In the order of their labels, without those whose sequences were all left out."""
+    found = np.flatnonzero(np.bincount(panel.groups)).tolist()
+    found.sort(key=lambda group: natural(labels[group]))
+    if len(found) < 2:
+        raise ValueError(f"--group-column needs two groups, but there is only {labels[found[0]]!r}")
+    places = np.zeros(len(labels), panel.groups.dtype)
+    places[found] = range(len(found))
+    return replace(panel, groups=places[panel.groups]).by_group(), [labels[i] for i in found]
+
+
+def _doubts(options: Namespace, panel: Panel, sensor: Sensor) -> list[str]:
+    notes = []
+    if panel.weights is not None and (panel.weights % 1).any() and not options.clustered:
+        notes.append(
+            "the weights count as numbers of sequences; for survey weights, use --clustered"
+        )
+    for symbol in np.flatnonzero((sensor.matrix == 1).any(0) & ((sensor.matrix > 0).sum(0) > 1)):
+        if options.skip_leading is None and _are_capture_histories(
+            next(panel.parts()), int(symbol)
+        ):
+            label = sensor.symbols[symbol]
+            notes.append(
+                f"many sequences begin with {label!r}, and none has only that: if they are capture "
+                f"histories, use {option('skip-leading', label)}, or survival is overestimated"
+            )
+    return notes
+
+
+def _are_capture_histories(panel: Panel, unseen: int) -> bool:
+    is_late = panel.codes[panel.lengths.cumsum() - panel.lengths] == unseen
+    return is_late.mean() >= _LEAST_LATE and len(panel.without_leading(unseen)) == len(panel)

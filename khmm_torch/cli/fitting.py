@@ -1,0 +1,196 @@
+"""Calling the estimators for khmm-fit: on all sequences, and on each group."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from khmm_torch.cli import uncorrected
+from khmm_torch.cli.data import Data
+from khmm_torch.cli.sensors import GivenSensor
+from khmm_torch.data import errors
+from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.matching import shortened
+from khmm_torch.data.ragged import Ragged
+from khmm_torch.data.window_counts import WindowCounts
+from khmm_torch.estimators.baum_welch import baum_welch
+from khmm_torch.estimators.common.problem import build_problem
+from khmm_torch.estimators.fit import fit
+from khmm_torch.estimators.groups import Difference, by_errors, by_likelihood, shared_maximum
+from khmm_torch.estimators.moments.estimator import method_of_moments
+from khmm_torch.estimators.robust.estimator import fit_robust
+from khmm_torch.estimators.structured.rates import fit_rates
+from khmm_torch.estimators.two_step import two_step
+from khmm_torch.estimators.windows.estimator import fit_counts
+from khmm_torch.io.panel import Panel
+from khmm_torch.results.goodness import GoodnessOfFit, goodness_of_fit
+from khmm_torch.runtime.devices import named_device
+
+_ESTIMATORS: dict[str, Any] = {
+    "fit": fit,
+    "two-step": two_step,
+    "moments": method_of_moments,
+    "em": baum_welch,
+    "robust": fit_robust,
+}
+# The steps times X² from which a method takes long enough to be worth a progress bar.
+_WORTH_PROGRESS = {"fit": 7_500_000, "em": 375_000}
+_MANY_SEQUENCES = 50_000  # from here on, merging equal ones saves much memory and time
+_MOST_TESTED = 20  # groups, since each one's fit test takes up to a second
+
+
+class Fit(NamedTuple):
+    """Of all sequences, or a batch of groups. `test` may be the reason why there is none."""
+
+    estimate: Any
+    uncorrected: np.ndarray
+    test: GoodnessOfFit | str
+
+
+class Fits(NamedTuple):
+    pooled: Fit
+    groups: Fit | None = None
+    difference: Difference | None = None
+
+
+def fit_windows(counts: WindowCounts, given: GivenSensor, chain: dict[str, Any]) -> Fits:
+    estimate = fit_counts(counts, given.argument, **chain)
+    estimate = replace(estimate, status=estimate.status | given.doubts)
+    naive = uncorrected.of_counts(counts, given.sensor)
+    return Fits(Fit(estimate, naive, goodness_of_fit(counts, estimate)))
+
+
+def fit_panel(options: Namespace, data: Data, given: GivenSensor, chain: dict[str, Any]) -> Fits:
+    panel = data.panel
+    is_plain = not (options.time_column or options.covariate or options.clustered)
+    if len(panel) >= _MANY_SEQUENCES and is_plain and options.method != "robust":
+        merged = panel.distinct(len(given.sensor.symbols))
+        data = data._replace(panel=merged if 1 < len(merged) < len(panel) / 2 else panel)
+    fitter = _Fitter(options, data, given, chain)
+    naive = uncorrected.of_panel(data.panel, given.sensor, time_unit(panel))
+    pooled = fitter.fit(naive[-1], by_group=False)
+    if not data.groups:
+        return Fits(pooled)
+    apart = fitter.fit(naive[:-1], by_group=True)
+    return Fits(pooled, apart, fitter.difference(pooled.estimate, apart.estimate))
+
+
+def time_unit(panel: Panel) -> float:
+    return clock.unit if (clock := panel.origins[0].clock) else 1
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    options: Namespace
+    data: Data
+    given: GivenSensor
+    chain: dict[str, Any]
+
+    def fit(self, naive: np.ndarray, by_group: bool) -> Fit:
+        options, panel, arguments = self.options, self.data.panel, self._arguments(by_group)
+        if work := _WORTH_PROGRESS.get(options.method):
+            arguments["progress"] = len(panel.codes) * len(self.given.sensor.states) ** 2 > work
+        estimator: Any = fit_rates if options.time_column else _ESTIMATORS[options.method]
+        with self._in_the_files_terms(by_group):
+            estimate = estimator(sensor=self.given.argument, pooled=True, **arguments, **self.chain)
+        labels = estimate._labels | ({"problems": self.data.groups} if by_group else {})
+        estimate = replace(estimate, status=estimate.status | self.given.doubts, _labels=labels)
+        if reason := self._untested(by_group):
+            return Fit(estimate, naive, reason)
+        test = goodness_of_fit(arguments["y"], estimate, weights=arguments["weights"])
+        return Fit(estimate, naive, test)
+
+    def difference(self, pooled: Any, apart: Any) -> Difference:
+        options, initial = self.options, self.chain["initial"]
+        is_maximum = options.method in ("fit", "em") and not options.pseudocount
+        if not is_maximum or options.clustered or isinstance(self.given.argument, Calibration):
+            return by_errors(apart)
+        if initial is not None:
+            return by_likelihood(apart, float(pooled.log_likelihood))
+        if options.time_column or options.covariate:
+            return by_errors(apart)
+        own = self._arguments(by_group=True)
+        shared = {"pooled": True, "known": self.chain["known"]}
+        problem = build_problem(sensor=self.given.argument, initial=None, **own, **shared)
+        return by_likelihood(apart, shared_maximum(problem, pooled.transition, apart))
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.bincount(self.data.panel.groups)
+
+    def _arguments(self, by_group: bool) -> dict[str, Any]:
+        """Groups are a batch, in which empty sequences fill up the smaller ones."""
+        panel, device = self.data.panel, named_device(self.options.device)
+
+        def shaped(values: np.ndarray) -> np.ndarray:
+            if not by_group:
+                return values
+            table = np.zeros((len(self._sizes), self._sizes.max()), values.dtype)
+            table[np.arange(table.shape[1]) < self._sizes[:, None]] = values
+            return table
+
+        codes: Any = panel.codes
+        # A matrix takes the work to its device, but a calibration follows the symbols.
+        if device.type != "cpu" and isinstance(self.given.argument, Calibration):
+            codes = torch.from_numpy(codes).to(device)
+        lengths, weights = shaped(panel.lengths), panel.weights
+        found = {
+            "y": Ragged(codes, lengths),
+            "weights": None if weights is None else shaped(weights),
+        }
+        if panel.times is not None:
+            found["times"] = Ragged(panel.times / time_unit(panel), lengths)
+        if panel.covariates is not None:
+            found["covariates"] = Ragged(panel.covariates, lengths, self.data.covariates)
+        return found
+
+    def _untested(self, by_group: bool) -> str | None:
+        options, weights = self.options, self.data.panel.weights
+        reasons = {
+            "this method does not assume independent errors": options.method == "robust",
+            "the test needs one matrix for all steps": options.time_column or options.covariate,
+            "the test needs weights that count sequences": (
+                weights is not None and (options.clustered or (weights % 1).any())
+            ),
+            f"there are over {_MOST_TESTED} groups": by_group and len(self._sizes) > _MOST_TESTED,
+        }
+        return next(filter(reasons.get, reasons), None)
+
+    @contextmanager
+    def _in_the_files_terms(self, by_group: bool) -> Iterator[None]:
+        panel = self.data.panel
+        if (
+            self.options.method == "robust"
+            and panel.weights is not None
+            and (panel.weights % 1).any()
+        ):
+            raise ValueError("--method robust needs whole weights: use --method fit")
+        try:
+            yield
+        except errors.TooFewObservationsError as error:
+            raise ValueError(f"the file has too few observations: {error.cause}") from None
+        except errors.CollinearError as error:
+            names = shortened([self.data.covariates[i] for i in error.columns])
+            cause = (
+                f"covariates {names} are collinear"
+                if error.columns[1:]
+                else f"covariate {names} never changes"
+            )
+            where = f" in the group {self.data.groups[error.problem]!r}" if by_group else ""
+            raise ValueError(f"the {cause}{where}, so no effect can be told: drop one") from None
+        except errors.ImpossibleObservationError as error:
+            sequence = error.sequence + (self._sizes[: error.problem].sum() if by_group else 0)
+            origin, name = panel.origin(sequence)
+            steps, offset = range(error.step, error.step + 1), int(panel.lengths[:sequence].sum())
+            when = "time" if self.options.time_column else "step"
+            (step,) = panel.step_names(sequence, steps, offset)
+            raise ValueError(
+                f"{origin.file}: the symbol at {when} {step} of sequence {name!r} is impossible: "
+                f"{error.cause}. Check the zeros in the sensor, --initial, and the held or allowed "
+                "entries"
+            ) from None

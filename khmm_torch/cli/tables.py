@@ -1,0 +1,106 @@
+"""The tables that khmm-fit writes, in which every label stays text."""
+
+import csv
+import io
+import itertools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from khmm_torch.cli.answer import Answer, effects, ratios_of
+from khmm_torch.cli.fitting import Fits, time_unit
+from khmm_torch.data.matching import number
+from khmm_torch.data.ragged import Ragged
+from khmm_torch.inference.decode import smoothed, viterbi
+from khmm_torch.io.panel import Panel
+from khmm_torch.runtime.storage import atomically
+
+Rows = Iterable[list[Any]]
+_ROWS_AT_ONCE = 10_000  # as Python numbers, a whole sequence would take far more memory
+_FORMULA = tuple("=+-@\t\r＝＋－＠")
+
+
+def as_cell(label: str) -> str:
+    """An apostrophe keeps a spreadsheet from running a label as a formula."""
+    return f"'{label}" if label[:1] in _FORMULA and number(label) is None else label
+
+
+def write_csv(path: Path, rows: Rows) -> None:
+    with atomically(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        csv.writer(text, lineterminator="\n").writerows(rows)
+        text.detach()
+
+
+def tables_of(answer: Answer) -> dict[str, Rows]:
+    """By the names of their files."""
+    states = list(map(as_cell, answer["states"]))
+    matrix, entry = ("rates", "rate") if "rates" in answer else ("transition", "probability")
+    limits = ["stderr", "lower", "upper"]
+
+    def entries(fit: Answer, *more: str) -> Rows:
+        for (i, a), (j, b) in itertools.product(enumerate(states), repeat=2):
+            yield [a, b, *(fit[name][i][j] for name in (matrix, *limits, *more))]
+
+    def square(name: str) -> Rows:
+        return [["state", *states], *([x, *y] for x, y in zip(states, answer[name], strict=True))]
+
+    tables = {
+        matrix: square(matrix),
+        "intervals": [["from", "to", entry, *limits], *entries(answer)],
+    }
+    if "stationary" in answer:
+        tables["stationary"] = [
+            ["state", "probability"],
+            *map(list, zip(states, answer["stationary"], strict=True)),
+        ]
+    if groups := answer.get("groups"):
+        rows = (
+            [as_cell(x), *row] for x, fit in groups.items() for row in entries(fit, "uncorrected")
+        )
+        tables["groups"] = [["group", "from", "to", entry, *limits, "uncorrected"], *rows]
+    if key := ratios_of(answer):
+        found = ([*map(as_cell, labels), *own] for *labels, own in effects(answer, answer))
+        tables["covariates"] = [["covariate", "from", "to", key[:-1], *limits], *found]
+    return {f"{name}.csv": rows for name, rows in tables.items()}
+
+
+def decoded(answer: Answer, fits: Fits, panel: Panel) -> Iterator[list[Any]]:
+    """Each group under its own estimate."""
+    keys = ["file"] * (len(panel.origins) > 1) + ["group"] * bool(fits.groups)
+    keys += ["sequence", "step" if panel.times is None else "time"]
+    yield [*keys, "symbol", "state", *(f"P({x})" for x in answer["states"])]
+    if fits.groups is None:
+        yield from _decoded(answer, fits.pooled.estimate.model, panel, [])
+    for i, name in enumerate(answer.get("groups", ())):
+        assert fits.groups is not None
+        own = panel.only(panel.groups == i)
+        yield from _decoded(answer, fits.groups.estimate[i].model, own, [name])
+
+
+def _decoded(answer: Answer, model: Any, panel: Panel, group: list[str]) -> Iterator[list[Any]]:
+    states, symbols = (list(map(as_cell, answer[name])) for name in ("states", "symbols"))
+    symbols.append("")  # where MISSING points
+    for part in panel.parts():
+        beside = {"covariates": part.covariates}
+        beside |= {} if part.times is None else {"times": part.times / time_unit(part)}
+        given: Any = {name: Ragged(x, part.lengths) for name, x in beside.items() if x is not None}
+        y: Any = Ragged(part.codes, part.lengths)
+        paths, posteriors = (f(y, model, pooled=True, **given) for f in (viterbi, smoothed))
+        offsets = np.cumsum(part.lengths) - part.lengths
+        for i, columns in enumerate(zip(y.split(), paths, posteriors, strict=True)):
+            origin, name = part.origin(i)
+            keys = list(map(as_cell, [*[origin.file] * (len(part.origins) > 1), *group, name]))
+            for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
+                own = [x[start : start + _ROWS_AT_ONCE].tolist() for x in columns]
+                steps = part.step_names(i, range(start, start + len(own[0])), offsets[i])
+                for step, symbol, state, shares in zip(steps, *own, strict=True):
+                    yield [
+                        *keys,
+                        step,
+                        symbols[symbol],
+                        states[state],
+                        *(f"{p:.6g}" for p in shares),
+                    ]

@@ -1,0 +1,111 @@
+"""The answer of khmm-fit, as text."""
+
+import itertools
+import math
+import textwrap
+
+from khmm_torch.cli.answer import Answer, effects, ratios_of
+from khmm_torch.runtime.text import aligned, distribution, figures, significant
+from khmm_torch.status import Status
+
+_WIDEST = 8  # states whose intervals fit across a terminal
+_MOST_SHOWN = 12  # states or symbols of the sensor
+_LINE = 100
+_ADVICE = {  # the flags speak of Python
+    Status.DEPENDENT_ERRORS: "For fit_robust, give --method robust, best with --calibration FILE.",
+    Status.GUARD_ONLY: "For labelled sequences, give --calibration FILE in place of --sensor.",
+}
+
+
+def as_text(answer: Answer) -> str:
+    lines, groups = [], answer.get("groups", {})
+    for file, notes in answer["inputs"].items():
+        lines += [f"Read {'standard input' if file == '-' else file}:", *(f"  {x}" for x in notes)]
+    lines += ["", *_sensor(answer)]
+    for name, fit in groups.items():
+        lines += ["", _heading(f"Group {name}"), *_of_fit(answer, fit)]
+    lines += ["", *[_heading("All groups as one")] * bool(groups), *_of_fit(answer, answer)]
+    if groups:
+        lines += ["", *textwrap.wrap(f"Groups: {answer['group_test']['verdict']}", _LINE)]
+    statuses = [fit["status"] for fit in (answer, *groups.values())]
+    advice = [text for flag, text in _ADVICE.items() if any(x & flag for x in statuses)]
+    return "\n".join(lines + advice)
+
+
+def _heading(title: str) -> str:
+    return f"== {title} =="
+
+
+def _sensor(answer: Answer) -> list[str]:
+    states, symbols = answer["states"][:_MOST_SHOWN], answer["symbols"][:_MOST_SHOWN]
+    shares = (distribution(row[:_MOST_SHOWN]) for row in answer["sensor"])
+    rows = [[state, *row] for state, row in zip(states, shares, strict=False)]
+    if answer["face_values"] != answer["symbols"]:
+        rows.append(
+            ["(uncorrected, read as)", *(x or "-" for x in answer["face_values"][:_MOST_SHOWN])]
+        )
+    is_cut = (states, symbols) != (answer["states"], answer["symbols"])
+    title = f"Sensor as read{f', up to {_MOST_SHOWN} states and symbols' * is_cut}:"
+    return [title, aligned([["true state \\ symbol", *symbols], *rows])]
+
+
+def _of_fit(answer: Answer, fit: Answer) -> list[str]:
+    has_rates, windows = "rates" in fit, answer["method"] == "fit_counts"
+    what = "Rates" if has_rates else "Transition matrix"
+    at_zero = " at covariates of 0" * ("covariates" in answer)
+    tables = [_rate_rows(answer, fit) if has_rates else _matrix_rows(answer, fit)]
+    if key := ratios_of(fit):
+        rows = [[f"{x}: {a} → {b}", *_with_interval(*own)] for x, a, b, own in effects(answer, fit)]
+        tables.append(
+            [["covariate: from → to", key[:-1].replace("_", " "), "stderr", "interval"], *rows]
+        )
+    if has_rates:
+        stays = zip(answer["states"], *fit["mean_times"].values(), strict=True)
+        rows = [[state, *_with_interval(*own)] for state, *own in stays if own[0] is not None]
+        tables.append([["state", f"mean time{at_zero}", "stderr", "interval"], *rows])
+    names = ["stationary"] * (not has_rates) + ["initial"] * (not windows)
+    tables.append(
+        [["distribution", *answer["states"]], *([x, *distribution(fit[x])] for x in names)]
+    )
+    value = -math.inf if fit["log_likelihood"] is None else fit["log_likelihood"]
+    return [
+        f"{what} by {answer['method']}{at_zero}, with {100 * answer['level']:g}% intervals:",
+        *(aligned(table) + "\n" for table in tables if table[1:]),
+        f"{'Composite log' if windows else 'Log'}-likelihood: {value:.5f}",
+        *textwrap.wrap(f"Fit test: {fit['goodness_of_fit']['verdict']}", _LINE),
+        *([f"Flag {flag}" for flag in fit["flags"]] or ["Flags: none"]),
+    ]
+
+
+def _matrix_rows(answer: Answer, fit: Answer) -> list[list[str]]:
+    states, rows = answer["states"], []
+    for i, state in enumerate(states):
+        entries = zip(*(fit[name][i] for name in ("transition", "lower", "upper")), strict=True)
+        texts = [figures(p, (high - low) / 2, low, high) for p, low, high in entries]
+        values = [value for value, _, _ in texts]
+        intervals = [f"[{low}, {high}]" for _, low, high in texts]
+        naive = ["-" if x is None else figures(x)[0] for x in fit["uncorrected"][i]]
+        if len(states) > _WIDEST:
+            rows += [[state, *x] for x in zip(states, values, intervals, naive, strict=True)]
+        else:
+            rows += [[state, *values], ["", *intervals], ["  uncorrected", *naive]]
+    long_form = ["from", "to", "probability", "interval", "uncorrected"]
+    return [long_form if len(states) > _WIDEST else ["from \\ to", *states], *rows]
+
+
+def _rate_rows(answer: Answer, fit: Answer) -> list[list[str]]:
+    """A move that is forbidden has a row only if the symbols show it."""
+    rows = [["from → to", "rate", "stderr", "interval", "uncorrected"]]
+    for (i, origin), (j, target) in itertools.permutations(enumerate(answer["states"]), 2):
+        *own, naive = (fit[x][i][j] for x in ("rates", "stderr", "lower", "upper", "uncorrected"))
+        cells = ["0", "", "not allowed"] if own == [0] * len(own) else _with_interval(*own)
+        if naive or cells[1]:
+            rows.append(
+                [f"{origin} → {target}", *cells, "-" if naive is None else significant(naive)]
+            )
+    return rows
+
+
+def _with_interval(*numbers: float | None) -> list[str]:
+    value, error, low, high = ("inf" if x is None else significant(x) for x in numbers)
+    return [value, error, f"[{low}, {high}]"]

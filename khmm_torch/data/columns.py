@@ -1,0 +1,84 @@
+"""What the columns of a table are usually called, in files and in frames."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+COLUMN_NAMES = {
+    "sequence": ("sequence", "sequence_id", "seq", "id", "subject", "patient"),
+    "step": ("step", "time", "t"),
+    "symbol": ("symbol", "symbols", "observation", "observations", "obs", "y"),
+}
+"""These settle a column's role, the first before the others."""
+
+# These suggest a role, where no column has a name from above and no other suggests the same.
+_LIKELY = {
+    "sequence": re.compile(
+        r"(.* )?(id|ids|identifier)|[a-z]{1,2}id|ptnum|name|(subj|subject|patient|participant"
+        r"|person|respondent|individual|animal|bird|child|student|user|unit|machine|device|night"
+        r"|record|recording|shot|run|trial|track|site|plot|case|tag|ring|band)"
+        r"( ?(id|no|nr|num|number))?"
+    ),
+    "step": re.compile(
+        r"(.* )?(timestamp|datetime|date|time)|time .*|(timestep|timepoint|step|epoch|onset|tick"
+        r"|frame|period|round|wave|visit|occasion|year|quarter|month|week|day|hour|minute|second)s?"
+    ),
+    "symbol": re.compile(
+        r"state|stage|status|reading|readout|result|device|response|outcome|label|class|value"
+        r"|prediction|predicted|observed|measurement|test"
+    ),
+}
+COUNTS = re.compile(
+    r"n|num|number|counts?|freq|frequency|flows?|cases|total|(\w+ )?(weights?|wgt|wt)|\wweight"
+)
+_ATTRIBUTE = re.compile(
+    r"(is )?(sex|male|female|gender|age|race|group|arm|treatment|treated|trt|smoker|smoking|cohort"
+    r"|region|strat(um|a)|cluster|married|urban|educ|education|index|row|sum)|(.* )?id"
+)
+
+
+def in_words(heading: str) -> str:
+    """`patientID`, `Patient_ID` and `patient.id` are spelled alike."""
+    return re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", heading).casefold().strip()
+
+
+def suggests(heading: str, role: str) -> bool:
+    words = in_words(heading)
+    return words in COLUMN_NAMES[role] or bool(_LIKELY[role].fullmatch(words))
+
+
+def named_column(headings: Sequence[str], role: str) -> int | None:
+    own = [heading.strip().casefold() for heading in headings]
+    return next((own.index(name) for name in COLUMN_NAMES[role] if name in own), None)
+
+
+def likely_column(headings: Sequence[str], role: str, places: Sequence[int]) -> int | None:
+    found = [place for place in places if suggests(headings[place], role)]
+    return found[0] if len(found) == 1 else None
+
+
+def has_waves(headings: Sequence[str]) -> bool:
+    """Whether some are alike but for a number."""
+    stems = Counter(re.sub(r"\d+", "#", in_words(heading)) for heading in headings)
+    return any(count > 1 for stem, count in stems.items() if "#" in stem)
+
+
+def is_attribute(heading: str) -> bool:
+    """Whether it is a usual name of an identifier, a count or a covariate."""
+    words = in_words(heading)
+    return len(words) > 1 and bool(COUNTS.fullmatch(words) or _ATTRIBUTE.fullmatch(words))
+
+
+def with_indicators(
+    values: Float[np.ndarray, "rows K"], names: Sequence[str], classes: dict[int, dict[str, int]]
+) -> tuple[Float[np.ndarray, "rows wider"], list[str]]:
+    """A covariate with `classes`, which gives their codes, gets a column for each but the first."""
+    columns: dict[str, np.ndarray] = {}
+    for place, (name, own) in enumerate(zip(names, values.T, strict=True)):
+        levels = list(classes.get(place, {}).items())[1:]
+        found = {f"{name}={x}": np.where(np.isnan(own), own, own == code) for x, code in levels}
+        columns |= found or {name: own}
+    return np.stack(list(columns.values()), 1), list(columns)

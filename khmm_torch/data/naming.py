@@ -1,0 +1,100 @@
+"""The labels that a sensor gives to states and symbols, and that an estimate then keeps."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from khmm_torch.data.arrays import is_pandas
+from khmm_torch.data.matching import Labels, shortened
+
+Label: TypeAlias = str | int | float | bool
+AxisLabels: TypeAlias = dict[str, list[Label]]
+"""Under "states", "symbols", "covariates" and "problems", for those that have any. It is a plain
+dictionary, so that a pickle needs no class for it."""
+
+
+@dataclass(frozen=True)
+class LabelledMatrix:
+    """It passes for its array, as a `Calibration` does."""
+
+    matrix: Float[np.ndarray, "*batch X Y"]
+    _axis_labels: AxisLabels
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.matrix, dtype)
+
+
+def labels_along(axis: Any) -> list[Label] | None:
+    """None for the numbers that pandas gives to an axis without labels."""
+    labels = list(map(plain_label, axis))
+    return None if list(map(repr, labels)) == list(map(str, range(len(labels)))) else labels
+
+
+def plain_label(label: Any) -> Label:
+    label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+    if isinstance(label, bytes):
+        return label.decode(errors="replace")
+    return label if type(label) in (str, int, float, bool) else str(label)
+
+
+def present(**labels: Sequence[Label] | None) -> AxisLabels:
+    return {axis: list(own) for axis, own in labels.items() if own is not None}
+
+
+def labels_of(sensor: Any) -> AxisLabels:
+    """Columns that are numbered from 0 are read in the order of those numbers."""
+    if not (is_pandas(sensor) and sensor.ndim == 2):
+        return getattr(sensor, "_axis_labels", {})
+    symbols = labels_along(sensor.columns)
+    numbers = [position_of(label) for label in symbols or ()]
+    if symbols and set(numbers) == set(range(len(symbols))):
+        symbols = labels_along([symbols[numbers.index(k)] for k in range(len(symbols))])
+    return present(states=labels_along(sensor.index), symbols=symbols)
+
+
+def position_of(label: Label) -> int | None:
+    text = str(label).strip().casefold().removesuffix(".0")
+    return int(text) if text.isdecimal() else {"false": 0, "true": 1}.get(text)
+
+
+def by_label(states: Any, labels: AxisLabels, name: str) -> Any:
+    """The numbers of states that are given by their labels. Numbers count from 0, as they are."""
+    given = [states] if isinstance(states, str) else states
+    if not isinstance(given, list | tuple | set) or not any(isinstance(x, str) for x in given):
+        return states
+    known = Labels(list(map(str, labels.get("states", ()))))
+    if unknown := [x for x in given if isinstance(x, str) and known.find(x) is None]:
+        found = (
+            f"the states are {shortened(known.labels)}" if known.labels else "the sensor has none"
+        )
+        raise ValueError(f"{name} has the label {unknown[0]!r}, but {found}")
+    numbers = [known.find(x) if isinstance(x, str) else x for x in given]
+    return numbers[0] if isinstance(states, str) else numbers
+
+
+def with_labels(sensor: Any, labels: AxisLabels) -> Any:
+    """Labels ride on the sensor's tensor, since a model is a tuple with no room for them."""
+    vars(sensor).update({"_axis_labels": of_sensor(labels)} if of_sensor(labels) else {})
+    return sensor
+
+
+def of_sensor(labels: AxisLabels) -> AxisLabels:
+    return {axis: labels[axis] for axis in ("states", "symbols") if axis in labels}
+
+
+def stored(labels: AxisLabels) -> str | None:
+    return json.dumps(labels) if labels else None
+
+
+def restored(text: Any, path: Any, sizes: dict[str, int]) -> AxisLabels:
+    try:
+        labels = json.loads(text or "{}")
+        if all(type(x) is list and len(x) == sizes.get(axis, len(x)) for axis, x in labels.items()):
+            return labels
+    except (ValueError, TypeError, AttributeError):
+        pass
+    raise ValueError(f"{path} is damaged: its labels do not go with its numbers")

@@ -1,0 +1,103 @@
+"""The regular grid on which steps, times or dates lie, if there is one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+DAY = 86_400  # dates are held as seconds since 1970
+# Skipped steps take memory and time, and so many mean that the steps are really times.
+LONGEST_GAP, MOST_SKIPPED = 1_000_000, 100_000_000
+JITTER = 0.05  # of a step: it covers a clock's jitter, and a day that changes to summer time
+_EXACT = 1e-6  # a double holds seconds since 1970 to a tenth of this
+_SHORTEST_MONTH, _LONGEST_MONTH = 28, 31
+_LEAST_USUAL = 0.25  # of gaps that are one step; fewer show a slip, or how times were rounded
+_RARELY = 8
+_AT_ONCE = 1 << 20
+
+
+class Spacing(NamedTuple):
+    """The length of one step: in the steps' own unit, in seconds, or in months of the calendar."""
+
+    size: float
+    in_months: bool = False
+
+    def gaps(
+        self, steps: Float[np.ndarray, " rows"], opens: Bool[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " rows"]:
+        """How many steps each row lies after the one before it; one where a sequence opens."""
+        gaps = np.ones(len(steps))
+        for first in range(1, len(steps), _AT_ONCE):
+            own = steps[first - 1 : first + _AT_ONCE]
+            gaps[first : first + _AT_ONCE] = np.diff(_months(own) if self.in_months else own)
+        gaps /= self.size
+        gaps[opens] = 1
+        return gaps
+
+
+def rounded(gaps: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """The nearest strides, up to one beyond the limit. `gaps` becomes the distance from them."""
+    strides = np.empty(len(gaps), np.int32)
+    np.rint(gaps.clip(0, LONGEST_GAP + 2, out=gaps), out=strides, casting="unsafe")
+    np.abs(np.subtract(gaps, strides, out=gaps), out=gaps)
+    return strides
+
+
+def spacing_of(
+    steps: Float[np.ndarray, " rows"], opens: Bool[np.ndarray, " rows"], are_dates: bool
+) -> Spacing | None:
+    """The longest step that divides all gaps, or None if the times are irregular."""
+    gaps, counts = _distinct_gaps(Spacing(1), steps, opens)
+    if not len(gaps):
+        return Spacing(DAY if are_dates else 1)
+    if are_dates and gaps[0] >= (_SHORTEST_MONTH - 1) * DAY:
+        months = _distinct_gaps(Spacing(1, in_months=True), steps, opens)[0]
+        if len(months) and not (months % 1).any():
+            return Spacing(_common_divisor(months), in_months=True)
+    near = gaps <= gaps[0] * (1 + 2 * JITTER)
+    exact, shortest = _common_divisor(gaps), _median(gaps[near], counts[near])
+    is_usual = counts[near].sum() >= _LEAST_USUAL * counts.sum()
+    if is_usual and abs(gaps / shortest - np.rint(gaps / shortest)).max() <= JITTER:
+        return Spacing(exact if exact > JITTER * shortest else shortest)
+    return None if are_dates or exact % 1 else Spacing(exact)
+
+
+def is_by_chance(spacing: Spacing, opens: Bool[np.ndarray, " rows"]) -> bool:
+    """Whether so few gaps may share a stride by chance: n share the stride s once in sⁿ."""
+    gaps = min(len(opens) - int(np.count_nonzero(opens)), _RARELY)
+    return gaps < 2 or spacing.size**gaps < _RARELY
+
+
+def _distinct_gaps(
+    spacing: Spacing, steps: np.ndarray, opens: np.ndarray
+) -> tuple[Float[np.ndarray, " distinct"], Int[np.ndarray, " distinct"]]:
+    """Those within sequences that take any time, in ascending order, with how often each occurs."""
+    found: np.ndarray = np.zeros(0)
+    counts: np.ndarray = np.zeros(0)
+    for first in range(0, len(steps), _AT_ONCE):
+        part = slice(first, first + _AT_ONCE + 1)
+        gaps = spacing.gaps(steps[part], opens[part])[1:][~opens[part][1:]]
+        gaps = np.where(gaps % 1, np.rint(gaps / _EXACT) / round(1 / _EXACT), gaps)
+        found, places = np.unique(np.concatenate([found, gaps]), return_inverse=True)
+        counts = np.bincount(places, np.concatenate([counts, np.ones(len(gaps))]))
+        if len(found) > _AT_ONCE:  # so many share no grid
+            break
+    return found[found > 0], counts[found > 0].astype(np.int64)
+
+
+def _common_divisor(gaps: Float[np.ndarray, " distinct"]) -> float:
+    scale = round(1 / _EXACT) if (gaps % 1).any() else 1
+    units = np.rint(gaps * scale).clip(max=2**62).astype(np.int64)
+    return float(np.gcd.reduce(units) / scale)
+
+
+def _median(values: np.ndarray, counts: np.ndarray) -> float:
+    return float(values[np.searchsorted(counts.cumsum(), counts.sum() / 2)])
+
+
+def _months(seconds: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    """The last days of a month count alike, so that the ends of months are whole months apart."""
+    days = (seconds // DAY).astype(np.int64).astype("M8[D]")
+    months = days.astype("M8[M]")
+    within = np.minimum((days - months).astype(np.int64), _SHORTEST_MONTH - 1)
+    return months.astype(np.int64) + within / _LONGEST_MONTH

@@ -1,0 +1,49 @@
+"""What the user said of a file of observations."""
+
+import shlex
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Hints(NamedTuple):
+    """Each is an option of khmm-fit. A column named "none" says that there is no such column."""
+
+    sequence_column: str | None = None
+    step_column: str | None = None
+    symbol_column: str | None = None
+    rows: bool = False
+    encoding: str | None = None
+    delimiter: str | None = None
+    truth_column: str | None = None
+    columns: str | None = None
+    weight_column: str | None = None
+    group_column: str | None = None
+    time_column: str | None = None
+    covariate: Sequence[str] = ()
+    missing: Sequence[str] = ()
+    skip_leading: str | None = None
+    step_size: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+
+    @property
+    def roles(self) -> dict[str, str | None]:
+        """The columns of a table in long form. A time takes the place of the step."""
+        step = self.time_column or self.step_column
+        return {"sequence": self.sequence_column, "step": step, "symbol": self.symbol_column}
+
+    @property
+    def headings(self) -> list[str]:
+        """All that the user named, so that the row which has one is a header."""
+        spans = [self.columns or "", self.weight_column or "", self.group_column or ""]
+        names = [*self.roles.values(), *self.covariate, *":".join(spans).split(":"), *spans]
+        return [x.strip() for x in names if x and x != "none" and not x.strip().isdecimal()]
+
+    @property
+    def is_wide(self) -> bool:
+        return self.rows or self.columns is not None
+
+
+def option(name: str, value: object) -> str:
+    """As it can be pasted into a shell, whatever the file's text holds."""
+    return f"--{name}{'=' if str(value).startswith('-') else ' '}{shlex.quote(str(value))}"

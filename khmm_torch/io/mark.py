@@ -1,0 +1,51 @@
+"""The .inp files of Program MARK: a history, its counts, any covariates, and a semicolon."""
+
+import io
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from khmm_torch.io.table import Counted, Table
+
+_COMMENT = re.compile(r"/\*.*?(\*/|\Z)", re.DOTALL)
+_STATEMENT = re.compile(r"\s*[\w.]{2,}(\s+[-+]?[\d.][\d.eE+-]*)+\s*")
+
+
+class MarkTable(Table):
+    """Each row is what stands before a semicolon."""
+
+    @staticmethod
+    def suits(table: Table) -> bool:
+        *statements, _ = _COMMENT.sub(" ", "\n".join(table.sample)).split(";")
+        matches = sum(bool(_STATEMENT.fullmatch(x)) for x in statements)
+        is_commented = "".join(table.sample).lstrip().startswith("/*") and not statements
+        return 2 * matches > len(statements) or is_commented
+
+    def line_of(self, place: int) -> int:
+        with self.rows() as reader:
+            for _ in zip(range(place + 1), reader, strict=False):
+                pass
+            return reader.line_num
+
+    def _layout(self) -> str:
+        return "in the format of MARK"
+
+    def _reader(self, text: io.TextIOWrapper) -> Any:
+        return Counted(self._statements(text))
+
+    def _statements(self, text: io.TextIOWrapper) -> Iterator[tuple[int, list[str]]]:
+        cells: list[str] = []
+        number, comment = 0, 0  # the line on which an open comment began
+        for number, line in enumerate(text, 1):
+            for piece in re.split(r"(/\*|\*/|;)", line.replace("\x1a", "")):
+                if comment or piece == "/*":
+                    comment = 0 if piece == "*/" else comment or number
+                elif piece != ";":
+                    cells += piece.split()
+                else:
+                    yield number, cells
+                    cells = []
+        if comment:
+            raise self.error(comment, "a comment is never closed: end it with */")
+        if cells:
+            yield number, cells

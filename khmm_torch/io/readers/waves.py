@@ -1,0 +1,124 @@
+"""Which columns of a wide table are its waves, and which are identifiers, counts or covariates."""
+
+import itertools
+import re
+from collections import Counter
+
+from khmm_torch.data.columns import COUNTS, in_words, is_attribute, suggests
+from khmm_torch.data.matching import natural, number
+from khmm_torch.io.dates import is_date
+from khmm_torch.io.hints import option
+from khmm_torch.io.readers.header import Header
+from khmm_torch.io.source import UNKNOWN
+
+_TIME = re.compile(
+    r"base ?line|bl|pre|post|before|after|start|end|first|second|third|fourth|fifth|last|final"
+    r"|initial|entry|exit|follow ?up|fu|screening|discharge|admission|mid|morning|noon|evening"
+    r"|spring|summer|autumn|fall|winter|mon(day)?|tues?(day)?|wed(nesday)?|thu(rs?)?(day)?|fri(day)?"
+    r"|sat(urday)?|sun(day)?|jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
+    r"|sept?(ember)?|oct(ober)?|nov(ember)?|dec(ember)?"
+)
+_UNIT = re.compile(r"(hour|day|week|month|year|wave|visit|hr|wk|mo|yr)s?|[hdwmy]")
+_LEAST_PLAIN = 4  # columns of arbitrary headings: fewer are as likely a table in long form
+
+
+def find_waves(header: Header, free: list[int]) -> list[int]:
+    """Among the `free` columns under a header. It asks where another could pass for one."""
+    hints, headings = header.source.hints, [header.cells[place] for place in free]
+    stems = Counter(map(_stem, headings))
+    best = max(stems, key=lambda x: ("#" in x, stems[x], _holds_symbols(header, free, x)))
+    series = best if "#" in best and stems[best] > 1 else None
+    timed = [i for i in free if _stem(header.cells[i]) == series or _is_time(header.cells[i])]
+    is_plain = len(timed) < 2
+    if is_plain:
+        timed = [i for i in free if not is_attribute(header.cells[i]) and _may_be_wave(header, i)]
+        is_long = any(suggests(heading, "step") for heading in headings)
+        is_narrow = sum(map(bool, header.cells)) < _LEAST_PLAIN
+        if (not hints.rows and (is_long or is_narrow)) or not timed:
+            raise _long_or_wide(header, free)
+    elif not hints.rows and sum(map(bool, header.cells)) < _LEAST_PLAIN and series is None:
+        raise _long_or_wide(header, free)
+    if others := [place for place in free if place not in timed]:
+        _refuse_doubtful(header, free, timed, others)
+    return timed
+
+
+def in_time_order(header: Header, waves: list[int]) -> tuple[list[int], list[str]]:
+    """w1, w10, w2 were sorted as text. With notes on what else the headings say against order."""
+    headings = [header.cells[place] for place in waves]
+    if len(set(map(_stem, headings))) > 1 or any(len(re.findall(r"\d+", x)) != 1 for x in headings):
+        return waves, []
+    numbers = [int(re.findall(r"\d+", heading)[0][:15]) for heading in headings]
+    if headings == sorted(headings) and numbers != sorted(numbers) and "-" not in headings[0]:
+        waves = sorted(waves, key=lambda place: natural(header.cells[place]))
+        return waves, ["the waves were sorted as text, and were put in the order of their numbers"]
+    gaps = {b - a for a, b in itertools.pairwise(numbers)}
+    if len(gaps) > 1 or (min(gaps, default=1) < 0 and "-" not in headings[0]):
+        cause = "the waves' numbers do not rise evenly, but each was taken as the next step"
+        return waves, [f"{cause}; to place them in time, give the table in long form"]
+    return waves, []
+
+
+def span_option(header: Header, places: list[int]) -> str:
+    ends = [header.name(place) for place in (places[0], places[-1])]
+    if header.span(":".join(ends)) != list(range(places[0], places[-1] + 1)):
+        ends = [str(place + 1) for place in (places[0], places[-1])]
+    return option("columns", ":".join(ends))
+
+
+def _stem(heading: str) -> str:
+    is_when = number(heading) is not None or is_date(heading)
+    return "#" if is_when else re.sub(r"\d+", "#", in_words(heading))
+
+
+def _is_time(heading: str) -> bool:
+    words = re.sub(r"\d+", " ", in_words(heading)).split()
+    if re.search(r"\d", heading) and all(map(_UNIT.fullmatch, words)):
+        return True
+    return any(map(_TIME.fullmatch, [" ".join(words), *words])) and not any(
+        map(is_attribute, words)
+    )
+
+
+def _holds_symbols(header: Header, free: list[int], stem: str) -> bool:
+    return all(_may_be_wave(header, i) for i in free if _stem(header.cells[i]) == stem)
+
+
+def _may_be_wave(header: Header, place: int) -> bool:
+    codes = set(map(header.source.code, cells := header.column(place)))
+    return UNKNOWN not in codes or header.source.mostly_symbols(cells)
+
+
+def _refuse_doubtful(header: Header, free: list[int], waves: list[int], others: list[int]) -> None:
+    """Other columns are left out only if they are plainly neither waves nor counts."""
+    has_weights = header.source.hints.weight_column is not None
+    counts = [i for i in others if COUNTS.fullmatch(in_words(header.cells[i])) and not has_weights]
+    if counts and all(number(x.replace(",", "")) is not None for x in header.column(counts[0])[:1]):
+        weights = option("weight-column", header.name(counts[0]))
+        raise header.error(
+            f"the column {header.said(counts[0])} looks like no wave: if it says how many times "
+            f"each row counts, use {weights}; to leave it out, use --weight-column none"
+        )
+    doubtful = [i for i in others if _may_be_wave(header, i) and any(header.column(i))]
+    if doubtful := [i for i in doubtful if not COUNTS.fullmatch(in_words(header.cells[i]))]:
+        spans = [span_option(header, x) for x in (waves, sorted(waves + doubtful))]
+        if any(waves[0] < place < waves[-1] for place in others):
+            spans[0] = option("columns", ",".join(map(header.name, waves)))
+        raise header.error(
+            f"{header.listed(doubtful)} could be read as symbols, but is not named as the waves "
+            f"are: use {spans[0]} to leave that out, or {spans[1]} if it is a wave"
+        )
+
+
+def _long_or_wide(header: Header, free: list[int]) -> ValueError:
+    held = [i for i in free if header.source.mostly_symbols(header.column(i))]
+    likely = [i for i in held if not suggests(header.cells[i], "step")] or held or free
+    likely.sort(key=lambda i: (header.cells[i].casefold() == "truth", -i))
+    long = (
+        f"name the column of its symbols, as in {option('symbol-column', header.name(likely[0]))}"
+    )
+    wide = span_option(header, held) if len(held) > 1 else "--columns FIRST:LAST"
+    return header.error(
+        f"no column is called 'symbol': for a table in long form, {long}; for one row per "
+        f"sequence, name its waves, as in {wide}, or use --rows"
+    )

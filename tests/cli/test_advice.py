@@ -1,0 +1,196 @@
+"""Every message about an ambiguous file names an option, and that option gives the right answer."""
+
+import re
+import shlex
+
+import layouts
+import numpy as np
+import pytest
+from reference import close, doubts_allowed
+
+import khmm_torch as khmm
+
+pytestmark = doubts_allowed
+B = [[0.95, 0.05], [0.1, 0.9]]
+Y = [[0, 0, 1, 1], [1, 1, 1, 0], [0, 0, 0, 1]]
+WEIGHTS, TIMES = [2, 1, 30], [0, 1.3, 2.1, 4.9]
+LONG = [(name, t, y) for name, row in zip("abc", Y, strict=True) for t, y in enumerate(row)]
+OPTION = re.compile(r"--[a-z-]+(?:=\S*[^\s.,;]| (?:'[^']*'|[.,](?=\s|$)|\S*[^\s.,;]))?")
+SWITCHES = ("--rows", "--transpose-sensor", "--counts")
+
+
+def long(header, step=str, line="{0},{1},{2}"):
+    return "\n".join([header, *(line.format(name, step(t), y) for name, t, y in LONG)])
+
+
+def wide(header, line, join=","):
+    rows = zip("abc", (join.join(map(str, y)) for y in Y), WEIGHTS, (1, 0, 1), strict=True)
+    return "\n".join([header, *(line.format(*row) for row in rows)])
+
+
+def fit(y=Y, **options):
+    return khmm.fit(y, B, pooled=True, **options)
+
+
+def spread():
+    return fit([[x for y in row for x in (y, -1)] for row in Y])
+
+
+def weighted():
+    return fit(weights=WEIGHTS)
+
+
+def rates(times=TIMES):
+    return khmm.fit_rates(Y, times, B, pooled=True)
+
+
+def flows(*weights):
+    return lambda: fit([[0, 0], [0, 1], [1, 0], [1, 1]], weights=weights)
+
+
+FLOWS = "from;to;{}\n0;0;{}\n0;1;100\n1;0;50\n1;1;450\n"
+# The file, which of the options on offer its owner would take each time, and the right answer.
+AMBIGUOUS = {
+    "covariate": (wide("id,male,w1,w2,w3,w4", "{0},{3},{1}"), [0], fit),
+    "first wave": (wide("id,intake,w1,w2,w3", "{0},{1}"), [1], fit),
+    "covariate among waves": ("w1,x,w2,w3,w4\n0,1,0,1,1\n1,0,1,1,0\n0,0,0,0,1", [0], fit),
+    "covariate among words": (wide("sex,alpha,beta,gamma,delta", "{3},{1}"), [0], fit),
+    "count": (wide("y1,y2,y3,y4,count", "{1},{2}"), [0], weighted),
+    "count of ones and zeros": (wide("y1,y2,y3,y4,n", "{1},{3}"), [1], fit),
+    "body weight": (wide("id,weight,y1,y2,y3,y4", "{0},7{2}.5,{1}"), [1], fit),
+    "count without a header": (wide("", "{1},{2}"), [0], weighted),
+    "age without a header": (wide("", "4{3},{1}"), [0], fit),
+    "repeated name": (wide("id,w1,w2,w3,w4", "h{3},{1}"), [0], fit),
+    "two waves": ("pre,post\n0,0\n0,1\n1,0\n1,1\n", [1], flows(1, 1, 1, 1)),
+    "symbols": (long("id,t,grade"), [0], fit),
+    "symbols and sequences": (long("who,visit,grade"), [0, 0], fit),
+    "nothing named": (long("who,when,what"), [0, 0, 0], fit),
+    "nothing named, no header": (long("", line="{0},{1},{2}"), [0, 0, 0], fit),
+    "no steps": (long("id,room,symbol", lambda t: 7), [1], fit),
+    "repeated steps": (long("mouse,step,symbol"), [0], fit),
+    "header of one column": ("grade\n0\n0\n1\n1\n1\n0\n", [0], lambda: fit([[0, 0, 1, 1, 1, 0]])),
+    "stride": (long("id,onset,stage", lambda t: 30 * t), [0], fit),
+    "true gaps": (long("id,step,symbol", lambda t: 2 * t), [1], spread),
+    "half steps": (long("id,step,symbol", lambda t: t / 2), [0], fit),
+    "jitter": (long("id,time,symbol", lambda t: 30_000 * t + t % 2), [0], fit),
+    "weeks": (long("id,date,symbol", lambda t: f"2024-01-{7 * t + 1:02}"), [0], fit),
+    "quarters": (long("id,date,symbol", lambda t: f"2024-{3 * t + 1:02}-01"), [0], fit),
+    "seconds": (long("id,time,symbol", lambda t: f"2024-01-01 10:00:{15 * t:02}"), [0], fit),
+    "day first": (long("id,date,symbol", lambda t: f"0{t + 1}/02/2024"), [0], fit),
+    "month first": (long("id,date,symbol", lambda t: f"02/0{t + 1}/2024"), [1], fit),
+    "real times": (long("id,years,state", TIMES.__getitem__), [0], rates),
+    "irregular dates": (
+        long("id,date,state", lambda t: f"2024-01-{(1, 8, 19, 24)[t]:02}"),
+        [0],
+        lambda: rates([0, 7, 18, 23]),
+    ),
+    "times of unnamed sequences": (long("who,years,state", TIMES.__getitem__), [0, 0], rates),
+    "missing code": (wide("w1,w2,w3,w4,w5", "{1},-2"), [0], fit),
+    "thousands": (FLOWS.format("n", "1.200"), [0], flows(1200, 100, 50, 450)),
+    "decimals": (FLOWS.format("n", "1,200"), [1], flows(1.2, 100, 50, 450)),
+    "flows": (FLOWS.format("people", 900), [0], flows(900, 100, 50, 450)),
+    "counted histories": (wide("", "{1} {2}", ""), [0], weighted),
+    "histories and a covariate": (wide("", "{1} {3}", ""), [1], fit),
+    "MARK with a covariate": (wide("", "{1} {2} {3};", ""), [0], weighted),
+    "MARK with groups": (
+        wide("", "{1} {2} {3};", ""),
+        [1],
+        lambda: fit(weights=[3, 1, 31]),
+    ),
+    "histories or symbols": ("000\n001\n001\n", [0], lambda: fit([[0, 0, 0], *[[0, 0, 1]] * 2])),
+    "padded symbols": ("000\n001\n001\n000\n", [1], lambda: fit([[0, 1, 1, 0]])),
+    "a heading with a shell's signs": (long("id,t,$(x) y"), [0], fit),
+}
+
+
+def offered(message):
+    """The options that the message spells out in full."""
+    found = [x if x.split()[0] not in SWITCHES else x.split()[0] for x in OPTION.findall(message)]
+    return [x for x in found if x in SWITCHES or len(shlex.split(x.replace("=", " "))) > 1]
+
+
+@pytest.mark.parametrize("case", AMBIGUOUS)
+def test_following_the_advice_gives_the_right_answer(command, case):
+    content, choices, right = AMBIGUOUS[case]
+    line = "y.csv --sensor binary.csv --json"
+    for choice in choices:
+        message = command(line, y=content)
+        assert isinstance(message, str), line
+        line += " " + offered(message)[choice]
+    answer, expected = command(line), right()
+    assert isinstance(answer, dict), line
+    close(answer["log_likelihood"], expected.log_likelihood, 1e-7)
+    close(answer.get("rates") or answer["transition"], expected.model[0], 1e-4, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("sensor", "choice"),
+    [
+        ("psg,0,1\noff,0.95,0.05\non,0.1,0.9\n", 0),
+        ("0.95,0.1\n0.05,0.9\n", 0),
+        ("Var1,Var2,Freq\n0,0,95\n1,0,10\n0,1,5\n1,1,90\n", 0),
+        ("predicted,0,1\n0,190,20\n1,10,180\n", 0),
+        ("состояние,0,1\nда,0.95,0.05\nнет,0.1,0.9\n".encode("cp1251"), 0),
+    ],
+)
+def test_so_does_the_advice_on_a_sensor(command, sensor, choice):
+    line = "y.csv --sensor b.csv --json"
+    answer = command(line, y=long("id,t,y"), b=sensor)
+    if isinstance(answer, str):
+        answer = command(f"{line} {offered(answer)[choice]}")
+    close(answer["sensor"], B)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        layouts.xlsx(**{"my data": Y, "notes": [["none"]]}),
+        layouts.zipped(a=layouts.text(Y), b="0,1"),
+        layouts.mat(y=np.array(Y), t=np.arange(4)),
+    ],
+    ids=["sheets", "members", "variables"],
+)
+def test_so_does_the_advice_on_a_part(command, content):
+    part = command("y.csv --sensor binary.csv", y=content).partition("as in ")[2]
+    close(command(f"{part} --sensor binary.csv --json")["transition"], fit().transition)
+
+
+def test_so_does_the_note_on_capture_histories(command):
+    """Survival is the maximum of the likelihood of Cormack, Jolly and Seber, in closed form."""
+    histories = ["01101", "00110", "10000", "01000", "00011", "11010", "00100"]
+
+    def likelihood(survival, history, capture=0.8):
+        seen = history.strip("0")
+        never = np.ones_like(survival)
+        for _ in range(len(history) - len(history.rstrip("0"))):
+            never = 1 - survival + survival * (1 - capture) * never
+        return survival ** (len(seen) - 1) * (1 - capture) ** seen.count("0") * never
+
+    grid = np.linspace(0, 1, 100_001)
+    best = grid[np.prod([likelihood(grid, x) for x in histories], 0).argmax()]
+    line = "y.csv --sensor seen.csv --allow alive dead --initial alive --json"
+    (option,) = offered(command(line, y="\n".join(histories))["inputs"]["y.csv"][-1])
+    assert command(f"{line} {option}")["transition"][0][0] == pytest.approx(best, abs=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("line", "shown"),
+    [
+        ("capture_count_column.csv --weight-column count", "count as 6 sequences"),
+        ("capture_leading_zeros.csv --skip-leading 0", "alive 0.4003 0.5997"),
+        ("covariate_column.csv", "use --columns w1:w4"),
+        ("weight_column.csv", "weights in 'weight'"),
+        ("fractional_times.csv", "use --time-column years"),
+        ("onset_seconds.csv", "use --step-size 30"),
+        ("onset_seconds.csv --step-size 30", "1 sequence, 6 steps"),
+        ("flow_table.csv", "count as 1,500 sequences"),
+        ("r_write_table.txt", "1 sequence, 3 steps"),
+        ("strings.txt", "3 sequences, 12 steps"),
+        ("total_row.csv", "a row of totals: 'Total' 2 sequences, 5 steps"),
+    ],
+)
+def test_the_sample_cases(command, real_data, line, shown):
+    if not (folder := real_data.parent / "cases/files").is_dir():
+        pytest.skip("the real data has no cases beside it")
+    sensor = "capture_sensor.csv --hold dead dead 1" if "capture" in line else "binary_sensor.csv"
+    assert shown in " ".join(command(f"{folder}/{line} --sensor {folder}/{sensor}").split())

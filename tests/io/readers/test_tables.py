@@ -1,0 +1,150 @@
+"""What is particular to wide tables, histories and flow tables."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import khmm_torch as khmm
+
+BINARY = ["0", "1"]
+
+
+@pytest.fixture
+def read(file):
+    def call(content, symbols=BINARY, **options):
+        recording = khmm.read_observations(file(content), symbols, **options)
+        return [y.tolist() for y in recording.sequences], recording
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("id,male,w1,w2,w3\na,1,0,1,1\nb,0,1,1,0\n", {"columns": "w1:w3"}),
+        ("id,male,w1,w2,w3\na,1,0,1,1\nb,0,1,1,0\n", {"columns": "3:5"}),
+        ("id,male,w1,w2,w3\na,1,0,1,1\nb,0,1,1,0\n", {"columns": "W1:"}),
+        ("7,1,0,1,1\n9,0,1,1,0\n", {"columns": "3:5"}),
+        ("id,2001,2002,2003,n\n1,0,1,1,1\n0,1,1,0,1\n", {"columns": "2001:2003"}),
+        ("id,1,2,3\n1,0,1,1\n0,1,1,0\n", {"columns": "1:3"}),
+        ("id,1,2,3\n1,0,1,1\n0,1,1,0\n", {"columns": "2:4"}),
+        ("id,9:00,9:30,10:00\na,0,1,1\nb,1,1,0\n", {"columns": "9:00:10:00"}),
+        ("y1,x1,y2,x2,y3\n0,0,1,0,1\n1,0,1,0,0\n", {"columns": "y1,y2,y3"}),
+        ("age,town,w1,w2,w3\n71,Ely,0,1,1\n64,Ely,1,1,0\n", {}),
+        ("w1,w2,w3,subject\n0,1,1,0\n1,1,0,1\n", {}),
+        ("id,baseline,month3,month6\n1,0,1,1\n2,1,1,0\n", {}),
+        ("Person ID,Jan,Feb,Mar\n1,0,1,1\n2,1,1,0\n", {}),
+        ("id,2024-01-05,2024-01-06,2024-01-07\n1,0,1,1\n2,1,1,0\n", {}),
+        ("id,w1,w10,w2\n1,0,1,1\n2,1,0,1\n", {}),
+        (",0,1,2\n0,0,1,1\n1,1,1,0\n", {}),
+        (",,,,\n,id,w1,w2,w3\n,a,0,1,1\n,b,1,1,0\n", {}),
+        ("# w1 w2 w3\n0 1 1\n# a note\n1 1 0\n", {}),
+        ("id,w1,w2,w3\nwho,first wave,second,third\na,0,1,1\nb,1,1,0\n", {}),
+        ("p1,0,1,1\np2,1,1,0\n", {}),
+        ("id,w1,w2,w3\nSum,0,1,1\nLee,1,1,0\nMean,0.5,1,0.5\n", {}),
+        ("id,w1,w2,w3\na,0,1,1\na Total,0,1,9\nb,1,1,0\nGrand Total,1,2,1\n", {}),
+        ("ch,sex\n011,1\n110,0\n", {}),
+        ("bird history\nA7 '011\nB9 '110\n", {}),
+        ("/* a */ 011 1 0 3.5;\n110 0 1\n 2.5; /* b; */\n", {}),
+    ],
+)
+def test_only_the_waves_are_read(read, content, options):
+    assert read(content, **options)[0] == [[0, 1, 1], [1, 1, 0]]
+
+
+def test_a_first_row_that_counts_up_is_no_header(read):
+    assert read("p1,0,1\np2,1,1\np3,0,0\n")[0] == [[0, 1], [1, 1], [0, 0]]
+    found, recording = read("1,1,2\n0,1,5\n", weight_column=3)
+    assert (found, recording.weights.tolist()) == ([[1, 1], [0, 1]], [2, 5])
+
+
+def test_numbered_rows_are_named_or_doubted(read):
+    assert read("1,0,1\n2,1,1\n3,0,0\n")[0] == [[0, 1], [1, 1], [0, 0]]
+    assert "use --columns 2:3" in read("1,1,1\n2,3,1\n3,2,2\n", "123")[1].notes[2]
+
+
+@pytest.mark.parametrize("header", ["id,m0,m3,m12", "id,2003,2002,2001"])
+def test_waves_that_do_not_rise_evenly_get_a_note(read, header):
+    assert "do not rise evenly" in read(f"{header}\na,0,1,1\nb,1,1,0\n")[1].notes[2]
+
+
+def test_a_sequence_may_be_called_total(read):
+    found, recording = read("sequence,symbol\na,0\na,1\nTotal,1\nTotal,\nTotal,0\n")
+    assert (found, recording.names) == ([[0, 1], [1, -1, 0]], ["a", "Total"])
+    assert read("id,t,y\nSum,0,1\na,0,0\nSum,1,0\na,1,1\nSum,2,1\n")[0] == [[1, 0, 1], [0, 1]]
+
+
+def test_counts_are_repeated_unless_the_weights_are_asked_for(read):
+    flows = "to,from,Freq\n0,0,3\n1,0,2\n0,1,0\nTotal,0,5\n1,1,1\n1,Total,3\n"
+    assert read(flows)[0] == [[0, 0]] * 3 + [[0, 1]] * 2 + [[1, 1]]
+    found, recording = read(flows, weight_column="freq")
+    assert (found, recording.weights.tolist()) == ([[0, 0], [0, 1], [1, 1]], [3, 2, 1])
+    assert len(tuple(recording)) == 4
+    with pytest.raises(ValueError, match="weight_column="):
+        read("id,weight,w1,w2\na,0.5,0,1\nb,1.5,1,1\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ('from,to,n\n0,0,"1,200"\n0,1,"1,000,000"\n', [1200, 1e6]),
+        ("from;to;n\n0;0;1.200\n0;1;2,5\n", [1200, 2.5]),
+        ("from;to;n\n0;0;1 200\n0;1;1'000.5\n", [1200, 1000.5]),
+        ("from,to,n\n0,0,1.200\n0,1,3\n", [1.2, 3]),
+    ],
+)
+def test_thousands_and_decimals(read, content, expected):
+    assert read(content, weight_column="n")[1].weights.tolist() == expected
+
+
+def test_an_animal_that_was_not_released_has_no_later_steps(read):
+    assert read("11000 -1;\n01100 1;\n")[0] == [[1, 1], [0, 1, 1, 0, 0]]
+
+
+def test_one_long_string(read):
+    assert read("0110" * 40_000)[0] == [[0, 1, 1, 0] * 40_000]
+
+
+def test_symbols_padded_with_zeros_stay_symbols(read):
+    assert read("00\n01\n01\n")[0] == [[0, 1, 1]]
+    assert read("00\n01\n01\n", rows=True)[0] == [[0, 0], [0, 1], [0, 1]]
+
+
+@given(rows=st.lists(st.text("001.", min_size=5, max_size=5), min_size=1, max_size=6))
+def test_leading_symbols_are_skipped(read, rows):
+    rows = [*rows, "00110"]
+    kept = [x for x in rows if "1" in x]
+    expected = [[int(x.replace(".", "-1")) for x in row[row.index("1") :]] for row in kept]
+    steps = (f"s{i},{t},{x}" for i, row in enumerate(rows) for t, x in enumerate(row))
+    for content in ("\n".join(map(",".join, rows)), "\n".join(["id,t,y", *steps])):
+        found, recording = read(content, skip_leading=0)
+        assert (found, recording.first_steps) == (expected, [x.index("1") for x in kept])
+
+
+def test_codes_for_missing_steps(read):
+    assert read("0,8,1\n-2,1,1.0\n", missing=[8, -2])[0] == [[0, -1, 1], [-1, 1, 1]]
+    assert read("0181\n8110\n", missing=8)[0] == [[0, 1, -1, 1], [-1, 1, 1, 0]]
+    assert read("0,1,2\n", "012", missing="2")[0] == [[0, 1, -1]]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("id,w1,w2\na,0,1\n", {"columns": "w2:w1"}, "'w2' comes after 'w1'"),
+        ("id,w1,w2\na,0,1\n", {"columns": "w1:w9"}, "no column 'w9', only id, w1, w2"),
+        ("0,1,1\n", {"columns": "2:7"}, "a number up to 3"),
+        ("0,1,1\n", {"columns": "1:3", "weight_column": 3}, "another option names too"),
+        ("w1,w2,n\n0,1,2\n0,0,-1\n", {"weight_column": "n"}, "line 3: the weight -1 is negative"),
+        ("w1,w2,n\n0,1,2\n0,0,\n", {"weight_column": "n"}, "line 3: the weight is empty"),
+        ("w1,w2,n\n0,1,0\n", {"weight_column": "n"}, "all its weights are zero"),
+        ("id,t,y,n\na,0,0,1\na,1,1,2\n", {"weight_column": "n"}, "line 3: the weight differs"),
+        ("0,1,1\n", {"skip_leading": 7}, "no symbol '7'"),
+        ("0,0,0\n", {"skip_leading": 0}, "no symbol but '0'"),
+        ("0,1,1\n", {"step_size": 30}, "needs a column of steps"),
+        ("0110 2;\n/* open\n0011 1;\n", {}, "line 2: a comment is never closed"),
+        ("0110 2;\n\n0x11 1;\n", {}, "line 3: unknown symbol 'x'"),
+    ],
+)
+def test_faults_are_named(read, content, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)
