@@ -3,18 +3,22 @@ site_description: Recover a Markov chain's transition matrix through a sensor wi
 
 nav:
   - index.md
-  - Guides:
-      - own-data.md
-      - real-sensors.md
+  - Start from what you have:
+      - matrix.md
+      - labelled.md
       - visits.md
+      - network.md
+      - stream.md
+  - Guides:
+      - results.md
+      - command.md
       - structure.md
       - custom-models.md
-      - files.md
-      - gradients.md
-      - one-pass.md
       - study.md
       - gpu.md
   - Look-up:
+      - files.md
+      - frames.md
       - interface.md
       - reference.md
       - formats.md

@@ -86,8 +86,8 @@ def write_table(folder: Path, rows: int, layout: str) -> list[str]:
         table = table.history.str.decode("ascii").to_frame()
     else:
         sequence, step = np.indices(y.shape).reshape(2, -1)
-        step = np.datetime64("2024-01-01T00:00") + step if layout == "timestamps" else step
-        table = pd.DataFrame({"sequence": sequence, "step": step, "symbol": y.ravel()})
+        when = np.datetime64("2024-01-01T00:00") + step if layout == "timestamps" else step
+        table = pd.DataFrame({"sequence": sequence, "step": when, "symbol": y.ravel()})
     if layout == "Parquet":
         table.to_parquet(path)
     else:

@@ -2,6 +2,7 @@
 
 import csv
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,34 @@ TRANSITION = [[0.85, 0.14, 0.01], [0.08, 0.88, 0.04], [0.20, 0.05, 0.75]]
 CONFUSION = [[850, 110, 40], [100, 820, 80], [50, 200, 750]]
 MACHINES, STEPS, SHARE_MISSING = 8, 300, 0.03
 READ_MACHINES, LABELLED_MACHINES, SHARE_REPEATED = 12, 5, 0.4
+BREAKDOWNS = {"north": 1, "south": 3}  # how many times as often machines break at each site
+SURVEYED, QUARTERS, VISITED, VISITS = 2000, 3, 60, 12
+RATES = [[0, 0.04, 0], [0.03, 0, 0.01], [0.05, 0, 0]]  # per day
+
+
+def panel(model: khmm.HMM) -> list[list]:
+    """How many of each site's machines showed each pattern."""
+    rows = []
+    for seed, (site, factor) in enumerate(BREAKDOWNS.items()):
+        odds = torch.tensor(TRANSITION) * torch.tensor([[1, 1, factor]] * 2 + [[1, 1, 1]])
+        own = khmm.HMM(odds / odds.sum(1, True), model.sensor, torch.full((SURVEYED, 3), 1 / 3))
+        counts = Counter(map(tuple, khmm.sample(own, QUARTERS, seed=seed).tolist()))
+        rows += [[site, *(LABELS[k] for k in y), counts[y]] for y in sorted(counts)]
+    return rows
+
+
+def visits(model: khmm.HMM) -> list[list]:
+    """Inspections at irregular dates."""
+    days = np.random.default_rng(2).integers(3, 20, (VISITED, VISITS)).cumsum(1)
+    effects, sites = torch.zeros(1, 3, 3), np.arange(VISITED) % 2
+    effects[0, 1, 2] = np.log(BREAKDOWNS["south"])
+    chain = khmm.RateModel(RATES, model.sensor, [1 / 3] * 3, effects)
+    y, _ = khmm.sample_visits(chain, days, covariates=sites[:, None, None], seed=2)
+    dates = np.datetime64("2024-01-01") + days
+    return [
+        [f"m{m + 1}", list(BREAKDOWNS)[sites[m]], dates[m, t], LABELS[y[m][t]]]
+        for m, t in np.ndindex(days.shape)
+    ]
 
 
 def readings(model: khmm.HMM) -> list[list]:
@@ -47,6 +76,8 @@ def main(folder: Path) -> None:
             ),
         ],
         "readings.csv": [["sequence", "step", "truth", "symbol"], *readings(model)],
+        "panel.csv": [["site", "q1", "q2", "q3", "count"], *panel(model)],
+        "visits.csv": [["machine", "site", "date", "state"], *visits(model)],
     }
     for name, rows in tables.items():
         with open(folder / name, "w", newline="") as file:

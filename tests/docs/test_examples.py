@@ -52,7 +52,7 @@ def test_the_network_learns_the_levels(tmp_path):
 
 def test_the_sample_files_are_what_their_script_writes(tmp_path):
     example("make_sample")["main"](tmp_path)
-    for name in ("observations.csv", "sensor.csv", "readings.csv"):
+    for name in ("observations.csv", "sensor.csv", "readings.csv", "panel.csv", "visits.csv"):
         assert (tmp_path / name).read_text() == (ROOT / "examples" / name).read_text()
 
 

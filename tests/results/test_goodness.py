@@ -70,7 +70,7 @@ def test_size_over_shapes_and_lengths(states, symbols, length):
 
 
 def test_the_docs_and_the_command_draw_one_line_for_a_slight_misfit():
-    manual = Path(__file__).parents[2] / "docs" / "own-data.md"
+    manual = Path(__file__).parents[2] / "docs" / "results.md"
     for text in (manual.read_text("utf-8"), khmm.goodness_of_fit.__doc__):
         assert re.findall(r"(?:below|above) (0\.\d+)", text) == [str(answer._SLIGHT)]
 

@@ -14,10 +14,11 @@ from khmm_torch.data.observations import MISSING
 from khmm_torch.io.hints import option
 from khmm_torch.io.mark import MarkTable
 from khmm_torch.io.readers.attributes import Attributes
-from khmm_torch.io.readers.header import Header
-from khmm_torch.io.readers.headings import find_body
+from khmm_torch.io.readers.header import Header, header_at
+from khmm_torch.io.readers.headings import Body, find_body
 from khmm_torch.io.readers.wide import WideReader, name_column
 from khmm_torch.io.source import UNKNOWN, Source
+from khmm_torch.io.table import Record
 
 _HISTORY = re.compile(r"ch|(.* )?(history|histories|string|pattern|sequence|path|bits)")
 _SYMBOL_WITH_DECIMALS = re.compile(r"\d\.0+")
@@ -35,6 +36,12 @@ class StringReader(WideReader):
             return None
         is_history = partial(_is_history, source)
         body = find_body(source, lambda record: is_mark or any(map(is_history, record.cells)))
+        if (
+            not body.header.line
+            and body.header.body[1:]
+            and _is_heading(source, body.header.body[0])
+        ):
+            body = Body(header_at(source, body.header.body[0]), body.header.body[0])
         header = body.header
         if (place := 0 if is_mark else _history_column(header, is_history)) is None:
             return None
@@ -85,6 +92,13 @@ def _characters(cell: str) -> str:
 def _code(source: Source, character: str) -> int:
     code = source.code(character)
     return MISSING if code == UNKNOWN and character in _UNSEEN else code
+
+
+def _is_heading(source: Source, record: Record) -> bool:
+    """A word alone, which is too unlike a history to be a mistyped one."""
+    word = record.cells[0]
+    is_word = word.replace("_", "").isalpha() and not any(record.cells[1:])
+    return is_word and 2 * sum(_code(source, x) == UNKNOWN for x in word) > len(word)
 
 
 def _is_history(source: Source, cell: str) -> bool:
