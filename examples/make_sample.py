@@ -36,7 +36,7 @@ def visits(model: khmm.HMM) -> list[list]:
     days = np.random.default_rng(2).integers(3, 20, (VISITED, VISITS)).cumsum(1)
     effects, sites = torch.zeros(1, 3, 3), np.arange(VISITED) % 2
     effects[0, 1, 2] = np.log(BREAKDOWNS["south"])
-    chain = khmm.RateModel(RATES, model.sensor, [1 / 3] * 3, effects)
+    chain = khmm.RateModel(torch.tensor(RATES), model.sensor, model.initial[0], effects)
     y, _ = khmm.sample_visits(chain, days, covariates=sites[:, None, None], seed=2)
     dates = np.datetime64("2024-01-01") + days
     return [

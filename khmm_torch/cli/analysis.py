@@ -1,5 +1,6 @@
 """What khmm-fit does: from its options to an answer."""
 
+import gc
 import json
 import warnings
 from argparse import Namespace
@@ -29,6 +30,9 @@ def run(options: Namespace) -> None:
     # The output states every flag in words.
     quiet = warnings.catch_warnings(action="ignore", category=EstimateWarning)
     with memory_budget(options.memory_gb), quiet, ExitStack() as files:
+        # Or every few blocks of rows would set off a search through all of torch's objects.
+        gc.freeze()
+        files.callback(gc.unfreeze)
         source = cache(lambda path: files.enter_context(opened(path, [], hints)))
         given, data = given_sensor(options, source), None
         chain = chain_arguments(options, given.sensor)

@@ -1,6 +1,7 @@
 """Numbering the sequences' names as they first appear, in little memory however many there are."""
 
 import bisect
+import itertools
 import re
 from collections.abc import Iterator
 
@@ -9,7 +10,7 @@ from jaxtyping import Int
 
 from khmm_torch.data.matching import tidy
 
-_MOST_RECENT = 100_000  # names in a dictionary, at 150 bytes each; older ones take 20
+_MOST_RECENT = 50_000  # names in a dictionary, at 150 bytes each; older ones take 20
 _LARGEST_RUN = 2_000_000  # merging longer runs would double their memory for a moment
 _UNTIDY = re.compile(r"[^\w\n-]|[^\0-\x7f]")
 _WHOLE = re.compile(r"^(\d+)[.,]0$")
@@ -53,27 +54,27 @@ class Names:
     def numbers(self, names: list[str]) -> Int[np.ndarray, " rows"]:
         if len(self._recent) > _MOST_RECENT:
             self._store_recent()
-        found = {name: self._recent.get(name, -1) for name in dict.fromkeys(names)}
-        unseen = [name for name, number in found.items() if number < 0]
-        for name, number in zip(unseen, self._stored(unseen), strict=True):
-            if number < 0:
-                number = self._recent[name] = self._firsts[-1] + len(self._recent)
-            found[name] = number
+        unseen = list(itertools.filterfalse(self._recent.__contains__, dict.fromkeys(names)))
+        older = self._older(unseen) if self._runs else {}
+        self._recent.update(
+            zip(itertools.filterfalse(older.__contains__, unseen), itertools.count(len(self)))
+        )
         self._opened = (-1, [])
-        return np.fromiter(map(found.__getitem__, names), np.int32, len(names))
+        return np.fromiter(map(self._recent.get, names, map(older.get, names)), np.int32)
 
     def close(self) -> None:
         """No further names will come."""
         self._runs = []
 
-    def _stored(self, names: list[str]) -> list[int]:
-        numbers, hashes = np.full(len(names), -1), np.fromiter(map(hash, names), np.int64)
+    def _older(self, names: list[str]) -> dict[str, int]:
+        hashes, found = np.fromiter(map(hash, names), np.int64), dict[str, int]()
         hashes = hashes[order := hashes.argsort()]
         for known, theirs in self._runs:
             places = known.searchsorted(hashes).clip(max=len(known) - 1)
             same = known[places] == hashes
-            numbers[order[same]] = theirs[places[same]]
-        return numbers.tolist()
+            own = map(names.__getitem__, order[same].tolist())
+            found.update(zip(own, theirs[places[same]].tolist(), strict=True))
+        return found
 
     def _store_recent(self) -> None:
         hashes = np.fromiter(map(hash, self._recent), np.int64)

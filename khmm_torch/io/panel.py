@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from khmm_torch.data.ragged import Ragged
+from khmm_torch.data.ragged import Ragged, opening
 from khmm_torch.data.sequences import ragged_range
 from khmm_torch.io.clock import Clock
 from khmm_torch.io.names import Names
@@ -20,6 +20,7 @@ _PER_STEP = ("codes", "times", "covariates")
 _PER_SEQUENCE = ("lengths", "numbers", "starts", "skipped", "weights", "groups")
 _BLANKS = {"starts": 0, "skipped": 0, "weights": 1}  # where only some files have them
 _KEY_BITS = 62
+_MOST_DISTINCT = 1_000_000  # sequences; the search for more would cost more than it saves
 
 
 class Origin(NamedTuple):
@@ -104,23 +105,35 @@ class Panel:
 
     def distinct(self, symbols: int) -> "Panel":
         """Equal sequences of a group as one, with their weights added. It has the first's name."""
-        base, groups = symbols + 2, 1 if self.groups is None else int(self.groups.max()) + 1
-        longest = int((_KEY_BITS - groups.bit_length()) / np.log2(base))
+        groups = 1 if self.groups is None else int(self.groups.max()) + 1
+        found = [np.zeros(0, np.int64)]
+        for own in self._keys(symbols + 2, groups):
+            found.append(own)
+            if sum(map(len, found)) > 2 * _MOST_DISTINCT:
+                found = [_sorted_once(found)]
+                if len(found[0]) > _MOST_DISTINCT:
+                    return self
+        keys = _sorted_once(found)
+        weights, firsts, done = np.zeros(len(keys)), np.full(len(keys), len(self)), 0
+        for own in self._keys(symbols + 2, groups):
+            order = own.argsort()  # in which the search stays within the cache
+            places, part, done = keys.searchsorted(own[order]), done + order, done + len(own)
+            np.add.at(weights, places, 1 if self.weights is None else self.weights[part])
+            np.minimum.at(firsts, places, part)
+        kept = np.zeros(len(self), bool)
+        kept[firsts] = True
+        return replace(self.only(kept), weights=weights[firsts.argsort()])
 
-        def merged(part: Panel) -> Panel:
-            # A short sequence is the digits of one number, and a long one is left as it is.
-            is_short = part.lengths <= longest
-            short, keys = part.only(is_short), -1 - np.arange(len(part))
-            digits = (short.codes + np.int64(2)) * base ** ragged_range(short.lengths)[1]
-            if len(short):
+    def _keys(self, base: int, groups: int) -> Iterator[Int[np.ndarray, " sequences"]]:
+        """A short sequence is the digits of one number, and a long one has a key of its own."""
+        longest = int((_KEY_BITS - groups.bit_length()) / np.log2(base))
+        for part in self.parts():
+            is_short, keys = part.lengths <= longest, -1 - part.numbers.astype(np.int64)
+            if len(short := part.only(is_short)):
+                digits = (short.codes + np.int64(2)) * base ** ragged_range(short.lengths)[1]
                 spelled = np.add.reduceat(digits, short.lengths.cumsum() - short.lengths) * groups
                 keys[is_short] = spelled + (0 if short.groups is None else short.groups)
-            _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
-            weights = np.zeros(len(part))
-            weights[firsts] = np.bincount(places, part.weights)
-            return replace(part, weights=weights).only(weights > 0)
-
-        return merged(_concatenated(list(map(merged, self.parts()))))
+            yield keys
 
     def _selected(self, sequences: Any, steps: Any) -> "Panel":
         return self._with(
@@ -143,6 +156,12 @@ def joined(panels: list[Panel]) -> Panel:
         numbers = panel.numbers + first if first else panel.numbers
         moved.append(replace(panel, origins=origins, numbers=numbers, **blanks))
     return _concatenated(moved)
+
+
+def _sorted_once(parts: list[np.ndarray]) -> np.ndarray:
+    """`np.unique` hashes whole numbers, which takes many times as long."""
+    values = np.sort(np.concatenate(parts))
+    return values[opening(values)]
 
 
 def _concatenated(parts: list[Panel]) -> Panel:

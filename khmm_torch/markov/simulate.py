@@ -116,6 +116,13 @@ def sample_each(models: HMM, seeds: Sequence[Seed], symbols: Int[Tensor, "proble
     walk(thresholds, [_stream(seed, DATA_STREAM) for seed in seeds], symbols)
 
 
+def sample_copies(model: HMM, seed: Seed, symbols: Int[Tensor, "copies steps"]) -> None:
+    """Fill the rows as `sample` would from a batch of one model, which is never copied whole."""
+    rows = torch.cat([model.transition, model.initial[None]])
+    tables = (cumulative(x).expand(len(symbols), -1, -1) for x in (rows, model.sensor))
+    walk(Thresholds(*tables), [_stream(seed, DATA_STREAM)], symbols)
+
+
 def sample_with_runs(
     model: HMM, length: int, persistence: float, seed: Seed
 ) -> Int[Tensor, "2 length"]:

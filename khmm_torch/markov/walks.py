@@ -63,13 +63,15 @@ def _with_numpy_draws(
     generator, on_cpu = np.random.default_rng(seed), compiled.has_kernels(device)
     thresholds, states = each(lambda x: x.to(device), thresholds), thresholds.sensor.shape[1]
     floats = 16 if on_cpu else 12 * states + thresholds.sensor.shape[2] + 1
-    for part in blocks(count, floats * length, device):
+    tables = sum(x[0].numel() for x in thresholds)  # they may be one model's, expanded
+    for part in blocks(count, floats * length + tables, device):
+        own = each(Tensor.contiguous, take(thresholds, part))
         state = torch.full((part.stop - part.start,), states, device=device)
         # Only one problem on its own is ever cut in time, so the draws keep their order.
         for span in blocks(length, floats, device) if len(state) == 1 else [slice(0, length)]:
             draws = torch.from_numpy(generator.random((len(state), span.stop - span.start, 2)))
             step = _walk_compiled if on_cpu else _walk_scan
-            seen, visited = step(take(thresholds, part), state, draws.to(device))
+            seen, visited = step(own, state, draws.to(device))
             symbols[part, span], state = seen, visited[:, -1].contiguous()
             if path is not None:
                 path[part, span] = visited

@@ -18,7 +18,7 @@ from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.inference.likelihood import Query, build_query
 from khmm_torch.inference.mixture import occupancy
 from khmm_torch.markov.model import HMM
-from khmm_torch.markov.simulate import sample
+from khmm_torch.markov.simulate import sample_copies
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.misfit import misfit, null_moments, p_value
 from khmm_torch.results.rate_estimate import RateEstimate
@@ -230,10 +230,9 @@ def _simulate(
     for size in {len(seen).bit_length() for seen in pattern}:
         alike = [seen for seen in pattern if len(seen).bit_length() == size]
         seen = torch.nn.utils.rnn.pad_sequence(alike, batch_first=True)
-        copies = model._replace(initial=model.initial.expand(simulations, len(seen), -1))
-        codes = (
-            sample(copies, seen.shape[1], seed=[*seed, size]).to(torch.int8).where(seen, MISSING)
-        )
+        codes = torch.empty(simulations, *seen.shape, dtype=torch.int8, device=CPU)
+        sample_copies(model, [*seed, size], codes.flatten(0, 1))
+        codes = codes.where(seen, MISSING)
         counts.append(
             torch.from_numpy(whole_windows(of_rows(codes), model.sensor.shape[1], window))
         )
