@@ -12,7 +12,7 @@ from khmm_torch.cli.answer import answer
 from khmm_torch.cli.chain import chain_arguments
 from khmm_torch.cli.checks import check
 from khmm_torch.cli.data import count_files, read_files
-from khmm_torch.cli.fitting import fit_panel, fit_windows
+from khmm_torch.cli.fitting import fit_panel, fit_windows, merged
 from khmm_torch.cli.sensors import given_sensor
 from khmm_torch.cli.text import as_text
 from khmm_torch.io.hints import Hints
@@ -34,17 +34,19 @@ def run(options: Namespace) -> None:
         gc.freeze()
         files.callback(gc.unfreeze)
         source = cache(lambda path: files.enter_context(opened(path, [], hints)))
-        given, data = given_sensor(options, source), None
+        given, decoded = given_sensor(options, source), None
         chain = chain_arguments(options, given.sensor)
         if options.method == "windows":
             counts, inputs = count_files(options, source, given)
             fits = fit_windows(counts, given, chain)
         else:
             data, inputs = read_files(options, source, given)
+            decoded = data.panel if options.decode else None
+            data = merged(options, data, len(given.sensor.symbols))
             fits = fit_panel(options, data, given, chain)
         other = options.sensor or options.calibration
         inputs[other] = list(dict.fromkeys(inputs.get(other, []) + given.sensor.notes))
         result = answer(fits, given.sensor, options.level, inputs)
         print(json.dumps(result, allow_nan=False) if options.json else printable(as_text(result)))
         if options.out:
-            export.write(options.out, result, fits, data.panel if data and options.decode else None)
+            export.write(options.out, result, fits, decoded)

@@ -65,14 +65,18 @@ def fit_windows(counts: WindowCounts, given: GivenSensor, chain: dict[str, Any])
     return Fits(Fit(estimate, naive, goodness_of_fit(counts, estimate)))
 
 
-def fit_panel(options: Namespace, data: Data, given: GivenSensor, chain: dict[str, Any]) -> Fits:
-    panel = data.panel
+def merged(options: Namespace, data: Data, symbols: int) -> Data:
+    """Equal sequences as one with a weight, where that gives the same answer."""
     is_plain = not (options.time_column or options.covariate or options.clustered)
-    if len(panel) >= _MANY_SEQUENCES and is_plain and options.method != "robust":
-        merged = panel.distinct(len(given.sensor.symbols))
-        data = data._replace(panel=merged if 1 < len(merged) < len(panel) / 2 else panel)
+    if len(data.panel) < _MANY_SEQUENCES or not is_plain or options.method == "robust":
+        return data
+    panel = data.panel.distinct(symbols)
+    return data._replace(panel=panel) if 1 < len(panel) < len(data.panel) / 2 else data
+
+
+def fit_panel(options: Namespace, data: Data, given: GivenSensor, chain: dict[str, Any]) -> Fits:
     fitter = _Fitter(options, data, given, chain)
-    naive = uncorrected.of_panel(data.panel, given.sensor, time_unit(panel))
+    naive = uncorrected.of_panel(data.panel, given.sensor, time_unit(data.panel))
     pooled = fitter.fit(naive[-1], by_group=False)
     if not data.groups:
         return Fits(pooled)

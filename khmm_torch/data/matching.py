@@ -29,7 +29,8 @@ def number(cell: str) -> float | None:
 
 def folded(label: str) -> str:
     value = None if label.endswith("%") else number(label)
-    return label.casefold() if value is None else repr(value + 0.0).removesuffix(".0")
+    plain = label if label.isascii() else unicodedata.normalize("NFKC", label)
+    return plain.casefold() if value is None else repr(value + 0.0).removesuffix(".0")
 
 
 def is_absent(cell: str) -> bool:

@@ -199,7 +199,8 @@ def _refuse_missing_covariates(
 def _shared_names(reader: Reader, panel: Panel) -> int:
     if panel.groups is None or len(reader.names) == int(panel.groups.max()) + 1:
         return 0
-    return len(reader.names) - len(np.unique(np.fromiter(map(hash, reader.names), np.int64)))
+    (hashes := np.fromiter(map(hash, reader.names), np.int64, len(reader.names))).sort()
+    return int(np.count_nonzero(~opening(hashes)))
 
 
 def _size(sequences: int, steps: int, observed: int) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 from khmm_torch.io.table import Counted, Table
 
 _COMMENT = re.compile(r"/\*.*?(\*/|\Z)", re.DOTALL)
+_END = re.compile(r";(?=\s|$)")  # between cells, one has no blank after it
 _STATEMENT = re.compile(r"\s*[\w.]{2,}(\s+[-+]?[\d.][\d.eE+-]*)+\s*")
 
 
@@ -16,8 +17,9 @@ class MarkTable(Table):
 
     @staticmethod
     def suits(table: Table) -> bool:
-        *statements, _ = _COMMENT.sub(" ", "\n".join(table.sample)).split(";")
+        *statements, _ = _END.split(_COMMENT.sub(" ", "\n".join(table.sample)))
         matches = sum(bool(_STATEMENT.fullmatch(x)) for x in statements)
+        matches *= any(line.rstrip().endswith((";", "*/")) for line in table.sample)
         is_commented = "".join(table.sample).lstrip().startswith("/*") and not statements
         return 2 * matches > len(statements) or is_commented
 

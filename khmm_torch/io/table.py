@@ -18,7 +18,7 @@ _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _LEAST_SHARE, _NEAR_BEST = 0.4, 0.8
 _HEAD_ROWS, _HEAD_BYTES = 200, 1 << 20  # a first look: long enough to get past any title
 _LONGEST_LINE = 100_000_000  # characters; a row must fit in memory several times
-COMMENT = re.compile("# |sep=", re.IGNORECASE)
+COMMENT = re.compile("# |sep=|```", re.IGNORECASE)
 
 
 class Record(NamedTuple):

@@ -54,6 +54,8 @@ AMBIGUOUS = {
     "covariate": (wide("id,male,w1,w2,w3,w4", "{0},{3},{1}"), [0], fit),
     "first wave": (wide("id,intake,w1,w2,w3", "{0},{1}"), [1], fit),
     "covariate among waves": ("w1,x,w2,w3,w4\n0,1,0,1,1\n1,0,1,1,0\n0,0,0,0,1", [0], fit),
+    "newest first": ("2004,2003,2002,2001\n1,1,0,0\n0,1,1,1\n1,0,0,0", [0], fit),
+    "past midnight": (wide("h22,h23,h0,h1", "{1}"), [1], fit),
     "covariate among words": (wide("sex,alpha,beta,gamma,delta", "{3},{1}"), [0], fit),
     "count": (wide("y1,y2,y3,y4,count", "{1},{2}"), [0], weighted),
     "count of ones and zeros": (wide("y1,y2,y3,y4,n", "{1},{3}"), [1], fit),

@@ -62,9 +62,9 @@ class FlowReader(WideReader):
 def _counts(header: Header, spare: list[int]) -> list[int]:
     if header.source.hints.weight_column is not None:
         return []
-    numeric = [i for i in spare if plain_number(next(iter(header.column(i)), "")) is not None]
-    named = [i for i in numeric if COUNTS.fullmatch(in_words(header.cells[i]))]
-    if len(named) == 1 or not numeric:
+    numeric = [i for i in spare if any(plain_number(x) is not None for x in header.column(i))]
+    named = [i for i in spare if COUNTS.fullmatch(in_words(header.cells[i]))]
+    if len(named) == 1 or not (named or numeric):
         return named
     weights = option("weight-column", header.name((named or numeric[::-1])[0]))
     raise header.error(

@@ -18,7 +18,7 @@ ROWS_AT_ONCE = 2000  # more lists at once only keep the garbage collector busy
 Block = tuple[list[list[str]], Int[np.ndarray, " rows"]]
 _MARGIN = re.compile(rf"({TOTAL.pattern}|.+ total|totals? .+|mean|average):?", re.IGNORECASE)
 # One of these is in every such word, and they are found far faster.
-_STEMS = "#|tot|sum|som|sup|all|gesamt|mean|average|итог|всего|计|計|합"
+_STEMS = "#|`|tot|sum|som|sup|all|gesamt|mean|average|итог|всего|计|計|합"
 _MOST_FOOTNOTES = 20
 
 

@@ -13,6 +13,7 @@ from khmm_torch.data.matching import is_absent, number, tidy
 from khmm_torch.data.observations import MISSING
 from khmm_torch.io.hints import option
 from khmm_torch.io.mark import MarkTable
+from khmm_torch.io.numbers import plain_number
 from khmm_torch.io.readers.attributes import Attributes
 from khmm_torch.io.readers.header import Header, header_at
 from khmm_torch.io.readers.headings import Body, find_body
@@ -150,10 +151,10 @@ def _could_name(cells: list[str]) -> bool:
 
 def _counts(header: Header, spare: list[int], history: int, is_mark: bool) -> list[int]:
     """RMark calls them freq. MARK has a column for each group, and then any covariates."""
-    values = {i: list(map(number, header.column(i))) for i in spare}
-    numeric = [i for i in spare if values[i][0] is not None]
+    values = {i: list(map(plain_number, header.column(i))) for i in spare}
+    numeric = [i for i in spare if any(x is not None for x in values[i])]
     if header.line:
-        numeric = [i for i in numeric if COUNTS.fullmatch(in_words(header.cells[i]))]
+        numeric = [i for i in spare if COUNTS.fullmatch(in_words(header.cells[i]))]
         if [header.cells[i].casefold() for i in numeric] in (["freq"], ["frequency"]):
             return numeric
     if not numeric or ":" in (header.source.hints.group_column or ""):

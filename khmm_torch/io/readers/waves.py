@@ -5,9 +5,10 @@ import re
 from collections import Counter
 
 from khmm_torch.data.columns import COUNTS, in_words, is_attribute, suggests
-from khmm_torch.data.matching import natural, number
+from khmm_torch.data.matching import number
 from khmm_torch.io.dates import is_date
 from khmm_torch.io.hints import option
+from khmm_torch.io.numbers import plain_number
 from khmm_torch.io.readers.header import Header
 from khmm_torch.io.source import UNKNOWN
 
@@ -44,19 +45,25 @@ def find_waves(header: Header, free: list[int]) -> list[int]:
 
 
 def in_time_order(header: Header, waves: list[int]) -> tuple[list[int], list[str]]:
-    """w1, w10, w2 were sorted as text. With notes on what else the headings say against order."""
+    """w1, w10, w2 were sorted as text, and t-2, t-1 count down. With notes on the order."""
     headings = [header.cells[place] for place in waves]
-    if len(set(map(_stem, headings))) > 1 or any(len(re.findall(r"\d+", x)) != 1 for x in headings):
+    found = [re.findall(r"\d{1,15}", heading) for heading in headings]
+    if len(set(map(_stem, headings))) > 1 or set(map(len, found)) != {1} or "-" in headings[0]:
         return waves, []
-    numbers = [int(re.findall(r"\d+", heading)[0][:15]) for heading in headings]
-    if headings == sorted(headings) and numbers != sorted(numbers) and "-" not in headings[0]:
-        waves = sorted(waves, key=lambda place: natural(header.cells[place]))
-        return waves, ["the waves were sorted as text, and were put in the order of their numbers"]
-    gaps = {b - a for a, b in itertools.pairwise(numbers)}
-    if len(gaps) > 1 or (min(gaps, default=1) < 0 and "-" not in headings[0]):
+    numbers, notes = {place: int(own) for place, (own,) in zip(waves, found, strict=True)}, []
+    if (ordered := sorted(waves, key=numbers.__getitem__)) != waves:
+        if headings == sorted(headings):
+            waves, notes = ordered, ["the waves were sorted as text, and were put in order"]
+        elif not header.source.hints.columns:
+            by_number = option("columns", ",".join(map(header.name, ordered)))
+            raise header.error(
+                f"the waves are not in the order of their numbers: use {by_number} to put them in "
+                f"it, or {span_option(header, waves)} if time runs from left to right"
+            )
+    if len({b - a for a, b in itertools.pairwise(sorted(numbers.values()))}) > 1:
         cause = "the waves' numbers do not rise evenly, but each was taken as the next step"
-        return waves, [f"{cause}; to place them in time, give the table in long form"]
-    return waves, []
+        notes.append(f"{cause}; to place them in time, give the table in long form")
+    return waves, notes
 
 
 def span_option(header: Header, places: list[int]) -> str:
@@ -93,7 +100,7 @@ def _refuse_doubtful(header: Header, free: list[int], waves: list[int], others: 
     """Other columns are left out only if they are plainly neither waves nor counts."""
     has_weights = header.source.hints.weight_column is not None
     counts = [i for i in others if COUNTS.fullmatch(in_words(header.cells[i])) and not has_weights]
-    if counts and all(number(x.replace(",", "")) is not None for x in header.column(counts[0])[:1]):
+    if counts := [i for i in counts if any(map(plain_number, header.column(i)))]:
         weights = option("weight-column", header.name(counts[0]))
         raise header.error(
             f"the column {header.said(counts[0])} looks like no wave: if it says how many times "

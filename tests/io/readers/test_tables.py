@@ -45,6 +45,8 @@ def read(file):
         ("id,w1,w2,w3\na,0,1,1\na Total,0,1,9\nb,1,1,0\nGrand Total,1,2,1\n", {}),
         ("history\n011\n110\n", {}),
         ("ch\n011\n110\n", {}),
+        ("ch;freq\n011;1\n110;1\n", {}),
+        ("```csv\nw1,w2,w3\n0,1,1\n1,1,0\n```\n", {}),
         ("ch,sex\n011,1\n110,0\n", {}),
         ("bird history\nA7 '011\nB9 '110\n", {}),
         ("/* a */ 011 1 0 3.5;\n110 0 1\n 2.5; /* b; */\n", {}),
@@ -65,9 +67,8 @@ def test_numbered_rows_are_named_or_doubted(read):
     assert "use --columns 2:3" in read("1,1,1\n2,3,1\n3,2,2\n", "123")[1].notes[2]
 
 
-@pytest.mark.parametrize("header", ["id,m0,m3,m12", "id,2003,2002,2001"])
-def test_waves_that_do_not_rise_evenly_get_a_note(read, header):
-    assert "do not rise evenly" in read(f"{header}\na,0,1,1\nb,1,1,0\n")[1].notes[2]
+def test_waves_that_do_not_rise_evenly_get_a_note(read):
+    assert "do not rise evenly" in read("id,m0,m3,m12\na,0,1,1\nb,1,1,0\n")[1].notes[2]
 
 
 def test_a_sequence_may_be_called_total(read):
@@ -138,6 +139,8 @@ def test_codes_for_missing_steps(read):
         ("0,1,1\n", {"columns": "1:3", "weight_column": 3}, "another option names too"),
         ("w1,w2,n\n0,1,2\n0,0,-1\n", {"weight_column": "n"}, "line 3: the weight -1 is negative"),
         ("w1,w2,n\n0,1,2\n0,0,\n", {"weight_column": "n"}, "line 3: the weight is empty"),
+        ("from,to,n\n0,1,n/a\n0,0,5\n", {}, "line 2: the weight 'n/a' is not a number"),
+        ("ch,freq\n011,\n110,5\n", {}, "line 2: the weight is empty"),
         ("w1,w2,n\n0,1,0\n", {"weight_column": "n"}, "all its weights are zero"),
         ("id,t,y,n\na,0,0,1\na,1,1,2\n", {"weight_column": "n"}, "line 3: the weight differs"),
         ("0,1,1\n", {"skip_leading": 7}, "no symbol '7'"),
