@@ -90,9 +90,9 @@ def _is_heading(source: Source, records: list[Record]) -> bool:
     pairs = [(a, b) for a, b in itertools.pairwise(values) if a is not None and b is not None]
     if len(pairs) == len(values) - 1 > 0 and all(b - a == 1 for a, b in pairs):
         return True
-    ascends = len(pairs) == len(values) - 1 > 0 and all(b > a for a, b in pairs)
+    are_times = None not in values and len(set(values)) == len(values) > 1
     has_words = sum(_is_word(source, cell) for cell in cells)
-    return max(codes) < 0 and (number(cells[-1]) is None or ascends or has_words > 1)
+    return max(codes) < 0 and (number(cells[-1]) is None or are_times or has_words > 1)
 
 
 def _is_alike(source: Source, record: Record, below: list[Record]) -> bool:
