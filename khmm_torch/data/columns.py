@@ -17,9 +17,9 @@ COLUMN_NAMES = {
 # These suggest a role, where no column has a name from above and no other suggests the same.
 _LIKELY = {
     "sequence": re.compile(
-        r"(.* )?(id|ids|identifier)|[a-z]{1,2}id|ptnum|name|(subj|subject|patient|participant"
-        r"|person|respondent|individual|animal|bird|child|student|user|unit|machine|device|night"
-        r"|record|recording|shot|run|trial|track|site|plot|case|tag|ring|band)"
+        r"(.* )?(id|ids|identifier)|(p|pt|pat|s|sub|u)id|ptnum|name|(subj|subject|patient"
+        r"|participant|person|respondent|individual|animal|bird|child|student|user|unit|machine"
+        r"|device|night|record|recording|shot|run|trial|track|site|plot|case|tag|ring|band)"
         r"( ?(id|no|nr|num|number))?"
     ),
     "step": re.compile(
@@ -31,6 +31,7 @@ _LIKELY = {
         r"|prediction|predicted|observed|measurement|test"
     ),
 }
+_ALSO_GROUPS = ("site", "plot", "name", "unit")  # these yield to any other
 COUNTS = re.compile(
     r"n|num|number|counts?|freq|frequency|flows?|cases|total|(\w+ )?(weights?|wgt|wt)|\wweight"
 )
@@ -57,6 +58,7 @@ def named_column(headings: Sequence[str], role: str) -> int | None:
 
 def likely_column(headings: Sequence[str], role: str, places: Sequence[int]) -> int | None:
     found = [place for place in places if suggests(headings[place], role)]
+    found = [place for place in found if in_words(headings[place]) not in _ALSO_GROUPS] or found
     return found[0] if len(found) == 1 else None
 
 

@@ -8,7 +8,7 @@ from operator import itemgetter
 import numpy as np
 from jaxtyping import Int
 
-from khmm_torch.data.matching import INVISIBLE, shortened, tidy
+from khmm_torch.data.matching import INVISIBLE, number, shortened, tidy
 from khmm_torch.io.readers.header import Header
 from khmm_torch.io.readers.protocol import ENTRIES_AT_ONCE
 from khmm_torch.io.table import COMMENT
@@ -90,12 +90,16 @@ class Rows:
     def _sifted(
         self, rows: list[list[str]], first: int, held: list[tuple[list[str], int]]
     ) -> list[tuple[list[str], int]]:
-        kept, width = [], len(self._headings)
+        kept, width = list[tuple[list[str], int]](), len(self._headings)
         for place, row in enumerate(rows, first):
             if not self._may_be_data(row):
                 continue
             row += [""] * (width - len(row))
             word = self._margin(row)
+            if word and all(number(tidy(x)) is None for x in row[1:]) and self._is_data(row):
+                word = None  # labels have no total
+            if word == "" and kept and kept[-1][0][0] == row[0]:
+                word = None  # a missing step of the sequence above
             is_new = word is not None and word not in self._names
             is_repeat = bool(word) and any(self._margin(other) == word for other, _ in held)
             if word and is_new and not (is_repeat or self._is_data(row)):

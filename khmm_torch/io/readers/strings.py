@@ -11,6 +11,7 @@ import numpy as np
 from khmm_torch.data.columns import COUNTS, in_words
 from khmm_torch.data.matching import is_absent, number, tidy
 from khmm_torch.data.observations import MISSING
+from khmm_torch.io.grid import counts_up
 from khmm_torch.io.hints import option
 from khmm_torch.io.mark import MarkTable
 from khmm_torch.io.numbers import plain_number
@@ -125,6 +126,13 @@ def _history_column(header: Header, is_history: Callable[[str], bool]) -> int | 
         return None
     place = (headed or sorted(found, key=lambda i: -np.median(list(map(len, columns[i])))))[0]
     cells, is_told = columns[place], hints.is_wide or hints.skip_leading is not None
+    # Beside columns of symbols, such digits are more likely an identifier.
+    others = {i for i, x in columns.items() if i != place and source.mostly_symbols(x)}
+    others -= Attributes(header).places
+    is_sure = given or (headed and in_words(header.cells[place]) != "sequence") or not others
+    is_padded = len(set(map(len, cells))) == 1 and not (_could_name(cells) or header.line)
+    if not (is_sure or (is_padded and len(others) < len(cells[0]))):
+        return None
     if not is_told and UNKNOWN not in set(map(source.code, cells)):
         # 0001 may be the symbol 1, padded with zeros.
         if given or len(max(cells, key=len)) == 2:
@@ -133,20 +141,12 @@ def _history_column(header: Header, is_history: Callable[[str], bool]) -> int | 
             f"{cells[0]!r} may be a history or one symbol: use --rows if each character is a step, "
             f"or else {option('symbol-column', header.name(place))}"
         )
-    # Beside columns of symbols, such digits are more likely an identifier.
-    others = [i for i, x in columns.items() if i != place and source.mostly_symbols(x)]
-    others = [i for i in others if i not in Attributes(header).places]
-    is_sure = given or (headed and in_words(header.cells[place]) != "sequence") or not others
-    is_padded = len(set(map(len, cells))) == 1 and not _could_name(cells)
-    return (
-        place
-        if is_sure or (is_padded and len(others) < len(cells[0]) and not header.line)
-        else None
-    )
+    return place
 
 
 def _could_name(cells: list[str]) -> bool:
-    return len(set(cells)) == len(cells) and not any(x.startswith("0") for x in cells)
+    are_distinct = len(set(cells)) == len(cells)
+    return counts_up(cells) or (are_distinct and not any(x.startswith("0") for x in cells))
 
 
 def _counts(header: Header, spare: list[int], history: int, is_mark: bool) -> list[int]:
