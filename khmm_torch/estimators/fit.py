@@ -49,6 +49,7 @@ def fit(
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
             unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
+            Labels, in lists, Series or a long frame, are matched to those of the sensor.
         sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
             None with `Evidence`. With a `Calibration` the sensor is estimated too, from its counts
             and `y` together, and the errors allow for that.
@@ -68,6 +69,7 @@ def fit(
         tied: Shape (X, X), of whole numbers. Entries with the same positive one are equal.
         covariates: Shape (steps, K) for each sequence, or (1, K) if they never change. The row at a
             step acts on the transition that follows it, by a multinomial logit in each row.
+            With a long frame, this and `weights` may name its columns.
         weights: One per sequence, of shape (...): it counts that many times.
         clustered: Whether errors come from the spread between sequences, as survey weights need.
             The weights are then scaled to a mean of one.

@@ -91,7 +91,7 @@ class TransitionEstimator(nn.Module):
         """Fit the observations.
 
         Args:
-            y: Symbols of shape (..., steps), a list of sequences, or `Evidence`.
+            y: Symbols of shape (..., steps), a list of sequences, a long frame, or `Evidence`.
             lengths: Each sequence's length, of shape (...), where `y` is padded.
             weights: One per sequence, of shape (...): it counts that many times.
 

@@ -39,7 +39,8 @@ def filtered(
     """Each state's probability at each step, given the observations up to that step.
 
     Args:
-        y: Symbols of shape (..., steps), a list of sequences, or `Evidence`.
+        y: Symbols of shape (..., steps), a list of sequences, a long frame, or `Evidence`.
+            Labels, in lists, Series or a long frame, are matched to those of the sensor.
         model: The model, whose batch shape broadcasts with that of `y`.
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,
@@ -78,7 +79,8 @@ def smoothed(
     """Each state's probability at each step, given the whole sequence, by forward-backward.
 
     Args:
-        y: Symbols of shape (..., steps), a list of sequences, or `Evidence`.
+        y: Symbols of shape (..., steps), a list of sequences, a long frame, or `Evidence`.
+            Labels, in lists, Series or a long frame, are matched to those of the sensor.
         model: The model, whose batch shape broadcasts with that of `y`.
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,
@@ -117,7 +119,8 @@ def viterbi(
     """The most probable path of states. Where several are equally probable, it is one of them.
 
     Args:
-        y: Symbols of shape (..., steps), a list of sequences, or `Evidence`.
+        y: Symbols of shape (..., steps), a list of sequences, a long frame, or `Evidence`.
+            Labels, in lists, Series or a long frame, are matched to those of the sensor.
         model: The model, whose batch shape broadcasts with that of `y`.
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,

@@ -128,7 +128,8 @@ def log_likelihood(
     probabilities are used as they are, without being renormalised.
 
     Args:
-        y: Symbols of shape (..., steps), a list of sequences, or `Evidence`.
+        y: Symbols of shape (..., steps), a list of sequences, a long frame, or `Evidence`.
+            Labels, in lists, Series or a long frame, are matched to those of the sensor.
         model: The model, whose batch shape broadcasts with that of `y`.
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,

@@ -120,7 +120,8 @@ def describe_batch(estimate: Any) -> str:
 
 def caption(ax: Any, status: int, *lines: str) -> None:
     """Above the picture, so that a doubtful estimate does not travel without its flags."""
-    flags = [f"Flags: {status_names(status).replace('|', ', ')}"] * bool(status or lines)
+    names = status_names(status).replace("|", ", ") if status else "none"
+    flags = [f"Flags: {names}"] * bool(status or lines)
     box = ax.get_position()
     width = max(int(_CHARACTERS_PER_INCH * box.width * ax.figure.bbox.width / ax.figure.dpi), 20)
     if text := "\n".join(textwrap.fill(line, width) for line in (*lines, *flags)):

@@ -80,7 +80,7 @@ def goodness_of_fit(
     below 0.05 the misfit is slight.
 
     Args:
-        y: Symbols of shape (..., steps), a list of sequences, or `WindowCounts`.
+        y: Symbols of shape (..., steps), a list of sequences, a long frame, or `WindowCounts`.
         estimate: The fit to `y`, without covariates, with the batch shape (...).
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: As for the estimators. The default is what the estimate was fitted with.

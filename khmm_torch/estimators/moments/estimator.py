@@ -39,6 +39,7 @@ def method_of_moments(
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
             unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
+            Labels, in lists, Series or a long frame, are matched to those of the sensor.
         sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
             None with `Evidence`.
         initial: The distribution of the first state, of shape (..., X). None estimates it where

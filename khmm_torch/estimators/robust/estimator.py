@@ -56,6 +56,7 @@ def fit_robust(
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
             unseen, or a list of such sequences. Leading axes are independent problems.
+            Labels, in lists, Series or a long frame, are matched to those of the sensor.
         sensor: A `Calibration`, best of labelled sequences; or a matrix of shape (..., X, Y).
         initial: The distribution of the first state, of shape (..., X). None estimates it where
             several sequences are pooled, and takes it as uniform otherwise.

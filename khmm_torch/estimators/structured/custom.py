@@ -48,6 +48,7 @@ def fit_model(
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
             unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
+            Labels, in lists, Series or a long frame, are matched to those of the sensor.
         build: From one problem's parameters, a float64 tensor of shape (n,), to an `HMM` or a
             `RateModel`. Any part may depend on them, the sensor included, and may be a nested list
             of numbers and tensors.

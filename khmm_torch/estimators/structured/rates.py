@@ -68,8 +68,10 @@ def fit_rates(
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a visit that showed
             nothing; a list of such sequences; or `Evidence`. Leading axes are independent problems.
+            Labels, in lists, Series or a long frame, are matched to those of the sensor.
         times: When each step was observed, laid out as `y` is, or of shape (steps,) for all
-            sequences. They may repeat, but not go backwards.
+            sequences. They may repeat, but not go backwards. With a long frame, this, `covariates`
+            and `weights` may name its columns, and dates count in days.
         sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
             None with `Evidence`. With a `Calibration` the sensor is estimated too, from its counts
             and `y` together, and the errors allow for that.
@@ -82,8 +84,8 @@ def fit_rates(
             and the rate where it is held. The diagonal is ignored, and the default allows all.
         tied: Shape (X, X), of whole numbers. Rates with the same positive one are equal, and share
             their coefficients. The diagonal is ignored.
-        exact_entry: The absorbing states whose time of entry is exact, as that of a death is. The
-            sensor must never confuse them with the others.
+        exact_entry: The absorbing states whose time of entry is exact, as that of a death is, by
+            label or by number from 0. The sensor must never confuse them with the others.
         covariates: Shape (steps, K) for each sequence, or (1, K) if they never change. The row at a
             step holds until the next step, and has a log-linear effect on each free rate.
         weights: One per sequence, of shape (...): it counts that many times.
