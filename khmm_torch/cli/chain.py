@@ -70,7 +70,7 @@ def _as_rates(known: Float[np.ndarray, "X X"], states: list[str]) -> Float[np.nd
     return known
 
 
-def _exact_entry(options: Namespace, sensor: Sensor, known: np.ndarray) -> list[int]:
+def _exact_entry(options: Namespace, sensor: Sensor, known: np.ndarray) -> list[str]:
     states = sensor.states
     exact = sorted({state_number(x, states, "--exact-entry") for x in options.exact_entry})
     left = [state_number(a, states, "--allow") for a, b in options.allow if a != b]
@@ -85,7 +85,7 @@ def _exact_entry(options: Namespace, sensor: Sensor, known: np.ndarray) -> list[
             f"{shortened([states[i] for i in exact])} or from another state, but an exact time of "
             "entry needs a sensor that never confuses the two"
         )
-    return exact
+    return [states[i] for i in exact]
 
 
 def _start(options: Namespace, states: list[str]) -> Float[np.ndarray, "X X"]:

@@ -84,7 +84,7 @@ def _wide_tables(add: Add) -> None:
 def _any_table(add: Add) -> None:
     missing = "a code for a step that passed unseen, such as 8 or -2; may be repeated"
     add("--missing", metavar="SYMBOL", help=missing, **_REPEATED)
-    weights = "how many times each sequence counts; 'none' to leave such a column out"
+    weights = "how many times each sequence counts; FIRST:LAST adds several, 'none' takes none"
     add("--weight-column", metavar="NAME", help=weights)
     add("--encoding", help="of the text files, such as cp1251 (default: detected)")
     add("--delimiter", help="of the observations, such as ';' or tab (default: detected)")

@@ -2,7 +2,7 @@
 
 import operator
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
@@ -13,8 +13,9 @@ import numpy as np
 
 from khmm_torch.cli.sensors import GivenSensor
 from khmm_torch.data import errors
-from khmm_torch.data.columns import with_indicators
-from khmm_torch.data.matching import Labels, natural, shortened
+from khmm_torch.data.classes import with_indicators
+from khmm_torch.data.matching import Labels, natural, number, shortened
+from khmm_torch.data.naming import AxisLabels
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.io import loading
 from khmm_torch.io.hints import option
@@ -34,7 +35,7 @@ class Data(NamedTuple):
 
     panel: Panel
     groups: list[str]
-    covariates: list[str]
+    covariates: AxisLabels
 
 
 def observation_files(options: Namespace) -> list[str]:
@@ -64,10 +65,10 @@ def read_files(
             panel, notes[file] = loading.load(reader, progress=True)
         reader.source.require_legible(reader.names if options.decode else ())
         reader.source.require_legible(x for own in levels.values() for x in own.values())
-        notes[file] += _doubts(options, panel, given.sensor)
+        notes[file] += _doubts(options, panel, given.sensor, levels)
         panels.append(panel)
     _refuse_other_clocks(panels)
-    panel, groups, covariates = joined(panels), list[str](), list[str]()
+    panel, groups, covariates = joined(panels), list[str](), AxisLabels()
     if options.group_column:
         panel, groups = _grouped(panel, list(levels[GROUPS].values()))
     if options.covariate:
@@ -128,12 +129,19 @@ def _grouped(panel: Panel, labels: list[str]) -> tuple[Panel, list[str]]:
     return replace(panel, groups=places[panel.groups]).by_group(), [labels[i] for i in found]
 
 
-def _doubts(options: Namespace, panel: Panel, sensor: Sensor) -> list[str]:
+def _doubts(options: Namespace, panel: Panel, sensor: Sensor, levels: Collection[str]) -> list[str]:
     notes = []
     if panel.weights is not None and (panel.weights % 1).any() and not options.clustered:
         notes.append(
             "the weights count as numbers of sequences; for survey weights, use --clustered"
         )
+    for place, name in enumerate(options.covariate):
+        codes = [x for x in options.missing if (panel.covariates[:, place] == number(x)).any()]
+        if codes and name not in levels:
+            notes.append(
+                f"the covariate {name!r} has the value {shortened(codes)}, which was taken as a "
+                "number: --missing is for symbols, so replace it if it is unknown"
+            )
     for symbol in np.flatnonzero((sensor.matrix == 1).any(0) & ((sensor.matrix > 0).sum(0) > 1)):
         if options.skip_leading is None and _are_capture_histories(
             next(panel.parts()), int(symbol)

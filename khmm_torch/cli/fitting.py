@@ -179,7 +179,7 @@ class _Fitter:
         except errors.TooFewObservationsError as error:
             raise ValueError(f"the file has too few observations: {error.cause}") from None
         except errors.CollinearError as error:
-            names = shortened([self.data.covariates[i] for i in error.columns])
+            names = shortened([str(self.data.covariates["covariates"][i]) for i in error.columns])
             cause = (
                 f"covariates {names} are collinear"
                 if error.columns[1:]

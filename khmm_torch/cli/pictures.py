@@ -36,6 +36,7 @@ def save_groups(path: Path, answer: Answer, estimates: Any) -> None:
 
 
 def _captioned(ax: Any, fit: Answer, *titles: str) -> str:
+    titles += ("At covariates of 0",) * ("coefficients" in fit)
     caption(ax, fit["status"], *titles, f"Fit test: {fit['goodness_of_fit']['verdict']}")
     return str(ax.get_title("left"))
 

@@ -35,8 +35,9 @@ class Calibration:
     Args:
         states: The true states, from 0 to X - 1, with `MISSING` where there is none: one sequence,
             a list of them, or shape (..., sequences, steps). Leading axes are separate sensors.
-            Text and Categoricals give labels, in the order of their names or categories.
-        symbols: What the sensor showed at the same steps, from 0 to Y - 1, or `MISSING`.
+            Text, Categoricals, and Series of numbers without a 0 give labels, in the order of their
+            categories or names. A Series indexed by the sequences' names holds them all.
+        symbols: What the sensor showed at the same steps: from 0 to Y - 1, `MISSING`, or labels.
         shape: (X, Y). The default ends at the largest state and symbol that occur.
 
     Raises:
@@ -70,7 +71,8 @@ class Calibration:
         """From a confusion matrix of counts, which says nothing of the errors' order in time.
 
         Args:
-            counts: Shape (..., X, Y). Entry [i, k] is how often state i showed symbol k.
+            counts: Shape (..., X, Y). Entry [i, k] is how often state i showed symbol k. A frame,
+                such as `pandas.crosstab(truth, symbols)`, gives its labels too.
 
         Returns:
             A calibration without sequences.
@@ -81,6 +83,11 @@ class Calibration:
             [[0.03, 0.03], [0.04, 0.04]]
         """
         labels = labels_of(counts)
+        rows = str(getattr(getattr(counts, "index", None), "name", ""))
+        if rows.casefold().startswith(("pred", "symbol", "observ")):
+            raise ValueError(
+                f"counts has {rows!r} down its rows, and not the true states: pass counts.T"
+            )
         table = constant(counts, "sensor" if hasattr(counts, "axes") else "counts").clone()
         if table.ndim < 2 or not table.numel():
             raise ValueError(

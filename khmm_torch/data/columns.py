@@ -4,9 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-import numpy as np
-from jaxtyping import Float
-
 COLUMN_NAMES = {
     "sequence": ("sequence", "sequence_id", "seq", "id", "subject", "patient"),
     "step": ("step", "time", "t"),
@@ -72,15 +69,3 @@ def is_attribute(heading: str) -> bool:
     """Whether it is a usual name of an identifier, a count or a covariate."""
     words = in_words(heading)
     return len(words) > 1 and bool(COUNTS.fullmatch(words) or _ATTRIBUTE.fullmatch(words))
-
-
-def with_indicators(
-    values: Float[np.ndarray, "rows K"], names: Sequence[str], classes: dict[int, dict[str, int]]
-) -> tuple[Float[np.ndarray, "rows wider"], list[str]]:
-    """A covariate with `classes`, which gives their codes, gets a column for each but the first."""
-    columns: dict[str, np.ndarray] = {}
-    for place, (name, own) in enumerate(zip(names, values.T, strict=True)):
-        levels = list(classes.get(place, {}).items())[1:]
-        found = {f"{name}={x}": np.where(np.isnan(own), own, own == code) for x, code in levels}
-        columns |= found or {name: own}
-    return np.stack(list(columns.values()), 1), list(columns)

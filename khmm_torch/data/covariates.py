@@ -22,7 +22,7 @@ _INVOLVED = 1e-3  # a covariate's share of the direction that has it
 
 def covariate_labels(covariates: Any) -> AxisLabels:
     if isinstance(covariates, Ragged):
-        return present(covariates=covariates.labels)
+        return covariates.labels
     first = next(iter(items_of(covariates) or [covariates]))
     return present(covariates=labels_along(first.columns)) if hasattr(first, "columns") else {}
 

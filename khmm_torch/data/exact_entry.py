@@ -10,6 +10,7 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import as_tensor
 from khmm_torch.data.per_step import Extent
+from khmm_torch.data.ragged import followed
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.runtime.devices import CPU
 
@@ -68,7 +69,6 @@ def arrivals_of(
             f"the states of exact_entry, {exact_entry}, or from another: an exact time of entry "
             "needs a sensor that never confuses the two, so correct its zeros or drop exact_entry"
         )
-    owner, seen_so_far = steps.opens.to(CPU).numpy().cumsum() - 1, seen.cumsum()
-    seen_later = seen_so_far[steps.closes.to(CPU).numpy()][owner] > seen_so_far
+    seen_later = followed(seen, steps.opens.to(CPU).numpy())
     kinds = Arrival.ENTRY * (seen & inside) + Arrival.NO_ENTRY * (~seen & seen_later)
     return np.roll(kinds, -1)

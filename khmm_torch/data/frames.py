@@ -1,15 +1,18 @@
 """Frames in long form: a row for each step, with columns for its sequence, step and symbol."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from khmm_torch.data.arrays import is_pandas
-from khmm_torch.data.columns import has_waves, likely_column, named_column, with_indicators
-from khmm_torch.data.matching import natural
-from khmm_torch.data.naming import plain_label
-from khmm_torch.data.ragged import Ragged, carried, opening, with_gaps
+from khmm_torch.data.classes import as_fitted, coded
+from khmm_torch.data.columns import has_waves, likely_column, named_column, suggests
+from khmm_torch.data.labels import numbered
+from khmm_torch.data.matching import number
+from khmm_torch.data.naming import labels_of, plain_label, present
+from khmm_torch.data.ragged import Ragged, carried, followed, opening, with_gaps
 from khmm_torch.data.spacing import (
     DAY,
     JITTER,
@@ -19,9 +22,11 @@ from khmm_torch.data.spacing import (
     is_by_chance,
     rounded,
     spacing_of,
+    spells_a_calendar,
 )
 from khmm_torch.status import warn
 
+_ISO_DATE = re.compile(r"\d{4}-\d\d")
 _AS_TIMES = "for irregular times, use fit_rates"
 
 
@@ -32,8 +37,15 @@ class Unframed(NamedTuple):
     weights: Any
 
 
-def unframed(y: Any, times: Any = None, covariates: Any = None, weights: Any = None) -> Unframed:
-    """Anything but a long frame passes as it is. Beside one, the others may name its columns."""
+def unframed(
+    y: Any, times: Any = None, covariates: Any = None, weights: Any = None, fitted: Any = None
+) -> Unframed:
+    """Beside a long frame, the other arguments may name its columns.
+
+    Covariates are coded as they were for the `fitted` coefficients.
+    """
+    if type(y).__name__ == "SeriesGroupBy":
+        y = y.agg(list)
     named = [x for x in (times, weights, *_as_list(covariates)) if isinstance(x, str)]
     if not (found := _long_form(y, named, getattr(times, "name", times))):
         if named:
@@ -41,15 +53,22 @@ def unframed(y: Any, times: Any = None, covariates: Any = None, weights: Any = N
                 f"{named[0]!r} names a column, but y is no frame in long form: that has a row for "
                 "each step, and the columns sequence, symbol, and step or a time"
             )
+        if isinstance(covariates, list) and covariates and is_pandas(covariates[0]):
+            covariates = [as_fitted(x, labels_of(fitted)) if x.ndim == 2 else x for x in covariates]
         return Unframed(y, times, covariates, weights)
     frame, columns = found
     if not len(frame):
         raise ValueError("y has no rows")
     sequence, names = _sequences(frame, columns["sequence"])
     when = _column(frame, columns["step"] if times is None else times, "times")
-    steps, are_dates = (None, False) if when is None else _as_numbers(when)
+    steps, are_dates = (None, False) if when is None else _as_numbers(when, times is None)
     order = np.lexsort([key for key in (steps, sequence) if key is not None])
     opens, strides = opening(sequence[order]), np.ones(len(order), np.int32)
+    if steps is not None and not are_dates and spells_a_calendar(steps[order], opens):
+        warn(
+            f"{when.name!r} is read as plain numbers, but looks like the digits of dates or times "
+            "of day: if so, convert it by pandas.to_datetime"
+        )
     if steps is not None and times is None:
         strides = _strides(steps[order], opens, are_dates, frame.index[order])
     codes, labels = frame[columns["symbol"]].factorize()
@@ -58,10 +77,16 @@ def unframed(y: Any, times: Any = None, covariates: Any = None, weights: Any = N
     if steps is not None and times is not None:
         times = Ragged(steps[order] / (DAY if are_dates else 1), lengths)
     if covariates is not None:
-        values, headings = _covariates(frame, covariates)
+        values, headings = coded(_covariates(frame, covariates), labels_of(fitted))
+        needed = followed(codes[order] >= 0, opens)[:, None]
+        for row, column in np.argwhere(np.isnan(values[order]) & needed)[:1]:
+            name, where = headings["covariates"][column], plain_label(frame.index[order[row]])
+            raise ValueError(f"the covariate {name!r} is empty in row {where!r} of y: fill it in")
         covariates = Ragged(carried(values[order], strides), lengths, headings)
     weights = _weights(frame, weights, order, opens, names)
-    y = Ragged(filled.values, lengths, list(map(plain_label, labels)), names)
+    y = Ragged(
+        filled.values, lengths, present(symbols=list(map(plain_label, labels)), problems=names)
+    )
     return Unframed(y, times, covariates, weights)
 
 
@@ -73,7 +98,11 @@ def _as_list(covariates: Any) -> list:
 
 def _long_form(y: Any, named: list[str], time: Any) -> tuple[Any, dict[str, Any]] | None:
     """The frame with any named levels of its index as columns, and the column of each role."""
-    if not (is_pandas(y) and y.ndim == 2 and y.shape[1] > 1 and y.columns.is_unique):
+    if is_pandas(y) and y.shape[1:] in ((), (1,)):
+        if not _is_indexed_by_sequence(y.index):
+            return None
+        y = y.to_frame("symbol") if y.ndim == 1 else y.set_axis(["symbol"], axis=1)
+    if not (is_pandas(y) and y.columns.is_unique):
         return None
     levels = [x for x in y.index.names if isinstance(x, str) and x not in y.columns]
     headings = [x if isinstance(x, str) else "" for x in (*y.columns, *levels)]
@@ -94,8 +123,18 @@ def _long_form(y: Any, named: list[str], time: Any) -> tuple[Any, dict[str, Any]
                 f"y is in long form, but has no column {role!r}: if one of {spare} holds that, "
                 "rename it; if not, leave those columns out"
             )
+    if "step" not in columns and not time and y.index.nlevels > len(levels) > 0:
+        return None  # a level without a name may hold the steps
     frame = y.assign(**{x: y.index.get_level_values(x) for x in levels})
     return frame, {"sequence": None, "step": None} | columns
+
+
+def _is_indexed_by_sequence(index: Any) -> bool:
+    """Whether a level has several names, and some of them on several rows."""
+    levels = [
+        i for i, x in enumerate(index.names) if isinstance(x, str) and suggests(x, "sequence")
+    ]
+    return any(1 < index.get_level_values(i).nunique() < len(index) for i in levels)
 
 
 def _column(frame: Any, given: Any, argument: str) -> Any:
@@ -129,14 +168,16 @@ def _refuse_empty(column: Any) -> None:
         raise ValueError(f"{column.name!r} is empty in {where} of y: fill it in, or drop that row")
 
 
-def _as_numbers(column: Any) -> tuple[Float[np.ndarray, " rows"], bool]:
+def _as_numbers(column: Any, are_steps: bool) -> tuple[Float[np.ndarray, " rows"], bool]:
     """With whether they are seconds."""
     import pandas as pd
 
     _refuse_empty(column)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        is_ranked = column.cat.ordered and column.cat.categories.dtype.kind not in "iufmM"
-        column = column.cat.codes if is_ranked else column.astype(column.cat.categories.dtype)
+    ranks = column.cat.codes if hasattr(column, "cat") and column.cat.ordered else None
+    if hasattr(column, "cat"):
+        column = column.astype(column.cat.categories.dtype)
+    if pd.api.types.infer_dtype(column) == "string":
+        column = _from_text(column, ranks if are_steps else None, are_steps)
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
     elif pd.api.types.infer_dtype(column) in ("date", "datetime"):
@@ -151,9 +192,24 @@ def _as_numbers(column: Any) -> tuple[Float[np.ndarray, " rows"], bool]:
     if (column := column.infer_objects()).dtype.kind not in "iuf" or np.isinf(column).any():
         raise ValueError(
             f"the column {column.name!r} must hold finite numbers or dates: convert it, as by "
-            "pandas.to_datetime, or make it an ordered Categorical"
+            "pandas.to_datetime or .map"
         )
     return column.to_numpy(float), False
+
+
+def _from_text(column: Any, ranks: Any, are_steps: bool) -> Any:
+    """Numbers, dates as 2024-01-31, steps as w1, or else the `ranks` of ordered categories."""
+    import pandas as pd
+
+    codes, texts = column.factorize()
+    numbers: Any = list(map(number, texts))
+    if None in numbers and all(map(_ISO_DATE.match, texts)):
+        return pd.to_datetime(column, format="ISO8601", utc=True)
+    if None in numbers:
+        _, numbers = (are_steps and numbered(texts)) or ("", None)
+    if numbers is not None:
+        return pd.Series(np.array(numbers)[codes], column.index, name=column.name)
+    return column if ranks is None else ranks
 
 
 def _strides(
@@ -173,7 +229,7 @@ def _strides(
         spacing = Spacing(1)
     strides = rounded(off := spacing.gaps(steps, opens))
     faults = {
-        "repeats a step of its sequence": strides == 0,
+        "repeats a step of its sequence, which one column must name": strides == 0,
         f"follows a gap of more than {LONGEST_GAP} steps": strides > LONGEST_GAP + 1,
         "lies between two steps": off > JITTER,
         f"lies beyond {MOST_SKIPPED} unseen steps": (strides - 1).cumsum() > MOST_SKIPPED,
@@ -185,25 +241,11 @@ def _strides(
     return strides
 
 
-def _covariates(frame: Any, given: Any) -> tuple[Float[np.ndarray, "rows K"], list]:
+def _covariates(frame: Any, given: Any) -> list:
     if isinstance(_as_list(given)[0], str):
-        columns = [_column(frame, name, "covariates") for name in _as_list(given)]
-    else:
-        table = _column(frame, given, "covariates")
-        columns = [table] if table.ndim == 1 else [column for _, column in table.items()]
-    values, classes = [], {}
-    for place, column in enumerate(x.infer_objects() for x in columns):
-        if column.dtype.kind in "biuf":
-            values.append(column.to_numpy(float, na_value=np.nan))
-            continue
-        codes, labels = column.factorize()
-        is_ranked = hasattr(column, "cat")
-        order = (
-            column.cat.categories if is_ranked else sorted(labels, key=lambda x: natural(str(x)))
-        )
-        classes[place] = {str(x): list(labels).index(x) for x in order if x in labels}
-        values.append(np.where(codes < 0, np.nan, codes))
-    return with_indicators(np.stack(values, 1), [str(x.name) for x in columns], classes)
+        return [_column(frame, name, "covariates") for name in _as_list(given)]
+    table = _column(frame, given, "covariates")
+    return [table] if table.ndim == 1 else [column for _, column in table.items()]
 
 
 def _weights(frame: Any, given: Any, order: np.ndarray, opens: np.ndarray, names: Any) -> Any:

@@ -6,13 +6,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from khmm_torch.data.arguments import as_tensor, whole_number
-from khmm_torch.data.arrays import items_of
+from khmm_torch.data.arrays import is_pandas, items_of
+from khmm_torch.data.frames import unframed
 from khmm_torch.data.matching import Labels, like_states, natural
 from khmm_torch.data.naming import AxisLabels, Label, plain_label, present
 from khmm_torch.data.observations import MISSING, Evidence
 from khmm_torch.data.orientation import check_tables
 from khmm_torch.data.packing import is_list_of_sequences
 from khmm_torch.data.parts import counts_by_part, part_edges
+from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.sequences import ragged_range
 from khmm_torch.data.translation import factors, has_labels
 from khmm_torch.runtime.memory import require
@@ -68,36 +70,49 @@ class Labelled(NamedTuple):
 
 
 def numbered_labels(states: Any, symbols: Any, shape: Any) -> tuple[Any, Any, Any, AxisLabels]:
-    """Text and categories as numbers, with the shape and the labels that those then have."""
-    rows, states = _numbered(states, None)
-    columns, symbols = _numbered(symbols, rows)
+    """Labels as numbers, with the shape and the labels that those then have."""
+    is_apart = is_pandas(states) and is_pandas(symbols) and not states.index.equals(symbols.index)
+    if is_apart and len(states) == len(symbols) and states.index.isin(symbols.index).all():
+        raise ValueError(
+            "states and symbols have one index in two orders: align them, as by "
+            "symbols.loc[states.index], or pass .to_numpy() if they are in step as they stand"
+        )
+    rows, states = _numbered(states, None, "truth")
+    columns, symbols = _numbered(symbols, rows or [], "symbol")
     if shape is None and rows and columns:
         shape = len(rows), len(columns)
-    if shape is not None and any(
-        x and len(x) != n for x, n in zip((rows, columns), np.ravel(shape), strict=False)
-    ):
+    sizes = zip((rows, columns), np.ravel(shape), strict=False)
+    if shape is not None and any(labels and len(labels) != size for labels, size in sizes):
         raise ValueError(f"shape is {shape}, but the labels give it: list them in a Categorical")
     return states, symbols, shape, present(states=rows, symbols=columns)
 
 
-def _numbered(value: Any, states: list[Label] | None) -> tuple[list[Label] | None, Any]:
+def _numbered(
+    value: Any, states: list[Label] | None, heading: str
+) -> tuple[list[Label] | None, Any]:
+    """Numbers in pandas are labels if none is 0, and the states have labels or are yet to come."""
     if not has_labels(value):
         return None, value
-    found = factors(list(value) if isinstance(value, str) else value)
-    first = value[0] if isinstance(value, list | tuple) else value
-    categories = list(map(plain_label, getattr(getattr(first, "dtype", None), "categories", ())))
-    are_numbers = not any(isinstance(label, str) for label in found.labels)
-    if are_numbers and all(label in range(len(categories)) for label in categories):
-        return None, found.recoded(found.labels)
+    column = value[0] if isinstance(value, list | tuple) else value
+    if is_pandas(value) and value.ndim == 2 and heading in value.columns:
+        column, value = value[heading], value.drop(columns=["truth", "symbol"], errors="ignore")
+        value = value.assign(symbol=column)
+    categories = list(map(plain_label, getattr(getattr(column, "dtype", None), "categories", ())))
+    found = factors(list(value) if isinstance(value, str) else unframed(value).y)
     shown = [x for x in found.labels if x not in categories and str(x).strip() not in _NO_LABEL]
     labels = categories + sorted(shown, key=lambda label: natural(str(label)))
+    if not any(isinstance(x, str) for x in labels) and (0 in labels or states == [] or not labels):
+        return None, _listed(found.recoded(found.labels))
+    labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
     if states and not categories:
         spelled = {str(x): x for x in (*states, *labels)}
         labels = [spelled[x] for x in like_states(list(map(str, states)), list(map(str, labels)))]
-    find = Labels(list(map(str, labels))).find
-    return labels, found.recoded(
-        [MISSING if (x := find(str(y))) is None else x for y in found.labels]
-    )
+    places = map(Labels(list(map(str, labels))).find, map(str, found.labels))
+    return labels, _listed(found.recoded([MISSING if x is None else x for x in places]))
+
+
+def _listed(value: Any) -> Any:
+    return value.split() if isinstance(value, Ragged) else value
 
 
 def checked_labelled(

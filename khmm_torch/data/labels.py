@@ -17,7 +17,7 @@ Labels = list[int | str]
 _STATE_AXES = {
     "sensor": (-2,),
     "log_densities": (-1,),
-    "initial": (-1,),
+    **dict.fromkeys(("initial", "bound"), (-1,)),
     **dict.fromkeys(("transition", "rates", "known", "tied", "start", "floor"), (-2, -1)),
 }
 _LEADING = ("sensor", "log_densities")  # results have the states in the order of these

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from khmm_torch.data.arrays import is_pandas
-from khmm_torch.data.matching import Labels, shortened
+from khmm_torch.data.matching import Labels, number, shortened
 
 Label: TypeAlias = str | int | float | bool
 AxisLabels: TypeAlias = dict[str, list[Label]]
-"""Under "states", "symbols", "covariates" and "problems", for those that have any. It is a plain
-dictionary, so that a pickle needs no class for it."""
+"""Under "states", "symbols", "problems", "covariates" and their "baselines", if there are any.
+
+It is a plain dictionary, so that a pickle needs no class for it.
+"""
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def present(**labels: Sequence[Label] | None) -> AxisLabels:
 def labels_of(sensor: Any) -> AxisLabels:
     """Columns that are numbered from 0 are read in the order of those numbers."""
     if not (is_pandas(sensor) and sensor.ndim == 2):
-        return getattr(sensor, "_axis_labels", {})
+        return dict(getattr(sensor, "_axis_labels", {}))
     symbols = labels_along(sensor.columns)
     numbers = [position_of(label) for label in symbols or ()]
     if symbols and set(numbers) == set(range(len(symbols))):
@@ -62,28 +64,27 @@ def position_of(label: Label) -> int | None:
 
 
 def by_label(states: Any, labels: AxisLabels, name: str) -> Any:
-    """The numbers of states that are given by their labels. Numbers count from 0, as they are."""
-    given = [states] if isinstance(states, str) else states
-    if not isinstance(given, list | tuple | set) or not any(isinstance(x, str) for x in given):
-        return states
-    known = Labels(list(map(str, labels.get("states", ()))))
-    if unknown := [x for x in given if isinstance(x, str) and known.find(x) is None]:
+    """The places of some states. Numbers count from 0, unless the states' labels are numbers."""
+    is_one = not isinstance(states, list | tuple | set)
+    given, known = [states] if is_one else states, Labels(list(map(str, labels.get("states", ()))))
+    are_numbers = bool(known.labels) and all(number(x) is not None for x in known.labels)
+    kinds = (str, int, np.integer) if are_numbers else str
+    labelled = [x for x in given if isinstance(x, kinds) and not isinstance(x, bool)]
+    if unknown := [x for x in labelled if known.find(str(x)) is None]:
         found = (
             f"the states are {shortened(known.labels)}" if known.labels else "the sensor has none"
         )
         raise ValueError(f"{name} has the label {unknown[0]!r}, but {found}")
-    numbers = [known.find(x) if isinstance(x, str) else x for x in given]
-    return numbers[0] if isinstance(states, str) else numbers
+    if not labelled:
+        return states
+    places = [known.find(str(x)) if x in labelled else x for x in given]
+    return places[0] if is_one else places
 
 
-def with_labels(sensor: Any, labels: AxisLabels) -> Any:
-    """Labels ride on the sensor's tensor, since a model is a tuple with no room for them."""
-    vars(sensor).update({"_axis_labels": of_sensor(labels)} if of_sensor(labels) else {})
-    return sensor
-
-
-def of_sensor(labels: AxisLabels) -> AxisLabels:
-    return {axis: labels[axis] for axis in ("states", "symbols") if axis in labels}
+def with_labels(part: Any, labels: AxisLabels) -> Any:
+    """Labels ride on a model's sensor and coefficients, since its tuple has no room for them."""
+    vars(part).update({"_axis_labels": labels} if labels else {})
+    return part
 
 
 def stored(labels: AxisLabels) -> str | None:

@@ -1,10 +1,11 @@
 """Sequences that already lie end to end, as those of a file or a long frame do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
+from khmm_torch.data.naming import AxisLabels
 from khmm_torch.data.observations import MISSING
 
 
@@ -13,13 +14,13 @@ class Ragged:
     """It stands for `y`, `times` or `covariates`. A million sequences then need no million arrays,
     and a batch of unequal groups pads only its `lengths`.
 
-    `labels` are those that the symbols count, or of the covariates; `names` are the sequences'.
+    `labels` has those that the values count under "symbols", or those of the covariates, and the
+    sequences' names under "problems".
     """
 
     values: Shaped[np.ndarray, "steps *K"]
     lengths: Int[np.ndarray, "*sequences"]
-    labels: list | None = None
-    names: list | None = None
+    labels: AxisLabels = field(default_factory=dict)
 
     def split(self) -> list[np.ndarray]:
         return np.split(self.values, self.lengths.cumsum()[:-1])
@@ -28,6 +29,12 @@ class Ragged:
 def opening(sequence: Int[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     """Whether each row is the first of a run of one sequence."""
     return np.concatenate([[True], sequence[1:] != sequence[:-1]])[: len(sequence)]
+
+
+def followed(seen: Bool[np.ndarray, " rows"], opens: Bool[np.ndarray, " rows"]) -> np.ndarray:
+    """Whether a later row of the same sequence is seen."""
+    counts = seen.cumsum()
+    return counts[np.roll(opens, -1)][opens.cumsum() - 1] > counts
 
 
 def with_gaps(

@@ -13,6 +13,11 @@ _EXACT = 1e-6  # a double holds seconds since 1970 to a tenth of this
 _SHORTEST_MONTH, _LONGEST_MONTH = 28, 31
 _LEAST_USUAL = 0.25  # of gaps that are one step; fewer show a slip, or how times were rounded
 _RARELY = 8
+# The scale of the numbers, the base and the greatest of their last digits, and if a year leads.
+_CALENDARS = [(1, 10, 4, True), (10, 10, 4, True), (100, 100, 12, True), (1, 100, 53, True)]
+_CALENDARS += [(1, 1000, 366, True), (1, 100, 59, False)]
+_YEARS, _SEVEN_DIGITS = range(1900, 2100), 10**6
+_FEWEST_DATES, _FEWEST_TIMES = 4, 20  # distinct numbers; fewer have such digits by chance
 _AT_ONCE = 1 << 20
 
 
@@ -60,6 +65,28 @@ def spacing_of(
     if is_usual and abs(gaps / shortest - np.rint(gaps / shortest)).max() <= JITTER:
         return Spacing(exact if exact > JITTER * shortest else shortest)
     return None if are_dates or exact % 1 else Spacing(exact)
+
+
+def spells_a_calendar(steps: Float[np.ndarray, " rows"], opens: Bool[np.ndarray, " rows"]) -> bool:
+    """Whether numbers such as 20234, 2359, 202452 or 2023.06 jump where a year or an hour ends."""
+    steps, follows = steps[:_AT_ONCE], ~opens[1:_AT_ONCE]
+    if len(values := np.unique(steps)) < _FEWEST_DATES or len(set(np.diff(values).round(9))) < 2:
+        return False
+    if values[0] > _SEVEN_DIGITS and _are_years(values % 10_000):
+        return True
+    for scale, base, last, is_yearly in _CALENDARS:
+        high, low = np.divmod(whole := np.rint(values * scale), base)
+        is_likely = (
+            _are_years(high) and low.min() > 0 if is_yearly else len(values) >= _FEWEST_TIMES
+        )
+        if is_likely and low.max() <= last and abs(values * scale - whole).max() < _EXACT * base:
+            jumps = np.diff(np.rint(steps * scale) // base)[follows].any()
+            return bool(jumps and np.gcd.reduce(np.append(low, base).astype(int)) < base / 2)
+    return False
+
+
+def _are_years(values: np.ndarray) -> bool:
+    return bool(((values >= _YEARS.start) & (values < _YEARS.stop)).all())
 
 
 def is_by_chance(spacing: Spacing, opens: Bool[np.ndarray, " rows"]) -> bool:

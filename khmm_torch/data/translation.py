@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +46,9 @@ def translated(y: Any, sensor: Any) -> Translated:
     if isinstance(sensor, tuple) and hasattr(sensor, "matrix"):  # from `read_sensor`
         read: Any = sensor
         sensor = LabelledMatrix(read.matrix, present(states=read.states, symbols=read.symbols))
-    labels = labels_of(sensor) | present(problems=y.names if isinstance(y, Ragged) else None)
+    own = labels_of(sensor)
+    labels = present(states=own.get("states"), symbols=own.get("symbols"), problems=_names(y))
+    _check_orders(own, labels)
     if isinstance(y, Evidence):
         first = next(iter(items_of(y.log_densities) or [y.log_densities]))
         is_frame = is_pandas(first) and first.ndim == 2
@@ -67,10 +68,32 @@ def translated(y: Any, sensor: Any) -> Translated:
     return Translated(found.recoded(codes), sensor, labels)
 
 
+def _names(y: Any) -> list[Label] | None:
+    """Those of the sequences."""
+    if isinstance(y, Ragged):
+        return y.labels.get("problems")
+    has_rows = is_pandas(y) and (
+        y.ndim == 2 or (y.dtype == object and not all(map(_is_scalar, y[:1])))
+    )
+    return labels_along(y.index) if has_rows else None
+
+
+def _check_orders(of_sensor: AxisLabels, of_data: AxisLabels) -> None:
+    fitted, given = (x.get("problems", []) for x in (of_sensor, of_data))
+    if fitted != given and len(fitted) == len(given) and set(fitted) & set(given):
+        raise ValueError(
+            f"the model has a chain for each of {shortened(list(map(str, fitted)))}, but y has "
+            f"{shortened(list(map(str, given)))}: put y in that order, or take estimate[name]"
+        )
+    states = of_sensor.get("states", [])
+    if states[-1:] in (["All"], ["Total"]) and states[-1] not in of_sensor.get("symbols", ()):
+        warn(f"the sensor's row {states[-1]!r} is read as a state: drop it if it is a margin")
+
+
 def has_labels(y: Any, depth: int = 0) -> bool:
     """Whether it holds text, or anything of pandas."""
     if isinstance(y, Ragged):
-        return y.labels is not None
+        return "symbols" in y.labels
     if isinstance(y, str) or is_pandas(y) or is_pandas_vector(y):
         return True
     if isinstance(y, np.ndarray) and y.dtype != object:
@@ -81,9 +104,7 @@ def has_labels(y: Any, depth: int = 0) -> bool:
 
 def factors(y: Any) -> Factors:
     if isinstance(y, Ragged):
-        return Factors(
-            y.labels or [], lambda to: replace(y, values=_table(to)[y.values], labels=None)
-        )
+        return Factors(y.labels["symbols"], lambda to: Ragged(_table(to)[y.values], y.lengths))
     places: dict[Label, int] = {}
 
     def numbered(part: Any, depth: int) -> Callable[[np.ndarray], Any]:
@@ -158,21 +179,25 @@ def _matched(found: list[Label], symbols: list[Label], is_labelled: bool) -> lis
     find = Labels(list(map(str, symbols))).find
     codes = [MISSING if (x := find(str(y))) is None and is_absent(str(y)) else x for y in found]
     unknown = [label for label, code in zip(found, codes, strict=True) if code is None]
-    if not any(isinstance(label, str) for label in found):
-        if unknown:
-            return None
-        if codes != found and all(x in range(MISSING, len(symbols)) for x in found):
+    are_numbers = not any(isinstance(label, str) for label in found)
+    are_places = are_numbers and all(x in range(MISSING, len(symbols)) for x in found)
+    # Numbers that fit neither reading are judged by the one that more of them fit.
+    misfits = sum(x not in range(MISSING, len(symbols)) for x in found)
+    if unknown and are_numbers and misfits <= len(unknown):
+        return None
+    if not unknown:
+        if codes != found and are_places:
             warn(
                 f"the numbers in y are read as labels of the sensor's columns, {symbols}, but they "
                 "could also count those columns from 0: for that, pass y.to_numpy()"
             )
-    elif unknown and not is_labelled:
+    elif not is_labelled:
         raise TypeError(
             f"y has the label {unknown[0]!r}, but the sensor has none: pass it as a frame with the "
             "symbols as its columns, or give the symbols as the numbers of those columns, "
             "from 0, and write khmm.MISSING for an unseen step"
         )
-    elif unknown:
+    else:
         raise UnknownSymbolError(
             f"y has the symbol {unknown[0]!r}, but the sensor's columns are "
             f"{shortened(list(map(str, symbols)))}: correct it, or replace it by None if that step "

@@ -58,7 +58,9 @@ def build_query(
     covariates: ArrayLike | None = None,
 ) -> Query:
     model = model if isinstance(model, RateModel) else checked_model(model)
-    y, times, covariates, _ = unframed(y, times, covariates)
+    y, times, covariates, _ = unframed(
+        y, times, covariates, fitted=getattr(model, "coefficients", None)
+    )
     y, sensor, _ = translated(y, model.sensor)
     build = _in_continuous_time if isinstance(model, RateModel) else _on_a_grid
     query = build(y, model._replace(sensor=sensor), lengths, pooled, times, covariates)

@@ -17,8 +17,9 @@ from khmm_torch.data.spacing import (
     is_by_chance,
     rounded,
     spacing_of,
+    spells_a_calendar,
 )
-from khmm_torch.io.dates import Dates, has_clock, has_day, is_date
+from khmm_torch.io.dates import Dates, has_clock, has_day, has_short_year, is_date
 from khmm_torch.io.hints import option
 from khmm_torch.io.numbers import Numbers, plain_number
 from khmm_torch.io.source import Source
@@ -38,6 +39,10 @@ _UNITS = {  # the name to show, and its other spellings
 _PLAIN_UNITS = [_UNITS[x][0] for x in ("year", "month", "day", "hour", "minute", "second")]
 _SIZE = re.compile(r"([\d.,]+(?:e[+-]?\d+)?)? ?([a-z]*)")
 _ROUNDING = 1e-4  # of a step: less is the arithmetic's doing, and needs no note
+_SPELLINGS = ", or a date such as 2024-01-31, 2024-01 or 23:59"
+_IN_ORDER = "; if the rows are in order and skip no step, use --step-column none"
+_MOST_COMPACT = 0.75  # of numbers such as 20240131: if so many are dates, the rest are faulty ones
+_HALF_A_CENTURY = 50
 _NAMED_ORDERS = {"dmy": "day", "mdy": "month", "ymd": "year"}
 
 
@@ -52,8 +57,9 @@ class Clock:
         self.are_times = bool(source.hints.time_column)
         self._what = "the time" if self.are_times else "the step"
         self._numbers = Numbers(source, self._what, count=not self.are_times)
+        self._numbers.advice = _SPELLINGS + _IN_ORDER * (not self.are_times)
         self._dates: Dates | None = None
-        self.has_days = self._has_clock = False
+        self.has_days = self._has_clock = self._has_short_years = False
         self.spacing, self._notes, self._rounded = Spacing(1), list[str](), 0
         self._find_dates(blocks)
 
@@ -73,6 +79,7 @@ class Clock:
     def settle(self, steps: Float[np.ndarray, " rows"], opens: Bool[np.ndarray, " rows"]) -> None:
         """Find the length of a step, or with real times their unit."""
         self._notes, self._rounded = [], 0
+        self._refuse_misspelt(steps, opens)
         if self._source.hints.step_size is not None:
             self.spacing = self._given(self._source.hints.step_size)
         elif self.are_times:
@@ -132,21 +139,32 @@ class Clock:
         return notes + [f"{self._rounded:,} gaps were rounded to whole steps"] * (self._rounded > 0)
 
     def _find_dates(self, blocks: Iterable[list[str]]) -> None:
-        dates, is_open, is_compact = Dates(self._source.hints.date_order), False, True
-        for index, block in enumerate(blocks):
+        is_open = False
+        for block in blocks:
             cells = [cell for cell in map(tidy, dict.fromkeys(block)) if not is_absent(cell)]
-            if not index:
-                written = [x for x in cells if plain_number(x) is None and is_date(x)]
-                is_compact = 2 * len(written) <= len(cells)
-                self.has_days, self._has_clock = (any(map(f, cells)) for f in (has_day, has_clock))
-            # Numbers such as 20240131 are dates only if every one of them is.
-            if is_compact and not (cells and all(map(is_date, cells))):
-                self._dates, self.has_days = None, False
+            if self._dates is None:
+                dates = list(filter(is_date, cells))
+                written = sum(plain_number(cell) is None for cell in dates)
+                if 2 * written <= len(cells) and len(dates) < max(_MOST_COMPACT * len(cells), 1):
+                    return
+                self._dates = Dates(self._source.hints.date_order)
+                self.has_days, self._has_clock = (any(map(f, dates)) for f in (has_day, has_clock))
+                self._has_short_years = any(map(has_short_year, dates))
+            is_open = (self._dates.narrow(cells) or is_open) and len(self._dates.orders) > 1
+            if not is_open:
                 return
-            is_open = (dates.narrow(cells) or is_open) and len(dates.orders) > 1
-            self._dates = dates
-            if not (is_open or is_compact):
-                return
+
+    def _refuse_misspelt(self, steps: np.ndarray, opens: np.ndarray) -> None:
+        error, is_told = self._source.table.error, self._source.hints.step_size is not None
+        if self._has_short_years and Spacing(12, True).gaps(steps, opens).max() > _HALF_A_CENTURY:
+            raise error(None, "its years pass from 68 to 69, which is a century: write four digits")
+        if not (self.are_dates or is_told) and spells_a_calendar(steps, opens):
+            raise error(
+                None,
+                f"the numbers in {self._heading!r} look like the digits of a calendar or a clock, "
+                "which jump at each year or hour: write them as 2024-01-31, 2024-01, 2024Q1, "
+                "2024-W05 or 23:59; if they are plain numbers, use --step-size 1",
+            )
 
     def _no_date(self, dates: Dates, cell: str) -> str:
         if len(set((readings := dates.readings(cell)).values())) > 1:

@@ -36,7 +36,7 @@ _MONTHS = [
     )
 ]
 _FILLER = re.compile(
-    r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|de|at|t|er|[年月日년월일]t?"
+    r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|de|at|t|m|er|[年月日년월일]t?"
 )
 _NO_DAY = dict.fromkeys(ORDERS, 0)
 
@@ -74,6 +74,14 @@ class Dates:
 def is_date(cell: str) -> bool:
     day, clock = _split(cell)
     return bool((day or clock) and _readings(day, True)) and not np.isnan(_time_of_day(clock))
+
+
+def month_of(word: str) -> int | None:
+    return next((i for i, name in enumerate(_MONTHS, 1) if name.fullmatch(word)), None)
+
+
+def has_short_year(cell: str) -> bool:
+    return has_day(cell) and not re.search(r"\d{4}", _split(cell)[0])
 
 
 def has_day(cell: str) -> bool:
@@ -126,11 +134,12 @@ def _parts(text: str, any_order: bool) -> dict[str, tuple[str | int, ...]]:
     numbers = sorted(written := re.findall(r"\d+", text), key=lambda x: len(x) != 4)
     has_year = bool(numbers) and len(numbers[0]) == 4
     if words := [word for word in words if not _FILLER.fullmatch(word)]:
-        months = [i for i, name in enumerate(_MONTHS, 1) if name.fullmatch(" ".join(words))]
-        if not months or len(numbers) not in ((1, 2) if has_year else (2,)):
+        if not (month := month_of(" ".join(words))) or len(numbers) not in (
+            (1, 2) if has_year else (2,)
+        ):
             return {}
         year, day = [*numbers, "1"][:2] if has_year else numbers[::-1]
-        return dict.fromkeys(ORDERS, (year, months[0], day))
+        return dict.fromkeys(ORDERS, (year, month, day))
     if len(numbers) == 2 and has_year and not re.search("[.,]", text):
         return dict.fromkeys(ORDERS, (*numbers, 1))
     if len(numbers) != 3 or any(len(x) == 3 for x in numbers):

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from khmm_torch.data.matching import shortened
 from khmm_torch.data.observations import MISSING
-from khmm_torch.data.ragged import carried, opening, with_gaps
+from khmm_torch.data.ragged import carried, followed, opening, with_gaps
 from khmm_torch.data.spacing import DAY, MOST_SKIPPED
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.io.panel import Origin, Panel
@@ -185,8 +185,7 @@ def _refuse_missing_covariates(
     """They are needed wherever a symbol is still to come."""
     lacking = np.isnan(entries.covariates)
     if entries.lengths is None:
-        seen = (entries.code >= 0).cumsum()
-        lacking &= (seen[np.roll(opens, -1)][opens.cumsum() - 1] > seen)[:, None]
+        lacking &= followed(entries.code >= 0, opens)[:, None]
     if lacking.any():
         row, column = np.argwhere(lacking)[0]
         raise reader.source.error(

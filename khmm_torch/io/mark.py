@@ -37,13 +37,17 @@ class MarkTable(Table):
 
     def _statements(self, text: io.TextIOWrapper) -> Iterator[tuple[int, list[str]]]:
         cells: list[str] = []
-        number, comment = 0, 0  # the line on which an open comment began
+        number = began = comment = 0  # the lines on which a history, and an open comment, began
         for number, line in enumerate(text, 1):
             for piece in re.split(r"(/\*|\*/|;)", line.replace("\x1a", "")):
                 if comment or piece == "/*":
                     comment = 0 if piece == "*/" else comment or number
                 elif piece != ";":
-                    cells += piece.split()
+                    words = piece.split()
+                    is_history = words[1:] and cells[1:] and words[0].isalnum()
+                    if is_history and len(words[0]) == len(cells[0]) and began < number:
+                        raise self.error(began, "a history's counts must end with a semicolon")
+                    began, cells = began if cells else number, cells + words
                 else:
                     yield number, cells
                     cells = []

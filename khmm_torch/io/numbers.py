@@ -27,6 +27,7 @@ class Numbers:
 
     def __init__(self, source: Source, what: str, count: bool = False, gaps: bool = False) -> None:
         self._source, self._what, self._count, self._gaps = source, what, count, gaps
+        self.advice = ""  # which follows "is not a number"
 
     def of(self, cells: list[str], places: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
         """With `gaps`, NaN stands for an empty cell."""
@@ -52,7 +53,7 @@ class Numbers:
             return value
         if value is None and self._gaps and is_absent(cell):
             return np.nan
-        cause = "is not a number" if value is None else "passes the limit of 1e15"
+        cause = f"is not a number{self.advice}" if value is None else "passes the limit of 1e15"
         raise self._source.error(
             place, f"{self._what} {f'{cell!r} {cause}' if cell else 'is empty'}"
         )

@@ -1,6 +1,9 @@
 """The public reader of observations."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -53,10 +56,10 @@ def read_observations(
     rows: bool = False,
     encoding: str | None = None,
     delimiter: str | None = None,
-    columns: str | None = None,
+    columns: str | Sequence[str | int] | None = None,
     weight_column: str | int | None = None,
     time_column: str | None = None,
-    step_size: str | float | None = None,
+    step_size: str | float | timedelta | None = None,
     missing: Sequence[str | int] = (),
     skip_leading: str | int | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
@@ -78,20 +81,20 @@ def read_observations(
         rows: Whether each row is a sequence for certain.
         encoding: Of the text, such as "cp1251". A file that is plainly Unicode is read as such.
         delimiter: The character between cells, or "tab".
-        columns: The waves of a wide table, as "FIRST:LAST", by heading or by number from 1.
+        columns: The waves of a wide table, as "FIRST:LAST" or a list, by heading or number from 1.
         weight_column: The heading or number of the sequences' weights, or "none".
         time_column: The heading of real times or dates, in place of steps, for `fit_rates`.
         step_size: The length of one step, such as 30, or for dates "7d" or "1month". With
             `time_column` it is the unit of time, which for dates is otherwise a day.
         missing: Further codes for a step that passed unseen, such as `[8, -2]`.
         skip_leading: Each sequence starts at its first symbol other than this one.
-        date_order: Of the day, month and year, where the dates leave that open.
+        date_order: "dmy", "mdy" or "ymd", where the dates leave that open.
         decimal: The decimal mark, where the numbers leave that open.
 
     Returns:
         A named tuple of `sequences`, `names`, `first_steps` and `notes`. The first is a list of
-            arrays of shape (steps,), which the estimators take as `y`. They take its further
-            attributes, `weights` and `times`, under those names.
+            arrays of shape (steps,), which the estimators take as `y`. With `weight_column` or
+            `time_column` it also has the attribute `weights` or `times`, to pass on to them.
 
     Raises:
         ValueError: If the file is faulty or ambiguous. The message gives the line and a remedy.
@@ -105,24 +108,50 @@ def read_observations(
     """
     if date_order not in (None, *ORDERS) or decimal not in (None, ".", ","):
         raise ValueError(f"date_order must be one of {', '.join(ORDERS)}, and decimal '.' or ','")
-    weights, size, leading = (
-        x if x is None else str(x) for x in (weight_column, step_size, skip_leading)
-    )
+    if isinstance(step_size, timedelta):
+        step_size = f"{step_size.total_seconds()}s"
     hints = Hints(
-        *(sequence_column, step_column, symbol_column, rows, encoding, delimiter),
-        columns=columns,
-        weight_column=weights,
-        time_column=time_column,
+        sequence_column=_text(sequence_column),
+        step_column=_text(step_column),
+        symbol_column=_text(symbol_column),
+        rows=rows,
+        encoding=encoding,
+        delimiter=delimiter,
+        columns=_text(columns),
+        weight_column=_text(weight_column),
+        time_column=_text(time_column),
         missing=list(map(str, np.atleast_1d(np.array(missing, object)))),
-        skip_leading=leading,
-        step_size=size,
+        skip_leading=_text(skip_leading),
+        step_size=_text(step_size),
         date_order=date_order,
         decimal=decimal,
     )
-    with opened(path, symbols, hints) as source:
+    with _naming_keywords(), opened(path, symbols, hints) as source:
         recording = _recording(*load(reader_for(source)), is_weighted=weight_column is not None)
         source.require_legible(recording.names)
         return recording
+
+
+def _text(value: object) -> str | None:
+    """As the command line would have it."""
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return None if value is None else str(value)
+
+
+@contextmanager
+def _naming_keywords() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        names = (x.replace("-", "_") for x in re.findall(r" --([a-z-]+)", str(error)))
+        keywords = [
+            f"{x}="
+            for x in dict.fromkeys(names)
+            if x in Hints._fields and f"{x}=" not in str(error)
+        ]
+        error.args = (f"{error} (in Python, {', '.join(keywords)})",) if keywords else error.args
+        raise
 
 
 def _recording(panel: Panel, notes: list[str], is_weighted: bool) -> Recording:

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from khmm_torch.data import arguments
 from khmm_torch.data.arguments import as_tensor, common_batch, first_place, indexed, per_state
+from khmm_torch.data.classes import as_fitted
 from khmm_torch.data.exact_entry import checked_exact_entry, refuse_exits
 from khmm_torch.data.labels import StateOrder
+from khmm_torch.data.naming import labels_of
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.markov.exponential import exponentials, generator
 from khmm_torch.markov.tables import AXES, Chain, effects_of, log_linear
@@ -73,7 +75,9 @@ class RateModel(NamedTuple):
         rates = checked_rates(rates, "rates", device)
         if covariates is not None:
             own = _checked_coefficients(self.coefficients, rates.shape[-1], device)
-            rates = log_linear(rates, effects_at(covariates, own))
+            rates = log_linear(
+                rates, effects_at(as_fitted(covariates, labels_of(self.coefficients)), own)
+            )
         times = checked_durations(t, "t", device)
         found = exponentials(rates, times.flatten().expand(*rates.shape[:-2], -1))
         shape = (*rates.shape[:-2], *times.shape, *rates.shape[-2:])

@@ -15,7 +15,7 @@ from torch import Tensor
 from khmm_torch.data.arguments import confidence_level
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
-from khmm_torch.runtime.text import aligned, significant
+from khmm_torch.runtime.text import aligned, printable, significant
 from khmm_torch.runtime.transforms import recording
 
 Scale = Literal["linear", "log", "logit"]
@@ -60,6 +60,7 @@ class Derived:
     value: Float[Tensor, "*shape"]
     stderr: Float[Tensor, "*shape"]
     scale: Scale
+    _axes: tuple[list, ...] = ()  # the labels of its last axes, or none for those that count
 
     @eager
     def interval(
@@ -90,7 +91,9 @@ class Derived:
         cells = columns.reshape(-1, 4)[:_MOST_ROWS].tolist()
         rows = [["index", "value", "stderr", "95% interval"]]
         for place, numbers in zip(np.ndindex(self.value.shape), cells, strict=False):
-            rows.append([", ".join(map(str, place)), *with_interval(*numbers)])
+            axes: list[list] = [[]] * (len(place) - len(self._axes)) + list(self._axes)
+            names = (own[k] if own else k for own, k in zip(axes, place, strict=True))
+            rows.append([printable(", ".join(map(str, names))), *with_interval(*numbers)])
         return aligned(rows) + "\n..." * (self.value.numel() > _MOST_ROWS)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self, get_args
@@ -14,6 +14,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from khmm_torch.data.arguments import first_place, indexed
+from khmm_torch.data.classes import as_fitted
+from khmm_torch.data.matching import shortened
 from khmm_torch.data.naming import AxisLabels, Label, with_labels
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.markov.rate_model import effects_at
@@ -63,8 +65,9 @@ class Fitted:
     )
 
     def __post_init__(self) -> None:
-        if isinstance(self.model[1], Tensor):
-            with_labels(self.model[1], self._labels)
+        for part in (self.model[1], getattr(self.model, "coefficients", None)):
+            if isinstance(part, Tensor):
+                with_labels(part, self._labels)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_labels": {}} | state)
@@ -136,7 +139,7 @@ class Fitted:
         f: Callable[[Any], Tensor] | str,
         *,
         after: float | ArrayLike | None = None,
-        covariates: ArrayLike | None = None,
+        covariates: ArrayLike | Mapping[str, Any] | None = None,
         scale: Scale | None = None,
     ) -> Derived:
         """A function of the fitted model, with its standard error and interval by the delta method.
@@ -155,8 +158,8 @@ class Fitted:
             f: One of those names, or a torch function from one problem's `model` to a tensor.
             after: For `"transition"` and `"probabilities"`: a time or a number of steps, or
                 several. The default is one.
-            covariates: Shape (K,): the model is taken at these, and not at zero. With several
-                rows, its matrix has an axis for them.
+            covariates: Shape (K,), or a mapping by name: the model is taken at these, and not at
+                zero. With several rows, its matrix has an axis for them.
             scale: That on which intervals are symmetric: `"log"` suits a positive value, and
                 `"logit"` a probability. The default suits a ready-made function, or is `"linear"`.
 
@@ -181,13 +184,15 @@ class Fitted:
             quantity = Quantity(lambda parts: f(self._model_of(parts)), "linear", is_ours=False)
         else:
             quantity = named(f, self._has_rates, 1 if after is None else after)
+        covariates = as_fitted(covariates, self._labels)
         found = [self._derived(quantity, covariates, x) for x in np.ndindex(self.status.shape)]
         value, stderr = (
             torch.stack(x).reshape(self.status.shape + x[0].shape).to(self.model[0])
             for x in zip(*found, strict=True)
         )
         check_scale(value, scale)
-        return Derived(value, stderr, scale or quantity.scale)
+        axes = () if callable(f) else self._axes_of(f, value.ndim - self.status.ndim)
+        return Derived(value, stderr, scale or quantity.scale, axes)
 
     @eager
     def to_frame(self, level: float = 0.95) -> Any:
@@ -215,6 +220,13 @@ class Fitted:
         """
         return as_frame(self, level)
 
+    def _axes_of(self, name: str, count: int) -> tuple[list[Label], ...]:
+        """The labels of the last axes of a ready-made value."""
+        is_effect = name == "coefficients" or name.endswith("ratios")
+        states = 2 if is_effect or name in ("transition", "first_passage") else name != "parameters"
+        effects = [self._labels.get("covariates", [])] * is_effect
+        return (*effects, *[self._labels.get("states", [])] * states)[-count:]
+
     def _along(self, axis: str, size: int) -> list[Label]:
         return list(self._labels.get(axis) or range(size))
 
@@ -239,7 +251,14 @@ class Fitted:
 
     @eager
     def __getitem__(self, index: Any) -> Self:
-        """Some problems of a batch."""
+        """Some problems of a batch, or one by its name."""
+        if isinstance(index, str):
+            names = list(map(str, self._labels.get("problems", ())))
+            if index not in names:
+                raise KeyError(
+                    f"no problem is called {index!r}, only {shortened(names) or 'by number'}"
+                )
+            index = names.index(index)
         count, axes = self.status.numel(), self.status.ndim
         index = tree_map_only(Tensor, Tensor.cpu, index)
         chosen = torch.arange(count, device="cpu").reshape(self.status.shape)[index]
@@ -247,14 +266,14 @@ class Fitted:
         def pick(record: Any) -> Any:
             return each(lambda x: x.reshape(count, *x.shape[axes:])[chosen], record)
 
-        names = ("model", "coefficients", "parameters", *self._per_problem)
+        fields = ("model", "coefficients", "parameters", *self._per_problem)
         labels = dict(self._labels)
         if (problems := labels.pop("problems", None)) and chosen.ndim == 1:
             labels["problems"] = [problems[place] for place in chosen.tolist()]
         return replace(
             self,
             _labels=labels,
-            **{name: pick(getattr(self, name)) for name in names},
+            **{name: pick(getattr(self, name)) for name in fields},
             _get_log_likelihood=lambda: pick(self.log_likelihood),
             _get_errors=lambda: pick(self._errors),
             _get_tally=lambda: pick(self._tally),

@@ -75,7 +75,7 @@ class RateEstimate(Fitted):
 
         Args:
             t: A time, or several, in the unit of `times`.
-            covariates: Shape (..., K), constant over that time. The default is zero.
+            covariates: Shape (..., K), or by name, constant over that time. The default is zero.
 
         Returns:
             Matrices of shape (..., X, X), with the axes of `t` before the last two.
@@ -135,7 +135,7 @@ class RateEstimate(Fitted):
             labels: A name for each of the X states. The default is `states`.
             ax: Matplotlib axes to draw on. The default makes a new figure.
             until: The last time. The default is the longest that any sequence was followed.
-            start: The state at time zero, by number or label. The default is `initial`.
+            start: The state at time zero, as in `states`. The default is `initial`.
             covariates: Shape (K,), constant over that time. The default is zero.
             level: That of the interval at each time.
 

@@ -59,6 +59,11 @@ def test_one_sequence_of_labels(y):
         LONG,
         LONG.dropna(),
         LONG.set_index("sequence"),
+        LONG.set_index("sequence")["symbol"],
+        LONG.sort_values("step", kind="stable").set_index(["sequence", "step"]),
+        LONG.groupby("sequence", sort=False)["symbol"],
+        LONG.assign(step=pd.Categorical("w" + LONG.step.astype(str), ordered=True)),
+        LONG.assign(step=np.tile(pd.date_range("2024", periods=300).strftime("%F"), 4)),
         LONG.set_axis(["Patient ID", "epoch", "stage"], axis=1),
         LONG.assign(step=pd.Timestamp(2024, 3, 1, tz="UTC") + LONG.step * pd.Timedelta("30s")),
         LONG.assign(step=np.tile(pd.period_range("2001-01", periods=300, freq="M"), 4)).astype(
@@ -90,6 +95,8 @@ def test_numbers_in_pandas_are_labels_and_plain_ones_count_columns():
     close(value(grades, sensor), EXPECTED)
     close(value(grades.astype("Int64"), sensor.rename(columns=str).iloc[:, ::-1]), EXPECTED)
     close(value(Y, sensor), EXPECTED)
+    with pytest.raises(ValueError, match="the symbol 9, but the sensor's columns are 1, 2, 3"):
+        value(pd.Series([1, 3, 9]), sensor)
     close(value(pd.Series(Y), sensor), EXPECTED)  # it has a 0, which is no label
     with pytest.warns(khmm.EstimateWarning, match="could also count"):
         close(value(pd.Series([1, 2, 2]), sensor), khmm.log_likelihood([0, 1, 1], MODEL))
@@ -185,7 +192,7 @@ def test_weights_by_the_sequences_names_and_a_custom_model():
         test.statistic, khmm.goodness_of_fit(ROWS.repeat([4, 3, 2, 1], 0), expected).statistic, 1e-4
     )
 
-    def build(theta, sensor=LABELLED[SYMBOLS]):
+    def build(theta, sensor=LABELLED):
         return khmm.HMM((theta * torch.eye(3)).softmax(1), sensor, [1 / 3] * 3)
 
     custom = khmm.fit_model(LONG, build, [1.0], pooled=True)
@@ -202,7 +209,7 @@ def test_weights_by_the_sequences_names_and_a_custom_model():
         (pd.concat([LONG, LONG[3:4]]), "row 3 of y repeats a step"),
         (LONG.assign(step=LONG.step / 2), "divide them by 0.5"),
         (LONG.assign(step=LONG.step**1.1), "use fit_rates"),
-        (LONG.assign(step=LONG.step.astype(str)), "finite numbers or dates"),
+        (LONG.assign(step=LONG.step.astype(str) + "/1"), "finite numbers or dates"),
         (LONG.replace({"step": {5: NAN}}), "'step' is empty in row 5"),
         (LONG.rename(columns={"sequence": "who"}), r"no column 'sequence'.*\['who'\]"),
         (LONG[:0], "no rows"),
@@ -221,3 +228,56 @@ def test_doubts_are_named():
         value(pd.DataFrame({"male": [0, 1], "w1": [1, 2], "w2": [0, 0]}), B)
     with pytest.raises(ValueError, match="weight changes within a sequence"):
         khmm.fit(LONG.assign(n=LONG.step), LABELLED, weights="n")
+
+
+@doubts_allowed
+def test_later_calls_code_covariates_as_the_fit_did():
+    (y, times), dose = visited(60)[:2], np.linspace(-1, 1, 60)
+    rows = [
+        (i, float(t), "bac"[i % 3], dose[i], int(k) + 1)
+        for i in range(60)
+        for t, k in zip(times[i], y[i], strict=True)
+        if k >= 0
+    ]
+    frame = pd.DataFrame(rows, columns=["id", "years", "arm", "dose", "state"])
+    sensor, options = pd.DataFrame(SENSOR.numpy(), [1, 2, 3], [1, 2, 3]), {"pooled": True}
+    found = khmm.fit_rates(
+        frame, "years", sensor, known=KNOWN, exact_entry=[3], covariates=["arm", "dose"], **options
+    )
+    assert found.model.exact_entry == [2]
+    beside = {"times": "years", "covariates": ["dose", "arm"], **options}
+    parts = [khmm.log_likelihood(own, found.model, **beside) for _, own in frame.groupby("arm")]
+    close(sum(parts), found.log_likelihood)
+    expected = found.transition(2, [0, 1, 0.5])
+    close(found.transition(2, {"dose": 0.5, "arm": "c"}), expected)
+    by_name = pd.Series({"dose": 0.5, "arm=c": 1, "arm=b": 0})
+    close(found.derive("transition", after=2, covariates=by_name).value, expected)
+    assert "arm=c, 1, 2" in str(found.derive("hazard_ratios"))
+    with pytest.raises(ValueError, match="no class 'arm=d'"):
+        found.transition(2, {"dose": 0.5, "arm": "d"})
+
+
+@doubts_allowed
+def test_states_and_sequences_by_name():
+    batch = khmm.fit(LONG, LABELLED, "busy")
+    close(batch["c"].transition, khmm.fit(ROWS[1], B, [0, 1, 0]).transition, 1e-6)
+    with pytest.raises(ValueError, match="a chain for each of d, c, b, a, but y has a, b, c, d"):
+        khmm.log_likelihood(LONG.sort_values(["sequence", "step"]), batch.model)
+    bound = pd.Series({"down": 0.6, "idle": 0, "busy": 0})
+    found = khmm.method_of_moments(WORDS, LABELLED, bound=bound)
+    close(found.transition, khmm.method_of_moments(Y, B, bound=[0, 0, 0.6]).transition, 1e-4, 1e-7)
+
+
+def test_a_calibration_from_a_long_frame():
+    truth = pd.Categorical.from_codes(Y, STATES)
+    frame, plain = LONG.assign(truth=truth), khmm.Calibration(ROWS, ROWS)
+    indexed, grades = frame.set_index("sequence"), pd.Series(Y + 1).where(Y >= 0)
+    symbols = indexed["symbol"].astype(pd.CategoricalDtype(SYMBOLS))
+    for pair in [(indexed["truth"], symbols), (frame, frame.assign(symbol=symbols.array))]:
+        assert repr(found := khmm.Calibration(*pair)) == repr(plain)
+        assert torch.equal(found.counts, plain.counts)
+    assert torch.equal(khmm.Calibration(grades, grades).counts, plain.counts)
+    with pytest.raises(ValueError, match="one index in two orders"):
+        khmm.Calibration(frame["truth"], frame["symbol"][::-1])
+    with pytest.raises(ValueError, match=r"counts\.T"):
+        khmm.Calibration.from_counts(pd.crosstab(frame["symbol"], frame["truth"]))

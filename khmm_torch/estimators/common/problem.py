@@ -15,7 +15,7 @@ from khmm_torch.data.errors import TooFewObservationsError
 from khmm_torch.data.frames import unframed
 from khmm_torch.data.known import checked_known
 from khmm_torch.data.labels import StateOrder
-from khmm_torch.data.naming import AxisLabels
+from khmm_torch.data.naming import AxisLabels, by_label
 from khmm_torch.data.observations import Observations
 from khmm_torch.data.orientation import COLUMN
 from khmm_torch.data.packing import observe
@@ -101,6 +101,8 @@ def build_problem(
         )
     y, _, _, weights = unframed(y, weights=weights)
     weights, (y, sensor, labels) = in_the_order_of(y, weights), translated(y, sensor)
+    if isinstance(initial, str):
+        initial = np.eye(len(labels.get("states", ())))[by_label(initial, labels, "initial")]
     device = arguments.device_of(y=y, sensor=sensor)
     dtype = arguments.float_type(y if sensor is None else sensor)
     order = StateOrder()

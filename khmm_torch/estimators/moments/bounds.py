@@ -90,7 +90,7 @@ def checked_bound(bound: Any, problem: Problem) -> Polytope:
                 f"not shapes {tuple(matrix.shape)} and {tuple(lower.shape)}"
             )
     else:
-        matrix, lower = _identity(states), constant(bound, "bound")
+        matrix, lower = _identity(states), constant(problem.order.align(bound=bound)[0], "bound")
         if lower.shape[-1:] in ((), (1,)):
             lower = lower.expand(*lower.shape[:-1], states)
         negative = per_state(lower, "bound", 1, states) < 0

@@ -1,6 +1,7 @@
 """Checking a user's model at its start, and making a problem of it."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import as_tensor, common_batch, device_of, probabilities
+from khmm_torch.data.arrays import is_pandas
 from khmm_torch.data.covariates import covariate_labels
 from khmm_torch.data.frames import unframed
 from khmm_torch.data.naming import with_labels
@@ -43,6 +45,13 @@ def build_custom(
     start = _checked_start(start)
     y, times, covariates, weights = unframed(y, times, covariates, weights)
     first = start.reshape(-1, start.shape[-1])[0]
+    model = build(first.clone())
+    if is_pandas(given := getattr(model, "sensor", None)):
+        # Symbols that are matched by label settle the order of its columns, once for all calls.
+        _, numbered, labels = translated(y, given)
+        build = partial(_with_columns, build, numbered.columns)
+    else:
+        labels = translated(None, given).labels
     parts = parts_of(model := build(first.clone()))
     if isinstance(model, RateModel) == (times is None) or (
         times is None and covariates is not None
@@ -56,8 +65,7 @@ def build_custom(
     batch = common_batch(start=start.shape[:-1], **shapes)
     sensor = each(Tensor.detach, parts["sensor"]) if "sensor" in moving else parts.get("sensor")
     sensor = each(lambda x: x.to(device_of(y=y)) if x.is_cpu else x, sensor)
-    if labels := translated(None, model.sensor).labels:
-        sensor = each(lambda x: with_labels(x.view_as(x), labels), sensor)
+    sensor = each(lambda x: with_labels(x.view_as(x), labels), sensor)
     uniform = torch.full((*batch, states), 1 / states, dtype=torch.float64, device=CPU)
     plain = build_problem(y, sensor, uniform, lengths, pooled, None, 0, weights, clustered)
 
@@ -94,6 +102,11 @@ def build_custom(
     refuse_impossible(problem, _REMEDY, torch.zeros_like(origin))
     built = (x for name, x in parts.items() if name != "sensor" or name in moving)
     return plain, problem, tuple(filter(is_tracked, built))
+
+
+def _with_columns(build: Any, columns: Any, theta: Tensor) -> Any:
+    model = build(theta)
+    return model._replace(sensor=model.sensor.set_axis(columns, axis=1))
 
 
 def _checked_start(start: Any) -> Float[Tensor, "*batch n"]:

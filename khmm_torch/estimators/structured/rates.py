@@ -85,7 +85,8 @@ def fit_rates(
         tied: Shape (X, X), of whole numbers. Rates with the same positive one are equal, and share
             their coefficients. The diagonal is ignored.
         exact_entry: The absorbing states whose time of entry is exact, as that of a death is, by
-            label or by number from 0. The sensor must never confuse them with the others.
+            label, or by number from 0 unless the labels are numbers. The sensor must never confuse
+            them with the others.
         covariates: Shape (steps, K) for each sequence, or (1, K) if they never change. The row at a
             step holds until the next step, and has a log-linear effect on each free rate.
         weights: One per sequence, of shape (...): it counts that many times.

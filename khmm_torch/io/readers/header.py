@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from khmm_torch.data.columns import in_words
 from khmm_torch.data.matching import folded, shortened, tidy
+from khmm_torch.io.grid import counts_up
 from khmm_torch.io.source import Source
 from khmm_torch.io.table import Record
 
@@ -85,7 +86,7 @@ def header_at(source: Source, record: Record) -> Header:
         lines = source.table.sample[body[0].line - 1 : body[0].line]
         is_quoted = "".join(lines).startswith('"')
         is_ended = not is_quoted and not any(x.cells[-1] for x in body)  # by a spare delimiter
-        if not is_ended and (is_quoted or not source.mostly_symbols(firsts) or firsts[0] == "1"):
+        if not is_ended and (is_quoted or not source.mostly_symbols(firsts) or counts_up(firsts)):
             cells = ["", *cells]
     return Header(source, cells, record.line, body, record.place + 1)
 

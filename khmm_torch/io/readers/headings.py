@@ -50,7 +50,9 @@ def find_body(source: Source, is_data: Callable[[Record], bool] | None = None) -
         return Body(Header(source, blank, None, rows, source.records[0].place), None)
     heading, width = filled[skipped - 1], filled_width(rows[0].cells)
     header = header_at(source, named or heading)._replace(body=rows, first=heading.place + 1)
-    if filled_width(header.cells) < width or sum(map(bool, header.cells)) < min(2, width):
+    if named:
+        header = header._replace(cells=header.cells + [""] * (width - len(header.cells)))
+    elif filled_width(header.cells) < width or sum(map(bool, header.cells)) < min(2, width):
         header = header._replace(cells=blank, line=None)
     return Body(header, heading)
 

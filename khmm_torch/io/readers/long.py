@@ -1,5 +1,6 @@
 """A table in long form: a row for each step."""
 
+import itertools
 from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any, NamedTuple, Self
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from khmm_torch.data.columns import has_waves, in_words, likely_column, named_column, suggests
-from khmm_torch.data.matching import shortened, tidy
+from khmm_torch.data.matching import number, shortened, tidy
 from khmm_torch.io.clock import Clock
 from khmm_torch.io.grid import counts_up
 from khmm_torch.io.hints import option
@@ -20,6 +21,9 @@ from khmm_torch.io.readers.rows import Rows
 from khmm_torch.io.source import UNKNOWN, Memo, Source
 
 HEADER_ROWS = 30  # titles and notes above a header are never longer
+_BOUTS = (
+    ". Its rows look like bouts, of which only the first step is read: give a row for each step"
+)
 _NO_ROLE = ("", "duration", "truth")  # columns that name neither sequences nor steps
 
 
@@ -125,7 +129,22 @@ class LongReader:
         found = ", ".join(f"{name} in {header.said(i)}" for name, i in pairs if i is not None)
         where = f"header on {self.source.table.line(header.line)}; " if header.line else ""
         ignored = f"; ignored: {header.listed(self._spare)}" * bool(self._spare)
-        return f"{where}{found}{self._attributes.note}{ignored}"
+        return f"{where}{found}{self._attributes.note}{ignored}{_BOUTS * self._has_bouts()}"
+
+    def _has_bouts(self) -> bool:
+        """Whether each row lasts until the next, and not all equally long."""
+        header, step = self._header, self._columns.step
+        if (
+            step is None
+            or (place := header.find("duration")) is None
+            or self.source.hints.time_column
+        ):
+            return False
+        starts, lengths = (
+            np.array(list(map(number, header.column(i))), float) for i in (step, place)
+        )
+        fits = np.diff(starts) == lengths[:-1] if len(starts) == len(lengths) else np.zeros(0, bool)
+        return len(set(lengths[:-1][fits].tolist())) > 1 if len(fits) else False
 
     @property
     def _spare(self) -> list[int]:
@@ -145,9 +164,10 @@ class LongReader:
             i for i in self._spare if not header.line or in_words(header.cells[i]) not in _NO_ROLE
         ]
         if spare:
-            # Names repeat from row to row, and steps do not.
-            variety = {i: len(set(header.column(i))) * (1 if role == "step" else -1) for i in spare}
-            best = max(spare, key=lambda i: (suggests(header.cells[i], role), variety[i]))
+            # Names stand in blocks, and steps change from row to row.
+            runs = {i: len(list(itertools.groupby(header.column(i)))) for i in spare}
+            sign = 1 if role == "step" else -1
+            best = max(spare, key=lambda i: (suggests(header.cells[i], role), sign * runs[i]))
             raise header.error(
                 f"no column is called {role!r}. If one of {header.listed(spare)} holds it, name "
                 f"that, as in {option(f'{role}-column', header.name(best))}; if none does, use "
@@ -164,6 +184,9 @@ def _with_symbols(source: Source) -> tuple[Header, int] | None:
         return header, header.place(given)
     headers = [header_at(source, record) for record in records]
     for header in headers:
+        is_told = any(source.hints.roles.values()) or named_column(header.cells, "step") is not None
+        if not is_told and _heads_waves(header):
+            return None
         place = header.find(given) if given else named_column(header.cells, "symbol")
         if place is not None and (given or source.labels.find(header.cells[place]) is None):
             _refuse_repeated(header, place)
@@ -177,8 +200,19 @@ def _with_symbols(source: Source) -> tuple[Header, int] | None:
     return next(((header, place) for header, place in likely if place is not None), None)
 
 
+def _heads_waves(header: Header) -> bool:
+    source, cells = header.source, list(enumerate(header.cells))
+    held = [
+        x for i, x in cells if source.code(x) == UNKNOWN and source.mostly_symbols(header.column(i))
+    ]
+    is_long = named_column(header.cells, "symbol") is not None and "y" not in header.cells
+    return has_waves([x for x in held if not x.isdecimal()]) and not is_long
+
+
 def _likely_symbols(header: Header) -> int | None:
     source, hints = header.source, header.source.hints
+    if len(header.cells) == 2 and not header.cells[0] and counts_up(header.column(0)):
+        return 1 if header.body[2:] else None  # a vector, as R and pandas write it
     if not header.body or filled_width(header.cells) < filled_width(header.body[0].cells):
         return None
     named = {header.find(name) for name in (*hints.headings, hints.truth_column or "")}

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from khmm_torch.data.columns import COUNTS, in_words
+from khmm_torch.data.columns import COUNTS, in_words, suggests
 from khmm_torch.data.matching import is_absent, number, tidy
 from khmm_torch.data.observations import MISSING
 from khmm_torch.io.grid import counts_up
@@ -18,6 +18,7 @@ from khmm_torch.io.numbers import plain_number
 from khmm_torch.io.readers.attributes import Attributes
 from khmm_torch.io.readers.header import Header, header_at
 from khmm_torch.io.readers.headings import Body, find_body
+from khmm_torch.io.readers.waves import counts_in_doubt, refuse_unnamed_counts
 from khmm_torch.io.readers.wide import WideReader, name_column
 from khmm_torch.io.source import UNKNOWN, Source
 from khmm_torch.io.table import Record
@@ -49,11 +50,13 @@ class StringReader(WideReader):
             return None
         taken = {place, *Attributes(header).places}
         name = None if is_mark else name_column(header, taken)
-        if name is not None and name > place and not header.line:
+        if name is not None and name > place and not suggests(header.cells[name], "sequence"):
             name = None  # as likely a count
         spare = [i for i in range(len(header.cells)) if i not in taken and i != name]
         spare = [i for i in spare if any(header.column(i)) and (header.cells[i] or not header.line)]
         counts = [] if hints.weight_column else _counts(header, spare, place, is_mark)
+        if header.line and name is None and not counts:
+            refuse_unnamed_counts(header, spare)
         attributes = Attributes(header, counts, is_signed=is_mark or header.cells[place] == "ch")
         note = f"one history per sequence in {header.said(place)}, a character a step{body.note}"
         if ignored := [i for i in spare if i not in attributes.places]:
@@ -167,11 +170,4 @@ def _counts(header: Header, spare: list[int], history: int, is_mark: bool) -> li
         # The last column is a group's if some row has a count in it alone.
         if len(whole) == 1 or (whole and (counted[:, -1] & ~counted[:, :-1].any(1)).any()):
             return whole
-    first, last = header.name(numeric[0]), header.name(numeric[-1])
-    several = f"; if each counts a group, use {option('weight-column', f'{first}:{last}')}"
-    raise header.error(
-        f"the numbers in {header.listed(numeric)} may be counts or covariates: if "
-        f"{header.said(numeric[0])} says how many times each history counts, use "
-        f"{option('weight-column', first)}{several * (first != last)}; if each counts once, use "
-        "--weight-column none"
-    )
+    raise counts_in_doubt(header, numeric)

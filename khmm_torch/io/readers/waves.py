@@ -1,6 +1,5 @@
 """Which columns of a wide table are its waves, and which are identifiers, counts or covariates."""
 
-import itertools
 import re
 from collections import Counter
 
@@ -10,16 +9,9 @@ from khmm_torch.io.dates import is_date
 from khmm_torch.io.hints import option
 from khmm_torch.io.numbers import plain_number
 from khmm_torch.io.readers.header import Header
+from khmm_torch.io.readers.wave_order import is_even, is_time, moments
 from khmm_torch.io.source import UNKNOWN
 
-_TIME = re.compile(
-    r"base ?line|bl|pre|post|before|after|start|end|first|second|third|fourth|fifth|last|final"
-    r"|initial|entry|exit|follow ?up|fu|screening|discharge|admission|mid|morning|noon|evening"
-    r"|spring|summer|autumn|fall|winter|mon(day)?|tues?(day)?|wed(nesday)?|thu(rs?)?(day)?|fri(day)?"
-    r"|sat(urday)?|sun(day)?|jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
-    r"|sept?(ember)?|oct(ober)?|nov(ember)?|dec(ember)?"
-)
-_UNIT = re.compile(r"(hour|day|week|month|year|wave|visit|hr|wk|mo|yr)s?|[hdwmy]")
 _LEAST_PLAIN = 4  # columns of arbitrary headings: fewer are as likely a table in long form
 
 
@@ -45,25 +37,43 @@ def find_waves(header: Header, free: list[int]) -> list[int]:
 
 
 def in_time_order(header: Header, waves: list[int]) -> tuple[list[int], list[str]]:
-    """w1, w10, w2 were sorted as text, and t-2, t-1 count down. With notes on the order."""
-    headings = [header.cells[place] for place in waves]
-    found = [re.findall(r"\d{1,15}", heading) for heading in headings]
-    if len(set(map(_stem, headings))) > 1 or set(map(len, found)) != {1} or "-" in headings[0]:
-        return waves, []
-    numbers, notes = {place: int(own) for place, (own,) in zip(waves, found, strict=True)}, []
-    if (ordered := sorted(waves, key=numbers.__getitem__)) != waves:
-        if headings == sorted(headings):
+    """w1, w10, w2 were sorted as text. Any other disorder may be meant. With notes on the order."""
+    headings, notes = [header.cells[place] for place in waves], []
+    when = dict(zip(waves, moments(headings) or waves, strict=True))
+    if (ordered := sorted(waves, key=when.__getitem__)) != waves:
+        if headings == sorted(headings) and "," not in (header.source.hints.columns or ""):
             waves, notes = ordered, ["the waves were sorted as text, and were put in order"]
         elif not header.source.hints.columns:
-            by_number = option("columns", ",".join(map(header.name, ordered)))
+            by_name = option("columns", ",".join(map(header.name, ordered)))
             raise header.error(
-                f"the waves are not in the order of their numbers: use {by_number} to put them in "
+                f"the waves' headings are not in the order of time: use {by_name} to put them in "
                 f"it, or {span_option(header, waves)} if time runs from left to right"
             )
-    if len({b - a for a, b in itertools.pairwise(sorted(numbers.values()))}) > 1:
+    if not is_even(headings):
         cause = "the waves' numbers do not rise evenly, but each was taken as the next step"
         notes.append(f"{cause}; to place them in time, give the table in long form")
     return waves, notes
+
+
+def refuse_unnamed_counts(header: Header, spare: list[int]) -> None:
+    """In a table without names, where no row repeats, a column of numbers may well count them."""
+    values = {i: [plain_number(x) for x in header.column(i) if x] for i in spare}
+    numeric = [i for i, x in values.items() if x and all(y is not None and y >= 0 for y in x)]
+    numeric = [i for i in numeric if not is_attribute(header.cells[i]) and set(values[i]) - {0, 1}]
+    rows = [tuple(x for i, x in enumerate(row.cells) if i not in numeric) for row in header.body]
+    is_open = header.source.hints.weight_column is None and not header.source.hints.columns
+    if is_open and numeric and len(set(rows)) == len(rows) > 2:
+        raise counts_in_doubt(header, numeric)
+
+
+def counts_in_doubt(header: Header, numeric: list[int]) -> ValueError:
+    first, last = header.name(numeric[0]), header.name(numeric[-1])
+    several = f"; if each counts a group, use {option('weight-column', f'{first}:{last}')}"
+    return header.error(
+        f"the numbers in {header.listed(numeric)} may be counts: if {header.said(numeric[0])} says "
+        f"how many times each row counts, use {option('weight-column', first)}"
+        f"{several * (first != last)}; if each row counts once, use --weight-column none"
+    )
 
 
 def span_option(header: Header, places: list[int]) -> str:
@@ -74,17 +84,12 @@ def span_option(header: Header, places: list[int]) -> str:
 
 
 def _stem(heading: str) -> str:
-    is_when = number(heading) is not None or is_date(heading)
+    is_when = number(heading) is not None or is_date(heading.replace("_", " "))
     return "#" if is_when else re.sub(r"\d+", "#", in_words(heading))
 
 
 def _is_time(heading: str) -> bool:
-    words = re.sub(r"\d+", " ", in_words(heading)).split()
-    if re.search(r"\d", heading) and all(map(_UNIT.fullmatch, words)):
-        return True
-    return any(map(_TIME.fullmatch, [" ".join(words), *words])) and not any(
-        map(is_attribute, words)
-    )
+    return is_time(heading) and not any(map(is_attribute, re.findall(r"[^\W\d_]+", heading)))
 
 
 def _holds_symbols(header: Header, free: list[int], stem: str) -> bool:
@@ -101,11 +106,7 @@ def _refuse_doubtful(header: Header, free: list[int], waves: list[int], others: 
     has_weights = header.source.hints.weight_column is not None
     counts = [i for i in others if COUNTS.fullmatch(in_words(header.cells[i])) and not has_weights]
     if counts := [i for i in counts if any(map(plain_number, header.column(i)))]:
-        weights = option("weight-column", header.name(counts[0]))
-        raise header.error(
-            f"the column {header.said(counts[0])} looks like no wave: if it says how many times "
-            f"each row counts, use {weights}; to leave it out, use --weight-column none"
-        )
+        raise counts_in_doubt(header, counts[:1])
     doubtful = [i for i in others if _may_be_wave(header, i) and any(header.column(i))]
     if doubtful := [i for i in doubtful if not COUNTS.fullmatch(in_words(header.cells[i]))]:
         spans = [span_option(header, x) for x in (waves, sorted(waves + doubtful))]

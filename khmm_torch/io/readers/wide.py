@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from khmm_torch.data.columns import COUNTS, in_words, suggests
+from khmm_torch.data.columns import COUNTS, has_waves, in_words, suggests
 from khmm_torch.data.matching import natural, number, tidy
 from khmm_torch.io.clock import Clock
 from khmm_torch.io.grid import are_codes, counts_up
@@ -18,7 +18,12 @@ from khmm_torch.io.readers.header import Header, filled_width
 from khmm_torch.io.readers.headings import find_body
 from khmm_torch.io.readers.protocol import Entries
 from khmm_torch.io.readers.rows import Rows
-from khmm_torch.io.readers.waves import find_waves, in_time_order, span_option
+from khmm_torch.io.readers.waves import (
+    find_waves,
+    in_time_order,
+    refuse_unnamed_counts,
+    span_option,
+)
 from khmm_torch.io.source import UNKNOWN, Memo, Source
 from khmm_torch.io.totals import TOTAL
 
@@ -59,7 +64,9 @@ class WideReader:
         hints, attributes = source.hints, Attributes(header, _scaled_weights(header))
         picked = _picked(header, attributes) if hints.columns else []
         name = name_column(header, attributes.places | set(picked))
-        width = filled_width(header.cells) if header.line else len(header.cells)
+        _refuse_other_shapes(header)
+        filled = (filled_width(x.cells) for x in header.body)
+        width = min(len(header.cells), max(filled_width(header.cells), *filled))
         free = [i for i in range(width) if i != name and i not in attributes.places]
         if header.line and not picked:
             free = [i for i in free if header.cells[i] or source.mostly_symbols(header.column(i))]
@@ -76,6 +83,8 @@ class WideReader:
             note += f"; waves in {header.said(waves[0])} to {header.said(waves[-1])}"
         if ignored := [place for place in free if place not in waves]:
             note += f"; ignored: {header.listed(ignored)}"
+        if name is None and not attributes.weights:
+            refuse_unnamed_counts(header, ignored)
         if not (header.line or picked):
             doubts += _counting_up(header, waves)
         return cls(header, attributes, name, _picker(waves, is_open), [note, *doubts], (), is_open)
@@ -185,6 +194,27 @@ def refuse_long_options(header: Header) -> None:
             raise header.source.table.error(None, cause if hints.is_wide else need)
 
 
+def _refuse_other_shapes(header: Header) -> None:
+    source, firsts = header.source, header.column(0)
+    if not header.line or source.hints.is_wide:
+        return
+    across, down = ([x for x in y if not TOTAL.fullmatch(x)] for y in (header.cells[1:], firsts))
+    codes = sorted(map(source.code, down))
+    is_square = len(codes) > 1 and codes == sorted({*map(source.code, across)}) and codes[0] >= 0
+    if is_square and not source.mostly_symbols(x for row in header.body for x in row.cells[1:]):
+        raise header.error(
+            "it is a square table of counts: write it as a flow table, with the columns from, to "
+            "and count, as R's as.data.frame or pandas' stack do"
+        )
+    is_ordered = _are_distinct(firsts) and firsts == sorted(firsts, key=natural)
+    if suggests(header.cells[0], "step") and is_ordered and has_waves(header.cells):
+        raise header.error(
+            f"time seems to run down {header.said(0)}, but each row would be read as a sequence: "
+            "transpose the table, or give it a row per step of each sequence; if each row is a "
+            "sequence, use --rows"
+        )
+
+
 def name_column(header: Header, taken: set[int]) -> int | None:
     """The column that identifies the rows. It is no wave, even if the user wants no names."""
     source, given = header.source, header.source.hints.sequence_column
@@ -200,6 +230,8 @@ def name_column(header: Header, taken: set[int]) -> int | None:
     are_names = _are_distinct(firsts) and unknown == len(firsts) > 1
     is_serial = len(firsts) >= _FEW_ROWS and are_codes(firsts) and unknown > 0
     is_serial = is_serial and firsts == sorted(firsts, key=natural)
+    if header.line and all(number(x) is not None for x in firsts):
+        are_names &= firsts == sorted(firsts, key=natural)  # or else they may be counts
     is_index = header.line and not header.cells[free[0]]
     return free[0] if is_index or are_names or is_serial else None
 

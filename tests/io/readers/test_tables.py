@@ -50,6 +50,11 @@ def read(file):
         ("pre,mid,post\n0,1,1\n1,1,0\n", {"rows": True}),
         ("000,0,1,1\n001,1,1,0\n", {"columns": "2:4"}),
         ("id,a1,a2,a3\n000,0,1,1\n001,1,1,0\n", {}),
+        ("id,baseline,month12,month3\na,0,1,1\nb,1,0,1\n", {}),
+        ("id,feb,jan,mar\na,1,0,1\nb,1,1,0\n", {}),
+        ("id,Nov,Dec,Jan\na,0,1,1\nb,1,1,0\n", {}),
+        ("id,Q1_2024,Q3_2023,Q4_2023\na,1,0,1\nb,0,1,1\n", {}),
+        ("id,mid,post,pre\na,1,1,0\nb,1,0,1\n", {}),
         ("ch,sex\n011,1\n110,0\n", {}),
         ("bird history\nA7 '011\nB9 '110\n", {}),
         ("/* a */ 011 1 0 3.5;\n110 0 1\n 2.5; /* b; */\n", {}),
@@ -107,6 +112,16 @@ def test_an_animal_that_was_not_released_has_no_later_steps(read):
     assert read("11000 -1;\n01100 1;\n")[0] == [[1, 1], [0, 1, 1, 0, 0]]
 
 
+@pytest.mark.parametrize("header", ['"","x"', ",0"])
+def test_a_vector_of_r_or_pandas(read, header):
+    assert read(f"{header}\n1,0\n2,0\n3,1\n4,1\n")[0] == [[0, 0, 1, 1]]
+
+
+def test_bouts_get_a_note(read):
+    rows = "onset,duration,stage\n0,60,0\n60,30,1\n90,30,0\n"
+    assert "look like bouts" in read(rows, step_size=30)[1].notes[1]
+
+
 def test_one_long_string(read):
     assert read("0110" * 40_000)[0] == [[0, 1, 1, 0] * 40_000]
 
@@ -144,6 +159,10 @@ def test_codes_for_missing_steps(read):
         ("w1,w2,n\n0,1,2\n0,0,\n", {"weight_column": "n"}, "line 3: the weight is empty"),
         ("from,to,n\n0,1,n/a\n0,0,5\n", {}, "line 2: the weight 'n/a' is not a number"),
         ("ch,freq\n011,\n110,5\n", {}, "line 2: the weight is empty"),
+        ("from,0,1\n0,300,90\n1,80,200\n", {}, "square table of counts"),
+        ("epoch,S1,S2\n0,0,1\n1,0,1\n2,1,1\n", {}, r"time seems to run down.*rows="),
+        ("110 50\n101 20;\n100 70;\n111 30;\n", {}, "line 1: .* must end with a semicolon"),
+        ("w1,w2,w3\nY,0,1\n1,1,1\n0,0,0\n", {}, "line 2: unknown symbol 'Y'"),
         ("w1,w2,n\n0,1,0\n", {"weight_column": "n"}, "all its weights are zero"),
         ("id,t,y,n\na,0,0,1\na,1,1,2\n", {"weight_column": "n"}, "line 3: the weight differs"),
         ("0,1,1\n", {"skip_leading": 7}, "no symbol '7'"),
