@@ -116,7 +116,7 @@ def test_a_file_that_grows_past_the_limit_is_refused_before_its_end(file, monkey
     monkeypatch.setattr(limits, "_FREE_MEGABYTES", 2)
     block = b"0\n" * 2_000_000
     # The damage at the end would be named instead, if it were reached.
-    for content in (gzip.compress(block) * 2 + b"x", lzma.compress(block) * 2 + b"x"):
+    for content in (gzip.compress(block) * 20 + b"x" * 10**6, lzma.compress(block) * 2 + b"x"):
         with pytest.raises(ValueError, match="limit of 2 MB and 250 times its own size"):
             read(file(content))
     monkeypatch.setattr(limits, "_MOST_GIGABYTES", 1e-6)

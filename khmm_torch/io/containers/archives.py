@@ -5,7 +5,6 @@ import re
 import zipfile
 from functools import partial
 from pathlib import Path
-from typing import IO
 
 from khmm_torch.io.containers.file import Container, Output, RefusalError
 
@@ -18,14 +17,10 @@ _NO_TABLE = re.compile(
 _OWN_ARCHIVE = {"format.npy", "version.npy"}
 
 
-def _copy(source: IO[bytes], output: Output) -> None:
-    while block := source.read(_BLOCK_BYTES):
-        output.write(block)
-
-
 def _decompress(module: str, path: Path, output: Output) -> str:
-    with importlib.import_module(module).open(path) as source:
-        _copy(source, output)
+    with path.open("rb") as packed, importlib.import_module(module).open(packed) as source:
+        while block := source.read(_BLOCK_BYTES):
+            output.write(block, share_read=packed.tell() / path.stat().st_size)
     return ""
 
 
@@ -38,7 +33,8 @@ def _unzip(path: Path, output: Output) -> str:
         name = output.choose(names, "files", [x for x in names if not _NO_TABLE.fullmatch(x)])
         output.require(archive.getinfo(name).file_size)
         with archive.open(name) as source:
-            _copy(source, output)
+            while block := source.read(_BLOCK_BYTES):
+                output.write(block)
     return name
 
 

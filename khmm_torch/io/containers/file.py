@@ -46,11 +46,12 @@ class Output:
     def __init__(self, target: BinaryIO, size: int, parts: list[str]) -> None:
         self.target, self._size, self._parts, self._written = target, size, parts, 0
 
-    def require(self, size: float, is_text: bool = True) -> None:
+    def require(self, size: float, is_text: bool = True, share_read: float = 1) -> None:
         """Binary tables pack repeated values far more tightly than text can."""
+        packed = self._size * share_read
         if size > _MOST_GIGABYTES * _GIGABYTE:
             limit = f"{_MOST_GIGABYTES} GB"
-        elif is_text and size > max(_FREE_MEGABYTES * _MEGABYTE, _MOST_GROWTH * self._size):
+        elif is_text and size > max(_FREE_MEGABYTES * _MEGABYTE, _MOST_GROWTH * packed):
             limit = f"{_FREE_MEGABYTES} MB and {_MOST_GROWTH} times its own size"
         else:
             return
@@ -59,9 +60,9 @@ class Output:
             "it as a plain CSV file, which has no limit"
         )
 
-    def write(self, data: bytes, is_text: bool = True) -> None:
+    def write(self, data: bytes, is_text: bool = True, share_read: float = 1) -> None:
         self._written += len(data)
-        self.require(self._written, is_text)
+        self.require(self._written, is_text, share_read)
         self.target.write(data)
 
     def write_rows(self, rows: Iterable[Iterable[Any]]) -> None:
