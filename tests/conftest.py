@@ -1,13 +1,13 @@
-import inspect
+import gc
 import itertools
 import os
 from pathlib import Path
 
 import kernels
 import pytest
+import shapes
 import torch
 from hypothesis import HealthCheck, settings
-from jaxtyping import install_import_hook
 
 os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
@@ -30,15 +30,12 @@ _SHAPE_CHECKED = [
     "optimize.curvature",
     "estimators.moments.pairs",
 ]
-install_import_hook([f"khmm_torch.{name}" for name in _SHAPE_CHECKED], "beartype.beartype")
+shapes.check_in([f"khmm_torch.{name}" for name in _SHAPE_CHECKED])
 
 
-def pytest_configure():
-    """A chunk's steps all have the shapes of its first, and checking each would double the time."""
-    from khmm_torch.inference.backends.tensor import _Block
-
-    checked, plain = _Block.moved, inspect.unwrap(_Block.moved)
-    _Block.moved = lambda self, t, *rest, **more: (plain if t else checked)(self, t, *rest, **more)
+def pytest_collection_finish():
+    """Or each full collection of garbage would search all that has been imported."""
+    gc.freeze()
 
 
 # Every test of these layers runs once on each backend. The others only call them.

@@ -1,10 +1,13 @@
 """Compile the kernels for GPUs that are not here, and print what each binary uses, as JSON.
 
-    python tests/inference/backends/compile_kernels.py ARCHITECTURE STATES [STATES ...]
+    python tests/inference/backends/compile_kernels.py [--quick] ARCHITECTURE STATES [STATES ...]
 
-The launches are those of real calls, so no kernel and no signature is listed by hand.
+The launches are those of real calls, so no kernel and no signature is listed by hand. `--quick`
+leaves out the compiler's slowest pass, which spreads a tensor over lanes for wide loads. With one
+item in each lane it has no choice to make, and a test compares the binaries.
 """
 
+import hashlib
 import json
 import re
 import subprocess
@@ -66,9 +69,12 @@ def main(architecture, *states):
     found = []
     for call in (call for count in states for call in launches(count)):
         binary = compiled(*call.args, **call.kwargs)
-        found.append({"kernel": binary.name, **call.kwargs, **usage(binary)})
+        digest = hashlib.sha256(binary.asm["cubin"]).hexdigest()
+        found.append({"kernel": binary.name, **call.kwargs, **usage(binary), "digest": digest})
     print(json.dumps(found))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    if is_quick := sys.argv[1] == "--quick":
+        triton._C.libtriton.passes.ttgpuir.add_coalesce = lambda manager: None
+    main(*map(int, sys.argv[1 + is_quick :]))

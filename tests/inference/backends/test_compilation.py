@@ -24,9 +24,9 @@ def all_kernels():
     return {name for text in sources for name in re.findall(r"@lanes\.kernel\ndef (\w+)", text)}
 
 
-def compiled(architecture, states, cache):
+def compiled(architecture, states, cache, is_quick=True):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(cache)}
-    line = [sys.executable, SCRIPT, *map(str, (architecture, *states))]
+    line = [sys.executable, SCRIPT, *["--quick"] * is_quick, *map(str, (architecture, *states))]
     return json.loads(
         subprocess.run(line, env=environment, stdout=subprocess.PIPE, check=True).stdout
     )
@@ -44,3 +44,12 @@ def test_every_kernel_compiles_in_double_precision_without_spills(architecture, 
         assert binary["shared"] == 0, binary  # lanes that share no memory need no barriers
         if binary.get("X", 0) <= UNSPILLED_STATES:
             assert binary["stack"] == binary["local"] == 0, binary
+
+
+@pytest.mark.parametrize(
+    ("architecture", "states"),
+    [(90, (0, 2)), *(survey(x, range(UNSPILLED_STATES + 1)) for x in (80, 90))],
+)
+def test_the_quick_compilation_gives_the_same_binaries(architecture, states, tmp_path):
+    quick, whole = (compiled(architecture, states, tmp_path / str(x), x) for x in (True, False))
+    assert quick == whole
