@@ -177,7 +177,9 @@ class _Fitter:
         try:
             yield
         except errors.TooFewObservationsError as error:
-            raise ValueError(f"the file has too few observations: {error.cause}") from None
+            remedy = ". Each sequence has one row: name their column with --sequence-column"
+            remedy *= len(panel) == len(panel.codes) > 1
+            raise ValueError(f"the file has too few observations: {error.cause}{remedy}") from None
         except errors.CollinearError as error:
             names = shortened([str(self.data.covariates["covariates"][i]) for i in error.columns])
             cause = (

@@ -24,8 +24,8 @@ _LIKELY = {
         r"|frame|period|round|wave|visit|occasion|year|quarter|month|week|day|hour|minute|second)s?"
     ),
     "symbol": re.compile(
-        r"state|stage|status|reading|readout|result|device|response|outcome|label|class|value"
-        r"|prediction|predicted|observed|measurement|test"
+        r"state|(sleep )?stage|status|reading|readout|result|device|response|outcome|label|class"
+        r"|value|prediction|predicted|observed|measurement|test"
     ),
 }
 _ALSO_GROUPS = ("site", "plot", "name", "unit")  # these yield to any other

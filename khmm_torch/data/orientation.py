@@ -9,7 +9,14 @@ from khmm_torch.data.arrays import is_pandas, items_of
 from khmm_torch.data.dependence import runs_across, runs_down
 from khmm_torch.data.observations import Evidence
 from khmm_torch.data.sequences import Sequences
-from khmm_torch.data.times import as_series, goes_back, is_panel, is_time
+from khmm_torch.data.times import (
+    are_waves_mixed,
+    as_series,
+    goes_back,
+    has_several,
+    is_panel,
+    is_time,
+)
 from khmm_torch.runtime.transforms import inspect_values
 from khmm_torch.status import warn
 
@@ -39,7 +46,13 @@ def check_tables(y: Any, listed: bool) -> None:
                 "y is read as one sequence, but its index has several at each time: pass them as a "
                 "list, such as the groups of a groupby, or as rows, by unstack"
             )
-        if goes_back(table.columns if is_wide else table.index):
+        if not is_wide and has_several(table.index):
+            return warn(
+                "y is read as one sequence, but labels recur in its index: pass several sequences "
+                "as a list, such as the groups of a groupby; if it is one, reset its index"
+            )
+        axis = table.columns if is_wide else table.index
+        if goes_back(axis) or (is_wide and are_waves_mixed(axis)):
             return warn(
                 "y is read in the order given, but its times go back: put them in order, or pass "
                 "several sequences as a list, such as the groups of a groupby"

@@ -18,6 +18,7 @@ _CALENDARS = [(1, 10, 4, True), (10, 10, 4, True), (100, 100, 12, True), (1, 100
 _CALENDARS += [(1, 1000, 366, True), (1, 100, 59, False)]
 _YEARS, _SEVEN_DIGITS = range(1900, 2100), 10**6
 _FEWEST_DATES, _FEWEST_TIMES = 4, 20  # distinct numbers; fewer have such digits by chance
+_CENTURY, _LONGEST_INTERVAL = 100, 10  # years, the second between the waves of a census
 _AT_ONCE = 1 << 20
 
 
@@ -74,6 +75,8 @@ def spells_a_calendar(steps: Float[np.ndarray, " rows"], opens: Bool[np.ndarray,
         return False
     if values[0] > _SEVEN_DIGITS and _are_years(values % 10_000):
         return True
+    if len(values) < _CENTURY and across_a_century(values.tolist()):
+        return True
     for scale, base, last, is_yearly in _CALENDARS:
         high, low = np.divmod(whole := np.rint(values * scale), base)
         is_likely = (
@@ -83,6 +86,17 @@ def spells_a_calendar(steps: Float[np.ndarray, " rows"], opens: Bool[np.ndarray,
             jumps = np.diff(np.rint(steps * scale) // base)[follows].any()
             return bool(jumps and np.gcd.reduce(np.append(low, base).astype(int)) < base / 2)
     return False
+
+
+def across_a_century(numbers: list[float]) -> list[float] | None:
+    """As 98, 99, 100, 101, if they are years of two digits that then rise evenly."""
+    years = [x + _CENTURY * (x < _CENTURY / 2) for x in numbers]
+    gaps, do_wrap = (
+        np.diff(sorted(years)),
+        0 <= min(numbers) < _CENTURY / 2 < max(numbers) < _CENTURY,
+    )
+    is_even = len(gaps) > 1 and 0 < gaps.min() == gaps.max() <= _LONGEST_INTERVAL
+    return years if do_wrap and is_even and max(years) - min(years) < _CENTURY / 2 else None
 
 
 def _are_years(values: np.ndarray) -> bool:

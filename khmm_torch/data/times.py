@@ -4,11 +4,13 @@ import re
 from typing import Any
 
 from khmm_torch.data.labels import numbered
+from khmm_torch.data.wave_order import moments
 
 _TIME_WORDS = re.compile(
     r"t|ts|(time|timestamp|timestep|timepoint|datetime|date|step|epoch|tick|frame|period|wave|visit"
     r"|year|quarter|month|week|day|hour|minute|sec|second)s?"
 )
+_MOST_WORDS = 12  # as many as there are months
 _TIME_TYPES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
 _WRITTEN_TIME = re.compile(r"\d{4}-\d\d(-\d\d.*)?|\d\d?[/.]\d\d?[/.]\d{4}.*|\d\d?:\d\d(:\d\d.*)?")
 
@@ -23,6 +25,20 @@ def is_panel(axis: Any) -> bool:
     if not 0 < len(times) < axis.nlevels:
         return False
     return axis.is_unique and not axis.droplevel(list({*range(axis.nlevels)} - {*times})).is_unique
+
+
+def has_several(axis: Any) -> bool:
+    """Whether an index without times begins again, or gives its labels to several rows each."""
+    innermost = axis.get_level_values(-1)
+    return not (innermost.is_unique or is_time(axis)) and len(axis.unique()) > 1
+
+
+def are_waves_mixed(columns: Any) -> bool:
+    """Whether words such as Apr, Feb, Jan, or to and from, are out of order."""
+    headings = list(columns) if len(columns) <= _MOST_WORDS else []
+    are_words = all(isinstance(x, str) and not re.search(r"\d", x) for x in headings)
+    found = moments(headings) if are_words and len(headings) > 1 else None
+    return found is not None and found != sorted(found)
 
 
 def as_series(table: Any) -> Any:

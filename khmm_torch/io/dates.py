@@ -12,29 +12,27 @@ from datetime import date
 
 import numpy as np
 
-from khmm_torch.data.matching import tidy
+from khmm_torch.data.matching import number, tidy
 from khmm_torch.data.spacing import DAY
+from khmm_torch.data.wave_order import month_of
 from khmm_torch.io.source import Memo
 
 ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH = date(1970, 1, 1).toordinal()
 _PIVOT = 69  # two digits from here on are of the 1900s, as in POSIX
+# Hours east of Greenwich. Where a name has other meanings, as CST has, only differences count.
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2}
+_ZONES |= {"eest": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "pst": -8}
+_ZONES |= {"pdt": -7, "mst": -7, "mdt": -6, "cst": -6, "cdt": -5, "est": -5, "edt": -4}
 _CLOCK = re.compile(
     r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?"
-    r"(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?",
+    rf"({'|'.join(_ZONES)})?(?:([+-])(\d\d):?(\d\d)?)?",
     re.IGNORECASE,
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)?(?:\.0|t|,)?")
+_COMPACT_MOMENT = re.compile(r"((?:19|20)\d{6})[Tt _]?([0-2]\d)([0-5]\d)([0-5]\d)?[Zz]?")
 _QUARTER = re.compile(r"(?=.*?(\d{4}))(?:\d{4}[ -]?q([1-4])|q([1-4])[ /-]?\d{4})")
 _WEEK = re.compile(r"\d{4}-?w\d\d")
-# The beginnings of the months in English, German, French, Spanish, Italian, Portuguese and Dutch.
-_MONTHS = [
-    re.compile(f"({stems})[a-z]*")
-    for stems in (
-        *("jan|ene|gen", "fe[bv]", "ma[ae]?r|mrz|mrt", "a[pvb]r", "ma[yig]|mei", "jui?n|giu"),
-        *("jul|juil|lug", "aug|aou|ago", "se[pt]", "o[cktu]t", "nov", "d[ei]c|dez"),
-    )
-]
 _FILLER = re.compile(
     r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|of|de|at|t|m|er|[年月日년월일]t?"
 )
@@ -76,8 +74,14 @@ def is_date(cell: str) -> bool:
     return bool((day or clock) and _readings(day, True)) and not np.isnan(_time_of_day(clock))
 
 
-def month_of(word: str) -> int | None:
-    return next((i for i, name in enumerate(_MONTHS, 1) if name.fullmatch(word)), None)
+def in_seconds(cells: list[str]) -> list[float] | None:
+    """Of a few dates, in an order that makes them rise if there is one. Plain numbers are none."""
+    if not all(map(is_date, cells)) or all(number(cell) is not None for cell in cells):
+        return None
+    (dates := Dates(None)).narrow(cells)
+    readings = [list(map(Dates(order).seconds, cells)) for order in dates.orders]
+    readings = [x for x in readings if not np.isnan(x).any()]
+    return next((x for x in readings if x == sorted(x)), next(iter(readings), None))
 
 
 def has_short_year(cell: str) -> bool:
@@ -95,7 +99,9 @@ def has_clock(cell: str) -> bool:
 def _split(cell: str) -> tuple[str, str]:
     """The day and the time of day, each of which is often repeated."""
     if (colon := cell.find(":")) < 0:
-        return cell.strip(), ""
+        if not (match := _COMPACT_MOMENT.fullmatch(cell := cell.strip())):
+            return cell, ""
+        return match[1], f"{match[2]}:{match[3]}:{match[4] or '00'}"
     day = cell[:colon].rstrip("0123456789")
     return day.strip(), cell[len(day) :]
 
@@ -103,9 +109,10 @@ def _split(cell: str) -> tuple[str, str]:
 def _time_of_day(text: str) -> float:
     if not (match := _CLOCK.fullmatch(tidy(text))):
         return np.nan if text else 0
-    hours, minutes, seconds, half, sign, zone_hours, zone_minutes = match.groups("")
+    hours, minutes, seconds, half, name, sign, zone_hours, zone_minutes = match.groups("")
     hour = float(hours) % 12 + 12 * (half.lower() == "p") if half else float(hours)
     zone = (60 * int(zone_hours or 0) + int(zone_minutes or 0)) * (-1 if sign == "-" else 1)
+    zone += 60 * _ZONES.get(name.lower(), 0)
     return 60 * (60 * hour + int(minutes) - zone) + float(seconds.replace(",", ".") or 0)
 
 

@@ -1,5 +1,6 @@
 """From a reader's rows to sequences, or straight to window counts."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ from khmm_torch.io.readers.protocol import Entries, Reader
 from khmm_torch.runtime.batches import each, take
 
 _GROUP_ENTRIES, _GROUP_BLOCKS = 200_000, 200  # enough to outweigh the fixed cost of counting them
+_MOST_COMPARED = 50_000  # names
 
 
 def load(reader: Reader, progress: bool = False) -> tuple[Panel, list[str]]:
@@ -29,6 +31,7 @@ def load(reader: Reader, progress: bool = False) -> tuple[Panel, list[str]]:
     more = [*(clock.notes() if clock else ()), *reader.doubts(len(panel), len(panel.codes))]
     if (count := _shared_names(reader, panel)) > 0:
         more.append(f"{count:,} names recur in other groups, and were taken as other sequences")
+    more += _alike_names(reader) + _unused_symbols(reader, panel)
     if panel.weights is not None and not len(panel := panel.only(panel.weights > 0)):
         raise ValueError(f"{source.name}: all its weights are zero")
     if (label := source.hints.skip_leading) is not None:
@@ -200,6 +203,27 @@ def _shared_names(reader: Reader, panel: Panel) -> int:
         return 0
     (hashes := np.fromiter(map(hash, reader.names), np.int64, len(reader.names))).sort()
     return int(np.count_nonzero(~opening(hashes)))
+
+
+def _alike_names(reader: Reader) -> list[str]:
+    """Identifiers that a program made may differ only so, and those that were typed should not."""
+    first: dict[str, str] = {}
+    for name in itertools.islice(reader.names, _MOST_COMPARED):
+        if (other := first.setdefault(name.casefold(), name)) != name:
+            cause = f"names such as {other!r} and {name!r} differ only in letter case"
+            return [f"{cause}, and were taken as different sequences"]
+    return []
+
+
+def _unused_symbols(reader: Reader, panel: Panel) -> list[str]:
+    """A readout of 1 and -1 would otherwise be one symbol, with many steps missing."""
+    labels, seen = reader.source.labels.labels, int(panel.codes.max())
+    if len(labels) != 2 or panel.codes.min() >= 0 or seen < 0 or (panel.codes == 1 - seen).any():
+        return []
+    return [
+        f"the symbol {labels[1 - seen]!r} never occurs: if the file has -1 for it, which marks a "
+        "missing step, give the sensor's column that label"
+    ]
 
 
 def _size(sequences: int, steps: int, observed: int) -> str:

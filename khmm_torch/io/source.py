@@ -42,6 +42,8 @@ class Source:
             return MarkTable(self.file, hints.encoding, " ", expected)
         find = self.labels.find
         if table.delimiter is None:
+            table.unwrap(lambda cell: self.code(cell) != UNKNOWN)
+        if table.delimiter is None:
             lines = [line for line in table.sample if line.strip()]
             split = sum(len(line.split()) > 1 and find(line.strip('" ')) is None for line in lines)
             table.delimiter = " " if split > len(lines) / 2 else None

@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ _LEAST_SHARE, _NEAR_BEST = 0.4, 0.8
 _HEAD_ROWS, _HEAD_BYTES = 200, 1 << 20  # a first look: long enough to get past any title
 _LONGEST_LINE = 100_000_000  # characters; a row must fit in memory several times
 COMMENT = re.compile("# |sep=|```", re.IGNORECASE)
+_WRAPPED = re.compile(r'"(?=.*[,;\t|])([^"]|"")*"')
 
 
 class Record(NamedTuple):
@@ -68,6 +69,19 @@ class Table:
         if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
             raise ValueError(f"the delimiter must be one character or 'tab', not {delimiter!r}")
         self.delimiter = "\t" if is_ours else delimiter or self._find_delimiter()
+        self._is_wrapped = False
+
+    def unwrap(self, is_label: Callable[[str], bool]) -> None:
+        """A spreadsheet that took each line of a table for one cell saves those in quotes."""
+        lines = [line.strip() for line in self.sample if line.strip()]
+        if (
+            lines
+            and all(map(_WRAPPED.fullmatch, lines))
+            and not any(is_label(x[1:-1]) for x in lines[-2:])
+        ):
+            self.sample = list(map(_unwrapped, self.sample))
+            self.delimiter = self._find_delimiter()
+            self._is_wrapped = True
 
     def line(self, number: int) -> str:
         return f"{'row' if self.file.is_converted else 'line'} {number}"
@@ -136,6 +150,7 @@ class Table:
         lines: Iterator[str] = text
         if is_long := any(len(line) > csv.field_size_limit() for line in self.sample):
             lines = self._bounded(text)
+        lines = map(_unwrapped, lines) if self._is_wrapped else lines
         if self.delimiter in (" ", None):
             lines = (" ".join(line.split()) for line in lines)
         delimiter = self.delimiter or "\x1f"
@@ -160,3 +175,8 @@ class Table:
         if (best := max(shares.values())) < _LEAST_SHARE:
             return None
         return next(d for d, share in shares.items() if share >= _NEAR_BEST * best)
+
+
+def _unwrapped(line: str) -> str:
+    text = line.strip()
+    return text[1:-1].replace('""', '"') if _WRAPPED.fullmatch(text) else line

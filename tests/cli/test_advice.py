@@ -48,6 +48,17 @@ def flows(*weights):
     return lambda: fit([[0, 0], [0, 1], [1, 0], [1, 1]], weights=weights)
 
 
+def patterns(header, line, join=","):
+    """Every sequence of three steps, with its count."""
+    rows = enumerate(zip(PATTERNS, COUNTS, strict=True), 1)
+    return "\n".join([header, *(line.format(i, join.join(map(str, y)), n) for i, (y, n) in rows)])
+
+
+def counted():
+    return fit(PATTERNS, weights=COUNTS)
+
+
+PATTERNS, COUNTS = list(np.ndindex(2, 2, 2)), [385, 65, 39, 63, 81, 29, 85, 253]
 FLOWS = "from;to;{}\n0;0;{}\n0;1;100\n1;0;50\n1;1;450\n"
 # The file, which of the options on offer its owner would take each time, and the right answer.
 AMBIGUOUS = {
@@ -61,6 +72,25 @@ AMBIGUOUS = {
     "counts of any name": (wide("w1,w2,w3,w4,persons", "{1},{2}"), [0], weighted),
     "counts first": (wide("Anzahl,w1,w2,w3,w4", "{2},{1}"), [0], weighted),
     "counts of histories": (wide("ch,birds", "{1},{2}", ""), [0], weighted),
+    "counts beside two waves": (
+        "father,son,N\n0,0,900\n0,1,100\n1,0,50\n1,1,450",
+        [1, 0],
+        flows(900, 100, 50, 450),
+    ),
+    "later state first": (
+        "state,prev_state,count\n0,0,900\n1,0,100\n0,1,50\n1,1,450",
+        [1, 0],
+        flows(900, 100, 50, 450),
+    ),
+    "counts beside row names": (patterns('"","ch","birds"', '"{}","{}",{}', ""), [0], counted),
+    "counts of named patterns": (patterns("pattern,y1,y2,y3,birds", "p{},{},{}"), [0], counted),
+    "a second variable": (wide("id,w1,w2,w3,w4,h1,h2,h3,h4", "{0},{1},1,1,0,{3}"), [0], fit),
+    "years backwards": ("e01,e00,e99,e98\n1,1,0,0\n0,1,1,1\n1,0,0,0", [0], fit),
+    "durations of steps": (
+        "onset,duration,stage\n0,2,0\n2,1,0\n3,4,1\n7,1,1",
+        [0],
+        lambda: fit([[0, 0, 1, 1]]),
+    ),
     "no heading": (wide("id,w1,w2,w3,w4,", "{0},{1},{3}"), [0], fit),
     "rows of years": (wide("year,w1,w2,w3,w4", "{0},{1}"), [0], fit),
     "more visits than names": (long("USUBJID,VISITNUM,AVAL").replace("c,", "3,"), [0, 0, 0], fit),
@@ -105,6 +135,11 @@ AMBIGUOUS = {
     "MARK with a covariate": (wide("", "{1} {2} {3};", ""), [0], weighted),
     "MARK with groups": (
         wide("", "{1} {2} {3};", ""),
+        [1],
+        lambda: fit(weights=[3, 1, 31]),
+    ),
+    "MARK with groups and a covariate": (
+        wide("", "{1} {2} {3} 1;", ""),
         [1],
         lambda: fit(weights=[3, 1, 31]),
     ),
@@ -164,6 +199,14 @@ def test_so_does_the_advice_on_a_sensor(command, sensor, choice):
 def test_so_does_the_advice_on_a_part(command, content):
     part = command("y.csv --sensor binary.csv", y=content).partition("as in ")[2]
     close(command(f"{part} --sensor binary.csv --json")["transition"], fit().transition)
+
+
+def test_so_does_the_note_on_counts_beside_the_chosen_waves(command):
+    line = "y.csv --sensor binary.csv --columns w1:w4 --json"
+    answer = command(line, y=wide("id,w1,w2,w3,w4,count", "{0},{1},{2}"))
+    close(answer["log_likelihood"], fit().log_likelihood)
+    (option,) = offered(" ".join(answer["inputs"]["y.csv"][2:3]))
+    close(command(f"{line} {option}")["log_likelihood"], weighted().log_likelihood)
 
 
 def test_so_does_the_note_on_capture_histories(command):

@@ -158,3 +158,19 @@ def test_a_series_that_interleaves_sequences_warns():
     with pytest.warns(khmm.EstimateWarning, match="several at each time"):
         khmm.fit(panel, MODEL.sensor)
     close(CALLS[0](panel.unstack().T), CALLS[0](ROWS))
+
+
+def test_a_series_whose_labels_recur_warns():
+    stacked = pd.DataFrame(ROWS).stack()
+    for series in (stacked, stacked.droplevel(0), stacked.droplevel(1).rename_axis("firm")):
+        with pytest.warns(khmm.EstimateWarning, match="labels recur in its index"):
+            khmm.log_likelihood(series, MODEL)
+    close(khmm.log_likelihood(stacked[[1]], MODEL), khmm.log_likelihood(ROWS[1], MODEL))
+
+
+@pytest.mark.parametrize("waves", [["Jan", "Feb", "Mar"], ["from", "to"], ["pre", "post"]])
+def test_waves_whose_words_are_out_of_order_warn(waves):
+    frame = pd.DataFrame(ROWS[:, : len(waves)], columns=waves)
+    close(khmm.log_likelihood(frame, MODEL), khmm.log_likelihood(frame.to_numpy(), MODEL))
+    with pytest.warns(khmm.EstimateWarning, match="times go back"):
+        khmm.log_likelihood(frame[waves[::-1]], MODEL)

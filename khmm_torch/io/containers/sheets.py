@@ -14,7 +14,7 @@ import numpy as np
 
 from khmm_torch.data.naming import plain_label
 from khmm_torch.io.containers.archives import ZIP
-from khmm_torch.io.containers.file import Container, Output, optional
+from khmm_torch.io.containers.file import Container, Output, RefusalError, optional
 
 _CELLS_AT_ONCE = 1 << 18
 _FIRST_ROWS = 1000  # a sheet with nothing in these is taken as empty
@@ -79,6 +79,9 @@ def _from_parquet(path: Path, output: Output) -> str:
     arrow, text = optional("pyarrow"), optional("pyarrow.csv")
     with optional("pyarrow.parquet").ParquetFile(path, pre_buffer=False) as file:
         names = [x.name for x in file.schema_arrow if not arrow.types.is_nested(x.type)]
+        if (lists := [x for x in file.schema_arrow.names if x not in names]) and len(names) < 2:
+            remedy = "give it a row for each step, as pandas' explode does"
+            raise RefusalError(f"its column {lists[0]!r} holds lists or records: {remedy}")
         groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
         stored = sum(group.total_byte_size for group in groups)
         output.require(max(stored, 2 * file.metadata.num_rows * len(names)), is_text=False)

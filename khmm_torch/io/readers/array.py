@@ -10,7 +10,7 @@ import numpy as np
 from khmm_torch.data.matching import Labels, number
 from khmm_torch.io.clock import Clock
 from khmm_torch.io.names import Names
-from khmm_torch.io.readers.protocol import ENTRIES_AT_ONCE, Entries
+from khmm_torch.io.readers.protocol import ENTRIES_AT_ONCE, Entries, doubt_if_tall
 from khmm_torch.io.source import UNKNOWN, Source
 
 
@@ -62,7 +62,7 @@ class ArrayReader:
         return [self._note]
 
     def doubts(self, sequences: int, steps: int) -> list[str]:
-        return []
+        return doubt_if_tall(sequences, steps)
 
     def _mapped(self) -> np.ndarray:
         try:

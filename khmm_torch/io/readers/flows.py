@@ -5,6 +5,7 @@ from operator import itemgetter
 from typing import Self
 
 from khmm_torch.data.columns import COUNTS, in_words, named_column
+from khmm_torch.data.wave_order import EARLIER, LATER
 from khmm_torch.io.hints import option
 from khmm_torch.io.numbers import plain_number
 from khmm_torch.io.readers.attributes import Attributes
@@ -15,11 +16,9 @@ from khmm_torch.io.source import Source
 
 _ENDS = [
     re.compile(f"((state|status) )?({words})( (state|status))?")
-    for words in (
-        "from|origin|source|previous|prev|von|var1",
-        "to|destination|target|next|nach|var2",
-    )
+    for words in (f"{EARLIER}|var1", f"{LATER}|var2")
 ]
+_BETWEEN = re.compile(r"(.* )?current( .*)?")  # previous and next are then two steps apart
 
 
 class FlowReader(WideReader):
@@ -36,6 +35,8 @@ class FlowReader(WideReader):
             header = header_at(source, record)
             words = list(map(in_words, header.cells))
             ends = [next(i for i, x in enumerate(words) if end.fullmatch(x)) for end in _ENDS]
+            if any(map(_BETWEEN.fullmatch, words)):
+                return None
             # An interval's start and end are called so too.
             if named_column(header.cells, "symbol") is None and any(
                 source.code(cell) >= 0 for cell in header.column(ends[1])

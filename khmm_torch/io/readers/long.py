@@ -21,9 +21,7 @@ from khmm_torch.io.readers.rows import Rows
 from khmm_torch.io.source import UNKNOWN, Memo, Source
 
 HEADER_ROWS = 30  # titles and notes above a header are never longer
-_BOUTS = (
-    ". Its rows look like bouts, of which only the first step is read: give a row for each step"
-)
+_FEWEST_BOUTS, _NEARLY_ALL = 20, 0.95  # changes of symbol; the rest are where sequences meet
 _NO_ROLE = ("", "duration", "truth")  # columns that name neither sequences nor steps
 
 
@@ -109,6 +107,7 @@ class LongReader:
         is_named = self._columns.step is not None and not self.source.hints.time_column
         if not is_named:
             self._take_likely("step")
+        _refuse_bouts(header, self._columns)
         if (step := self._columns.step) is not None:
             rows = Rows(header, [self._columns.sequence], self._is_data)
             cells = (list(map(itemgetter(step), block)) for block, _ in rows)
@@ -129,22 +128,7 @@ class LongReader:
         found = ", ".join(f"{name} in {header.said(i)}" for name, i in pairs if i is not None)
         where = f"header on {self.source.table.line(header.line)}; " if header.line else ""
         ignored = f"; ignored: {header.listed(self._spare)}" * bool(self._spare)
-        return f"{where}{found}{self._attributes.note}{ignored}{_BOUTS * self._has_bouts()}"
-
-    def _has_bouts(self) -> bool:
-        """Whether each row lasts until the next, and not all equally long."""
-        header, step = self._header, self._columns.step
-        if (
-            step is None
-            or (place := header.find("duration")) is None
-            or self.source.hints.time_column
-        ):
-            return False
-        starts, lengths = (
-            np.array(list(map(number, header.column(i))), float) for i in (step, place)
-        )
-        fits = np.diff(starts) == lengths[:-1] if len(starts) == len(lengths) else np.zeros(0, bool)
-        return len(set(lengths[:-1][fits].tolist())) > 1 if len(fits) else False
+        return f"{where}{found}{self._attributes.note}{ignored}"
 
     @property
     def _spare(self) -> list[int]:
@@ -163,6 +147,8 @@ class LongReader:
         spare = [
             i for i in self._spare if not header.line or in_words(header.cells[i]) not in _NO_ROLE
         ]
+        if role == "sequence":
+            spare = [i for i in spare if not _is_clock(header, i)]
         if spare:
             # Names stand in blocks, and steps change from row to row.
             runs = {i: len(list(itertools.groupby(header.column(i)))) for i in spare}
@@ -173,6 +159,34 @@ class LongReader:
                 f"that, as in {option(f'{role}-column', header.name(best))}; if none does, use "
                 f"--{role}-column none"
             )
+
+
+def _is_clock(header: Header, place: int) -> bool:
+    cells = header.column(place)
+    return suggests(header.cells[place], "step") and len(set(cells)) == len(cells) > 1
+
+
+def _refuse_bouts(header: Header, columns: Columns) -> None:
+    """Their rows last unequally long: until the next one, or until the symbol changes."""
+    source, place = header.source, header.find("duration")
+    if place in (None, *columns) or source.hints.step_column == "none":
+        return
+    lengths, starts = (
+        np.array([number(x) for x in header.column(i)], float)
+        for i in (place, place if columns.step is None else columns.step)
+    )
+    symbols = list(map(str.casefold, header.column(columns.symbol)))
+    if len(starts) != len(lengths) or len(symbols) != len(lengths):
+        return
+    is_bout = np.array([a != b for a, b in itertools.pairwise(symbols)], bool)
+    is_bout &= len(is_bout) >= _FEWEST_BOUTS and is_bout.mean() > _NEARLY_ALL
+    if columns.step is not None and not source.hints.time_column:
+        is_bout |= np.diff(starts) == lengths[:-1]
+    if len(set(lengths[:-1][is_bout].tolist())) > 1 and is_bout.mean() > 0.5:
+        raise header.error(
+            "its rows are bouts of unequal duration, and no steps: repeat each row for every step "
+            "that it lasts; if each row is one step after the last, use --step-column none"
+        )
 
 
 def _with_symbols(source: Source) -> tuple[Header, int] | None:

@@ -12,6 +12,7 @@ from khmm_torch.io.source import Source
 from khmm_torch.runtime.batches import Absent
 
 ENTRIES_AT_ONCE = 1 << 20  # a few megabytes, however large the file
+_TALL = 10  # with this many times more rows than columns, time more likely runs down
 
 
 class Entries(NamedTuple):
@@ -59,3 +60,8 @@ class Reader(Protocol):
 
     def doubts(self, sequences: int, steps: int) -> list[str]:
         """What the user should check, now that so much has been read."""
+
+
+def doubt_if_tall(sequences: int, steps: int) -> list[str]:
+    note = "time was taken to run along the rows; if it runs down, transpose the table"
+    return [note] * (sequences**2 > _TALL * steps)

@@ -16,9 +16,12 @@ from khmm_torch.io.totals import TOTAL
 
 ROWS_AT_ONCE = 2000  # more lists at once only keep the garbage collector busy
 Block = tuple[list[list[str]], Int[np.ndarray, " rows"]]
-_MARGIN = re.compile(rf"({TOTAL.pattern}|.+ total|totals? .+|mean|average):?", re.IGNORECASE)
+_STATISTICS = "mean|average|median|mode|n valid|valid n"
+_MARGIN = re.compile(rf"({TOTAL.pattern}|.+ total|totals? .+|{_STATISTICS}):?", re.IGNORECASE)
+# These are names too, and so mark a row only below another margin.
+_FURTHER = re.compile(r"(min(imum)?|max(imum)?|sd|std.*|variance|count|n|\d\d%):?", re.IGNORECASE)
 # One of these is in every such word, and they are found far faster.
-_STEMS = "#|`|tot|sum|som|sup|all|gesamt|mean|average|итог|всего|计|計|합"
+_STEMS = "#|`|tot|sum|som|sup|all|gesamt|mean|average|median|mode|valid|итог|всего|计|計|합"
 _MOST_FOOTNOTES = 20
 
 
@@ -95,7 +98,7 @@ class Rows:
             if not self._may_be_data(row):
                 continue
             row += [""] * (width - len(row))
-            word = self._margin(row)
+            word = self._margin(row, self._follows_margin(place, held))
             if word and all(number(tidy(x)) is None for x in row[1:]) and self._is_data(row):
                 word = None  # labels have no total
             if word == "" and kept and kept[-1][0][0] == row[0]:
@@ -124,11 +127,15 @@ class Rows:
             return True
         return [x.casefold() for x in map(tidy, row) if x] != list(filter(None, self._headings))
 
-    def _margin(self, row: list[str]) -> str | None:
+    def _follows_margin(self, place: int, held: list[tuple[list[str], int]]) -> bool:
+        return any(x[-1][1] == place - 1 for x in (held, self._left_out) if x)
+
+    def _margin(self, row: list[str], follows: bool = True) -> str | None:
         """The word that marks a row of totals, or an empty one for a footnote."""
         source = self._header.source
         for cell in (tidy(row[key]) for key in self._keys):
-            if _MARGIN.fullmatch(cell) and source.labels.find(cell) is None:
+            is_marked = _MARGIN.fullmatch(cell) or (follows and _FURTHER.fullmatch(cell))
+            if is_marked and source.labels.find(cell) is None:
                 return cell
         return "" if _is_footnote(row) and source.labels.find(row[0]) is None else None
 

@@ -16,9 +16,9 @@ from khmm_torch.io.hints import option
 from khmm_torch.io.mark import MarkTable
 from khmm_torch.io.numbers import plain_number
 from khmm_torch.io.readers.attributes import Attributes
+from khmm_torch.io.readers.counts import check_for_counts, counts_in_doubt
 from khmm_torch.io.readers.header import Header, header_at
 from khmm_torch.io.readers.headings import Body, find_body
-from khmm_torch.io.readers.waves import counts_in_doubt, refuse_unnamed_counts
 from khmm_torch.io.readers.wide import WideReader, name_column
 from khmm_torch.io.source import UNKNOWN, Source
 from khmm_torch.io.table import Record
@@ -55,13 +55,12 @@ class StringReader(WideReader):
         spare = [i for i in range(len(header.cells)) if i not in taken and i != name]
         spare = [i for i in spare if any(header.column(i)) and (header.cells[i] or not header.line)]
         counts = [] if hints.weight_column else _counts(header, spare, place, is_mark)
-        if header.line and name is None and not counts:
-            refuse_unnamed_counts(header, spare)
+        doubts = check_for_counts(header, spare, name) if header.line and not counts else []
         attributes = Attributes(header, counts, is_signed=is_mark or header.cells[place] == "ch")
         note = f"one history per sequence in {header.said(place)}, a character a step{body.note}"
         if ignored := [i for i in spare if i not in attributes.places]:
             note += f"; ignored: {header.listed(ignored)}"
-        notes = [note]
+        notes = [note, *doubts]
         if len(counts) > 1 and not attributes.counts_groups:
             remedy = option("group-column", f"{counts[0] + 1}:{counts[-1] + 1}")
             notes.append(

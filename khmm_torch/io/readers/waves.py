@@ -2,14 +2,15 @@
 
 import re
 from collections import Counter
+from operator import itemgetter
 
 from khmm_torch.data.columns import COUNTS, in_words, is_attribute, suggests
 from khmm_torch.data.matching import number
-from khmm_torch.io.dates import is_date
+from khmm_torch.data.wave_order import is_even, is_time, moments
+from khmm_torch.io.dates import in_seconds, is_date
 from khmm_torch.io.hints import option
-from khmm_torch.io.numbers import plain_number
+from khmm_torch.io.readers.counts import counts_in_doubt, named_counts
 from khmm_torch.io.readers.header import Header
-from khmm_torch.io.readers.wave_order import is_even, is_time, moments
 from khmm_torch.io.source import UNKNOWN
 
 _LEAST_PLAIN = 4  # columns of arbitrary headings: fewer are as likely a table in long form
@@ -22,6 +23,7 @@ def find_waves(header: Header, free: list[int]) -> list[int]:
     best = max(stems, key=lambda x: ("#" in x, stems[x], _holds_symbols(header, free, x)))
     series = best if "#" in best and stems[best] > 1 else None
     timed = [i for i in free if _stem(header.cells[i]) == series or _is_time(header.cells[i])]
+    timed = _without_twins(header, timed, series)
     is_plain = len(timed) < 2
     if is_plain:
         timed = [i for i in free if not is_attribute(header.cells[i]) and _may_be_wave(header, i)]
@@ -39,12 +41,11 @@ def find_waves(header: Header, free: list[int]) -> list[int]:
 def in_time_order(header: Header, waves: list[int]) -> tuple[list[int], list[str]]:
     """w1, w10, w2 were sorted as text. Any other disorder may be meant. With notes on the order."""
     headings, notes = [header.cells[place] for place in waves], []
-    when = dict(zip(waves, moments(headings) or waves, strict=True))
-    if (ordered := sorted(waves, key=when.__getitem__)) != waves:
+    if (ordered := _ordered(header, waves)) != waves:
         if headings == sorted(headings) and "," not in (header.source.hints.columns or ""):
             waves, notes = ordered, ["the waves were sorted as text, and were put in order"]
         elif not header.source.hints.columns:
-            by_name = option("columns", ",".join(map(header.name, ordered)))
+            by_name = _list_option(header, ordered)
             raise header.error(
                 f"the waves' headings are not in the order of time: use {by_name} to put them in "
                 f"it, or {span_option(header, waves)} if time runs from left to right"
@@ -55,32 +56,30 @@ def in_time_order(header: Header, waves: list[int]) -> tuple[list[int], list[str
     return waves, notes
 
 
-def refuse_unnamed_counts(header: Header, spare: list[int]) -> None:
-    """In a table without names, where no row repeats, a column of numbers may well count them."""
-    values = {i: [plain_number(x) for x in header.column(i) if x] for i in spare}
-    numeric = [i for i, x in values.items() if x and all(y is not None and y >= 0 for y in x)]
-    numeric = [i for i in numeric if not is_attribute(header.cells[i]) and set(values[i]) - {0, 1}]
-    rows = [tuple(x for i, x in enumerate(row.cells) if i not in numeric) for row in header.body]
-    is_open = header.source.hints.weight_column is None and not header.source.hints.columns
-    if is_open and numeric and len(set(rows)) == len(rows) > 2:
-        raise counts_in_doubt(header, numeric)
-
-
-def counts_in_doubt(header: Header, numeric: list[int]) -> ValueError:
-    first, last = header.name(numeric[0]), header.name(numeric[-1])
-    several = f"; if each counts a group, use {option('weight-column', f'{first}:{last}')}"
-    return header.error(
-        f"the numbers in {header.listed(numeric)} may be counts: if {header.said(numeric[0])} says "
-        f"how many times each row counts, use {option('weight-column', first)}"
-        f"{several * (first != last)}; if each row counts once, use --weight-column none"
-    )
-
-
 def span_option(header: Header, places: list[int]) -> str:
     ends = [header.name(place) for place in (places[0], places[-1])]
     if header.span(":".join(ends)) != list(range(places[0], places[-1] + 1)):
         ends = [str(place + 1) for place in (places[0], places[-1])]
     return option("columns", ":".join(ends))
+
+
+def _list_option(header: Header, places: list[int]) -> str:
+    return option("columns", ",".join(map(header.name, places)))
+
+
+def _ordered(header: Header, waves: list[int]) -> list[int]:
+    headings = [header.cells[place] for place in waves]
+    when = in_seconds([x.replace("_", " ") for x in headings]) or moments(headings) or waves
+    return [place for _, place in sorted(zip(when, waves, strict=True), key=itemgetter(0))]
+
+
+def _without_twins(header: Header, timed: list[int], series: str | None) -> list[int]:
+    """Beside w1 to w4, the columns h1 to h4 are another variable, and no hours."""
+    numbers: dict[str, list[list[str]]] = {}
+    for heading in (header.cells[place] for place in timed):
+        numbers.setdefault(_stem(heading), []).append(re.findall(r"\d+", heading))
+    twins = [x for x, own in numbers.items() if x != series and own == numbers.get(series or "")]
+    return [place for place in timed if _stem(header.cells[place]) not in twins]
 
 
 def _stem(heading: str) -> str:
@@ -103,15 +102,13 @@ def _may_be_wave(header: Header, place: int) -> bool:
 
 def _refuse_doubtful(header: Header, free: list[int], waves: list[int], others: list[int]) -> None:
     """Other columns are left out only if they are plainly neither waves nor counts."""
-    has_weights = header.source.hints.weight_column is not None
-    counts = [i for i in others if COUNTS.fullmatch(in_words(header.cells[i])) and not has_weights]
-    if counts := [i for i in counts if any(map(plain_number, header.column(i)))]:
+    if counts := named_counts(header, others):
         raise counts_in_doubt(header, counts[:1])
     doubtful = [i for i in others if _may_be_wave(header, i) and any(header.column(i))]
     if doubtful := [i for i in doubtful if not COUNTS.fullmatch(in_words(header.cells[i]))]:
         spans = [span_option(header, x) for x in (waves, sorted(waves + doubtful))]
         if any(waves[0] < place < waves[-1] for place in others):
-            spans[0] = option("columns", ",".join(map(header.name, waves)))
+            spans[0] = _list_option(header, waves)
         raise header.error(
             f"{header.listed(doubtful)} could be read as symbols, but is not named as the waves "
             f"are: use {spans[0]} to leave that out, or {spans[1]} if it is a wave"
@@ -126,6 +123,8 @@ def _long_or_wide(header: Header, free: list[int]) -> ValueError:
         f"name the column of its symbols, as in {option('symbol-column', header.name(likely[0]))}"
     )
     wide = span_option(header, held) if len(held) > 1 else "--columns FIRST:LAST"
+    if len(held) > 1 and (ordered := _ordered(header, held)) != held:
+        wide = _list_option(header, ordered)
     return header.error(
         f"no column is called 'symbol': for a table in long form, {long}; for one row per "
         f"sequence, name its waves, as in {wide}, or use --rows"

@@ -14,21 +14,16 @@ from khmm_torch.io.grid import are_codes, counts_up
 from khmm_torch.io.hints import option
 from khmm_torch.io.names import SEPARATOR, Names, tidy_names
 from khmm_torch.io.readers.attributes import Attributes
+from khmm_torch.io.readers.counts import check_for_counts
 from khmm_torch.io.readers.header import Header, filled_width
 from khmm_torch.io.readers.headings import find_body
-from khmm_torch.io.readers.protocol import Entries
+from khmm_torch.io.readers.protocol import Entries, doubt_if_tall
 from khmm_torch.io.readers.rows import Rows
-from khmm_torch.io.readers.waves import (
-    find_waves,
-    in_time_order,
-    refuse_unnamed_counts,
-    span_option,
-)
+from khmm_torch.io.readers.waves import find_waves, in_time_order, span_option
 from khmm_torch.io.source import UNKNOWN, Memo, Source
 from khmm_torch.io.totals import TOTAL
 
 Cells = Callable[[list[str]], Sequence[str]]
-_TALL = 10  # with this many times more rows than columns, time more likely runs down
 _NEAR_ONE = 0.05  # survey weights are scaled to a mean of one, and a body's weight is not
 _FEW_ROWS = 3  # in fewer, a wave often counts up by chance
 
@@ -83,8 +78,8 @@ class WideReader:
             note += f"; waves in {header.said(waves[0])} to {header.said(waves[-1])}"
         if ignored := [place for place in free if place not in waves]:
             note += f"; ignored: {header.listed(ignored)}"
-        if name is None and not attributes.weights:
-            refuse_unnamed_counts(header, ignored)
+        if not attributes.weights:
+            doubts += check_for_counts(header, ignored, name)
         if not (header.line or picked):
             doubts += _counting_up(header, waves)
         return cls(header, attributes, name, _picker(waves, is_open), [note, *doubts], (), is_open)
@@ -114,9 +109,8 @@ class WideReader:
         return [self.source.table.describe(), *self._notes, *self._rows.notes()]
 
     def doubts(self, sequences: int, steps: int) -> list[str]:
-        note = "time was taken to run along the rows; if it runs down, transpose the table"
         is_told = self.source.hints.columns or self._name is not None or self._attributes.places
-        return [note] if sequences**2 > _TALL * steps and not is_told else []
+        return [] if is_told else doubt_if_tall(sequences, steps)
 
     def _code(self, cell: str) -> int:
         return self.source.code(cell)
@@ -165,6 +159,10 @@ class WideReader:
     def _advice(self, cells: Sequence[str], at: int) -> str:
         """Without a header, a column at either end may be no wave."""
         header = self._header
+        if len(cells) > 1 and all(
+            self._codes[x] == UNKNOWN and number(x) is not None for x in cells
+        ):
+            return ". If the row holds totals, remove it"
         if header.line or self.source.hints.columns:
             return ""
         waves = [i for i in range(len(header.cells)) if i != self._name]
@@ -267,6 +265,8 @@ def _scaled_weights(header: Header) -> list[int]:
 
 def _counting_up(header: Header, waves: list[int]) -> list[str]:
     firsts = header.column(waves[0])
+    if len(waves) > 1 and header.body[0].cells == list(map(str, range(len(header.cells)))):
+        return ["the first row was read as a sequence; if it numbers the columns, remove it"]
     if len(waves) < 2 or len(firsts) < _FEW_ROWS or not counts_up(firsts):
         return []
     remedy = f"if it numbers the rows, use {span_option(header, waves[1:])}"

@@ -1,5 +1,7 @@
 """What is particular to wide tables, histories and flow tables."""
 
+import layouts
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -55,6 +57,13 @@ def read(file):
         ("id,Nov,Dec,Jan\na,0,1,1\nb,1,1,0\n", {}),
         ("id,Q1_2024,Q3_2023,Q4_2023\na,1,0,1\nb,0,1,1\n", {}),
         ("id,mid,post,pre\na,1,1,0\nb,1,0,1\n", {}),
+        ("id,e99,e00,e01\na,0,1,1\nb,1,1,0\n", {}),
+        ("id,d01,d07,d90\na,0,1,1\nb,1,1,0\n", {}),
+        ("id,previous,current,next\na,0,1,1\nb,1,1,0\n", {}),
+        ("id,w1,w2,w3\nMax,0,1,1\nMin,1,1,0\n", {}),
+        ("id,w1,w2,w3\na,0,1,1\nb,1,1,0\nMedian,1,1,1\nMode,0,1,1\nMax,1,1,1\n", {}),
+        ("id,w1,w2,w3\na,0,1,1\nb,1,1,0\nN valid,2,2,2\nmin,0,1,0\n", {}),
+        ('"id,w1,w2,w3"\n"""a, b"",0,1,1"\n"c,1,1,0"\n', {}),
         ("ch,sex\n011,1\n110,0\n", {}),
         ("bird history\nA7 '011\nB9 '110\n", {}),
         ("/* a */ 011 1 0 3.5;\n110 0 1\n 2.5; /* b; */\n", {}),
@@ -117,9 +126,22 @@ def test_a_vector_of_r_or_pandas(read, header):
     assert read(f"{header}\n1,0\n2,0\n3,1\n4,1\n")[0] == [[0, 0, 1, 1]]
 
 
-def test_bouts_get_a_note(read):
-    rows = "onset,duration,stage\n0,60,0\n60,30,1\n90,30,0\n"
-    assert "look like bouts" in read(rows, step_size=30)[1].notes[1]
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        ("id,t,y\np1,0,0\nP1,1,1\n", "'p1' and 'P1' differ only in letter case"),
+        ("1\n-1\n1\n", "the symbol '0' never occurs"),
+        ("0,1\n1,1\n0,0\n", "if it numbers the columns"),
+        (layouts.saved(lambda x: np.save(x, np.arange(60).reshape(30, 2) % 2)), "transpose"),
+    ],
+)
+def test_what_may_have_been_meant_otherwise_gets_a_note(read, content, note):
+    assert note in " ".join(read(content)[1].notes)
+
+
+def test_a_sleep_export_with_two_clocks(read):
+    rows = "Epoch #,Start Time,Sleep Stage\n1,22:30:00,0\n2,22:30:30,1\n4,22:31:30,1\n"
+    assert read(rows, step_column="Start Time", step_size=30)[0] == [[0, 1, -1, 1]]
 
 
 def test_one_long_string(read):
@@ -165,6 +187,11 @@ def test_codes_for_missing_steps(read):
         ("w1,w2,w3\nY,0,1\n1,1,1\n0,0,0\n", {}, "line 2: unknown symbol 'Y'"),
         ("w1,w2,n\n0,1,0\n", {"weight_column": "n"}, "all its weights are zero"),
         ("id,t,y,n\na,0,0,1\na,1,1,2\n", {"weight_column": "n"}, "line 3: the weight differs"),
+        ("onset,duration,stage\n0,60,0\n60,30,1\n90,30,0\n", {"step_size": 30}, "rows are bouts"),
+        ("stage,duration\n" + "0,60\n1,30\n" * 15, {}, "rows are bouts"),
+        ("id,wave,y\na,98,0\na,99,1\na,0,1\na,1,0\n", {}, "digits of a calendar"),
+        ("id,w1,w2\na,0,1\nb,1,1\nc,1,0\n,700,710\n", {}, "line 5: .* holds totals, remove it"),
+        (layouts.parquet([["shot", "bits"], [1, [0, 1]]]), {}, "'bits' holds lists"),
         ("0,1,1\n", {"skip_leading": 7}, "no symbol '7'"),
         ("0,0,0\n", {"skip_leading": 0}, "no symbol but '0'"),
         ("0,1,1\n", {"step_size": 30}, "needs a column of steps"),

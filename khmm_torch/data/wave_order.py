@@ -1,4 +1,4 @@
-"""What the headings of a wide table say of the order of its waves."""
+"""What the headings of a wide table or frame say of the order of its waves."""
 
 import itertools
 import math
@@ -6,7 +6,7 @@ import re
 
 from khmm_torch.data.columns import in_words
 from khmm_torch.data.matching import number
-from khmm_torch.io.dates import Dates, is_date, month_of
+from khmm_torch.data.spacing import across_a_century
 
 _DAYS = {
     "h|hr|hour": 1 / 24,
@@ -37,6 +37,16 @@ _MONTH = re.compile(
     r"jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sept?(ember)?|oct(ober)?"
     r"|nov(ember)?|dec(ember)?"
 )
+# The beginnings of the months in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTHS = [
+    re.compile(f"({stems})[a-z]*")
+    for stems in (
+        *("jan|ene|gen", "fe[bv]", "ma[ae]?r|mrz|mrt", "a[pvb]r", "ma[yig]|mei", "jui?n|giu"),
+        *("jul|juil|lug", "aug|aou|ago", "se[pt]", "o[cktu]t", "nov", "d[ei]c|dez"),
+    )
+]
+# The two ends of a transition. A heading with neither word is the present.
+EARLIER, LATER = "from|origin|source|previous|prev|von", "to|destination|target|next|nach"
 _COUNTED = re.compile(r"(hour|day|week|month|year|wave|visit|hr|wk|mo|yr)s?|[hdwmy]")
 
 
@@ -51,26 +61,20 @@ def is_time(heading: str) -> bool:
 
 def moments(headings: list[str]) -> list[float] | None:
     """Numbers that rise with time, if the headings give any."""
-    for find in (_dates, _numbers, _durations, _in_words):
+    for find in (_numbers, _durations, _in_words, _as_ends):
         if (found := find(headings)) is not None:
             return found
     return None
+
+
+def month_of(word: str) -> int | None:
+    return next((i for i, name in enumerate(_MONTHS, 1) if name.fullmatch(word)), None)
 
 
 def is_even(headings: list[str]) -> bool:
     found = sorted(_numbers(headings) or _durations(headings) or ())
     gaps = [b - a for a, b in itertools.pairwise(found) if math.isfinite(b - a)]
     return not gaps or math.isclose(min(gaps), max(gaps))
-
-
-def _dates(headings: list[str]) -> list[float] | None:
-    cells = [heading.replace("_", " ") for heading in headings]
-    if not all(map(is_date, cells)) or all(number(cell) is not None for cell in cells):
-        return None
-    (dates := Dates(None)).narrow(cells)
-    readings = [list(map(Dates(order).seconds, cells)) for order in dates.orders]
-    readings = [x for x in readings if not any(map(math.isnan, x))]
-    return next((x for x in readings if x == sorted(x)), next(iter(readings), None))
 
 
 def _numbers(headings: list[str]) -> list[float] | None:
@@ -81,7 +85,9 @@ def _numbers(headings: list[str]) -> list[float] | None:
     stems = {re.sub(r"\d+", "#", heading.casefold()) for heading in headings}
     if len(stems) > 1 or set(map(len, found)) != {1} or "-" in headings[0]:
         return None
-    return [float(own) for (own,) in found]
+    numbers = [float(own) for (own,) in found]
+    are_short = {len(own) for (own,) in found} == {2}
+    return (are_short and across_a_century(numbers)) or numbers
 
 
 def _durations(headings: list[str]) -> list[float] | None:
@@ -111,6 +117,12 @@ def _in_words(headings: list[str]) -> list[float] | None:
             is_turned = is_round and found[turn:] + found[:turn] == sorted(found)
             return sorted(found) if is_turned else found
     return None
+
+
+def _as_ends(headings: list[str]) -> list[float] | None:
+    places = [_place(heading, [EARLIER, LATER]) for heading in headings]
+    is_told = len(set(places)) == len(places) > 1
+    return [0.5 if place is None else place for place in places] if is_told else None
 
 
 def _place(heading: str, words: list[str]) -> int | None:

@@ -1,0 +1,73 @@
+"""Noticing a column that says how many times each row counts, which no option has named."""
+
+import math
+from collections import Counter
+
+from khmm_torch.data.columns import COUNTS, in_words, is_attribute
+from khmm_torch.io.hints import option
+from khmm_torch.io.numbers import plain_number
+from khmm_torch.io.readers.header import Header
+
+_FEWEST_ROWS = 3
+_MANY_REPEATS = 3  # where so many pairs of equal rows are expected, none comes once in twenty
+_MOST_OFFERED = 4  # columns of counts, as the groups of a MARK file are
+
+
+def named_counts(header: Header, spare: list[int]) -> list[int]:
+    if header.source.hints.weight_column is not None:
+        return []
+    named = [i for i in spare if COUNTS.fullmatch(in_words(header.cells[i]))]
+    return [i for i in named if any(map(plain_number, header.column(i)))]
+
+
+def check_for_counts(header: Header, spare: list[int], name: int | None) -> list[str]:
+    """Refuse a table of distinct patterns whose counts would be left out. Otherwise, any notes."""
+    hints, named = header.source.hints, named_counts(header, spare)
+    if hints.weight_column is not None:
+        return []
+    numeric = [i for i in spare if i in named or not is_attribute(header.cells[i])]
+    numeric = sorted(
+        filter(lambda i: _could_count(header, i), numeric), key=lambda i: i not in named
+    )
+    rows = [
+        tuple(x for i, x in enumerate(row.cells) if i != name and i not in numeric)
+        for row in header.body
+    ]
+    if numeric and len(set(rows)) == len(rows) >= _FEWEST_ROWS:
+        has_names = name is not None and bool(header.cells[name] or not header.line)
+        is_likely = not has_names and (numeric[0] in named or not hints.columns)
+        if is_likely or _expected_repeats(rows) >= _MANY_REPEATS:
+            raise counts_in_doubt(header, numeric[:1] if numeric[0] in named else numeric)
+    return [f"each row was counted once; {_if_counts(header, place)}" for place in named[:1]]
+
+
+def counts_in_doubt(header: Header, numeric: list[int]) -> ValueError:
+    first, *others = map(header.name, numeric)
+    lasts = dict.fromkeys([*others[: _MOST_OFFERED - 1], *others[-1:]])
+    spans = " or ".join(option("weight-column", f"{first}:{last}") for last in lasts)
+    several = f"; if several each count a group, use {spans}" * bool(others)
+    return header.error(
+        f"the numbers in {header.listed(numeric)} may be counts: {_if_counts(header, numeric[0])}"
+        f"{several}; if each row counts once, use --weight-column none"
+    )
+
+
+def _if_counts(header: Header, place: int) -> str:
+    remedy = option("weight-column", header.name(place))
+    return f"if {header.said(place)} says how many times each row counts, use {remedy}"
+
+
+def _could_count(header: Header, place: int) -> bool:
+    values = {plain_number(cell) for cell in header.column(place) if cell}
+    return all(x is not None and x >= 0 for x in values) and bool(values - {0, 1})
+
+
+def _expected_repeats(rows: list[tuple[str, ...]]) -> float:
+    """Pairs of equal rows, if all characters were independent. Dependence only adds to them."""
+    columns: dict[tuple[int, int], Counter[str]] = {}
+    for row in rows:
+        for place, cell in enumerate(row):
+            for k, part in enumerate(cell if cell.isdecimal() else [cell]):
+                columns.setdefault((place, k), Counter())[part] += 1
+    chances = (sum(n * n for n in x.values()) / x.total() ** 2 for x in columns.values())
+    return math.comb(len(rows), 2) * math.prod(chances)
