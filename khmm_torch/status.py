@@ -37,6 +37,7 @@ class Status(enum.IntFlag):
         CALIBRATION_MISMATCH: The calibration's symbols do not go with its states, or with `y`.
         GUARD_ONLY: `fit_robust` had no labelled sequences, which would do better.
         UNGUARDED: `fit_robust` could not guard against runs, and assumed independent errors.
+        FEW_CLUSTERS: With `clustered`, too few sequences carry the weight or a covariate's effect.
 
     Examples:
         >>> import khmm_torch as khmm
@@ -66,6 +67,7 @@ class Status(enum.IntFlag):
     CALIBRATION_MISMATCH = 32768
     GUARD_ONLY = 65536
     UNGUARDED = 131072
+    FEW_CLUSTERS = 262144
 
 
 class EstimateWarning(UserWarning):
@@ -132,6 +134,11 @@ MEANINGS = {
         "the guard against errors that come in runs cannot apply, since it needs adjacent observed "
         "steps, and a symbol for each state or else labelled sequences; the estimate and its "
         "intervals assume independent errors"
+    ),
+    Status.FEW_CLUSTERS: (
+        "clustered errors need many sequences, but a few carry most of the weight, the steps or a "
+        "covariate's effect, so the intervals may be far too narrow; trim the largest weights, or "
+        "drop a covariate that few sequences have"
     ),
 }
 

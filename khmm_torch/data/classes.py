@@ -61,6 +61,16 @@ def as_fitted(covariates: Any, fitted: AxisLabels) -> Any:
     return values[0] if is_one else values
 
 
+def beside_arrays(covariates: Any, fitted: AxisLabels) -> Any:
+    """A mapping stands for all steps of all sequences, and a frame for one sequence's steps."""
+    if isinstance(covariates, list) and covariates and is_pandas(covariates[0]):
+        return [beside_arrays(x, fitted) for x in covariates]
+    if isinstance(covariates, Mapping) and "covariates" in fitted:
+        return as_fitted(covariates, fitted)[None]
+    is_frame = is_pandas(covariates) and covariates.ndim == 2
+    return as_fitted(covariates, fitted) if is_frame else covariates
+
+
 def _as_fitted(
     table: np.ndarray, names: list[str], classes: dict[int, dict[str, int]], fitted: AxisLabels
 ) -> Float[np.ndarray, "rows K"]:

@@ -28,7 +28,7 @@ def covariate_labels(covariates: Any) -> AxisLabels:
 
 
 def centre_and_spread(
-    schedule: Schedule, extent: Extent
+    schedule: Schedule, extent: Extent, labels: AxisLabels
 ) -> tuple[Float[Tensor, "problems K"], Float[Tensor, "problems K"]]:
     """Over each problem's transitions. Those that take no time say nothing."""
     counts = schedule.counts
@@ -36,13 +36,14 @@ def centre_and_spread(
         counts = counts * (schedule.gaps > 0).to(CPU)
     shares = torch.nn.functional.normalize(counts.sum(2, keepdim=True), 1, 1)
     values = schedule.covariates.to(CPU)
+    names = list(map(repr, labels.get("covariates", range(values.shape[2]))))
     centre = (shares * values).sum(1)
     centred = (values - centre[:, None]) * shares.sqrt()
     spread = centred.norm(dim=1)
     if (constant := spread <= _CONSTANT * centre.abs()).any():
         problem, column = first_place(constant)
         raise CollinearError(
-            f"covariate {column} is {centre[problem, column].item():g} throughout "
+            f"covariate {names[column]} is {centre[problem, column].item():g} throughout "
             f"{_sequences(problem, extent)}, so it is collinear with the baseline: drop that "
             "column, since no intercept is needed, or fit sequences that differ in it together, "
             "with pooled=True",
@@ -55,7 +56,7 @@ def centre_and_spread(
         (problem,) = first_place(collinear)
         columns = (directions[problem, :, 0].abs() > _INVOLVED).nonzero()[:, 0].tolist()
         raise CollinearError(
-            f"covariates {', '.join(map(str, columns))} are collinear throughout "
+            f"covariates {', '.join(names[i] for i in columns)} are collinear throughout "
             f"{_sequences(problem, extent)}, so their effects cannot be told apart: drop one of "
             "them, such as one level of a class",
             problem=problem,

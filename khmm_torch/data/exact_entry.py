@@ -66,8 +66,8 @@ def arrivals_of(
     if (unclear := seen & inside & outside).any():
         raise ValueError(
             f"the observation at {extent.where(unclear.argmax(), sequences.lengths)} may come from "
-            f"the states of exact_entry, {exact_entry}, or from another: an exact time of entry "
-            "needs a sensor that never confuses the two, so correct its zeros or drop exact_entry"
+            "a state of exact_entry or from another: an exact time of entry needs "
+            "a sensor that never confuses the two, so correct its zeros or drop exact_entry"
         )
     seen_later = followed(seen, steps.opens.to(CPU).numpy())
     kinds = Arrival.ENTRY * (seen & inside) + Arrival.NO_ENTRY * (~seen & seen_later)

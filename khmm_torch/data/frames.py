@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from khmm_torch.data.arrays import is_pandas
-from khmm_torch.data.classes import as_fitted, coded
+from khmm_torch.data.classes import beside_arrays, coded
 from khmm_torch.data.columns import has_waves, likely_column, named_column, suggests
 from khmm_torch.data.labels import numbered
 from khmm_torch.data.matching import number
 from khmm_torch.data.naming import labels_of, plain_label, present
 from khmm_torch.data.ragged import Ragged, carried, followed, opening, with_gaps
+from khmm_torch.data.sequences import sequence_name
 from khmm_torch.data.spacing import (
     DAY,
     JITTER,
@@ -27,6 +28,7 @@ from khmm_torch.data.spacing import (
 from khmm_torch.status import warn
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d")
+_STRAY = 1 / 3  # of the gaps: half of them go backwards in a shuffled frame
 _AS_TIMES = "for irregular times, use fit_rates"
 
 
@@ -47,15 +49,13 @@ def unframed(
     if type(y).__name__ == "SeriesGroupBy":
         y = y.agg(list)
     named = [x for x in (times, weights, *_as_list(covariates)) if isinstance(x, str)]
-    if not (found := _long_form(y, named, getattr(times, "name", times))):
+    if not (found := _long_form(y, named, times)):
         if named:
             raise ValueError(
                 f"{named[0]!r} names a column, but y is no frame in long form: that has a row for "
                 "each step, and the columns sequence, symbol, and step or a time"
             )
-        if isinstance(covariates, list) and covariates and is_pandas(covariates[0]):
-            covariates = [as_fitted(x, labels_of(fitted)) if x.ndim == 2 else x for x in covariates]
-        return Unframed(y, times, covariates, weights)
+        return Unframed(y, times, beside_arrays(covariates, labels_of(fitted)), weights)
     frame, columns = found
     if not len(frame):
         raise ValueError("y has no rows")
@@ -75,7 +75,10 @@ def unframed(
     filled = with_gaps(codes[order], strides, opens)
     lengths = filled.lengths if names else filled.lengths[0, ...]
     if steps is not None and times is not None:
-        times = Ragged(steps[order] / (DAY if are_dates else 1), lengths)
+        _doubt_order(steps, sequence, names, frame.index)
+        is_single = when.dtype == np.float32  # whose rounding is still to be judged
+        own = (steps[order] / (DAY if are_dates else 1)).astype(np.float32 if is_single else float)
+        times = Ragged(own, lengths)
     if covariates is not None:
         values, headings = coded(_covariates(frame, covariates), labels_of(fitted))
         needed = followed(codes[order] >= 0, opens)[:, None]
@@ -90,13 +93,29 @@ def unframed(
     return Unframed(y, times, covariates, weights)
 
 
+def _doubt_order(
+    times: Float[np.ndarray, " rows"], sequence: Int[np.ndarray, " rows"], names: Any, rows: Any
+) -> None:
+    """Rows may come in any order. But where nearly all are in order, the rest may be mistyped."""
+    order = np.argsort(sequence, stable=True)
+    follows = ~opening(sequence[order])[1:]
+    (back,) = (follows & (np.diff(times[order]) < 0)).nonzero()
+    if 0 < len(back) <= _STRAY * follows.sum():
+        row = order[back[0] + 1]
+        warn(
+            f"times go backwards in row {plain_label(rows[row])!r} of y, in "
+            f"{sequence_name([sequence[row]], names or ())}, and the rows were put in their order: "
+            "correct that time if it is mistyped, or else sort the frame"
+        )
+
+
 def _as_list(covariates: Any) -> list:
     """Its names, if it has names."""
     is_listed = isinstance(covariates, list | tuple) and covariates
     return list(covariates) if is_listed and isinstance(covariates[0], str) else [covariates]
 
 
-def _long_form(y: Any, named: list[str], time: Any) -> tuple[Any, dict[str, Any]] | None:
+def _long_form(y: Any, named: list[str], times: Any) -> tuple[Any, dict[str, Any]] | None:
     """The frame with any named levels of its index as columns, and the column of each role."""
     if is_pandas(y) and y.shape[1:] in ((), (1,)):
         if not _is_indexed_by_sequence(y.index):
@@ -106,6 +125,7 @@ def _long_form(y: Any, named: list[str], time: Any) -> tuple[Any, dict[str, Any]
         return None
     levels = [x for x in y.index.names if isinstance(x, str) and x not in y.columns]
     headings = [x if isinstance(x, str) else "" for x in (*y.columns, *levels)]
+    time = getattr(times, "name", times)
     time = time if isinstance(time, str) and time in headings else None
     free = ["" if x in (*named, time) else x for x in headings]
     places: dict[str, int | None] = {}
@@ -118,7 +138,7 @@ def _long_form(y: Any, named: list[str], time: Any) -> tuple[Any, dict[str, Any]
         return None
     spare = [x for x in free if x and x != "truth"]
     for role in ("sequence", "step"):
-        if spare and role not in columns and not (role == "step" and time):
+        if spare and role not in columns and not (role == "step" and times is not None):
             raise ValueError(
                 f"y is in long form, but has no column {role!r}: if one of {spare} holds that, "
                 "rename it; if not, leave those columns out"
@@ -259,6 +279,12 @@ def _weights(frame: Any, given: Any, order: np.ndarray, opens: np.ndarray, names
             raise ValueError("weights must have the sequences' names as its index, or be a column")
     _refuse_empty(column := _column(frame, given, "weights"))
     values = column.to_numpy(float)[order]
+    if (values < 0).any():
+        at = int((values < 0).argmax())
+        raise ValueError(
+            f"the weight of {sequence_name([opens[: at + 1].sum() - 1], names or ())} is "
+            f"{values[at]:g}: give one that is not negative, or 0 to leave the sequence out"
+        )
     if (changes := opening(values) & ~opens).any():
         row = plain_label(frame.index[order[changes.argmax()]])
         raise ValueError(

@@ -1,5 +1,6 @@
 """Checking `times` and `covariates`, which have a value beside each step of `y`."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,12 +8,14 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from khmm_torch.data.arguments import constant
+from khmm_torch.data.arguments import as_tensor, constant
 from khmm_torch.data.arrays import items_of
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.sequences import locate, ragged_range, sequence_name
 from khmm_torch.runtime.devices import CPU
 
+_COARSE = 0.1  # of the mean gap: finer rounding of the times biases no rate by a percent
+_TINY = 1e-300
 _SHAPES = {
     "times": "give each sequence one time per step",
     "covariates": (
@@ -30,6 +33,7 @@ class Extent(NamedTuple):
     longest: int
     batch: tuple[int, ...]
     pooled: bool
+    names: Sequence[object] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -37,7 +41,7 @@ class Extent(NamedTuple):
 
     def name(self, sequence: int) -> str:
         """Of a sequence, counted through all problems."""
-        return sequence_name(np.unravel_index(sequence, self.shape))
+        return sequence_name(np.unravel_index(sequence, self.shape), self.names)
 
     def where(self, place: int, lengths: Int[Tensor, "problems sequences"]) -> str:
         """Of a step, where sequences of these lengths lie end to end."""
@@ -56,6 +60,7 @@ def checked_gaps(
             "give every step its time, or drop that step from both y and times"
         )
     gaps = np.diff(values, append=0.0) * ~_closes(lengths)
+    _refuse_rounded(times, values, gaps[~_closes(lengths)])
     if (gaps < 0).any():
         place = int((gaps < 0).argmax())
         raise ValueError(
@@ -64,6 +69,22 @@ def checked_gaps(
             "subject a sequence of its own"
         )
     return gaps
+
+
+def _refuse_rounded(times: Any, values: np.ndarray, gaps: np.ndarray) -> None:
+    """float32 holds seconds since 1970 to two minutes. Whole numbers below its range are exact."""
+    first = times.values if isinstance(times, Ragged) else next(iter(items_of(times) or [times]))
+    if not (hasattr(first, "dtype") and len(gaps)):
+        return
+    if (dtype := as_tensor(first, "times").dtype) == torch.float64 or not dtype.is_floating_point:
+        return
+    resolution = torch.finfo(dtype).eps * 2 ** np.floor(np.log2(max(abs(values).max(), _TINY)))
+    is_exact = resolution <= 1 and not (values % 1).any() and gaps.all()
+    if resolution > _COARSE * abs(gaps).mean() > 0 and not is_exact:
+        raise ValueError(
+            f"times is {dtype}, which rounds numbers of this size to steps of {resolution:g}, and "
+            "so spoils their gaps: make them in float64, or subtract the first before converting"
+        )
 
 
 def checked_covariates(

@@ -1,7 +1,7 @@
 """Packed sequences, whose cost follows the number of observations and not the longest of them."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -125,8 +125,10 @@ def ragged_range(counts: Int[np.ndarray, " groups"]) -> tuple[np.ndarray, np.nda
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
-def sequence_name(place: Iterable[object]) -> str:
-    return f"sequence {', '.join(map(str, place)) or 0}"
+def sequence_name(place: Sequence[Any], names: Sequence[object] = ()) -> str:
+    """`names` are those along the last axis, where a frame gave any."""
+    named = f" (named {names[place[-1]]!r})" if len(place) and place[-1] < len(names) else ""
+    return f"sequence {', '.join(map(str, place)) or 0}{named}"
 
 
 def locate(place: int, lengths: Int[Tensor, " groups"]) -> tuple[int, int]:

@@ -12,7 +12,8 @@ from khmm_torch.data.sequences import Sequences, sequence_name
 from khmm_torch.runtime.memory import require_physical
 from khmm_torch.status import warn
 
-_LIKE_A_SURVEY = 50  # a mean of fractional weights that is hardly meant as a count
+_LIKE_A_SURVEY = 50  # a mean of fractional weights, or its inverse, that is hardly meant as a count
+_MANY_PATTERNS = 100  # among so many that are counted, some are rare
 
 
 def in_the_order_of(y: Any, weights: Any) -> Any:
@@ -46,9 +47,9 @@ def weighted(sequences: Sequences, weights: Any, pooled: bool, relative: bool) -
             "how many times its sequence counts, so give a finite one that is not negative, or 0 "
             "to leave the sequence out"
         )
-    if not relative and (given != given.round()).any() and given.mean() > _LIKE_A_SURVEY:
+    if not relative and _are_a_surveys(given):
         warn(
-            "these weights count as numbers of sequences, and shrink the errors accordingly: if "
+            "these weights count as numbers of sequences, and scale the errors accordingly: if "
             "they are survey weights, use fit, fit_rates or fit_model with clustered=True"
         )
     starts, lengths, own = torch.broadcast_tensors(sequences.starts, sequences.lengths, own)
@@ -57,6 +58,15 @@ def weighted(sequences: Sequences, weights: Any, pooled: bool, relative: bool) -
         total = (own * (lengths > 0)).sum(-1, keepdim=True)
         own = own * (lengths > 0).sum(-1, keepdim=True) / total.where(total > 0, 1)
     return sequences._replace(starts=starts, lengths=lengths, weights=own.clone())
+
+
+def _are_a_surveys(weights: Float[Tensor, "*sequences"]) -> bool:
+    if not len(used := weights[weights > 0]):
+        return False
+    if (used != used.round()).any():
+        return not 1 / _LIKE_A_SURVEY <= float(used.mean()) <= _LIKE_A_SURVEY
+    is_many = weights.ndim > 0 and weights.shape[-1] >= _MANY_PATTERNS
+    return is_many and float(used.max()) > float(used.min()) > _LIKE_A_SURVEY
 
 
 def _suits(own: torch.Size, shape: torch.Size) -> bool:

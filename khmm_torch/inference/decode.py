@@ -166,7 +166,7 @@ def _posteriors(query: Query, pooled: bool, smooth: bool) -> Float[Tensor, "step
 def _refuse_impossible(query: Query, pooled: bool) -> None:
     if found := first_impossible(query.parameters, query.sequences):
         ending = " under this model: check the zeros in its sensor, transition and initial"
-        raise found.error(query.batch, pooled, ending)
+        raise found.error(query.batch, pooled, query.names, ending)
 
 
 def _unpack(values: Tensor, padding: int, query: Query, pooled: bool) -> Any:

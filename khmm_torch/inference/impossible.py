@@ -1,5 +1,6 @@
 """Finding the step at which data becomes impossible, and saying why."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,11 @@ class Impossible(NamedTuple):
     step: int
     cause: str
 
-    def error(self, batch: tuple[int, ...], pooled: bool, ending: str) -> ValueError:
+    def error(
+        self, batch: tuple[int, ...], pooled: bool, names: Sequence[object], ending: str
+    ) -> ValueError:
         place = [*np.unravel_index(self.problem, batch), *[self.sequence] * pooled]
-        where = f"{sequence_name(place)}, step {self.step}"
+        where = f"{sequence_name(place, names)}, step {self.step}"
         message = f"the observation at {where} is impossible{ending}"
         return ImpossibleObservationError(message, **self._asdict())
 

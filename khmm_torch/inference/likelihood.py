@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -47,6 +48,7 @@ class Query(NamedTuple):
     batch: tuple[int, ...]
     dtype: torch.dtype
     is_listed: bool = False  # whether the sequences came as a list, or in a long frame
+    names: Sequence[object] = ()  # of the sequences
 
 
 def build_query(
@@ -61,10 +63,11 @@ def build_query(
     y, times, covariates, _ = unframed(
         y, times, covariates, fitted=getattr(model, "coefficients", None)
     )
-    y, sensor, _ = translated(y, model.sensor)
+    y, sensor, labels = translated(y, model.sensor)
     build = _in_continuous_time if isinstance(model, RateModel) else _on_a_grid
     query = build(y, model._replace(sensor=sensor), lengths, pooled, times, covariates)
-    return query._replace(is_listed=isinstance(y, Ragged) or is_list_of_sequences(y))
+    is_listed = isinstance(y, Ragged) or is_list_of_sequences(y)
+    return query._replace(is_listed=is_listed, names=labels.get("problems", ()))
 
 
 def _on_a_grid(
@@ -157,7 +160,7 @@ def log_likelihood(
     if backend not in ("auto", "scan", "triton"):
         raise ValueError(f"backend must be 'auto', 'scan' or 'triton', not {backend!r}")
     query = build_query(y, model, lengths, pooled, times, covariates)
-    parameters, sequences, offset, longest, batch, dtype, _ = query
+    parameters, sequences, offset, longest, batch, dtype, *_ = query
     if backend == "triton" and (reason := triton.obstacle(offset.device, parameters.states)):
         triton.refuse(reason)
     transforms = active_transforms()

@@ -27,8 +27,11 @@ def load(reader: Reader, progress: bool = False) -> tuple[Panel, list[str]]:
     if source.hints.step_size is not None and clock is None:
         cause = "--step-size needs a column of steps, and it has none"
         raise ValueError(f"{source.name}: {cause}. Name one with --step-column, or leave that out")
-    panel = _panel(reader, _in_order(reader, _whole(reader, progress)))
-    more = [*(clock.notes() if clock else ()), *reader.doubts(len(panel), len(panel.codes))]
+    fields: list = _whole(reader, progress)
+    more = _times_going_back(reader, Entries(*fields))
+    panel = _panel(reader, _in_order(reader, fields))
+    del fields  # which are as large as the file
+    more += [*(clock.notes() if clock else ()), *reader.doubts(len(panel), len(panel.codes))]
     if (count := _shared_names(reader, panel)) > 0:
         more.append(f"{count:,} names recur in other groups, and were taken as other sequences")
     more += _alike_names(reader) + _unused_symbols(reader, panel)
@@ -131,6 +134,19 @@ def _in_order(reader: Reader, fields: list) -> Entries:
         _pass_midnight(reader, Entries(*fields))
     sort(Entries(*fields).step, Entries(*fields).sequence)
     return Entries(*fields)
+
+
+def _times_going_back(reader: Reader, entries: Entries) -> list[str]:
+    """A mistyped step is repeated or leaves a gap, but a mistyped time shows only in the order."""
+    if not (reader.clock and reader.clock.are_times):
+        return []
+    back = (entries.step[1:] < entries.step[:-1]) & ~opening(entries.sequence)[1:]
+    if not back.any():
+        return []
+    row, table = int(back.argmax()) + 1, reader.source.table
+    of = f", in sequence {reader.names[int(entries.sequence[row])]!r}" if len(reader.names) else ""
+    line = table.line(table.line_of(int(entries.place[row])))
+    return [f"the time goes backwards on {line}{of}: the rows were put in order, so check it"]
 
 
 def _pass_midnight(reader: Reader, entries: Entries) -> None:

@@ -9,7 +9,9 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from khmm_torch.data import arguments
+from khmm_torch.data.classes import beside_arrays
 from khmm_torch.data.exact_entry import is_exact
+from khmm_torch.data.naming import labels_of
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.data.per_step import Extent, checked_covariates, checked_gaps, end_to_end
 from khmm_torch.data.sequences import ragged_range
@@ -69,7 +71,8 @@ def sample_visits(
     Args:
         model: The model, whose batch shape broadcasts with the shape (...) of the sequences.
         times: The planned times, of shape (..., steps), or a list of sequences of unequal length.
-        covariates: For a model with coefficients: shape (steps, K) or (1, K) for each sequence.
+        covariates: For a model with coefficients: shape (steps, K) or (1, K) for each sequence, or
+            a mapping by name for all of them.
         seed: A whole number or a list of them. None draws new symbols on every call.
         return_states: Whether to return the hidden states too.
 
@@ -104,6 +107,7 @@ def sample_visits(
     lengths = flat(sizes, batch, 0)[:, None]
     extent, chain = Extent(lengths, int(sizes.max()), batch, False), flat_chain(chain, batch)
     owner, step = map(torch.from_numpy, ragged_range(lengths[:, 0].numpy()))
+    covariates = beside_arrays(covariates, labels_of(model.coefficients))
     rows = None if covariates is None else checked_covariates(covariates, extent, lengths)
     match_covariates(chain.coefficients, rows)
     before: list[Any] = [checked_gaps(times, extent, lengths), rows]

@@ -78,6 +78,13 @@ def likelihood_ratio_test(
             "the second estimate must have more free parameters than the first: swap them, or "
             "compare their aic if neither model contains the other"
         )
+    if smaller.model[0].shape == larger.model[0].shape:
+        forbidden = (larger.model[0] == 0) & ~larger._free
+        if (forbidden & (smaller.model[0].to(forbidden.device) > _ROUNDING)).any():
+            raise ValueError(
+                "the larger model forbids a transition that the smaller one makes, so they are not "
+                "nested: compare their aic"
+            )
     if (gain < -_SHORT_OF_THE_MAXIMUM).any():
         raise ValueError(
             "the larger model fits worse, so it does not contain the smaller or its search ended "

@@ -29,6 +29,10 @@ def describe(estimate: Any) -> str:
         *display.further_tables(estimate, "hazard_ratios"),
         display.listed(["state", f"mean time{at_zero}"], stays, leaves, "{}", labels),
     ]
+    if not (moves & free).any():
+        tables.append(
+            "No rate was estimated: known holds them all, since only NaN leaves one free."
+        )
     body = "\n\n".join(filter(None, tables))
     return "\n".join([display.heading(estimate), body, *display.notes(estimate, labels)])
 

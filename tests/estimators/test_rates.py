@@ -364,3 +364,14 @@ def test_bad_input_names_its_place_and_the_remedy(options, message):
 def test_short_sequences_that_are_fitted_alone_get_a_hint():
     with pytest.warns(khmm.EstimateWarning, match="pass pooled=True"):
         fitted(y=Y, times=TIMES, pooled=False)
+
+
+@pytest.mark.one_backend
+def test_times_that_their_type_has_rounded_are_refused():
+    y, times = visited()
+    options = {"sensor": SENSOR, "pooled": True, "known": KNOWN}
+    for rounded in ((60 * times + 1.7e9).float(), list((times + 500).half())):
+        with pytest.raises(ValueError, match=r"times is torch.float.*spoils their gaps"):
+            khmm.fit_rates(y, rounded, **options)
+    whole = torch.arange(5.0) + 10**7
+    close(*(khmm.fit_rates(y, x, **options).rates for x in (whole, range(5))))

@@ -355,3 +355,15 @@ def test_a_start_without_slope_is_left_and_parameters_have_their_covariance():
     plain, slopes = khmm.fit(y, FLIPS), torch.diag(2 * estimate.parameters)
     close(estimate.transition, plain.transition, 1e-7)
     close(slopes @ estimate.parameter_covariance @ slopes, plain.covariance[1:3, 1:3], 1e-5)
+
+
+@pytest.mark.one_backend
+@pytest.mark.filterwarnings("ignore:UNIDENTIFIED")
+@pytest.mark.parametrize(("start", "scale"), [([0, 15], 1), ([1.4, 23], 1), ([0, 0], 1e6)])
+def test_a_sound_build_is_taken_near_an_edge_and_on_any_scale(start, scale):
+    def build(theta):
+        a, b = (scale * theta).sigmoid()
+        return khmm.HMM([[a, 1 - a], [1 - b, b]], np.eye(2), [1, 0])
+
+    y = [[0, 0, 1, 1, 1], [0, 0, 0, 0, 1], [0, 0, 0, 0, 0]] * 20
+    close(khmm.fit_model(y, build, start, pooled=True).transition, [[0.8, 0.2], [0, 1]], 1e-6)

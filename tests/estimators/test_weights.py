@@ -1,5 +1,7 @@
 """Whole weights repeat sequences, and survey weights get errors clustered by sequence."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,9 +128,25 @@ def test_so_they_are_for_rates():
 
 
 @pytest.mark.one_backend
-def test_few_clusters_are_warned_about():
-    with pytest.warns(khmm.EstimateWarning, match="only 5 sequences"):
-        khmm.fit(panel(5, 200), MODEL.sensor, pooled=True, clustered=True)
+@pytest.mark.parametrize(
+    ("count", "heavy", "exposed", "is_few"),
+    [
+        (29, 0, 0, True),
+        (30, 0, 0, False),
+        (60, 2, 0, True),
+        (60, 0, 3, True),
+        (60, 0, 57, True),
+        (60, 0, 20, False),
+    ],
+)
+def test_errors_that_rest_on_few_clusters_are_flagged(count, heavy, exposed, is_few):
+    model = khmm.HMM([[0.8, 0.2], [0.3, 0.7]], np.eye(2), np.full((count, 2), 0.5))
+    order, y = np.arange(count), khmm.sample(model, 60, seed=0)
+    options = {"weights": 1 + 99 * (order < heavy), "clustered": True}
+    options["covariates"] = (order < exposed)[:, None, None] * 1.0 if exposed else None
+    with pytest.warns(match="FEW_CLUSTERS") if is_few else contextlib.nullcontext():
+        estimate = khmm.fit(y, model.sensor, pooled=True, **options)
+    assert estimate.status == khmm.Status.FEW_CLUSTERS * is_few
 
 
 @pytest.mark.one_backend
@@ -157,3 +175,6 @@ def test_labelled_weights_follow_their_sequences_and_a_surveys_are_recognised():
     assert found.item() == pytest.approx((30 + 2 * 10) / (3 * 30 + 2 * 10))
     with pytest.warns(khmm.EstimateWarning, match="survey weights.*clustered=True"):
         khmm.two_step(y, weights=[1200.5, 3100.2], **options)
+    for weights in (1000 + np.arange(100), np.full(100, 0.01)):
+        with pytest.warns(khmm.EstimateWarning, match="survey weights.*clustered=True"):
+            khmm.fit(np.tile([0, 0, 1, 1], (100, 9)), weights=weights, **options)

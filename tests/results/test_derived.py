@@ -179,3 +179,13 @@ def test_the_order_of_sequences_never_matters_and_the_unit_only_with_exact_entri
             khmm.likelihood_ratio_test(smaller, monthly)
     else:
         close(khmm.likelihood_ratio_test(smaller, monthly).statistic, test.statistic, 1e-7)
+
+
+@pytest.mark.one_backend
+@pytest.mark.filterwarnings("ignore::khmm_torch.EstimateWarning")
+def test_a_larger_model_that_forbids_a_move_of_the_smaller_is_refused():
+    model, y = simulate(3, 3, 500)
+    few = khmm.fit(y, model.sensor, known=[[NAN] * 3, [0.3, 0.3, 0.4], [0.3, 0.3, 0.4]])
+    many = khmm.fit(y, model.sensor, known=[[NAN, NAN, 0], [NAN] * 3, [NAN] * 3])
+    with pytest.raises(ValueError, match="forbids a transition"):
+        khmm.likelihood_ratio_test(few, many)

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from khmm_torch.estimators.common.clusters import between_sequences
+from khmm_torch.estimators.common.clusters import between_sequences, few_clusters
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.common.tally import tally
 from khmm_torch.inference.autograd import SharedPass, closed_form
@@ -70,6 +70,8 @@ def assemble(
         (contradicted, Status.HELD_ZEROS_CONTRADICTED),
     )
     status = torch.from_numpy(solution.status.numpy() | sum(found * int(x) for found, x in flags))
+    if problem.clustered:
+        status |= few_clusters(problem.objective.sequences)
 
     shaped = problem.shaped
 

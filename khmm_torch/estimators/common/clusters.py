@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
+from khmm_torch.data.schedule import Schedule
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.common.likelihood import Likelihood
 from khmm_torch.inference.forward_backward import forward_backward
@@ -16,21 +17,45 @@ from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
-from khmm_torch.status import warn
+from khmm_torch.status import Status, flag
 
-_FEW = 30  # with fewer sequences, intervals from their spread are noticeably too narrow
+# With fewer effective sequences, intervals from their spread are noticeably too narrow. A covariate
+# that is normal has a third as many as there are.
+_FEW, _FEW_FOR_AN_EFFECT = 30, 15
+_ROUNDING = 1e-9
 _STEP = 1e-7  # of the differences that give the model's tangents, which are right to about as much
 
 
 def check_clusters(sequences: Sequences) -> None:
-    fewest = int(np.count_nonzero(sequences.lengths.numpy(), 1).min())
-    if fewest < 2:
+    if np.count_nonzero(sequences.lengths.numpy(), 1).min() < 2:
         raise ValueError(
             "clustered=True takes the errors from the spread between a problem's sequences, but "
             "there is only one: pass several, with pooled=True"
         )
-    if fewest < _FEW:
-        warn(f"errors from the spread between only {fewest} sequences tend to be too small")
+
+
+def few_clusters(
+    sequences: Sequences, schedule: Schedule | None = None
+) -> Int[Tensor, " problems"]:
+    """By Kish's effective number, of the weighted steps and of each covariate's squares."""
+
+    def is_below(shares: Float[Tensor, "problems sequences K"], least: int) -> Tensor:
+        return (shares.sum(1).square() < (least - _ROUNDING) * shares.square().sum(1)).any(1)
+
+    sizes = (sequences.weights * (sequences.lengths - 1).clamp(min=0))[..., None]
+    is_few = is_below(sizes, _FEW)
+    if schedule is not None and schedule.covariates is not None:
+        steps, lengths = sequences.steps(), sequences.lengths.flatten()
+        rows = schedule.covariates[steps.problem, steps.picks // schedule.counts.shape[2]]
+        rows, owner = (rows * ~steps.closes[:, None]).to(CPU), torch.repeat_interleave(lengths)
+        first, second = (
+            x.new_zeros(len(lengths), x.shape[1]).index_add(0, owner, x).view(*sizes.shape[:2], -1)
+            * sequences.weights[..., None]
+            for x in (rows, rows.square())
+        )
+        mean = first.sum(1, keepdim=True) / sizes.sum(1, keepdim=True)
+        is_few |= is_below(second - 2 * mean * first + mean.square() * sizes, _FEW_FOR_AN_EFFECT)
+    return flag(is_few, Status.FEW_CLUSTERS)
 
 
 def between_sequences(objective: Likelihood, theta: Theta) -> Float[Tensor, "problems n n"]:

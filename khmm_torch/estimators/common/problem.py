@@ -101,7 +101,7 @@ def build_problem(
         )
     y, _, _, weights = unframed(y, weights=weights)
     weights, (y, sensor, labels) = in_the_order_of(y, weights), translated(y, sensor)
-    if isinstance(initial, str):
+    if isinstance(initial, str) or (type(initial) is int and "states" in labels):
         initial = np.eye(len(labels.get("states", ())))[by_label(initial, labels, "initial")]
     device = arguments.device_of(y=y, sensor=sensor)
     dtype = arguments.float_type(y if sensor is None else sensor)
@@ -129,11 +129,12 @@ def build_problem(
     held = torch.cat([flat(known, batch, 2).flatten(1), flat(initial, batch, 1)], 1)
     pseudocount = arguments.non_negative(pseudocount, "pseudocount")
     parameterization = Stochastic(held, flat(emissions, batch, 2))
-    extent = Extent(flat(sequences.lengths, batch, 1), longest, batch, bool(pooled))
+    names = labels.get("problems", ())
+    extent = Extent(flat(sequences.lengths, batch, 1), longest, batch, bool(pooled), names)
     sequences = sequences if complete else sequences.trimmed()
     objective = Likelihood(parameterization, sequences.flatten(batch), pseudocount)
     sensor = None if sensor is None else flat(sensor, batch, 2)
-    if pooled or batch != (len(labels.get("problems", ())),):
+    if pooled or batch != (len(names),):
         labels.pop("problems", None)
     layout = (batch, bool(pooled), dtype, order, bool(clustered), extent, labels)
     problem = Problem(objective, sensor, flat(offset, batch, 0), *layout)
@@ -179,4 +180,5 @@ def _refuse_impossible(problem: Problem) -> None:
     if suspect.any() and (found := problem.objective.take(suspect).first_impossible()):
         remedy = "Check the zeros in sensor, initial and known, or mark that step khmm.MISSING"
         found = found._replace(problem=int(suspect.nonzero()[found.problem]))
-        raise found.error(problem.batch, problem.pooled, f": {found.cause}. {remedy}")
+        ending = f": {found.cause}. {remedy}"
+        raise found.error(problem.batch, problem.pooled, problem.extent.names, ending)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from khmm_torch.estimators.common.assemble import in_batch_shape
+from khmm_torch.estimators.common.clusters import few_clusters
 from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.estimators.common.tally import tally
 from khmm_torch.estimators.structured.objective import StructuredLikelihood, leaked
@@ -55,6 +56,8 @@ def assemble_structured(
         free = model.free_entries
         unvisited, flags = _of_the_table(problem, solution.theta, free)
     status = solution.status | flags
+    if problem.clustered:
+        status |= few_clusters(objective.sequences, model.schedule)
     if not model.has_rates:
         status |= flag(has_several_classes(parts["matrix"].detach()), Status.REDUCIBLE)
 

@@ -1,5 +1,7 @@
 """Comparing the gradient of a user's model with how it changes, which also gives θ its scale."""
 
+from collections.abc import Iterator
+
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
@@ -15,6 +17,8 @@ from khmm_torch.runtime.transforms import recording
 _PROBE = 1e-6  # the share of its size by which each parameter is moved, to see what it does
 _NO_CHANGE = 1e-11  # a relative change of the model that is rounding, or of third order
 _MISMATCH = 1e-3  # the share by which such a change may differ from what the gradient says
+_LINEAR = 1e-4  # the most that a step may change the model
+_EDGE = 1e-3  # below this, one minus a probability has too few digits to be its own measure
 SMOOTH = (
     "use smooth torch operations and nested lists or torch.stack, and no torch.tensor(...), "
     ".item(), math or NumPy"
@@ -28,7 +32,10 @@ def checked_units(model: Custom) -> Theta:
     if not (valid := model.is_valid(model.chain(start))).all():
         raise ValueError(f"build(start) is no valid model for problem {first_place(~valid)[0]}")
     steps = _PROBE * model.origin.abs().where(model.origin != 0, 1)
-    largest = _checked_changes(model, start, steps)
+    # A parameter on a tiny scale is moved too far at first.
+    steps = steps * (_LINEAR / _largest_changes(model, steps)).nan_to_num(1.0).clamp(max=1)
+    _check_changes(model, start, steps)
+    largest = _largest_changes(model, steps)
     return (steps / largest).where(largest > _NO_CHANGE, model.origin.abs().clamp(min=1))
 
 
@@ -37,24 +44,31 @@ def check_at_the_end(model: Custom, theta: Theta, converged: Bool[Tensor, " prob
     """A gradient that is lost may be zero at the start, as in a product of two zeros."""
     if converged.any():
         own = theta[converged]
-        _checked_changes(model.take(converged), own, torch.full_like(own, _PROBE))
+        _check_changes(model.take(converged), own, torch.full_like(own, _PROBE))
 
 
-def _checked_changes(model: Custom, theta: Theta, steps: Theta) -> Theta:
-    """The largest relative change of an entry that each step makes."""
-    # Near an edge, one minus a probability has too few digits to be its own measure.
-    sizes = torch.maximum(*(_sizes(model, model.chain(x)) for x in (theta, 0 * theta)))
+def _largest_changes(model: Custom, steps: Theta) -> Theta:
+    """Of an entry at the start, relative to its size, by each step."""
+    sizes = _sizes(model, model.chain(0 * steps))
+    changes = [(_entries(x) / sizes).abs().amax(1) for x in _halves(model, 0 * steps, steps)]
+    return torch.stack(changes, 1)
+
+
+def _halves(model: Custom, theta: Theta, steps: Theta) -> Iterator[Chain]:
+    for step in torch.diag_embed(steps).unbind(1):
+        yield each(lambda a, b: (a - b) / 2, model.chain(theta + step), model.chain(theta - step))
+
+
+def _check_changes(model: Custom, theta: Theta, steps: Theta) -> None:
+    sizes = torch.maximum(*(_sizes(model, model.chain(x), _EDGE) for x in (theta, 0 * theta)))
     weights = uneven(sizes.shape[1])
     with recording():
         leaf = theta.clone().requires_grad_()
         total = (_entries(model.chain(leaf)) / sizes * weights).sum() + 0 * leaf.sum()
         (gradient,) = torch.autograd.grad(total, leaf)
-    largest = torch.empty_like(theta)
-    for k, step in enumerate(torch.diag_embed(steps).unbind(1)):
-        half = each(lambda a, b: (a - b) / 2, model.chain(theta + step), model.chain(theta - step))
+    for k, half in enumerate(_halves(model, theta, steps)):
         changes = _entries(half) / sizes
-        largest[:, k] = changes.abs().amax(1)
-        slack = _MISMATCH * largest[:, k] + _NO_CHANGE
+        slack = _MISMATCH * changes.abs().amax(1) + _NO_CHANGE
         if not ((changes @ weights - gradient[:, k] * steps[:, k]).abs() <= slack).all():
             raise ValueError(
                 f"the gradient of build in theta[{k}] does not match how the model changes: "
@@ -66,20 +80,19 @@ def _checked_changes(model: Custom, theta: Theta, steps: Theta) -> Theta:
                 f"theta[{k}] changes the sum of a row of probabilities, which must stay one: write "
                 "one entry of the row as one minus the others, or use softmax"
             )
-    return largest
 
 
 def _entries(chain: Chain) -> Float[Tensor, "problems entries"]:
     return torch.cat([x.flatten(1) for x in chain if x is not None], 1)
 
 
-def _sizes(model: Custom, chain: Chain) -> Float[Tensor, "problems entries"]:
+def _sizes(model: Custom, chain: Chain, least: float = 0) -> Float[Tensor, "problems entries"]:
     """An entry at zero is measured against the largest, and a coefficient by its covariate."""
 
     def own(part: Tensor) -> Tensor:
         size = part.abs().flatten(1)
         largest = size.amax(1, keepdim=True)
-        return size.where(size > 0, largest.where(largest > 0, 1))
+        return size.maximum(least * largest).where(size > 0, largest.where(largest > 0, 1))
 
     sizes = each(own, chain)
     if model.schedule is not None and chain.coefficients is not None:

@@ -10,6 +10,7 @@ from torch.nn.functional import one_hot, pad
 
 from khmm_torch.data.covariates import centre_and_spread, covariate_labels
 from khmm_torch.data.exact_entry import is_exact
+from khmm_torch.data.naming import AxisLabels
 from khmm_torch.data.packing import emission_table
 from khmm_torch.data.schedule import Schedule, scheduled
 from khmm_torch.estimators.common.problem import Problem
@@ -41,10 +42,11 @@ def with_entries(
             sequences, emissions, plain.extent, times, covariates, exact_entry
         )
     centre = spread = values.new_zeros(count, 0)
+    labels = covariate_labels(covariates)
     if schedule is not None and covariates is not None:
         # Rows share out their probability apart, so their ties hold at one point only: zero.
         at_zero = times is None and distinct < states**2
-        schedule, centre, spread = _standardised(schedule, plain, at_zero)
+        schedule, centre, spread = _standardised(schedule, plain, labels, at_zero)
     slopes = _held_coefficients(values, places, times is not None).repeat(1, centre.shape[1])
     stretches = (values, slopes, base.initial(base.held)[:, 0], sensor.flatten(1))
     sizes = Sizes(*(x.shape[1] for x in stretches))
@@ -68,15 +70,15 @@ def with_entries(
     pseudocount = plain.objective.pseudocount
     counts = _prior_counts(model, pseudocount, cases)
     objective = StructuredLikelihood(model, sequences, pseudocount, counts)
-    return replace(plain, objective=objective, labels=plain.labels | covariate_labels(covariates))
+    return replace(plain, objective=objective, labels=plain.labels | labels)
 
 
 def _standardised(
-    schedule: Schedule, problem: Problem, at_zero: bool
+    schedule: Schedule, problem: Problem, labels: AxisLabels, at_zero: bool
 ) -> tuple[Schedule, Float[Tensor, "problems K"], Float[Tensor, "problems K"]]:
     if not schedule.covariates.shape[2]:
         raise ValueError("covariates has no columns: leave it out for a model without any")
-    centre, spread = centre_and_spread(schedule, problem.extent)
+    centre, spread = centre_and_spread(schedule, problem.extent, labels)
     centre, device = centre * (not at_zero), schedule.covariates.device
     values = (schedule.covariates - centre[:, None].to(device)) / spread[:, None].to(device)
     is_used = schedule.counts.any(2, keepdim=True).to(device)

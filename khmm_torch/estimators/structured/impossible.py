@@ -36,4 +36,4 @@ def refuse_impossible(problem: Problem, remedy: str, theta: Theta | None = None)
             pick = sequences.picks[sequences.starts[found.problem, found.sequence] + found.step - 1]
             ending = ending if gaps[found.problem].flatten()[pick] else f": {_AT_ONCE}"
         found = found._replace(problem=part.start + found.problem)
-        raise found.error(problem.batch, problem.pooled, ending)
+        raise found.error(problem.batch, problem.pooled, problem.extent.names, ending)

@@ -139,6 +139,12 @@ def test_what_may_have_been_meant_otherwise_gets_a_note(read, content, note):
     assert note in " ".join(read(content)[1].notes)
 
 
+def test_a_real_time_that_goes_backwards_gets_a_note(read):
+    found, recording = read("id,t,y\na,0,0\nb,0,0\nb,8.5,1\nb,1.5,0\n", time_column="t")
+    assert found == [[0], [0, 0, 1]]
+    assert "backwards on line 5, in sequence 'b'" in " ".join(recording.notes)
+
+
 def test_a_sleep_export_with_two_clocks(read):
     rows = "Epoch #,Start Time,Sleep Stage\n1,22:30:00,0\n2,22:30:30,1\n4,22:31:30,1\n"
     assert read(rows, step_column="Start Time", step_size=30)[0] == [[0, 1, -1, 1]]
