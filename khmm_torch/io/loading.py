@@ -1,6 +1,5 @@
 """From a reader's rows to sequences, or straight to window counts."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,12 +12,12 @@ from khmm_torch.data.observations import MISSING
 from khmm_torch.data.ragged import carried, followed, opening, with_gaps
 from khmm_torch.data.spacing import DAY, MOST_SKIPPED
 from khmm_torch.data.window_counts import WindowCounts
+from khmm_torch.io import doubts
 from khmm_torch.io.panel import Origin, Panel
 from khmm_torch.io.readers.protocol import Entries, Reader
 from khmm_torch.runtime.batches import each, take
 
 _GROUP_ENTRIES, _GROUP_BLOCKS = 200_000, 200  # enough to outweigh the fixed cost of counting them
-_MOST_COMPARED = 50_000  # names
 
 
 def load(reader: Reader, progress: bool = False) -> tuple[Panel, list[str]]:
@@ -28,13 +27,11 @@ def load(reader: Reader, progress: bool = False) -> tuple[Panel, list[str]]:
         cause = "--step-size needs a column of steps, and it has none"
         raise ValueError(f"{source.name}: {cause}. Name one with --step-column, or leave that out")
     fields: list = _whole(reader, progress)
-    more = _times_going_back(reader, Entries(*fields))
+    more = doubts.times_going_back(reader, Entries(*fields))
     panel = _panel(reader, _in_order(reader, fields))
     del fields  # which are as large as the file
     more += [*(clock.notes() if clock else ()), *reader.doubts(len(panel), len(panel.codes))]
-    if (count := _shared_names(reader, panel)) > 0:
-        more.append(f"{count:,} names recur in other groups, and were taken as other sequences")
-    more += _alike_names(reader) + _unused_symbols(reader, panel)
+    more += doubts.about(reader, panel)
     if panel.weights is not None and not len(panel := panel.only(panel.weights > 0)):
         raise ValueError(f"{source.name}: all its weights are zero")
     if (label := source.hints.skip_leading) is not None:
@@ -136,19 +133,6 @@ def _in_order(reader: Reader, fields: list) -> Entries:
     return Entries(*fields)
 
 
-def _times_going_back(reader: Reader, entries: Entries) -> list[str]:
-    """A mistyped step is repeated or leaves a gap, but a mistyped time shows only in the order."""
-    if not (reader.clock and reader.clock.are_times):
-        return []
-    back = (entries.step[1:] < entries.step[:-1]) & ~opening(entries.sequence)[1:]
-    if not back.any():
-        return []
-    row, table = int(back.argmax()) + 1, reader.source.table
-    of = f", in sequence {reader.names[int(entries.sequence[row])]!r}" if len(reader.names) else ""
-    line = table.line(table.line_of(int(entries.place[row])))
-    return [f"the time goes backwards on {line}{of}: the rows were put in order, so check it"]
-
-
 def _pass_midnight(reader: Reader, entries: Entries) -> None:
     """A time of day that falls by over half a day is the next day's."""
     gaps = np.diff(entries.step, prepend=0) * ~opening(entries.sequence)
@@ -212,34 +196,6 @@ def _refuse_missing_covariates(
             f"the covariate {reader.source.hints.covariate[column]!r} is missing: fill it in, as "
             "by carrying the last value forward, or leave that sequence out",
         )
-
-
-def _shared_names(reader: Reader, panel: Panel) -> int:
-    if panel.groups is None or len(reader.names) == int(panel.groups.max()) + 1:
-        return 0
-    (hashes := np.fromiter(map(hash, reader.names), np.int64, len(reader.names))).sort()
-    return int(np.count_nonzero(~opening(hashes)))
-
-
-def _alike_names(reader: Reader) -> list[str]:
-    """Identifiers that a program made may differ only so, and those that were typed should not."""
-    first: dict[str, str] = {}
-    for name in itertools.islice(reader.names, _MOST_COMPARED):
-        if (other := first.setdefault(name.casefold(), name)) != name:
-            cause = f"names such as {other!r} and {name!r} differ only in letter case"
-            return [f"{cause}, and were taken as different sequences"]
-    return []
-
-
-def _unused_symbols(reader: Reader, panel: Panel) -> list[str]:
-    """A readout of 1 and -1 would otherwise be one symbol, with many steps missing."""
-    labels, seen = reader.source.labels.labels, int(panel.codes.max())
-    if len(labels) != 2 or panel.codes.min() >= 0 or seen < 0 or (panel.codes == 1 - seen).any():
-        return []
-    return [
-        f"the symbol {labels[1 - seen]!r} never occurs: if the file has -1 for it, which marks a "
-        "missing step, give the sensor's column that label"
-    ]
 
 
 def _size(sequences: int, steps: int, observed: int) -> str:

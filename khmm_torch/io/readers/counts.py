@@ -10,6 +10,7 @@ from khmm_torch.io.readers.header import Header
 
 _FEWEST_ROWS = 3
 _MANY_REPEATS = 3  # where so many pairs of equal rows are expected, none comes once in twenty
+_GLANCE = 100  # characters of a history: longer ones never repeat
 _MOST_OFFERED = 4  # columns of counts, as the groups of a MARK file are
 
 
@@ -67,7 +68,7 @@ def _expected_repeats(rows: list[tuple[str, ...]]) -> float:
     columns: dict[tuple[int, int], Counter[str]] = {}
     for row in rows:
         for place, cell in enumerate(row):
-            for k, part in enumerate(cell if cell.isdecimal() else [cell]):
+            for k, part in enumerate(cell[:_GLANCE] if cell.isdecimal() else [cell]):
                 columns.setdefault((place, k), Counter())[part] += 1
     chances = (sum(n * n for n in x.values()) / x.total() ** 2 for x in columns.values())
     return math.comb(len(rows), 2) * math.prod(chances)

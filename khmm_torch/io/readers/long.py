@@ -233,7 +233,8 @@ def _likely_symbols(header: Header) -> int | None:
     free = [i for i, cell in enumerate(header.cells) if cell and i not in named]
     # A calibration's labels are still to be found.
     held = [i for i in free if not source.labels.labels or source.mostly_symbols(header.column(i))]
-    place = likely_column(header.cells, "symbol", held)
+    # With a column of times it is in long form, even if the labels are not the sensor's.
+    place = likely_column(header.cells, "symbol", held or (free if hints.time_column else []))
     if place is None or source.labels.find(header.cells[place]) is not None:
         return None
     has_steps = any(hints.roles.values()) or any(suggests(header.cells[i], "step") for i in free)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import khmm_torch as khmm
 
 BINARY = ["0", "1"]
+SLOW_COLUMNS = (np.random.default_rng(0).random((60, 30)) < 0.2).cumsum(0) % 2
 
 
 @pytest.fixture
@@ -130,6 +131,7 @@ def test_a_vector_of_r_or_pandas(read, header):
     ("content", "note"),
     [
         ("id,t,y\np1,0,0\nP1,1,1\n", "'p1' and 'P1' differ only in letter case"),
+        (layouts.text(SLOW_COLUMNS.tolist()), "those above"),
         ("1\n-1\n1\n", "the symbol '0' never occurs"),
         ("0,1\n1,1\n0,0\n", "if it numbers the columns"),
         (layouts.saved(lambda x: np.save(x, np.arange(60).reshape(30, 2) % 2)), "transpose"),
@@ -198,6 +200,11 @@ def test_codes_for_missing_steps(read):
         ("id,wave,y\na,98,0\na,99,1\na,0,1\na,1,0\n", {}, "digits of a calendar"),
         ("id,w1,w2\na,0,1\nb,1,1\nc,1,0\n,700,710\n", {}, "line 5: .* holds totals, remove it"),
         (layouts.parquet([["shot", "bits"], [1, [0, 1]]]), {}, "'bits' holds lists"),
+        (
+            "id,years,state\na,0,well\na,1.5,ill\n",
+            {"time_column": "years"},
+            "unknown symbol 'well'",
+        ),
         ("0,1,1\n", {"skip_leading": 7}, "no symbol '7'"),
         ("0,0,0\n", {"skip_leading": 0}, "no symbol but '0'"),
         ("0,1,1\n", {"step_size": 30}, "needs a column of steps"),

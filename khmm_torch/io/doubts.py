@@ -1,0 +1,70 @@
+"""Notes on what a file's owner may have meant otherwise, in any layout."""
+
+import itertools
+
+import numpy as np
+
+from khmm_torch.data.dependence import runs_down
+from khmm_torch.data.ragged import opening
+from khmm_torch.io.panel import Panel
+from khmm_torch.io.readers.protocol import Entries, Reader
+
+_MOST_COMPARED, _MOST_WAVES = 20_000, 100  # sequences and steps that the notes look at
+
+
+def about(reader: Reader, panel: Panel) -> list[str]:
+    checks = (_shared_names, _unused_symbols, _running_down)
+    return [*_alike_names(reader), *(note for check in checks for note in check(reader, panel))]
+
+
+def times_going_back(reader: Reader, entries: Entries) -> list[str]:
+    """A mistyped step is repeated or leaves a gap, but a mistyped time shows only in the order."""
+    if not (reader.clock and reader.clock.are_times):
+        return []
+    back = (entries.step[1:] < entries.step[:-1]) & ~opening(entries.sequence)[1:]
+    if not back.any():
+        return []
+    row, table = int(back.argmax()) + 1, reader.source.table
+    of = f", in sequence {reader.names[int(entries.sequence[row])]!r}" if len(reader.names) else ""
+    line = table.line(table.line_of(int(entries.place[row])))
+    return [f"the time goes backwards on {line}{of}: the rows were put in order, so check it"]
+
+
+def _shared_names(reader: Reader, panel: Panel) -> list[str]:
+    if panel.groups is None or len(reader.names) == int(panel.groups.max()) + 1:
+        return []
+    (hashes := np.fromiter(map(hash, reader.names), np.int64, len(reader.names))).sort()
+    count = np.count_nonzero(~opening(hashes))
+    note = f"{count:,} names recur in other groups, and were taken as other sequences"
+    return [note] if count else []
+
+
+def _alike_names(reader: Reader) -> list[str]:
+    """Identifiers that a program made may differ only so, and those that were typed should not."""
+    first: dict[str, str] = {}
+    for name in itertools.islice(reader.names, _MOST_COMPARED):
+        if (other := first.setdefault(name.casefold(), name)) != name:
+            cause = f"names such as {other!r} and {name!r} differ only in letter case"
+            return [f"{cause}, and were taken as different sequences"]
+    return []
+
+
+def _unused_symbols(reader: Reader, panel: Panel) -> list[str]:
+    """A readout of 1 and -1 would otherwise be one symbol, with many steps missing."""
+    labels, seen = reader.source.labels.labels, int(panel.codes.max())
+    if len(labels) != 2 or panel.codes.min() >= 0 or seen < 0 or (panel.codes == 1 - seen).any():
+        return []
+    return [
+        f"the symbol {labels[1 - seen]!r} never occurs: if the file has -1 for it, which marks a "
+        "missing step, give the sensor's column that label"
+    ]
+
+
+def _running_down(reader: Reader, panel: Panel) -> list[str]:
+    """Where each row is a sequence, the symbols may show that the table is transposed."""
+    lengths = panel.lengths[:_MOST_COMPARED]
+    if reader.clock or len(reader.names) or not 1 < lengths.min() == lengths.max():
+        return []
+    table = panel.codes[: lengths.sum()].reshape(len(lengths), -1)[:, :_MOST_WAVES]
+    note = "the symbols depend on those above them, not beside them: if time runs down, transpose"
+    return [note] if runs_down(table) else []
