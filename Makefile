@@ -21,7 +21,7 @@ $(VENV)/.installed: pyproject.toml
 	$(BIN)/pip install --quiet --no-compile $(TORCH)
 	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	@# pip would do this on one core. Some packages ship files that are not meant to compile.
-	$(BIN)/python -W ignore -m compileall -qq -j0 $(VENV) || true
+	$(BIN)/python -W ignore -m compileall -qq -j0 -x '/site-packages/.*/tests/' $(VENV) || true
 	touch $@
 
 sweep: install
