@@ -8,12 +8,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from khmm_torch.data.columns import has_waves, in_words, likely_column, named_column, suggests
-from khmm_torch.data.matching import number, shortened, tidy
+from khmm_torch.data.matching import shortened, tidy
 from khmm_torch.io.clock import Clock
 from khmm_torch.io.grid import counts_up
 from khmm_torch.io.hints import option
 from khmm_torch.io.names import SEPARATOR, Names, tidy_names
 from khmm_torch.io.readers.attributes import Attributes
+from khmm_torch.io.readers.bouts import check_for_bouts
 from khmm_torch.io.readers.header import Header, filled_width, header_at
 from khmm_torch.io.readers.headings import find_body
 from khmm_torch.io.readers.protocol import Entries
@@ -21,7 +22,6 @@ from khmm_torch.io.readers.rows import Rows
 from khmm_torch.io.source import UNKNOWN, Memo, Source
 
 HEADER_ROWS = 30  # titles and notes above a header are never longer
-_FEWEST_BOUTS, _NEARLY_ALL = 20, 0.95  # changes of symbol; the rest are where sequences meet
 _NO_ROLE = ("", "duration", "truth")  # columns that name neither sequences nor steps
 
 
@@ -107,7 +107,7 @@ class LongReader:
         is_named = self._columns.step is not None and not self.source.hints.time_column
         if not is_named:
             self._take_likely("step")
-        _refuse_bouts(header, self._columns)
+        bouts = check_for_bouts(header, self._columns.step, self._columns.symbol, is_named)
         if (step := self._columns.step) is not None:
             rows = Rows(header, [self._columns.sequence], self._is_data)
             cells = (list(map(itemgetter(step), block)) for block, _ in rows)
@@ -128,7 +128,7 @@ class LongReader:
         found = ", ".join(f"{name} in {header.said(i)}" for name, i in pairs if i is not None)
         where = f"header on {self.source.table.line(header.line)}; " if header.line else ""
         ignored = f"; ignored: {header.listed(self._spare)}" * bool(self._spare)
-        return f"{where}{found}{self._attributes.note}{ignored}"
+        return f"{where}{found}{self._attributes.note}{ignored}{bouts}"
 
     @property
     def _spare(self) -> list[int]:
@@ -164,29 +164,6 @@ class LongReader:
 def _is_clock(header: Header, place: int) -> bool:
     cells = header.column(place)
     return suggests(header.cells[place], "step") and len(set(cells)) == len(cells) > 1
-
-
-def _refuse_bouts(header: Header, columns: Columns) -> None:
-    """Their rows last unequally long: until the next one, or until the symbol changes."""
-    source, place = header.source, header.find("duration")
-    if place in (None, *columns) or source.hints.step_column == "none":
-        return
-    lengths, starts = (
-        np.array([number(x) for x in header.column(i)], float)
-        for i in (place, place if columns.step is None else columns.step)
-    )
-    symbols = list(map(str.casefold, header.column(columns.symbol)))
-    if len(starts) != len(lengths) or len(symbols) != len(lengths):
-        return
-    is_bout = np.array([a != b for a, b in itertools.pairwise(symbols)], bool)
-    is_bout &= len(is_bout) >= _FEWEST_BOUTS and is_bout.mean() > _NEARLY_ALL
-    if columns.step is not None and not source.hints.time_column:
-        is_bout |= np.diff(starts) == lengths[:-1]
-    if len(set(lengths[:-1][is_bout].tolist())) > 1 and is_bout.mean() > 0.5:
-        raise header.error(
-            "its rows are bouts of unequal duration, and no steps: repeat each row for every step "
-            "that it lasts; if each row is one step after the last, use --step-column none"
-        )
 
 
 def _with_symbols(source: Source) -> tuple[Header, int] | None:

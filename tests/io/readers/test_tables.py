@@ -132,6 +132,7 @@ def test_a_vector_of_r_or_pandas(read, header):
     [
         ("id,t,y\np1,0,0\nP1,1,1\n", "'p1' and 'P1' differ only in letter case"),
         (layouts.text(SLOW_COLUMNS.tolist()), "those above"),
+        ("step,duration,symbol\n0,2,0\n2,1,0\n3,4,1\n", "If its rows are bouts"),
         ("1\n-1\n1\n", "the symbol '0' never occurs"),
         ("0,1\n1,1\n0,0\n", "if it numbers the columns"),
         (layouts.saved(lambda x: np.save(x, np.arange(60).reshape(30, 2) % 2)), "transpose"),
