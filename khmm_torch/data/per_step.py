@@ -59,8 +59,9 @@ def checked_gaps(
             f"times is {_spelt(values[wrong][0])} at {extent.where(wrong.argmax(), lengths)}: "
             "give every step its time, or drop that step from both y and times"
         )
-    gaps = np.diff(values, append=0.0) * ~_closes(lengths)
-    _refuse_rounded(times, values, gaps[~_closes(lengths)])
+    is_followed = ~_closes(lengths)
+    gaps = np.diff(values, append=0.0) * is_followed
+    _refuse_rounded(times, values, gaps[is_followed])
     if (gaps < 0).any():
         place = int((gaps < 0).argmax())
         raise ValueError(

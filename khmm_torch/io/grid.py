@@ -107,6 +107,10 @@ def are_codes(cells: Sequence[str]) -> bool:
     return all(x is not None and x.is_integer() for x in values) and len(set(values)) == len(cells)
 
 
+def are_distinct(cells: Sequence[str]) -> bool:
+    return len(set(cells)) == len(cells)
+
+
 def counts_up(cells: Sequence[str]) -> bool:
     values = list(map(number, cells))
     return values in (list(range(len(cells))), list(range(1, len(cells) + 1)))

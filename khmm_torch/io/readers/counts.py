@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 
-from khmm_torch.data.columns import COUNTS, in_words, is_attribute
+from khmm_torch.data.columns import is_attribute
 from khmm_torch.io.hints import option
 from khmm_torch.io.numbers import plain_number
 from khmm_torch.io.readers.header import Header
@@ -17,15 +17,15 @@ _MOST_OFFERED = 4  # columns of counts, as the groups of a MARK file are
 def named_counts(header: Header, spare: list[int]) -> list[int]:
     if header.source.hints.weight_column is not None:
         return []
-    named = [i for i in spare if COUNTS.fullmatch(in_words(header.cells[i]))]
+    named = list(filter(header.heads_counts, spare))
     return [i for i in named if any(map(plain_number, header.column(i)))]
 
 
 def check_for_counts(header: Header, spare: list[int], name: int | None) -> list[str]:
     """Refuse a table of distinct patterns whose counts would be left out. Otherwise, any notes."""
-    hints, named = header.source.hints, named_counts(header, spare)
-    if hints.weight_column is not None:
+    if (hints := header.source.hints).weight_column is not None:
         return []
+    named = named_counts(header, spare)
     numeric = [i for i in spare if i in named or not is_attribute(header.cells[i])]
     numeric = sorted(
         filter(lambda i: _could_count(header, i), numeric), key=lambda i: i not in named

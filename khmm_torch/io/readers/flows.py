@@ -4,7 +4,7 @@ import re
 from operator import itemgetter
 from typing import Self
 
-from khmm_torch.data.columns import COUNTS, in_words, named_column
+from khmm_torch.data.columns import in_words, named_column
 from khmm_torch.data.wave_order import EARLIER, LATER
 from khmm_torch.io.hints import option
 from khmm_torch.io.numbers import plain_number
@@ -64,7 +64,7 @@ def _counts(header: Header, spare: list[int]) -> list[int]:
     if header.source.hints.weight_column is not None:
         return []
     numeric = [i for i in spare if any(plain_number(x) is not None for x in header.column(i))]
-    named = [i for i in spare if COUNTS.fullmatch(in_words(header.cells[i]))]
+    named = list(filter(header.heads_counts, spare))
     if len(named) == 1 or not (named or numeric):
         return named
     weights = option("weight-column", header.name((named or numeric[::-1])[0]))

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from khmm_torch.data.columns import in_words
+from khmm_torch.data.columns import COUNTS, in_words
 from khmm_torch.data.matching import folded, shortened, tidy
-from khmm_torch.io.grid import counts_up
+from khmm_torch.io.grid import are_distinct, counts_up
 from khmm_torch.io.source import Source
 from khmm_torch.io.table import Record
 
@@ -24,6 +24,9 @@ class Header(NamedTuple):
     def column(self, place: int) -> list[str]:
         """Its first cells."""
         return [record.cells[place] for record in self.body if place < len(record.cells)]
+
+    def heads_counts(self, place: int) -> bool:
+        return bool(COUNTS.fullmatch(in_words(self.cells[place])))
 
     def name(self, place: int) -> str:
         """What an option would call it."""
@@ -82,7 +85,7 @@ def header_at(source: Source, record: Record) -> Header:
     """R's `write.table` leaves no cell above the names of its rows."""
     body = [x for x in source.records if x.place > record.place and any(x.cells)]
     cells, firsts = record.cells, [x.cells[0] for x in body]
-    if {len(x.cells) for x in body} == {len(cells) + 1} and len(set(firsts)) == len(firsts):
+    if {len(x.cells) for x in body} == {len(cells) + 1} and are_distinct(firsts):
         lines = source.table.sample[body[0].line - 1 : body[0].line]
         is_quoted = "".join(lines).startswith('"')
         is_ended = not is_quoted and not any(x.cells[-1] for x in body)  # by a spare delimiter

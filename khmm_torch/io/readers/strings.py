@@ -8,10 +8,10 @@ from typing import Self
 
 import numpy as np
 
-from khmm_torch.data.columns import COUNTS, in_words, suggests
+from khmm_torch.data.columns import in_words, suggests
 from khmm_torch.data.matching import is_absent, number, tidy
 from khmm_torch.data.observations import MISSING
-from khmm_torch.io.grid import counts_up
+from khmm_torch.io.grid import are_distinct, counts_up
 from khmm_torch.io.hints import option
 from khmm_torch.io.mark import MarkTable
 from khmm_torch.io.numbers import plain_number
@@ -147,8 +147,7 @@ def _history_column(header: Header, is_history: Callable[[str], bool]) -> int | 
 
 
 def _could_name(cells: list[str]) -> bool:
-    are_distinct = len(set(cells)) == len(cells)
-    return counts_up(cells) or (are_distinct and not any(x.startswith("0") for x in cells))
+    return counts_up(cells) or (are_distinct(cells) and not any(x.startswith("0") for x in cells))
 
 
 def _counts(header: Header, spare: list[int], history: int, is_mark: bool) -> list[int]:
@@ -156,7 +155,7 @@ def _counts(header: Header, spare: list[int], history: int, is_mark: bool) -> li
     values = {i: list(map(plain_number, header.column(i))) for i in spare}
     numeric = [i for i in spare if any(x is not None for x in values[i])]
     if header.line:
-        numeric = [i for i in spare if COUNTS.fullmatch(in_words(header.cells[i]))]
+        numeric = list(filter(header.heads_counts, spare))
         if [header.cells[i].casefold() for i in numeric] in (["freq"], ["frequency"]):
             return numeric
     if not numeric or ":" in (header.source.hints.group_column or ""):

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from operator import itemgetter
 
-from khmm_torch.data.columns import COUNTS, in_words, is_attribute, suggests
+from khmm_torch.data.columns import in_words, is_attribute, suggests
 from khmm_torch.data.matching import number
 from khmm_torch.data.wave_order import is_even, is_time, moments
 from khmm_torch.io.dates import in_seconds, is_date
@@ -105,7 +105,7 @@ def _refuse_doubtful(header: Header, free: list[int], waves: list[int], others: 
     if counts := named_counts(header, others):
         raise counts_in_doubt(header, counts[:1])
     doubtful = [i for i in others if _may_be_wave(header, i) and any(header.column(i))]
-    if doubtful := [i for i in doubtful if not COUNTS.fullmatch(in_words(header.cells[i]))]:
+    if doubtful := [i for i in doubtful if not header.heads_counts(i)]:
         spans = [span_option(header, x) for x in (waves, sorted(waves + doubtful))]
         if any(waves[0] < place < waves[-1] for place in others):
             spans[0] = _list_option(header, waves)

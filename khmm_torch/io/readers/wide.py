@@ -10,7 +10,7 @@ import numpy as np
 from khmm_torch.data.columns import COUNTS, has_waves, in_words, suggests
 from khmm_torch.data.matching import natural, number, tidy
 from khmm_torch.io.clock import Clock
-from khmm_torch.io.grid import are_codes, counts_up
+from khmm_torch.io.grid import are_codes, are_distinct, counts_up
 from khmm_torch.io.hints import option
 from khmm_torch.io.names import SEPARATOR, Names, tidy_names
 from khmm_torch.io.readers.attributes import Attributes
@@ -204,7 +204,7 @@ def _refuse_other_shapes(header: Header) -> None:
             "it is a square table of counts: write it as a flow table, with the columns from, to "
             "and count, as R's as.data.frame or pandas' stack do"
         )
-    is_ordered = _are_distinct(firsts) and firsts == sorted(firsts, key=natural)
+    is_ordered = are_distinct(firsts) and firsts == sorted(firsts, key=natural)
     if suggests(header.cells[0], "step") and is_ordered and has_waves(header.cells):
         raise header.error(
             f"time seems to run down {header.said(0)}, but each row would be read as a sequence: "
@@ -220,22 +220,18 @@ def name_column(header: Header, taken: set[int]) -> int | None:
         return header.place(given)
     free = [i for i in range(len(header.cells)) if i not in taken and any(header.column(i))]
     headed = [i for i in free if suggests(header.cells[i], "sequence")]
-    headed = [i for i in headed if i == 0 or _are_distinct(header.column(i))]
+    headed = [i for i in headed if i == 0 or are_distinct(header.column(i))]
     if headed or not free or (free[0] and not header.line):
         return next(iter(headed), None)
     firsts = [x for x in header.column(free[0]) if not TOTAL.fullmatch(x)]
     unknown = list(map(source.code, firsts)).count(UNKNOWN)
-    are_names = _are_distinct(firsts) and unknown == len(firsts) > 1
+    are_names = are_distinct(firsts) and unknown == len(firsts) > 1
     is_serial = len(firsts) >= _FEW_ROWS and are_codes(firsts) and unknown > 0
     is_serial = is_serial and firsts == sorted(firsts, key=natural)
     if header.line and all(number(x) is not None for x in firsts):
         are_names &= firsts == sorted(firsts, key=natural)  # or else they may be counts
     is_index = header.line and not header.cells[free[0]]
     return free[0] if is_index or are_names or is_serial else None
-
-
-def _are_distinct(cells: list[str]) -> bool:
-    return len(set(cells)) == len(cells)
 
 
 def _picked(header: Header, attributes: Attributes) -> list[int]:
