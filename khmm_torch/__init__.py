@@ -17,12 +17,12 @@ if TYPE_CHECKING:
     from khmm_torch.data.window_counts import WindowCounts as WindowCounts
     from khmm_torch.estimators.baum_welch import baum_welch as baum_welch
     from khmm_torch.estimators.fit import fit as fit
+    from khmm_torch.estimators.fit_model import fit_model as fit_model
+    from khmm_torch.estimators.fit_rates import fit_rates as fit_rates
     from khmm_torch.estimators.layer import TransitionEstimator as TransitionEstimator
     from khmm_torch.estimators.moments.bounds import Polytope as Polytope
     from khmm_torch.estimators.moments.estimator import method_of_moments as method_of_moments
     from khmm_torch.estimators.robust.estimator import fit_robust as fit_robust
-    from khmm_torch.estimators.structured.custom import fit_model as fit_model
-    from khmm_torch.estimators.structured.rates import fit_rates as fit_rates
     from khmm_torch.estimators.two_step import two_step as two_step
     from khmm_torch.estimators.windows.estimator import fit_counts as fit_counts
     from khmm_torch.inference.decode import filtered as filtered
@@ -65,8 +65,8 @@ _MODULES = {
     "results.comparison": ["likelihood_ratio_test"],
     "results.goodness": ["goodness_of_fit"],
     "estimators.fit": ["fit"],
-    "estimators.structured.rates": ["fit_rates"],
-    "estimators.structured.custom": ["fit_model"],
+    "estimators.fit_rates": ["fit_rates"],
+    "estimators.fit_model": ["fit_model"],
     "estimators.robust.estimator": ["fit_robust"],
     "estimators.two_step": ["two_step"],
     "estimators.baum_welch": ["baum_welch"],

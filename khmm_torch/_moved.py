@@ -25,6 +25,8 @@ MOVED = {
     "estimators.methods.method_of_moments": "estimators.moments.estimator",
     "estimators.methods.two_step": "estimators.two_step",
     "estimators.one_pass.fit_counts": "estimators.windows.estimator",
+    "estimators.structured.custom.fit_model": "estimators.fit_model",
+    "estimators.structured.rates.fit_rates": "estimators.fit_rates",
     "estimators.uncertainty.Errors": "results.uncertainty",
     "estimators.window_counts.WindowCounts": "data.window_counts",
     "files.command.main": "cli.command",
@@ -45,7 +47,8 @@ class _FormerModule(ModuleType):
 
 def keep_former_modules() -> None:
     """Let every former module be imported. Nothing loads until one of its names is asked for."""
-    for former in sorted({path.rpartition(".")[0] for path in MOVED} | {"files", "likelihood"}):
+    packages = {"files", "likelihood", "estimators.structured"}
+    for former in sorted({path.rpartition(".")[0] for path in MOVED} | packages):
         parent, _, name = (path := f"{__package__}.{former}").rpartition(".")
         module = sys.modules[path] = _FormerModule(path)
         module.__spec__ = ModuleSpec(path, None)

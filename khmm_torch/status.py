@@ -5,10 +5,13 @@ import os
 import sys
 import warnings
 from types import FrameType
+from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 from torch import Tensor
+
+Array = TypeVar("Array", Tensor, np.ndarray)
 
 
 class Status(enum.IntFlag):
@@ -143,7 +146,8 @@ MEANINGS = {
 }
 
 
-def flag(condition: Bool[Tensor, "*batch"], status: Status) -> Int[Tensor, "*batch"]:
+def flag(condition: Array, status: Status) -> Array:
+    """The flag's number where the condition holds, and zero elsewhere."""
     return condition * int(status)
 
 

@@ -41,8 +41,8 @@ def run(options: Namespace) -> None:
             fits = fit_windows(counts, given, chain)
         else:
             data, inputs = read_files(options, source, given)
-            decoded = data.panel if options.decode else None
-            data = merged(options, data, len(given.sensor.symbols))
+            decoded = data if options.decode else None
+            data = merged(options, data.with_weight(), len(given.sensor.symbols))
             fits = fit_panel(options, data, given, chain)
         other = options.sensor or options.calibration
         inputs[other] = list(dict.fromkeys(inputs.get(other, []) + given.sensor.notes))

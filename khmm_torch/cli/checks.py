@@ -32,9 +32,6 @@ def check(options: Namespace) -> None:
         "--decode needs whole sequences, which --method windows does not keep": decode and windows,
         "--method windows has no use for --initial": options.initial is not None and windows,
         "--window belongs to --method windows": options.window is not None and not windows,
-        "--decode takes --covariate only with --time-column": (
-            decode and options.covariate and not options.time_column
-        ),
     }
     for name, methods in _METHODS.items():
         needed = " or ".join(methods) if len(methods) <= 2 else f"other than {options.method}"

@@ -37,6 +37,12 @@ class Data(NamedTuple):
     groups: list[str]
     covariates: AxisLabels
 
+    def with_weight(self) -> "Data":
+        """What is fitted. The other sequences are only decoded."""
+        panel = self.panel.with_weight()
+        groups = self.groups[: int(panel.groups.max()) + 1] if self.groups else []
+        return self._replace(panel=panel, groups=groups)
+
 
 def observation_files(options: Namespace) -> list[str]:
     files = [options.observations, *options.more]
@@ -119,10 +125,11 @@ def _refuse_other_clocks(panels: list[Panel]) -> None:
 
 
 def _grouped(panel: Panel, labels: list[str]) -> tuple[Panel, list[str]]:
-    """In the order of their labels, without those whose sequences were all left out."""
+    """In the order of their labels, with those that have no weight last. Empty ones are left out."""
+    weights = np.bincount(panel.groups, panel.weights)
     found = np.flatnonzero(np.bincount(panel.groups)).tolist()
-    found.sort(key=lambda group: natural(labels[group]))
-    if len(found) < 2:
+    found.sort(key=lambda group: (not weights[group], natural(labels[group])))
+    if np.count_nonzero(weights) < 2:
         raise ValueError(f"--group-column needs two groups, but there is only {labels[found[0]]!r}")
     places = np.zeros(len(labels), panel.groups.dtype)
     places[found] = range(len(found))

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from khmm_torch.cli import pictures, tables
 from khmm_torch.cli.answer import Answer
+from khmm_torch.cli.data import Data
 from khmm_torch.cli.fitting import Fits
 from khmm_torch.io.containers import split_parts
-from khmm_torch.io.panel import Panel
 from khmm_torch.runtime.storage import write_text
 
 _ALWAYS = ("intervals.csv", "estimate.json", "estimate.npz", "decoded.csv")
@@ -37,7 +37,7 @@ def require_free(options: Namespace) -> None:
             raise ValueError(f"{file} already exists: choose another --out, or use --overwrite")
 
 
-def write(folder: Path, answer: Answer, fits: Fits, decoded: Panel | None) -> None:
+def write(folder: Path, answer: Answer, fits: Fits, decoded: Data | None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     stale = set(_earlier(folder)) - set(_files_of(answer))
     for name, rows in tables.tables_of(answer).items():

@@ -16,15 +16,15 @@ from khmm_torch.cli.sensors import GivenSensor
 from khmm_torch.data import errors
 from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.matching import shortened
+from khmm_torch.data.preparation import prepare
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.estimators.baum_welch import baum_welch
-from khmm_torch.estimators.common.problem import build_problem
 from khmm_torch.estimators.fit import fit
+from khmm_torch.estimators.fit_rates import fit_rates
 from khmm_torch.estimators.groups import Difference, by_errors, by_likelihood, shared_maximum
 from khmm_torch.estimators.moments.estimator import method_of_moments
 from khmm_torch.estimators.robust.estimator import fit_robust
-from khmm_torch.estimators.structured.rates import fit_rates
 from khmm_torch.estimators.two_step import two_step
 from khmm_torch.estimators.windows.estimator import fit_counts
 from khmm_torch.io.panel import Panel
@@ -97,17 +97,17 @@ class _Fitter:
 
     def fit(self, naive: np.ndarray, by_group: bool) -> Fit:
         options, panel, arguments = self.options, self.data.panel, self._arguments(by_group)
+        settings = dict(self.chain)
         if work := _WORTH_PROGRESS.get(options.method):
-            arguments["progress"] = len(panel.codes) * len(self.given.sensor.states) ** 2 > work
+            settings["progress"] = len(panel.codes) * len(self.given.sensor.states) ** 2 > work
         estimator: Any = fit_rates if options.time_column else _ESTIMATORS[options.method]
         with self._in_the_files_terms(by_group):
-            estimate = estimator(sensor=self.given.argument, pooled=True, **arguments, **self.chain)
+            estimate = estimator(sensor=self.given.argument, pooled=True, **arguments, **settings)
         labels = estimate._labels | ({"problems": self.data.groups} if by_group else {})
         estimate = replace(estimate, status=estimate.status | self.given.doubts, _labels=labels)
         if reason := self._untested(by_group):
             return Fit(estimate, naive, reason)
-        test = goodness_of_fit(arguments["y"], estimate, weights=arguments["weights"])
-        return Fit(estimate, naive, test)
+        return Fit(estimate, naive, goodness_of_fit(estimate=estimate, **arguments))
 
     def difference(self, pooled: Any, apart: Any) -> Difference:
         options, initial = self.options, self.chain["initial"]
@@ -118,10 +118,9 @@ class _Fitter:
             return by_likelihood(apart, float(pooled.log_likelihood))
         if options.time_column or options.covariate:
             return by_errors(apart)
-        own = self._arguments(by_group=True)
-        shared = {"pooled": True, "known": self.chain["known"]}
-        problem = build_problem(sensor=self.given.argument, initial=None, **own, **shared)
-        return by_likelihood(apart, shared_maximum(problem, pooled.transition, apart))
+        chain, data = {"known": self.chain["known"]}, self._arguments(by_group=True)
+        panel = prepare(sensor=self.given.argument, chain=chain, pooled=True, **data)
+        return by_likelihood(apart, shared_maximum(panel, pooled.transition, apart))
 
     @cached_property
     def _sizes(self) -> np.ndarray:
@@ -154,16 +153,10 @@ class _Fitter:
         return found
 
     def _untested(self, by_group: bool) -> str | None:
-        options, weights = self.options, self.data.panel.weights
-        reasons = {
-            "this method does not assume independent errors": options.method == "robust",
-            "the test needs one matrix for all steps": options.time_column or options.covariate,
-            "the test needs weights that count sequences": (
-                weights is not None and (options.clustered or (weights % 1).any())
-            ),
-            f"there are over {_MOST_TESTED} groups": by_group and len(self._sizes) > _MOST_TESTED,
-        }
-        return next(filter(reasons.get, reasons), None)
+        if self.options.method == "robust":
+            return "this method does not assume independent errors"
+        is_many = by_group and len(self._sizes) > _MOST_TESTED
+        return f"there are over {_MOST_TESTED} groups" if is_many else None
 
     @contextmanager
     def _in_the_files_terms(self, by_group: bool) -> Iterator[None]:

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from khmm_torch.cli.answer import Answer, effects, ratios_of
+from khmm_torch.cli.data import Data
 from khmm_torch.cli.fitting import Fits, time_unit
 from khmm_torch.data.matching import number
+from khmm_torch.data.observations import MISSING
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.inference.decode import smoothed, viterbi
+from khmm_torch.inference.likelihood import log_likelihood
 from khmm_torch.io.panel import Panel
 from khmm_torch.runtime.storage import atomically
 
@@ -67,20 +70,21 @@ def tables_of(answer: Answer) -> dict[str, Rows]:
     return {f"{name}.csv": rows for name, rows in tables.items()}
 
 
-def decoded(answer: Answer, fits: Fits, panel: Panel) -> Iterator[list[Any]]:
-    """Each group under its own estimate."""
+def decoded(answer: Answer, fits: Fits, data: Data) -> Iterator[list[Any]]:
+    """Each group under its own estimate, or if it has no weight under that of all."""
+    panel = data.panel
     keys = ["file"] * (len(panel.origins) > 1) + ["group"] * bool(fits.groups)
     keys += ["sequence", "step" if panel.times is None else "time"]
     yield [*keys, "symbol", "state", *(f"P({x})" for x in answer["states"])]
     if fits.groups is None:
-        yield from _decoded(answer, fits.pooled.estimate.model, panel, [])
-    for i, name in enumerate(answer.get("groups", ())):
-        assert fits.groups is not None
-        own = panel.only(panel.groups == i)
-        yield from _decoded(answer, fits.groups.estimate[i].model, own, [name])
+        yield from _decoded(answer, fits.pooled.estimate, panel, [])
+        return
+    for i, name in enumerate(data.groups):
+        estimate = fits.groups.estimate[i] if name in answer["groups"] else fits.pooled.estimate
+        yield from _decoded(answer, estimate, panel.only(panel.groups == i), [name])
 
 
-def _decoded(answer: Answer, model: Any, panel: Panel, group: list[str]) -> Iterator[list[Any]]:
+def _decoded(answer: Answer, estimate: Any, panel: Panel, group: list[str]) -> Iterator[list[Any]]:
     states, symbols = (list(map(as_cell, answer[name])) for name in ("states", "symbols"))
     symbols.append("")  # where MISSING points
     for part in panel.parts():
@@ -88,19 +92,26 @@ def _decoded(answer: Answer, model: Any, panel: Panel, group: list[str]) -> Iter
         beside |= {} if part.times is None else {"times": part.times / time_unit(part)}
         given: Any = {name: Ragged(x, part.lengths) for name, x in beside.items() if x is not None}
         y: Any = Ragged(part.codes, part.lengths)
-        paths, posteriors = (f(y, model, pooled=True, **given) for f in (viterbi, smoothed))
+        # The estimate may rule out a sequence that had no weight in it, which then gets no states.
+        possible = np.ones(len(part), bool)
+        if part.weights is not None and not part.weights.all():
+            possible = log_likelihood(y, estimate, **given).isfinite().numpy(force=True).reshape(-1)
+        seen: Any = Ragged(
+            np.where(possible.repeat(part.lengths), part.codes, MISSING), part.lengths
+        )
+        paths, posteriors = (f(seen, estimate, pooled=True, **given) for f in (viterbi, smoothed))
         offsets = np.cumsum(part.lengths) - part.lengths
         for i, columns in enumerate(zip(y.split(), paths, posteriors, strict=True)):
             origin, name = part.origin(i)
             keys = list(map(as_cell, [*[origin.file] * (len(part.origins) > 1), *group, name]))
             for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
-                own = [x[start : start + _ROWS_AT_ONCE].tolist() for x in columns]
-                steps = part.step_names(i, range(start, start + len(own[0])), offsets[i])
-                for step, symbol, state, shares in zip(steps, *own, strict=True):
+                rows = [x[start : start + _ROWS_AT_ONCE].tolist() for x in columns]
+                steps = part.step_names(i, range(start, start + len(rows[0])), offsets[i])
+                for step, symbol, state, shares in zip(steps, *rows, strict=True):
+                    found = [states[state], *(f"{p:.6g}" for p in shares)]
                     yield [
                         *keys,
                         step,
                         symbols[symbol],
-                        states[state],
-                        *(f"{p:.6g}" for p in shares),
+                        *(found if possible[i] else [""] * len(found)),
                     ]

@@ -215,7 +215,7 @@ class Calibration:
         count = self._counts.shape[:-2].numel()
         if self._labelled is None:
             return [None] * count
-        return [own.only_labelled() for own in _split(self._labelled, count)]
+        return [x.only_labelled().in_standard_order() for x in _split(self._labelled, count)]
 
     def _counted(self, labelled: Labelled) -> bool:
         try:

@@ -32,6 +32,12 @@ def by_length(table: Tensor, symbols: int, window: int) -> tuple[Tensor, ...]:
     return tuple(table[..., first:stop] for first, stop in itertools.pairwise(edges))
 
 
+def whole_words(table: Tensor, symbols: int, window: int, length: int) -> Tensor:
+    """How often each word of one length occurs, alone or at the end of a longer one."""
+    longer = by_length(table, symbols, window)[length - 1 :]
+    return torch.stack([x.unflatten(-1, (-1, symbols**length)).sum(-2) for x in longer]).sum(0)
+
+
 @halving_blocks
 def count_windows(
     sequences: Sequences,

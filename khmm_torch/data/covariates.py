@@ -31,6 +31,8 @@ def centre_and_spread(
     schedule: Schedule, extent: Extent, labels: AxisLabels
 ) -> tuple[Float[Tensor, "problems K"], Float[Tensor, "problems K"]]:
     """Over each problem's transitions. Those that take no time say nothing."""
+    if not schedule.covariates.shape[2]:
+        raise ValueError("covariates has no columns: leave it out for a model without any")
     counts = schedule.counts
     if schedule.gaps is not None:
         counts = counts * (schedule.gaps > 0).to(CPU)

@@ -49,6 +49,21 @@ class Labelled(NamedTuple):
         kept = np.bincount(owner[self.states >= 0], minlength=len(self.lengths)) > 0
         return Labelled(self.states[kept[owner]], self.symbols[kept[owner]], self.lengths[kept])
 
+    def in_standard_order(self) -> "Labelled":
+        """The sequences that are not empty, in an order that depends on nothing but what they hold.
+
+        It is a shuffled one, so that the parts of a jackknife differ by chance alone.
+        """
+        _, time = ragged_range(lengths := self.lengths[self.lengths > 0])
+        starts, rng = np.cumsum(lengths) - lengths, np.random.default_rng(0)
+        multipliers = rng.integers(2**63, size=lengths.max(initial=0))[time]
+        changes = (self.states != np.roll(self.states, 1)) & (time > 0)
+        hashes = [np.add.reduceat((x + 2) * multipliers, starts) for x in (changes, self.symbols)]
+        order = np.lexsort(hashes)[np.random.default_rng(0).permutation(len(lengths))]
+        owner, time = ragged_range(lengths[order])
+        places = starts[order][owner] + time
+        return Labelled(self.states[places], self.symbols[places], lengths[order])
+
     def later(self, values: Int[np.ndarray, " steps"], lag: int) -> Int[np.ndarray, " steps"]:
         """What comes `lag` steps after each step, or `MISSING` beyond its sequence."""
         owner, time = ragged_range(self.lengths)

@@ -15,6 +15,7 @@ from khmm_torch.data.exact_entry import arrivals_of
 from khmm_torch.data.per_step import Extent, checked_covariates, checked_gaps
 from khmm_torch.data.sequences import Sequences, ragged_range
 from khmm_torch.runtime.batches import Absent, each
+from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
 
 # In gaps that share the powers of a matrix: what those powers cost, and a gap without them.
@@ -48,11 +49,17 @@ class Schedule(NamedTuple):
         """What a problem's table takes, with its derivatives."""
         return _floats(self.counts.shape[1], self.counts.shape[2], states)
 
+    def gap_quantiles(self, shares: list[float]) -> Float[Tensor, "problems shares"]:
+        """Among the gaps in which time passes, on the CPU."""
+        gaps, order = self.gaps.flatten(1).to(CPU).sort()
+        so_far = (self.counts.flatten(1).gather(1, order) * (gaps > 0)).cumsum(1)
+        return gaps.gather(
+            1, torch.searchsorted(so_far, so_far[:, -1:] * so_far.new_tensor(shares))
+        )
+
     def split(self, sequences: Sequences) -> Iterator[tuple["Schedule", Sequences]]:
         """Parts whose log-likelihoods add up, and whose tables fit the memory and its caches."""
-        if self.shards is None:
-            yield self, sequences
-            return
+        assert self.shards is not None
         count, whole = len(self.shards.sequences), sequences._replace(picks=self.shards.picks)
         tables = each(lambda x: x.unflatten(1, (count, -1)), self._replace(shards=None))
         for shard, members in enumerate(self.shards.sequences):

@@ -9,7 +9,7 @@ from jaxtyping import Int
 from torch import Tensor
 
 from khmm_torch.data.arguments import as_tensor, device_of, whole_number
-from khmm_torch.data.counting import by_length, count_windows, table_size
+from khmm_torch.data.counting import count_windows, table_size, whole_words
 from khmm_torch.data.observations import MISSING, ArrayLike, Evidence
 from khmm_torch.data.orientation import COLUMN, check_tables, doubt_streams
 from khmm_torch.data.packing import is_list_of_sequences, pack_symbols, refuse_listed_columns
@@ -89,9 +89,8 @@ class WindowCounts:
         length = self.window if length is None else whole_number(length, "length", 1)
         if length > self.window:
             raise ValueError(f"length must be at most the window, {self.window}, not {length}")
-        parts = by_length(self._counts(), self.symbols, self.window)[length - 1 :]
-        total = torch.stack([x.unflatten(-1, (-1, self.symbols**length)).sum(-2) for x in parts])
-        return total.sum(0).unflatten(-1, (self.symbols,) * length)
+        counts = whole_words(self._counts(), self.symbols, self.window, length)
+        return counts.unflatten(-1, (self.symbols,) * length)
 
     @eager
     def update(

@@ -2,16 +2,20 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
+from dataclasses import replace
+
 import torch
 
 from khmm_torch.data.observations import ArrayLike, Observations
-from khmm_torch.estimators.checks.identification import with_identification
-from khmm_torch.estimators.common import search
-from khmm_torch.estimators.common.assemble import assemble
-from khmm_torch.estimators.common.problem import Problem, build_problem
-from khmm_torch.estimators.moments.pairs import pairs_of
+from khmm_torch.data.preparation import prepare
+from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose, diagnose_maximum
+from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
+from khmm_torch.estimators.core.report import report
+from khmm_torch.estimators.core.starts import checked_start, off_zeros
+from khmm_torch.estimators.core.stopping import stopping_rule
+from khmm_torch.markov.constraints import free_matrix
+from khmm_torch.markov.stochastic import neutral
 from khmm_torch.optimize.iterate import by_em
-from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.eager import eager
 
@@ -70,19 +74,22 @@ def baum_welch(
         >>> bool((em.transition - newton.transition).abs().max() < 1e-3)
         True
     """
-    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount, weights)
-    given = search.checked_start(start, problem)
-    if given is None:
-        given = problem.parameterization.transition(problem.parameterization.neutral())
+    chain = {"known": known, "initial": initial}
+    panel = prepare(y, sensor, chain, lengths=lengths, pooled=pooled, weights=weights)
+    problem, matrices = pose(panel, free_matrix(panel), pseudocount), checked_start(start, panel)
+    if matrices is None:
+        matrices = neutral(panel.states).expand(len(panel), -1, -1)
 
     @torch.no_grad()
-    def solve(part: slice, block: Problem) -> Solution:
-        theta, status = search.from_matrix(block, given[part])
-        theta = search.off_zeros(block.objective, theta).to(block.offset.device)
-        solution = by_em(block.objective.beside_data(), theta, stopping)
-        solution = with_identification(block, solution, pairs_of(block))
-        return solution._replace(status=solution.status | status)
+    def solve(part: slice, block: Problem) -> Diagnosis:
+        theta = off_zeros(block.objective, block.model.of(matrices[part], block.first_states))
+        # With θ beside the data, an iteration never waits for a GPU.
+        model = replace(block.model, held=block.model.held.detach().to(panel.device))
+        solution = by_em(
+            replace(block.objective, parameterization=model), theta.to(panel.device), stopping
+        )
+        return diagnose(block, solution.flagged(diagnose_maximum(block, solution, confirmed=False)))
 
     title = "EM" if progress else None
-    with search.stopping_rule(problem, tolerance, max_iterations, title) as stopping:
-        return assemble(problem, "baum_welch", solve, differentiable=False)
+    with stopping_rule(len(panel), tolerance, max_iterations, title) as stopping:
+        return report(problem, in_blocks(problem, solve), "baum_welch", differentiable=False)

@@ -2,26 +2,22 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
-import torch
-
 from khmm_torch.data.calibration import Calibration
-from khmm_torch.data.frames import unframed
 from khmm_torch.data.observations import ArrayLike, Observations
-from khmm_torch.estimators.common import search
-from khmm_torch.estimators.common.assemble import assemble
-from khmm_torch.estimators.common.problem import Problem
-from khmm_torch.estimators.maximum.calibrated import build_calibrated, labelled_of_each
-from khmm_torch.estimators.maximum.search import checked_maximum
-from khmm_torch.estimators.structured.discrete import fit_structured
-from khmm_torch.optimize.implicit import through_maximum
-from khmm_torch.optimize.solution import Solution
+from khmm_torch.data.preparation import prepare
+from khmm_torch.estimators.core.maximum_likelihood import maximum_likelihood
+from khmm_torch.estimators.core.problem import pose
+from khmm_torch.estimators.core.report import report
+from khmm_torch.estimators.core.starts import checked_start
+from khmm_torch.estimators.core.stopping import stopping_rule
+from khmm_torch.markov.constraints import transition_matrix
 from khmm_torch.results.estimate import Estimate
-from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
-from khmm_torch.status import Status, flag
+from khmm_torch.runtime.transforms import with_ordinary_tensors
 
 
 @eager
+@with_ordinary_tensors
 def fit(
     y: Observations,
     sensor: ArrayLike | Calibration | None = None,
@@ -88,21 +84,19 @@ def fit(
         >>> estimate.transition.round(decimals=1).tolist(), int(estimate.status)
         ([[0.9, 0.1], [0.2, 0.8]], 0)
     """
-    y, _, covariates, weights = unframed(y, None, covariates, weights)
-    options = (lengths, pooled, known, pseudocount, weights, clustered)
-    problem = build_calibrated(y, sensor, initial, *options)
-    given = search.checked_start(start, problem)
-    in_runs = torch.tensor([found for _, found in labelled_of_each(sensor, problem)], device=CPU)
-
-    def solve(part: slice, block: Problem) -> Solution:
-        solution = checked_maximum(block, stopping, None if given is None else given[part])
-        status = solution.status | flag(in_runs[part], Status.DEPENDENT_ERRORS)
-        theta = through_maximum(block.objective, solution.theta)
-        return solution._replace(theta=theta, status=status)
-
+    panel = prepare(
+        y,
+        sensor,
+        {"known": known, "initial": initial, "tied": tied},
+        lengths=lengths,
+        pooled=pooled,
+        weights=weights,
+        clustered=clustered,
+        covariates=covariates,
+        counted=True,
+    ).centred()
+    problem = pose(panel, transition_matrix(panel), pseudocount)
     title = "fit" if progress else None
-    with search.stopping_rule(problem, tolerance, max_iterations, title) as stopping:
-        if tied is None and covariates is None:
-            return assemble(problem, "fit", solve)
-        status = flag(in_runs, Status.DEPENDENT_ERRORS)
-        return fit_structured(problem, tied, covariates, given, stopping, status)
+    with stopping_rule(len(panel), tolerance, max_iterations, title) as stopping:
+        maximum = maximum_likelihood(problem, stopping, checked_start(start, panel))
+    return report(problem, maximum, "fit")

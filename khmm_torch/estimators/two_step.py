@@ -8,16 +8,17 @@ import torch
 from torch import Tensor
 
 from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.data.preparation import prepare
 from khmm_torch.data.sequences import Sequences
-from khmm_torch.estimators.checks.identification import with_identification
-from khmm_torch.estimators.checks.shortfall import errors_short_of_maximum, looked_ahead
-from khmm_torch.estimators.common.assemble import assemble
-from khmm_torch.estimators.common.likelihood import Likelihood
-from khmm_torch.estimators.common.problem import Problem, build_problem
+from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose, diagnose_maximum
+from khmm_torch.estimators.core.likelihood import Likelihood
+from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
+from khmm_torch.estimators.core.report import report
 from khmm_torch.estimators.moments.bounds import Bound, checked_bound
-from khmm_torch.estimators.moments.estimator import from_moments, full_rank_only
-from khmm_torch.estimators.moments.pairs import pairs_of
+from khmm_torch.estimators.moments.estimator import moment_estimate
+from khmm_torch.estimators.shortfall import errors_short_of_maximum, looked_ahead
 from khmm_torch.inference.autograd import SharedPass, closed_form
+from khmm_torch.markov.constraints import free_matrix
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.optimize.implicit import through_step
 from khmm_torch.optimize.newton import expand_start, newton_step
@@ -89,17 +90,16 @@ def two_step(
         >>> bool((estimate.transition - model.transition).abs().max() < 0.05)
         True
     """
-    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount, weights)
-    polytope = checked_bound(bound, problem)
+    chain = {"known": known, "initial": initial}
+    panel = prepare(y, sensor, chain, lengths=lengths, pooled=pooled, weights=weights)
+    problem, polytope = pose(panel, free_matrix(panel), pseudocount), checked_bound(bound, panel)
 
-    def solve(part: slice, block: Problem) -> Solution:
-        pairs = pairs_of(block)
-        moments = from_moments(block, pairs, polytope.take(part), stationary)
-        moments = full_rank_only(moments, block, part)
-        own = block.objective.remembering(Order.FISHER_DIAGONAL)
-        block = replace(block, objective=own)
+    def solve(part: slice, block: Problem) -> Diagnosis:
+        block = replace(block, objective=block.objective.remembering(Order.FISHER_DIAGONAL))
+        moments = moment_estimate(part, block, polytope, stationary)
+        plain = block.objective
         objective = _AutogradLikelihood(
-            own.parameterization, own.sequences, own.pseudocount, recent=own.recent
+            block.model, plain.sequences, plain.counts, recent=plain.recent
         )
         dense = objective.has_cheap_hessian or not constrained
         start, here = expand_start(objective, moments.theta, dense)
@@ -110,10 +110,11 @@ def two_step(
         status |= flag(indefinite, Status.INDEFINITE_HESSIAN)
         theta = through_step(objective, start, step)
         solution = Solution(theta, step.value, here.visits, torch.ones_like(status), status)
-        ahead = looked_ahead(block, solution, pairs, here)
-        return solution._replace(status=with_identification(block, ahead, pairs).status)
+        ahead = looked_ahead(block, solution, here)
+        status = ahead.status | diagnose_maximum(block, ahead, confirmed=False)
+        return diagnose(block, solution.flagged(status))
 
-    return assemble(problem, "two_step", solve, errors_short_of_maximum)
+    return report(problem, in_blocks(problem, solve), "two_step", errors_short_of_maximum)
 
 
 class _AutogradLikelihood(Likelihood):

@@ -13,15 +13,15 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.observations import MISSING, ArrayLike, Observations
+from khmm_torch.data.panel import Panel
 from khmm_torch.inference import scan
 from khmm_torch.inference.backends import backend_for
 from khmm_torch.inference.forward_backward import forward_backward, leaking
 from khmm_torch.inference.impossible import first_impossible
 from khmm_torch.inference.likelihood import Query, build_query
 from khmm_torch.inference.semiring import Semiring
-from khmm_torch.markov.model import HMM
 from khmm_torch.markov.parameters import SAFE_ENTRY, Order
-from khmm_torch.markov.rate_model import RateModel
+from khmm_torch.markov.rate_model import Model
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.transforms import is_tracked
 
@@ -29,7 +29,7 @@ from khmm_torch.runtime.transforms import is_tracked
 @eager
 def filtered(
     y: Observations,
-    model: HMM | RateModel,
+    model: Model,
     *,
     lengths: ArrayLike | None = None,
     pooled: bool = False,
@@ -41,12 +41,12 @@ def filtered(
     Args:
         y: Symbols of shape (..., steps), a list of sequences, a long frame, or `Evidence`.
             Labels, in lists, Series or a long frame, are matched to those of the sensor.
-        model: The model, whose batch shape broadcasts with that of `y`.
+        model: An `HMM`, a `RateModel` or an estimate, whose batch shape broadcasts with `y`'s.
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,
             which then share that problem's model.
         times: For a `RateModel`: when each step was observed, as for `fit_rates`.
-        covariates: For a `RateModel` with coefficients: shape (steps, K) for each sequence.
+        covariates: For a model with coefficients: shape (steps, K) for each sequence.
 
     Returns:
         Differentiable probabilities of shape (..., steps, X), with zeros for padding. A list of
@@ -62,14 +62,16 @@ def filtered(
         tensor([[0.7500, 0.2500],
                 [0.9000, 0.1000]], dtype=torch.float64)
     """
-    query = build_query(y, model, lengths, pooled, times, covariates)
-    return _unpack(_posteriors(query, pooled, smooth=False), 0, query, pooled)
+    query = build_query(
+        y, model, lengths=lengths, pooled=pooled, times=times, covariates=covariates
+    )
+    return _unpack(_posteriors(query, smooth=False), 0, query.panel)
 
 
 @eager
 def smoothed(
     y: Observations,
-    model: HMM | RateModel,
+    model: Model,
     *,
     lengths: ArrayLike | None = None,
     pooled: bool = False,
@@ -81,12 +83,12 @@ def smoothed(
     Args:
         y: Symbols of shape (..., steps), a list of sequences, a long frame, or `Evidence`.
             Labels, in lists, Series or a long frame, are matched to those of the sensor.
-        model: The model, whose batch shape broadcasts with that of `y`.
+        model: An `HMM`, a `RateModel` or an estimate, whose batch shape broadcasts with `y`'s.
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,
             which then share that problem's model.
         times: For a `RateModel`: when each step was observed, as for `fit_rates`.
-        covariates: For a `RateModel` with coefficients: shape (steps, K) for each sequence.
+        covariates: For a model with coefficients: shape (steps, K) for each sequence.
 
     Returns:
         Differentiable probabilities of shape (..., steps, X), with zeros for padding. A list of
@@ -102,14 +104,16 @@ def smoothed(
         tensor([[0.9000, 0.1000],
                 [0.9000, 0.1000]], dtype=torch.float64)
     """
-    query = build_query(y, model, lengths, pooled, times, covariates)
-    return _unpack(_posteriors(query, pooled, smooth=True), 0, query, pooled)
+    query = build_query(
+        y, model, lengths=lengths, pooled=pooled, times=times, covariates=covariates
+    )
+    return _unpack(_posteriors(query, smooth=True), 0, query.panel)
 
 
 @eager
 def viterbi(
     y: Observations,
-    model: HMM | RateModel,
+    model: Model,
     *,
     lengths: ArrayLike | None = None,
     pooled: bool = False,
@@ -121,12 +125,12 @@ def viterbi(
     Args:
         y: Symbols of shape (..., steps), a list of sequences, a long frame, or `Evidence`.
             Labels, in lists, Series or a long frame, are matched to those of the sensor.
-        model: The model, whose batch shape broadcasts with that of `y`.
+        model: An `HMM`, a `RateModel` or an estimate, whose batch shape broadcasts with `y`'s.
         lengths: Each sequence's length, of shape (...), where `y` is padded.
         pooled: Whether the axis before time, or the list, holds the sequences of one problem,
             which then share that problem's model.
         times: For a `RateModel`: when each step was observed, as for `fit_rates`.
-        covariates: For a `RateModel` with coefficients: shape (steps, K) for each sequence.
+        covariates: For a model with coefficients: shape (steps, K) for each sequence.
 
     Returns:
         States of shape (..., steps), with `MISSING` for padding. A list of sequences gives a list.
@@ -141,40 +145,42 @@ def viterbi(
         tensor([0, 0, 0, 0, 0, 1, 1, 1])
     """
     with torch.no_grad():
-        query = build_query(y, model, lengths, pooled, times, covariates)
-        parameters, sequences = query.parameters, query.sequences
+        query = build_query(
+            y, model, lengths=lengths, pooled=pooled, times=times, covariates=covariates
+        )
+        parameters, sequences = query.parameters, query.panel.for_a_pass
         # The leak loses no state, and a best path that does not use it is the best without it.
         path = backend_for(sequences.codes.device).best_path(leaking(parameters), sequences)
         if len(path) and path.min() < 0:
-            _refuse_impossible(query, pooled)
+            _refuse_impossible(query)
             path = scan.best_path(parameters, sequences, least=0)
-    return _unpack(path, MISSING, query, pooled)
+    return _unpack(path, MISSING, query.panel)
 
 
-def _posteriors(query: Query, pooled: bool, smooth: bool) -> Float[Tensor, "steps X"]:
-    parameters, sequences = query.parameters, query.sequences
+def _posteriors(query: Query, smooth: bool) -> Float[Tensor, "steps X"]:
+    parameters, sequences = query.parameters, query.panel.for_a_pass
     # Where the leak does not matter, neither does underflow. Without it, zeros stay exact.
     in_range = parameters.distributions.min() >= SAFE_ENTRY and parameters.emissions.any(2).all()
     if not (in_range or forward_backward(parameters, sequences, Order.SCORE).reliable.all()):
-        _refuse_impossible(query, pooled)
+        _refuse_impossible(query)
     elif not is_tracked(*parameters):
         backend = backend_for(sequences.codes.device)
         return backend.posteriors(parameters, sequences, Semiring.SUM, smooth)
     return scan.posteriors(parameters, sequences, Semiring.SUM, smooth)
 
 
-def _refuse_impossible(query: Query, pooled: bool) -> None:
-    if found := first_impossible(query.parameters, query.sequences):
+def _refuse_impossible(query: Query) -> None:
+    if found := first_impossible(query.parameters, query.panel.for_a_pass):
         ending = " under this model: check the zeros in its sensor, transition and initial"
-        raise found.error(query.batch, pooled, query.names, ending)
+        raise found.error(query.panel.extent, ending)
 
 
-def _unpack(values: Tensor, padding: int, query: Query, pooled: bool) -> Any:
+def _unpack(values: Tensor, padding: int, panel: Panel) -> Any:
     """Give one value per real step the layout of `y`."""
-    lengths, longest = query.sequences.lengths, query.longest
-    values = values.to(query.dtype) if values.is_floating_point() else values
-    shape = query.batch + lengths.shape[1:] * pooled
-    if query.is_listed and len(shape) == 1:
+    lengths, longest = panel.sequences.lengths, panel.extent.longest
+    values = values.to(panel.dtype) if values.is_floating_point() else values
+    shape = panel.extent.shape
+    if panel.is_listed and len(shape) == 1:
         return list(values.split(lengths.flatten().tolist()))
     if len(values) < lengths.numel() * longest:
         inside = torch.arange(longest, device=values.device) < lengths.to(values.device)[..., None]

@@ -1,13 +1,11 @@
 """Finding the step at which data becomes impossible, and saying why."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
-
-import numpy as np
 
 from khmm_torch.data.arguments import first_place
 from khmm_torch.data.errors import ImpossibleObservationError
-from khmm_torch.data.sequences import Sequences, locate, sequence_name
+from khmm_torch.data.per_step import Extent
+from khmm_torch.data.sequences import Sequences, locate
 from khmm_torch.inference.backends import backend_for
 from khmm_torch.inference.semiring import Semiring
 from khmm_torch.markov.parameters import Parameters
@@ -20,11 +18,8 @@ class Impossible(NamedTuple):
     step: int
     cause: str
 
-    def error(
-        self, batch: tuple[int, ...], pooled: bool, names: Sequence[object], ending: str
-    ) -> ValueError:
-        place = [*np.unravel_index(self.problem, batch), *[self.sequence] * pooled]
-        where = f"{sequence_name(place, names)}, step {self.step}"
+    def error(self, extent: Extent, ending: str) -> ValueError:
+        where = f"{extent.name(self.problem * extent.lengths.shape[1] + self.sequence)}, step {self.step}"
         message = f"the observation at {where} is impossible{ending}"
         return ImpossibleObservationError(message, **self._asdict())
 

@@ -85,7 +85,7 @@ class _Column(Source):
         panel, notes = load(reader, progress=True)
         found = [min(x, key=lambda text: (len(text), text)) for x in self.spellings.values()]
         self.require_legible(found)
-        return panel.sequences, self.labels.labels or found, notes
+        return panel.with_weight().sequences, self.labels.labels or found, notes
 
     def notes(self) -> list[str]:
         remedy = f"list all {self.role} with --{self.role}"

@@ -32,7 +32,7 @@ def load(reader: Reader, progress: bool = False) -> tuple[Panel, list[str]]:
     del fields  # which are as large as the file
     more += [*(clock.notes() if clock else ()), *reader.doubts(len(panel), len(panel.codes))]
     more += doubts.about(reader, panel)
-    if panel.weights is not None and not len(panel := panel.only(panel.weights > 0)):
+    if panel.weights is not None and not panel.weights.any():
         raise ValueError(f"{source.name}: all its weights are zero")
     if (label := source.hints.skip_leading) is not None:
         if (symbol := source.labels.find(label)) is None:
@@ -43,7 +43,8 @@ def load(reader: Reader, progress: bool = False) -> tuple[Panel, list[str]]:
             raise ValueError(f"{source.name}: it has no symbol but {label!r}, which is skipped")
         more.append(f"each sequence starts at its first symbol other than {label!r}")
         more[-1] += f"; {count - len(panel):,} with none were left out" * (count > len(panel))
-    size = _size(len(panel), len(panel.codes), int(np.count_nonzero(panel.codes >= 0)))
+    used = panel.with_weight()
+    size = _size(len(used), len(used.codes), int(np.count_nonzero(used.codes >= 0)))
     if panel.weights is not None:
         total = f"{panel.weights.sum():,.10g}"
         size += f"; by their weights they count as {total} sequences"

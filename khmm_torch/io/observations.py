@@ -127,7 +127,8 @@ def read_observations(
         decimal=decimal,
     )
     with _naming_keywords(), opened(path, symbols, hints) as source:
-        recording = _recording(*load(reader_for(source)), is_weighted=weight_column is not None)
+        panel, notes = load(reader_for(source))
+        recording = _recording(panel.with_weight(), notes, is_weighted=weight_column is not None)
         source.require_legible(recording.names)
         return recording
 

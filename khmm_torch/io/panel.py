@@ -83,6 +83,9 @@ class Panel:
     def only(self, kept: Bool[np.ndarray, " sequences"]) -> "Panel":
         return self if kept.all() else self._selected(kept, kept.repeat(self.lengths))
 
+    def with_weight(self) -> "Panel":
+        return self if self.weights is None else self.only(self.weights > 0)
+
     def by_group(self) -> "Panel":
         if (self.groups[1:] >= self.groups[:-1]).all():
             return self

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -12,7 +12,7 @@ from khmm_torch.data.arguments import ROUNDING, as_tensor, normalised
 from khmm_torch.data.labels import StateOrder
 from khmm_torch.markov.exponential import generator
 from khmm_torch.markov.model import HMM
-from khmm_torch.markov.parameterization import Theta
+from khmm_torch.markov.parameterization import Initials, Matrices, Parts, Theta
 from khmm_torch.markov.rate_model import RateModel
 from khmm_torch.markov.structured import Structured
 from khmm_torch.markov.tables import AXES, Chain
@@ -78,9 +78,9 @@ class Builder(NamedTuple):
         if not self.with_sensor:
             parts.pop("sensor", None)
         for name, part in parts.items():
-            own = part.to(CPU, torch.float64)
-            is_batched = own.ndim > AXES[name]
-            parts[name] = flat(own, self.batch, AXES[name])[problem] if is_batched else own
+            part = part.to(CPU, torch.float64)
+            is_batched = part.ndim > AXES[name]
+            parts[name] = flat(part, self.batch, AXES[name])[problem] if is_batched else part
         return parts
 
 
@@ -93,8 +93,15 @@ class Custom(Structured):
     origin: Theta
     unit: Theta
 
-    def _per_problem(self) -> tuple[str, ...]:
-        return *super()._per_problem(), "problems", "origin", "unit"
+    _per_problem: ClassVar[tuple[str, ...]] = (
+        *Structured._per_problem,
+        "problems",
+        "origin",
+        "unit",
+    )
+
+    def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
+        return self.noise(draw).repeat(len(self.held), 1)
 
     def values(self, theta: Theta) -> Theta:
         return self.origin + theta * self.unit
@@ -105,8 +112,8 @@ class Custom(Structured):
         return chain._replace(matrix=generator(chain.matrix)) if self.has_rates else chain
 
     def distributions(self, chain: Chain) -> dict[str, Tensor]:
-        names = ("initial", *("sensor",) * self.moves_sensor, *("matrix",) * (not self.has_rates))
-        return {name: getattr(chain, name) for name in names}
+        names = ("initial", "sensor", *("matrix",) * (not self.has_rates))
+        return {name: rows for name in names if (rows := getattr(chain, name)) is not None}
 
     def is_valid(self, chain: Chain) -> Bool[Tensor, " problems"]:
         tests = [x.isfinite() for x in chain if x is not None]
@@ -128,8 +135,8 @@ class Custom(Structured):
         rates = {"matrix": generator(lifted(chain.matrix))} if self.has_rates else {}
         return chain._replace(**rows, **rates)
 
-    def as_given(self, theta: Theta) -> dict[str, Tensor]:
-        return super().as_given(theta) | {"parameters": self.values(theta)}
+    def parts(self, theta: Theta) -> Parts:
+        return super().parts(theta) | {"parameters": self.values(theta)}
 
     @property
     def free_entries(self) -> Bool[Tensor, "problems X X"]:

@@ -1,16 +1,23 @@
-"""The parameterization of a matrix by its distinct entries: probabilities or rates."""
+"""The parameterizations of a matrix by its distinct entries, with the effects of covariates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
+from torch.nn.functional import one_hot, pad
 
+from khmm_torch.data.panel import Panel
 from khmm_torch.markov.exponential import generator
-from khmm_torch.markov.parameterization import Theta
+from khmm_torch.markov.parameterization import Initials, Matrices, Theta
+from khmm_torch.markov.stochastic import Stochastic
 from khmm_torch.markov.structured import Structured
-from khmm_torch.markov.tables import Chain, effects_of, log_linear, logit
+from khmm_torch.markov.tables import Chain
+from khmm_torch.runtime.devices import CPU
+
+Distinct = Float[Tensor, "problems distinct"]
 
 
 class Sizes(NamedTuple):
@@ -24,21 +31,62 @@ class Sizes(NamedTuple):
 
 @dataclass(frozen=True)
 class Entries(Structured):
-    """θ has the entries themselves, so that they can reach zero and leave it again.
+    """θ has a transition matrix's entries themselves, so that they can reach zero and leave it.
 
-    Free rates with covariates are logarithms instead, in which the model is linear.
-    They are those at the covariates' `centre`, and rates are per `unit` of time. The schedule has
-    the covariates less that centre, over their `spread`. So no unit or origin matters to a search.
+    They are those at the covariates' centre, and the coefficients are per standard deviation. So
+    no unit or origin matters to a search.
     """
 
     places: Int[Tensor, "X X"]  # of each entry in θ
     sizes: Sizes
-    unit: Float[Tensor, " problems"]
-    centre: Float[Tensor, "problems K"]
     spread: Float[Tensor, "problems K"]
 
-    def _per_problem(self) -> tuple[str, ...]:
-        return *super()._per_problem(), "unit", "centre", "spread"
+    _per_problem: ClassVar[tuple[str, ...]] = (*Structured._per_problem, "spread")
+
+    @classmethod
+    def of(
+        cls,
+        panel: Panel,
+        values: Distinct,
+        places: Int[Tensor, "X X"],
+        initial: Float[Tensor, "problems X"],
+    ) -> Self:
+        """`values` and `initial` are NaN where they are free."""
+        sensor = values.new_zeros(len(values), 0)
+        spread = sensor if panel.spread is None else panel.spread
+        if panel.cases is not None:
+            sensor = panel.sensor.masked_fill(panel.sensor > 0, torch.nan).flatten(1)
+        slopes = torch.zeros_like(values).masked_fill(cls._have_effects(values, places), torch.nan)
+        stretches = (values, slopes.repeat(1, spread.shape[1]), initial, sensor)
+        sizes = Sizes(*(x.shape[1] for x in stretches))
+        estimated = ("initial", *(x for x in ("sensor", "coefficients") if getattr(sizes, x)))
+        ones = torch.ones((), dtype=torch.float64, device=CPU)
+        sensor_rows = torch.diag(ones.expand(panel.states * bool(sizes.sensor)))
+        equalities = torch.block_diag(
+            pad(cls._row_sums(places), (0, sizes.coefficients)),
+            ones.expand(1, panel.states),
+            sensor_rows.repeat_interleave(sizes.sensor // panel.states, 1),
+        )
+        # With covariates, whatever is no probability is a logarithm.
+        may_be_negative = ~equalities.any(0) & bool(sizes.coefficients)
+        constraints = (torch.cat(stretches, 1), panel.emissions, equalities, may_be_negative)
+        return cls(
+            *constraints, panel.schedule, panel.exact_entry, estimated, places, sizes, spread
+        )
+
+    @staticmethod
+    def _have_effects(
+        values: Distinct, places: Int[Tensor, "X X"]
+    ) -> Bool[Tensor, "problems distinct"]:
+        """Held entries have none. Nor has a row's reference: staying, or its first free entry."""
+        free = values.isnan()
+        preference = free[:, places] * (1 + torch.eye(len(places), device=CPU))
+        references = places.expand_as(preference).gather(2, preference.argmax(2, keepdim=True))
+        return free.scatter(1, references[..., 0], False)
+
+    @staticmethod
+    def _row_sums(places: Int[Tensor, "X X"]) -> Float[Tensor, "rows distinct"]:
+        return one_hot(places).sum(1).double()
 
     @property
     def reported(self) -> slice:
@@ -49,50 +97,85 @@ class Entries(Structured):
         return self.free[:, self.places]
 
     @property
-    def in_logarithms(self) -> bool:
-        return self.has_rates and self.sizes.coefficients > 0
+    def pilot(self) -> Stochastic | None:
+        """Without ties or covariates, and with the sensor as counted."""
+        values, _, initial, _ = self.held.split(list(self.sizes), 1)
+        return Stochastic(
+            torch.cat([values[:, self.places].flatten(1), initial], 1), self.emissions
+        )
 
     def chain(self, theta: Theta) -> Chain:
         values, slopes, initial, sensor = theta.split(list(self.sizes), 1)
-        if self.in_logarithms:
+        chain = Chain(self._matrix(values), initial)
+        if self.sizes.sensor:
+            chain = chain._replace(sensor=sensor.unflatten(1, (self.states, -1)))
+        if self.sizes.coefficients:
+            slopes = slopes.unflatten(1, (-1, self.sizes.matrix)) / self.spread[..., None]
+            chain = chain._replace(coefficients=slopes[..., self.places])
+        return chain
+
+    def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
+        noise = self.noise(draw).expand(len(initial), -1).split(list(self.sizes), 1)
+        sensor = self.emissions[:, 1:].mT.flatten(1).to(CPU) if self.sizes.sensor else noise[3]
+        weights = [self._start_values(guess, noise[0]), noise[1], initial[:, 0], sensor]
+        return self.project(torch.cat(weights, 1).detach())
+
+    def prior_counts(
+        self, pseudocount: float, cases: Float[Tensor, "problems X Y"] | None
+    ) -> Theta | float:
+        if cases is None and not pseudocount:
+            return 0.0
+        counts = pseudocount * self.equalities.sum(0).repeat(len(self.held), 1)
+        if cases is not None:
+            counts[:, -self.sizes.sensor :] = cases.flatten(1)
+        return counts
+
+    def _matrix(self, values: Distinct) -> Matrices:
+        return values[:, self.places]
+
+    def _start_values(self, guess: Callable[[], Matrices], noise: Distinct) -> Distinct:
+        places = self.places.flatten()
+        return torch.zeros_like(noise).index_add(1, places, guess().flatten(1)) / places.bincount()
+
+
+@dataclass(frozen=True)
+class Rates(Entries):
+    """θ has rates per `unit` of time, which all start at one `pace` per that unit.
+
+    With covariates the free ones are logarithms instead, in which the model is linear.
+    """
+
+    unit: Float[Tensor, "problems 1"] | float = 1.0
+    pace: Float[Tensor, "problems 1"] | float = 1.0
+
+    _per_problem: ClassVar[tuple[str, ...]] = (*Entries._per_problem, "unit", "pace")
+
+    @staticmethod
+    def _have_effects(
+        values: Distinct, places: Int[Tensor, "X X"]
+    ) -> Bool[Tensor, "problems distinct"]:
+        return values.isnan()
+
+    @staticmethod
+    def _row_sums(places: Int[Tensor, "X X"]) -> Float[Tensor, "rows distinct"]:
+        return Entries._row_sums(places)[:0]
+
+    @property
+    def pilot(self) -> None:
+        return None
+
+    def paced(self, rate: Float[Tensor, "problems 1"], unit: Float[Tensor, "problems 1"]) -> Self:
+        """The same model, which starts at this common rate, with θ per another unit of time."""
+        rates, rest = self.held.tensor_split([self.sizes.matrix], 1)
+        held = torch.cat([rates * (unit / self.unit), rest], 1)
+        return replace(self, held=held, unit=unit, pace=rate * unit)
+
+    def _matrix(self, values: Distinct) -> Matrices:
+        if self.sizes.coefficients:
             is_free = self.free[:, : self.sizes.matrix]
             values = values.where(is_free, 0).exp().where(is_free, values)
-        matrix = values[:, self.places]
-        return Chain(
-            generator(matrix / self.unit[:, None, None]) if self.has_rates else matrix,
-            initial,
-            sensor.unflatten(1, (self.states, -1)) if self.moves_sensor else None,
-            slopes.unflatten(1, (-1, self.sizes.matrix))[..., self.places]
-            if self.sizes.coefficients
-            else None,
-        )
+        return generator((values / self.unit)[:, self.places])
 
-    def as_given(self, theta: Theta) -> dict[str, Tensor]:
-        parts = super().as_given(theta)
-        if self.sizes.coefficients:
-            slopes = parts["coefficients"] = parts["coefficients"] / self.spread[..., None, None]
-            matrix, back = parts["matrix"], effects_of(-self.centre, slopes)
-            is_rate, free = self.has_rates, self.free_entries
-            parts["matrix"] = log_linear(matrix, back) if is_rate else logit(matrix, back, free)
-        return parts
-
-    def of(
-        self,
-        matrix: Float[Tensor, "problems X X"],
-        initial: Float[Tensor, "problems X"],
-        sensor: Float[Tensor, "problems X Y"] | None,
-    ) -> Theta:
-        """θ near these, where the covariates have no effect."""
-        places, zeros = self.places.flatten(), matrix.new_zeros(len(matrix), self.sizes.matrix)
-        totals = zeros.index_add(1, places, matrix.flatten(1) * self.unit[:, None])
-        means = totals / places.bincount(minlength=self.sizes.matrix)
-        means = means.log() if self.in_logarithms else means
-        parts = [means, matrix.new_zeros(len(matrix), self.sizes.coefficients), initial]
-        parts += [sensor.flatten(1)] if sensor is not None and self.moves_sensor else []
-        return self.project(torch.cat(parts, 1).detach())
-
-    def per(self, unit: Float[Tensor, " problems"]) -> Self:
-        """The same model, with θ's rates per another unit of time."""
-        rates, rest = self.held.tensor_split([self.sizes.matrix], 1)
-        held = torch.cat([rates * (unit / self.unit)[:, None], rest], 1)
-        return replace(self, held=held, unit=unit)
+    def _start_values(self, guess: Callable[[], Matrices], noise: Distinct) -> Distinct:
+        rates = self.pace * noise.exp()
+        return rates.log() if self.sizes.coefficients else rates

@@ -48,21 +48,21 @@ class LinearSums:
         """Newton's method on the multipliers of the sums."""
         matrix, uses = self.equalities, self.equalities.sum(0).clamp(min=1)
         for _ in range(_MOST_STEPS):
-            own, shortfalls = theta * self.free, self.shortfalls(theta)
-            sums = own @ matrix.mT
+            sizes, shortfalls = theta * self.free, self.shortfalls(theta)
+            sums = sizes @ matrix.mT
             if not ((shortfalls.abs() > _MET) & (sums > 0)).any():
                 break
             # In logarithms, one step settles a sum that shares no entry.
             wanted = sums * (shortfalls / (sums + TINY)).clamp(min=_MET - 1).log1p()
-            multipliers = self._solved(own / uses, wanted)
+            multipliers = self._solved(sizes / uses, wanted)
             theta = theta * (multipliers @ matrix / uses * self.free).clamp(max=1).exp()
         return theta
 
     def reduced_gradient(self, theta: Theta, gradient: Float[Tensor, "*many problems n"]) -> Tensor:
         """The other free entries of its sums give way in proportion to their size."""
-        own = theta * self.free * self.equalities.any(0)
-        if own.any():
-            multipliers = self._solved(own, (own * gradient) @ self.equalities.mT)
+        sizes = theta * self.free * self.equalities.any(0)
+        if sizes.any():
+            multipliers = self._solved(sizes, (sizes * gradient) @ self.equalities.mT)
             gradient = gradient - multipliers @ self.equalities
         return gradient * self.free
 

@@ -44,20 +44,13 @@ def checked_model(model: Any) -> HMM:
     return model
 
 
-def in_one_order(y: Any, model: HMM) -> tuple[Any, HMM]:
-    """With the states that Series and frames name in the same order throughout."""
-    y, sensor, transition, initial = StateOrder().align(
-        y=y, sensor=model.sensor, transition=model.transition, initial=model.initial
-    )
-    return y, HMM(transition, sensor, initial)
-
-
 def checked_distributions(
     model: HMM, states: int, device: torch.device
 ) -> Float[Tensor, "*batch X+1 X"]:
     """The rows of the transition matrix and then the initial distribution, as in `Parameters`."""
-    model = in_one_order(None, model)[1]
-    transition = probabilities(model.transition, "transition", 2, device, states)
-    initial = probabilities(model.initial, "initial", 1, device, states)
+    given = {"sensor": model.sensor, "transition": model.transition, "initial": model.initial}
+    _, transition, initial = StateOrder().align(**given)
+    transition = probabilities(transition, "transition", 2, device, states)
+    initial = probabilities(initial, "initial", 1, device, states)
     batch = common_batch(transition=transition.shape[:-2], initial=initial.shape[:-1])
     return torch.cat([x.expand(*batch, -1, -1) for x in (transition, initial[..., None, :])], -2)

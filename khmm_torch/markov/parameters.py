@@ -67,6 +67,11 @@ class Derivatives(NamedTuple):
     emission_score: Float[Tensor, "problems codes X"] | Absent = None
 
     @property
+    def leaked(self) -> Float[Tensor, " problems"]:
+        """The expected number of transitions that only the leak allows."""
+        return LEAK * self.score.abs().flatten(1).sum(1)
+
+    @property
     def reliable(self) -> Bool[Tensor, " problems"]:
         """False where the data is impossible, or so near it that the leak matters."""
         if self.score is None:

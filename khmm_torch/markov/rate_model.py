@@ -3,7 +3,7 @@
 from __future__ import annotations  # help() then shows the short names of the types
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import torch
 from jaxtyping import Float
@@ -17,9 +17,15 @@ from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.naming import labels_of
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.markov.exponential import exponentials, generator
+from khmm_torch.markov.model import HMM
 from khmm_torch.markov.tables import AXES, Chain, effects_of, log_linear
 from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.eager import eager
+
+_FAR_FROM_ZERO = (
+    ". An estimate has NaN where its covariates lie too far from zero for any float to hold the "
+    "rates there: pass the estimate itself, and not its .model"
+)
 
 
 class RateModel(NamedTuple):
@@ -74,22 +80,29 @@ class RateModel(NamedTuple):
         (rates,) = StateOrder().align(rates=self.rates)
         rates = checked_rates(rates, "rates", device)
         if covariates is not None:
-            own = _checked_coefficients(self.coefficients, rates.shape[-1], device)
-            rates = log_linear(
-                rates, effects_at(as_fitted(covariates, labels_of(self.coefficients)), own)
-            )
-        times = checked_durations(t, "t", device)
-        found = exponentials(rates, times.flatten().expand(*rates.shape[:-2], -1))
-        shape = (*rates.shape[:-2], *times.shape, *rates.shape[-2:])
-        return found.reshape(shape).to(arguments.float_type(self.rates))
+            coefficients = _checked_coefficients(self.coefficients, rates.shape[-1], device)
+            rows = as_fitted(covariates, labels_of(self.coefficients))
+            effects = effects_of(checked_covariate_rows(rows, coefficients), coefficients)
+            rates = log_linear(rates, effects)
+        return over_times(rates, t).to(arguments.float_type(self.rates))
 
 
-def rates_in_one_order(y: Any, model: RateModel) -> tuple[Any, RateModel]:
+class HasModel(Protocol):
+    """An estimate."""
+
+    @property
+    def model(self) -> HMM | RateModel: ...
+
+
+Model: TypeAlias = HMM | RateModel | HasModel
+
+
+def rates_in_one_order(model: RateModel) -> RateModel:
     """With the states that Series and frames name in the same order throughout."""
-    y, sensor, rates, initial = StateOrder().align(
-        y=y, sensor=model.sensor, rates=model.rates, initial=model.initial
+    sensor, rates, initial = StateOrder().align(
+        sensor=model.sensor, rates=model.rates, initial=model.initial
     )
-    return y, model._replace(rates=rates, sensor=sensor, initial=initial)
+    return model._replace(rates=rates, sensor=sensor, initial=initial)
 
 
 def checked_durations(value: Any, name: str, device: torch.device) -> Float[Tensor, "*times"]:
@@ -103,30 +116,40 @@ def checked_rates(value: Any, name: str, device: torch.device) -> Float[Tensor, 
     """As a generator."""
     given = as_tensor(value, name).to(device, torch.float64)
     given = per_state(given, name, 2, given.shape[-1] if given.ndim else 1)
-    moves = given.detach().triu(1) + given.detach().tril(-1)
-    if (wrong := ~(moves.isfinite() & (moves >= 0))).any():
+    leaving = given.detach().triu(1) + given.detach().tril(-1)
+    if (wrong := ~(leaving.isfinite() & (leaving >= 0))).any():
         place = first_place(wrong)
         raise ValueError(
-            f"{indexed(name, place)} is {moves[place].item():g}: rates must be finite and not "
-            "negative"
+            f"{indexed(name, place)} is {leaving[place].item():g}: rates must be finite and not "
+            f"negative{_FAR_FROM_ZERO * bool(leaving[place].isnan())}"
         )
     return generator(given)
 
 
-def effects_at(
+def checked_covariate_rows(
     covariates: Any, coefficients: Float[Tensor, "*batch K X X"] | None
-) -> Float[Tensor, "*batch X X"]:
+) -> Float[Tensor, "*rows K"]:
+    """None stands for zeros."""
     if coefficients is None:
         raise ValueError("this model has no coefficients, so it takes no covariates")
-    values, count = as_tensor(covariates, "covariates").to(coefficients), coefficients.shape[-3]
+    count = coefficients.shape[-3]
+    values = as_tensor([0] * count if covariates is None else covariates, "covariates").to(
+        coefficients
+    )
     if values.shape[-1:] != (count,) or not values.isfinite().all():
         raise ValueError(f"covariates must be a list of finite numbers, of length {count}")
     common_batch(covariates=values.shape[:-1], coefficients=coefficients.shape[:-3])
-    return effects_of(values, coefficients)
+    return values
+
+
+def over_times(rates: Float[Tensor, "*batch X X"], t: Any) -> Float[Tensor, "*batch_and_t X X"]:
+    times = checked_durations(t, "t", rates.device)
+    found = exponentials(rates, times.flatten().expand(*rates.shape[:-2], -1))
+    return found.reshape(*rates.shape[:-2], *times.shape, *rates.shape[-2:])
 
 
 def checked_chain(model: RateModel, states: int, device: torch.device) -> tuple[Chain, list[int]]:
-    """Each part in its own batch shape, and the states of exact entry."""
+    """Each part in its coefficients batch shape, and the states of exact entry."""
     rates = per_state(checked_rates(model.rates, "rates", device), "rates", 2, states)
     initial = arguments.probabilities(model.initial, "initial", 1, device, states)
     exact_entry = checked_exact_entry(model.exact_entry, states)
@@ -153,7 +176,7 @@ def match_covariates(coefficients: Tensor | None, covariates: Any) -> None:
     if wanted != given:
         raise ValueError(
             f"the model has coefficients for {wanted} covariates, but {given} are given: each "
-            "column of covariates= goes with one matrix in the coefficients of a RateModel"
+            "column of covariates= goes with one matrix of coefficients"
         )
 
 

@@ -1,5 +1,6 @@
 """The parameterizations whose θ holds the probabilities themselves."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -9,8 +10,9 @@ import torch
 from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
-from khmm_torch.markov.parameterization import Theta
-from khmm_torch.markov.parameters import NO_COUNT, Derivatives, Parameters
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.markov.parameterization import Initials, LinearMap, Matrices, Parts, Pass, Theta
+from khmm_torch.markov.parameters import NO_COUNT, Derivatives, Order, Parameters
 from khmm_torch.runtime.batches import Index, each
 from khmm_torch.runtime.devices import CPU, on_host
 
@@ -76,8 +78,8 @@ class Distributions:
 
     def reduced_gradient(self, theta: Theta, gradient: Float[Tensor, "*many problems n"]) -> Tensor:
         """The other free entries of a row give way in proportion to their size."""
-        own, gradient = self.rows(theta * self.free), self.rows(gradient)
-        shares = own / own.sum(2, keepdim=True).clamp(min=TINY)
+        sizes, gradient = self.rows(theta * self.free), self.rows(gradient)
+        shares = sizes / sizes.sum(2, keepdim=True).clamp(min=TINY)
         return (gradient - (shares * gradient).sum(-1, keepdim=True)).flatten(-2) * self.free
 
     def visits(self, theta: Theta, score: Theta) -> Theta:
@@ -109,8 +111,28 @@ class Stochastic(Distributions):
         return self.states
 
     @property
+    def direct_entries(self) -> int:
+        return self.held.shape[1]
+
+    @property
+    def floats_each(self) -> int:
+        return 0
+
+    @property
+    def pilot(self) -> "Stochastic | None":
+        return None
+
+    @property
     def reported(self) -> slice:
         return slice(self.states**2)
+
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        return ("initial",) if self.initial(self.free.numpy()).any() else ()
+
+    @property
+    def free_entries(self) -> Bool[Tensor, "problems X X"]:
+        return self.transition(self.free)
 
     def take(self, problems: Index) -> Self:
         return replace(self, held=self.held[problems], emissions=self.emissions[problems])
@@ -118,27 +140,50 @@ class Stochastic(Distributions):
     def transition(self, theta: Shaped[Array, "problems n"]) -> Shaped[Array, "problems X X"]:
         return self.rows(theta)[:, : self.states]
 
-    def initial(self, theta: Theta) -> Float[Tensor, "problems initials X"]:
+    def initial(self, theta: Shaped[Array, "problems n"]) -> Shaped[Array, "problems initials X"]:
         return self.rows(theta)[:, self.states :]
+
+    def parts(self, theta: Theta) -> Parts:
+        rows = self.rows(theta)
+        return {"matrix": rows[:, : self.states], "initial": rows[:, self.states]}
+
+    def linearise(self, function: Callable[[Theta], Tensor], theta: Theta) -> LinearMap:
+        """Every part is linear in θ already."""
+        return lambda along: function(along.flatten(0, 1)).unflatten(0, along.shape[:2])
 
     def parameters(self, theta: Theta) -> Parameters:
         return Parameters(self.rows(theta).to(self.emissions.device), self.emissions)
 
-    def pull_back(self, theta: Theta, derivatives: Derivatives) -> Derivatives:
-        value, score, fisher, hessian, emission_score = derivatives
+    def differentiate(
+        self, theta: Theta, run: Pass, order: Order, with_emissions: bool
+    ) -> Derivatives:
+        value, score, fisher, hessian, slope = run(self.parameters(theta), order, with_emissions)
         parts = (value, *(each(lambda x: x.flatten(1), x) for x in (score, fisher)), hessian)
-        return Derivatives._make([*(on_host(*parts) if theta.is_cpu else parts), emission_score])
+        return Derivatives._make([*(on_host(*parts) if theta.is_cpu else parts), slope])
 
-    def of(self, transition: Tensor, initial: Tensor) -> Theta:
+    def shards(self, sequences: Sequences) -> Iterator[tuple[Self, Sequences]]:
+        yield self, sequences
+
+    def support(self) -> Parameters:
+        return self.parameters(self.project(torch.ones_like(self.held)))
+
+    def prior_counts(
+        self, pseudocount: float, cases: Float[Tensor, "problems X Y"] | None
+    ) -> Theta | float:
+        return pseudocount
+
+    def of(self, transition: Matrices, initial: Initials) -> Theta:
         """θ from weights in the shapes that `transition` and `initial` return."""
         return self.project(torch.cat([transition, initial], 1).flatten(1))
 
-    def neutral(self) -> Theta:
-        """A start that knows nothing. It leans to staying, and is uneven to be no saddle point."""
-        states, weights = self.states, np.ones((1, self.held.shape[1]))
-        weights[:, self.reported] += np.random.default_rng(0).random(states**2) / 2
-        weights[:, self.reported] += np.eye(states).flatten() * states / 2
-        return self.project(torch.from_numpy(weights))
+    def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
+        return self.of(guess(), initial)
+
+
+def neutral(states: int) -> Float[Tensor, "1 X X"]:
+    """Weights that know nothing. They lean to staying, and are uneven to be no saddle point."""
+    uneven = 1 + np.random.default_rng(0).random((1, states, states)) / 2
+    return torch.from_numpy(uneven + np.eye(states) * states / 2)
 
 
 class SharedTransition(Stochastic):
@@ -155,11 +200,13 @@ class SharedTransition(Stochastic):
         rows = self.rows(theta[:, self.entries].flatten(0, 1)).to(self.emissions.device)
         return Parameters(rows, self.emissions.repeat_interleave(len(self.entries), 0))
 
-    def pull_back(self, theta: Theta, derivatives: Derivatives) -> Derivatives:
+    def differentiate(
+        self, theta: Theta, run: Pass, order: Order, with_emissions: bool
+    ) -> Derivatives:
         def add_vectors(vectors: Tensor) -> Theta:
             return torch.zeros_like(theta).index_add(1, self.entries.flatten(), vectors.flatten(1))
 
-        whole = super().pull_back(theta, derivatives)
+        whole = super().differentiate(theta, run, order, with_emissions)
         groups = each(lambda x: x.unflatten(0, (len(theta), -1)), whole)
         return Derivatives(
             groups.value.sum(1),

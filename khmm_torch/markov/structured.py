@@ -1,37 +1,42 @@
 """The parameterizations whose model is a torch function of θ. Autograd is their chain rule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import ClassVar, Self
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.data.packing import emission_table
 from khmm_torch.data.schedule import Schedule
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.markov.exponential import exponentials
 from khmm_torch.markov.linear import LinearSums
-from khmm_torch.markov.parameterization import Theta
-from khmm_torch.markov.parameters import Derivatives, Parameters
+from khmm_torch.markov.parameterization import (
+    LinearMap,
+    Matrices,
+    Parameterization,
+    Parts,
+    Pass,
+    Theta,
+)
+from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.markov.tables import Chain, distributions_of
 from khmm_torch.runtime.batches import Index, each, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.transforms import recording
 
-
-class Linearised(NamedTuple):
-    """The model at θ, whether it is one at all, and the chain rule from there."""
-
-    parameters: Parameters
-    is_valid: Bool[Tensor, " problems"]
-    pull_back: Callable[[Derivatives], Derivatives]
+_NEGLIGIBLE_LEAK = 1e-10  # it then changes the log-likelihood by no more than this
+_COPIES = 120  # of a lone matrix, that autograd may keep
 
 
 @dataclass(frozen=True)
 class Structured(LinearSums):
     """A subclass says what chain θ stands for. Each entry of θ should be of about unit size.
 
-    The table may be as long as the data, so `pull_back` carries the score alone.
+    The table may be as long as the data, so only the score is carried back to θ.
     """
 
     held: Theta
@@ -40,20 +45,17 @@ class Structured(LinearSums):
     may_be_negative: Bool[Tensor, " n"]
     schedule: Schedule | None
     exact_entry: list[int]
-    moves_sensor: bool
+    estimated: tuple[str, ...]
+
+    direct_entries: ClassVar[int] = 0
+    _per_problem: ClassVar[tuple[str, ...]] = ("held", "emissions", "schedule")
 
     def chain(self, theta: Theta) -> Chain:
-        """On the CPU, in terms of the schedule's covariates."""
+        """On the CPU."""
         raise NotImplementedError
-
-    def as_given(self, theta: Theta) -> dict[str, Tensor]:
-        """What θ bears on, in the user's terms, in the order of a `Chain`."""
-        parts = self.usable(self.chain(theta))._asdict()
-        return {name: x for name, x in parts.items() if x is not None}
 
     @property
     def free_entries(self) -> Bool[Tensor, "problems X X"]:
-        """Those of the chain's matrix that θ bears on."""
         raise NotImplementedError
 
     @property
@@ -65,26 +67,28 @@ class Structured(LinearSums):
         return slice(None)
 
     @property
+    def pilot(self) -> Parameterization | None:
+        return None
+
+    @property
     def has_rates(self) -> bool:
         return self.schedule is not None and self.schedule.gaps is not None
 
+    @property
+    def floats_each(self) -> int:
+        schedule, states = self.schedule, self.states
+        table = _COPIES * states**2 if schedule is None else schedule.floats_each(states)
+        return table + 4 * self.emissions[0].numel()
+
     def take(self, problems: Index) -> Self:
-        parts = {x: take(getattr(self, x), problems) for x in self._per_problem()}
-        return replace(self, **parts)
+        return replace(self, **{x: take(getattr(self, x), problems) for x in self._per_problem})
 
-    def _per_problem(self) -> tuple[str, ...]:
-        return "held", "emissions", "schedule"
-
-    def parameters(self, theta: Theta) -> Parameters:
-        return self.tabulated(self.chain(theta))
-
-    def tabulated(self, chain: Chain) -> Parameters:
-        device, has_logits = self.emissions.device, chain.coefficients is not None
-        chain = each(lambda x: x.to(device), self.usable(chain))
-        free = self.free_entries.to(device) if has_logits and not self.has_rates else None
-        distributions = distributions_of(chain, self.schedule, self.exact_entry, free)
-        emissions = emission_table(chain.sensor) if self.moves_sensor else self.emissions
-        return Parameters(distributions, emissions)
+    def shards(self, sequences: Sequences) -> Iterator[tuple[Self, Sequences]]:
+        if self.schedule is None or self.schedule.shards is None:
+            yield self, sequences
+            return
+        for schedule, members in self.schedule.split(sequences):
+            yield replace(self, schedule=schedule), members
 
     def is_valid(self, chain: Chain) -> Bool[Tensor, " problems"]:
         return torch.ones(len(chain.matrix), dtype=torch.bool, device=CPU)
@@ -92,23 +96,62 @@ class Structured(LinearSums):
     def usable(self, chain: Chain) -> Chain:
         return chain
 
-    def linearised(self, theta: Theta) -> Linearised:
+    def parts(self, theta: Theta) -> Parts:
+        parts = self.usable(self.chain(theta))._asdict()
+        return {name: x for name, x in parts.items() if x is not None}
+
+    def transition(self, theta: Theta) -> Matrices:
+        matrix = self.parts(theta)["matrix"]
+        if self.schedule is None or not self.has_rates:
+            return matrix
+        return exponentials(matrix, self.schedule.gap_quantiles([0.5]))[:, 0]
+
+    def linearise(self, function: Callable[[Theta], Tensor], theta: Theta) -> LinearMap:
+        return linearised(function, theta)
+
+    def parameters(self, theta: Theta) -> Parameters:
+        return self._tabulated(self.chain(theta))
+
+    def support(self) -> Parameters:
+        """Gaps and rates are taken as one, and covariates as of no effect."""
+        model, chain = self, self.chain(self.project((~self.unbounded).double()))
+        chain = chain._replace(coefficients=each(torch.zeros_like, chain.coefficients))
+        if self.schedule is not None and self.has_rates:
+            gaps = (self.schedule.gaps > 0).double()
+            model = replace(self, schedule=self.schedule._replace(gaps=gaps))
+            chain = chain._replace(matrix=(chain.matrix > 0).double())
+        return model._tabulated(chain)
+
+    def differentiate(
+        self, theta: Theta, run: Pass, order: Order, with_emissions: bool
+    ) -> Derivatives:
         with recording():
-            chain = self.chain(theta := theta.detach().clone().requires_grad_())
-            parameters = self.tabulated(chain)
+            chain = self.chain(theta := theta.clone().requires_grad_(order > Order.VALUE))
+            parameters = self._tabulated(chain)
+        is_valid, moves_sensor = (
+            self.is_valid(each(Tensor.detach, chain)),
+            "sensor" in self.estimated,
+        )
+        with_emissions = (with_emissions or moves_sensor) and order > Order.VALUE
+        needs_score = self.has_rates or order > Order.VALUE
+        found = run(parameters, Order.SCORE if needs_score else Order.VALUE, with_emissions)
+        if self.has_rates:  # a long gap must be paid for by slow rates, and not by the leak
+            is_valid = is_valid & (found.leaked.to(CPU) < _NEGLIGIBLE_LEAK)
+        value = found.value.to(CPU).where(is_valid, -torch.inf)
+        if order == Order.VALUE:
+            return Derivatives(value)
+        slopes = (found.score, found.emission_score if moves_sensor else None)
+        pairs = zip(parameters, slopes, strict=True)
+        outputs, slopes = zip(
+            *((x, y) for x, y in pairs if y is not None and x.requires_grad), strict=True
+        )
+        (score,) = torch.autograd.grad(outputs, theta, slopes)
+        return Derivatives(value, score, emission_score=found.emission_score)
 
-        def pull_back(derivatives: Derivatives) -> Derivatives:
-            value, score, _, _, slope = derivatives
-            if score is not None:
-                pairs = zip(parameters, (score, slope if self.moves_sensor else None), strict=True)
-                used = [(x, y) for x, y in pairs if y is not None and x.requires_grad]
-                (score,) = torch.autograd.grad([x for x, _ in used], theta, [y for _, y in used])
-            return Derivatives(value.to(CPU), score, emission_score=slope)
-
-        return Linearised(parameters, self.is_valid(each(Tensor.detach, chain)), pull_back)
-
-    def pull_back(self, theta: Theta, derivatives: Derivatives) -> Derivatives:
-        return self.linearised(theta).pull_back(derivatives)
+    def prior_counts(
+        self, pseudocount: float, cases: Float[Tensor, "problems X Y"] | None
+    ) -> Theta | float:
+        return 0.0
 
     def visits(self, theta: Theta, score: Theta) -> Theta:
         """The score does not tell, so no entry is taken as unused."""
@@ -116,3 +159,25 @@ class Structured(LinearSums):
 
     def em_update(self, theta: Theta, score: Theta) -> Theta:
         return theta
+
+    def noise(self, draw: int) -> Float[Tensor, " n"]:
+        """Zero for draw 0. The others come in opposite pairs, to find both sides of a symmetry."""
+        values = np.random.default_rng((draw - 1) // 2 % 2**32).standard_normal(self.held.shape[1])
+        return torch.from_numpy(values * (draw > 0) * (1 if draw % 2 else -1))
+
+    def _tabulated(self, chain: Chain) -> Parameters:
+        device, has_logits = self.emissions.device, chain.coefficients is not None
+        chain = each(lambda x: x.to(device), self.usable(chain))
+        free = self.free_entries.to(device) if has_logits and not self.has_rates else None
+        distributions = distributions_of(chain, self.schedule, self.exact_entry, free)
+        emissions = self.emissions if chain.sensor is None else emission_table(chain.sensor)
+        return Parameters(distributions, emissions)
+
+
+def linearised(function: Callable[[Theta], Tensor], point: Theta) -> LinearMap:
+    """By autograd. Problems are independent, so a backward pass gives a row of each Jacobian."""
+    with recording():
+        values = function(point := point.detach().clone().requires_grad_()).sum(0)
+        rows = [torch.autograd.grad(x, point, retain_graph=True)[0] for x in values]
+    jacobian = torch.stack(rows, 2)
+    return lambda along: along @ jacobian

@@ -11,6 +11,8 @@ from khmm_torch.data.schedule import Schedule
 from khmm_torch.markov.exponential import exponentials, generator
 from khmm_torch.runtime.batches import Absent
 
+_LARGEST_EFFECT = 50.0  # a factor of 5e21, beyond which a move is as good as certain, or instant
+
 
 class Chain(NamedTuple):
     """The parts of a model. `matrix` has probabilities or rates, at covariates of zero."""
@@ -23,6 +25,26 @@ class Chain(NamedTuple):
 
 AXES = {"matrix": 2, "initial": 1, "sensor": 2, "coefficients": 3}
 """How many each part has, after those of the batch."""
+
+
+class Effects(NamedTuple):
+    """How a fitted matrix depends on covariates, in float64.
+
+    The matrix is that at their `centre`, since far from there it may be out of a float's range.
+    """
+
+    matrix: Float[Tensor, "*batch X X"]
+    coefficients: Float[Tensor, "*batch K X X"]
+    centre: Float[Tensor, "*batch K"]
+    free: Bool[Tensor, "*batch X X"]  # the entries of a transition matrix that they act on
+
+    def at(self, covariates: Float[Tensor, "*rows K"], has_rates: bool) -> Tensor:
+        effects = effects_of(covariates - self.centre, self.coefficients)
+        return (
+            log_linear(self.matrix, effects)
+            if has_rates
+            else logit(self.matrix, effects, self.free)
+        )
 
 
 def effects_of(
@@ -44,10 +66,12 @@ def logit(
     free: Bool[Tensor, "*batch X X"],
 ) -> Float[Tensor, "*batch X X"]:
     """The same for the odds between a row's free entries. Held entries keep their probability."""
-    own = transition * free
-    tilted = own * (effects - effects.detach().amax(-1, keepdim=True)).exp()
+    movable = transition * free
+    # The largest factor on an entry that is not zero becomes one, so no row underflows whole.
+    largest = effects.detach().where(movable > 0, -torch.inf).amax(-1, keepdim=True)
+    tilted = movable * (effects - largest.nan_to_num(neginf=0.0)).clamp(max=_LARGEST_EFFECT).exp()
     total = tilted.sum(-1, keepdim=True)
-    return transition - own + tilted / total.where(total > 0, 1) * own.sum(-1, keepdim=True)
+    return transition - movable + tilted / total.where(total > 0, 1) * movable.sum(-1, keepdim=True)
 
 
 def distributions_of(

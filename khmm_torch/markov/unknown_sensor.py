@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from khmm_torch.data.packing import emission_table
-from khmm_torch.markov.parameterization import Theta
-from khmm_torch.markov.parameters import Derivatives, Parameters
+from khmm_torch.markov.parameterization import Initials, Matrices, Parts, Pass, Theta
+from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.markov.stochastic import Distributions, Stochastic
 from khmm_torch.runtime.batches import Index, each
 from khmm_torch.runtime.devices import CPU
@@ -32,10 +32,7 @@ class _SensorRows(Distributions):
 
 @dataclass(frozen=True)
 class UnknownSensor(Stochastic):
-    """The sensor is linear in distributions that end θ. `emissions` is what it is believed to be.
-
-    A pass has no second derivatives in the emissions, so `pull_back` leaves those at zero.
-    """
+    """The sensor is linear in distributions that end θ. `emissions` is what it is believed to be."""
 
     @property
     def outcomes(self) -> int:
@@ -45,40 +42,56 @@ class UnknownSensor(Stochastic):
     def sensor(self, theta: Theta) -> Sensors:
         raise NotImplementedError
 
-    def own_score(self, slope: Sensors) -> Theta:
+    def sensor_score(self, slope: Sensors) -> Theta:
         """From the score in the sensor's probabilities to that in the end of θ."""
         raise NotImplementedError
 
+    def believed(self) -> Theta:
+        """The end of θ to start from."""
+        raise NotImplementedError
+
     @property
-    def chain_entries(self) -> int:
+    def estimated(self) -> tuple[str, ...]:
+        return "initial", "sensor"
+
+    @property
+    def direct_entries(self) -> int:
         return self.states * (self.states + 1)
 
     @cached_property
-    def chain(self) -> Stochastic:
+    def pilot(self) -> Stochastic:
         """With the sensor taken as known."""
-        return Stochastic(self.held[:, : self.chain_entries], self.emissions)
+        return Stochastic(self.held[:, : self.direct_entries], self.emissions)
 
     @property
     def equalities(self) -> Float[Tensor, "rows n"]:
-        return torch.block_diag(self.chain.equalities, self._sensor_rows.equalities)
+        return torch.block_diag(self.pilot.equalities, self._sensor_rows.equalities)
 
     def rows(self, theta: Theta) -> Float[Tensor, "problems X+1 X"]:
-        return self.chain.rows(theta[..., : self.chain_entries])
+        return self.pilot.rows(theta[..., : self.direct_entries])
 
     def parameters(self, theta: Theta) -> Parameters:
         parameters = Parameters(self.rows(theta), emission_table(self.sensor(theta)))
         return each(lambda x: x.to(self.emissions.device), parameters)
 
-    def pull_back(self, theta: Theta, derivatives: Derivatives) -> Derivatives:
-        value, score, fisher, hessian, slope = self.chain.pull_back(theta, derivatives)
+    def parts(self, theta: Theta) -> Parts:
+        return super().parts(theta) | {"sensor": self.sensor(theta)}
+
+    def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
+        return torch.cat([self.pilot.of(guess(), initial), self.believed()], 1)
+
+    def differentiate(
+        self, theta: Theta, run: Pass, order: Order, with_emissions: bool
+    ) -> Derivatives:
+        of_chain = super().differentiate(theta, run, order, order >= Order.SCORE)
+        value, score, fisher, hessian, slope = of_chain
         if score is None:
-            return Derivatives(value)
-        own = self.own_score(slope[:, 1:].mT.to(CPU))
+            return of_chain
+        of_sensor = self.sensor_score(slope[:, 1:].mT.to(CPU))
         # The score's terms lie between 0 and 1/θ, so their squares sum to at most twice this.
-        squares = own.square() / (own * theta[:, self.chain_entries :] + 1)
+        squares = of_sensor.square() / (of_sensor * theta[:, self.direct_entries :] + 1)
         fisher = each(lambda x: torch.cat([x, squares], 1), fisher)
-        hessian = each(lambda x: pad(x, (0, own.shape[1]) * 2), hessian)
-        return Derivatives(value, torch.cat([score, own], 1), fisher, hessian, slope)
+        return Derivatives(value, torch.cat([score, of_sensor], 1), fisher, hessian, slope)
 
     def project(self, weights: Theta) -> Theta:
         return self._in_both(Distributions.project, weights)
@@ -94,11 +107,11 @@ class UnknownSensor(Stochastic):
 
     @cached_property
     def _sensor_rows(self) -> _SensorRows:
-        return _SensorRows(self.held[:, self.chain_entries :], self.outcomes)
+        return _SensorRows(self.held[:, self.direct_entries :], self.outcomes)
 
     def _in_both(self, method: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
-        halves = zip(*(x.tensor_split([self.chain_entries], -1) for x in vectors), strict=True)
-        return torch.cat([method(x, *next(halves)) for x in (self.chain, self._sensor_rows)], -1)
+        halves = zip(*(x.tensor_split([self.direct_entries], -1) for x in vectors), strict=True)
+        return torch.cat([method(x, *next(halves)) for x in (self.pilot, self._sensor_rows)], -1)
 
 
 class CountedSensor(UnknownSensor):
@@ -109,10 +122,17 @@ class CountedSensor(UnknownSensor):
         return self.emissions.shape[1] - 1
 
     def sensor(self, theta: Theta) -> Sensors:
-        return theta[:, self.chain_entries :].unflatten(1, (self.states, -1))
+        return theta[:, self.direct_entries :].unflatten(1, (self.states, -1))
 
-    def own_score(self, slope: Sensors) -> Theta:
+    def sensor_score(self, slope: Sensors) -> Theta:
         return slope.flatten(1)
+
+    def believed(self) -> Theta:
+        return self.emissions[:, 1:].mT.flatten(1).to(CPU)
+
+    def prior_counts(self, pseudocount: float, cases: Sensors | None) -> Theta:
+        assert cases is not None
+        return pad(cases.flatten(1), (self.direct_entries, 0), value=pseudocount)
 
 
 @dataclass(frozen=True)
@@ -129,7 +149,10 @@ class BlendedSensor(UnknownSensor):
         return replace(super().take(problems), candidates=self.candidates[problems])
 
     def sensor(self, theta: Theta) -> Sensors:
-        return (theta[:, self.chain_entries :, None, None] * self.candidates).sum(1)
+        return (theta[:, self.direct_entries :, None, None] * self.candidates).sum(1)
 
-    def own_score(self, slope: Sensors) -> Theta:
+    def sensor_score(self, slope: Sensors) -> Theta:
         return (slope[:, None] * self.candidates).sum((2, 3))
+
+    def believed(self) -> Theta:
+        return self.held.new_full((len(self.held), self.outcomes), 1 / self.outcomes)

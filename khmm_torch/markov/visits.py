@@ -93,7 +93,7 @@ def sample_visits(
             "with the identity matrix it gives the states"
         )
     device = arguments.device_of(times=times, rates=model.rates, sensor=model.sensor)
-    model = rates_in_one_order(None, model)[1]
+    model = rates_in_one_order(model)
     sensor = arguments.probabilities(model.sensor, "sensor", 2, CPU)
     chain, exact_entry = checked_chain(model, sensor.shape[-2], CPU)
     planned, sizes, listed = end_to_end(times, "times", 1)

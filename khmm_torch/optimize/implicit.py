@@ -14,9 +14,9 @@ from torch import Tensor
 
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Order
-from khmm_torch.optimize.model import expand, quadratic_model
+from khmm_torch.optimize.model import at_zero, expand, quadratic_model
 from khmm_torch.optimize.newton import Step, damped
-from khmm_torch.optimize.objective import Objective
+from khmm_torch.optimize.objective import Expansion, Objective
 from khmm_torch.runtime.transforms import implicit
 
 # Central differences step by these shares of a standard error, by the number of directions. With
@@ -37,7 +37,8 @@ def through_step(objective: Objective, start: Theta, step: Step) -> Theta:
     def pullback(cotangent: Theta) -> _Slope:
         adjoint = direction.program.solve(direction.answer.active, cotangent)
         d = step.target - origin
-        once, twice = _differences(objective, origin, [adjoint, d])
+        here = objective.expand(origin, Order.FISHER_DIAGONAL)
+        once, twice = _differences(objective, origin, here, [adjoint, d])
         diagonal = direction.shift + objective.prior_third_derivative(origin) * d
         in_theta = (cotangent + once.theta).where(~free, 0) + twice.theta + diagonal * adjoint
         return _Slope(in_theta, once.emissions + twice.emissions)
@@ -53,20 +54,21 @@ def through_maximum(objective: Objective, maximum: Theta) -> Theta:
     def pullback(cotangent: Theta) -> _Slope:
         here = expand(objective, maximum, objective.has_cheap_hessian)
         model, _ = damped(quadratic_model(objective, maximum, here), torch.zeros_like(here.value))
-        adjoint = model.solve(model.active(maximum == 0), cotangent)
-        once, _ = _differences(objective, maximum, [adjoint])
+        adjoint = model.solve(model.active(at_zero(model, here)), cotangent)
+        once, _ = _differences(objective, maximum, here, [adjoint])
         return once._replace(theta=(cotangent + once.theta).where(~parameterization.free, 0))
 
     return implicit(maximum, pullback, parameterization.held, parameterization.emissions)
 
 
-def _differences(objective: Objective, theta: Theta, directions: list[Theta]) -> list[_Slope]:
+def _differences(
+    objective: Objective, theta: Theta, here: Expansion, directions: list[Theta]
+) -> list[_Slope]:
     """The derivative of the likelihood's score along the first direction, and along all of them.
 
     Central differences of the closed form reach about 1e-6 relative, in a few plain passes. They
     step by a fixed share of a standard error, which keeps them small even beside a zero.
     """
-    here = objective.expand(theta, Order.FISHER_DIAGONAL)
     growth = (objective.steps[:, None] / _BASE_STEPS).clamp(min=1) ** _GROWTH
     directions = [x * (here.visits > _UNUSED) for x in directions]
     sizes = [(x.abs() * here.fisher_diagonal.clamp(min=1).sqrt()).amax(1, True) for x in directions]

@@ -84,14 +84,18 @@ def by_newton(
     """
     if objective.is_compiled:
         return compiled.by_newton(objective, theta, stopping, warm_up, memory)
-    theta = (
-        _warmed_up(objective, theta, min(warm_up, stopping.max_iterations)) if warm_up else theta
-    )
-    solution, pending = _unsolved(theta), torch.arange(len(theta), device=CPU)
     dense, has_em = objective.has_cheap_hessian, objective.parameterization.unbounded is None
+    if warm_up and has_em:
+        theta = _warmed_up(objective, theta, min(warm_up, stopping.max_iterations))
+    theta, here = expand_start(objective, theta, dense)
+    solution, pending = _unsolved(theta), here.value.isfinite().nonzero()[:, 0]
+    if len(pending) < len(theta):  # no step leads anywhere from a model that is not valid
+        stopping.progress(len(theta) - len(pending), 0)
+        if not len(pending):
+            return solution
+        objective, theta, here = objective.take(pending), theta[pending], take(here, pending)
     damping = theta.new_zeros(len(theta))
     precision, least_gain = _FAR_PRECISION, None if polish else stopping.tolerance
-    theta, here = expand_start(objective, theta, dense)
     for iteration in range(1, stopping.max_iterations + 1):
         last = iteration == stopping.max_iterations
         step = newton_step(
@@ -151,4 +155,5 @@ def _next_damping(damping: Tensor, length: Tensor) -> Float[Tensor, " problems"]
 
 def _unsolved(theta: Theta) -> Solution:
     zeros = theta.new_zeros(len(theta))
-    return Solution(theta.clone(), zeros - torch.inf, theta.clone(), zeros.long(), zeros.long())
+    status = flag(zeros == 0, Status.NOT_CONVERGED)
+    return Solution(theta.clone(), zeros - torch.inf, theta.clone(), zeros.long(), status)

@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.markov.parameterization import Parameterization, Theta
+from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Order
 from khmm_torch.optimize.curvature import Dense, MatrixFree
 from khmm_torch.optimize.objective import Expansion, Objective
@@ -36,11 +36,14 @@ def quadratic_model(
 
     def product(problems: Tensor, vectors: Theta) -> Theta:
         size = (vectors / scale[problems]).abs().amax(1, keepdim=True)
-        own, length = objective.take(problems), (_CENTRAL_STEP if exact else _ONE_SIDED_STEP) / size
-        ahead = own.expand(theta[problems] + length * vectors, Order.SCORE).gradient
+        taken, length = (
+            objective.take(problems),
+            (_CENTRAL_STEP if exact else _ONE_SIDED_STEP) / size,
+        )
+        ahead = taken.expand(theta[problems] + length * vectors, Order.SCORE).gradient
         if not exact:
             return (here.gradient[problems] - ahead) / length
-        behind = own.expand(theta[problems] - length * vectors, Order.SCORE).gradient
+        behind = taken.expand(theta[problems] - length * vectors, Order.SCORE).gradient
         return (behind - ahead) / (2 * length)
 
     products = MatrixFree(product, torch.arange(len(theta), device=CPU), 0 * scale, precision)
@@ -72,7 +75,8 @@ def inverse_curvature(
     return root @ root.mT
 
 
-def at_zero(
-    parameterization: Parameterization, theta: Theta, here: Expansion
-) -> Bool[Tensor, "problems n"]:
-    return parameterization.free & (theta < _AT_ZERO) & (theta * here.gradient < _AT_ZERO)
+def at_zero(program: Program, here: Expansion) -> Bool[Tensor, "problems n"]:
+    """The free entries that are tiny, and that next to no expected count or curvature holds up."""
+    theta = program.origin
+    count = (theta * here.gradient).fmax(theta.square() * here.fisher_diagonal)
+    return program.bounded(program.movable & (theta < _AT_ZERO) & (count < _AT_ZERO))

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Bool, Float, Float64
 from torch import Tensor
 
-from khmm_torch.markov.parameterization import Parameterization, Theta
+from khmm_torch.markov.parameterization import Parameterization, Theta, are_probabilities
 from khmm_torch.markov.parameters import Derivatives, Order
 from khmm_torch.runtime.batches import Absent, Index
 from khmm_torch.runtime.records import Packed
@@ -87,11 +87,13 @@ class Objective(Protocol):
 
 
 def pulled_inside(objective: Objective, theta: Theta, which: Bool[Tensor, " problems"]) -> Theta:
-    """Mix in the centre of the feasible set: the more, the less data there is behind θ's zeros."""
+    """Mix θ's probabilities with even ones: the more, the less data there is behind their zeros."""
     if not which.any():
         return theta
     parameterization = objective.parameterization
     entries = theta[:, parameterization.reported].shape[1]
     share = (_PULL * entries / objective.steps[:, None]).clamp(_LEAST_PULL, _MOST_PULL)
     mixed = theta.lerp(parameterization.project(torch.ones_like(theta)), share)
-    return mixed.where(which[:, None] & parameterization.free, theta)
+    return mixed.where(
+        which[:, None] & parameterization.free & are_probabilities(parameterization), theta
+    )

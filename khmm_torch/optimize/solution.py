@@ -9,6 +9,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from khmm_torch.markov.parameterization import Theta
+from khmm_torch.optimize.objective import Expansion
+from khmm_torch.runtime.batches import Absent
 
 
 class Stopping(NamedTuple):
@@ -24,13 +26,20 @@ class Stopping(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """`value` is the objective's, or NaN where it is left to be computed on demand."""
+    """`value` is the objective's, or NaN where it is left to be computed on demand.
+
+    `expansion` is a precise one at θ with its Hessian, where that has been made.
+    """
 
     theta: Theta
     value: Float[Tensor, " problems"]
     visits: Theta
     iterations: Int[Tensor, " problems"]
     status: Int[Tensor, " problems"]
+    expansion: Expansion | Absent = None
+
+    def flagged(self, status: Int[Tensor, " problems"] | int) -> "Solution":
+        return self._replace(status=self.status | status)
 
 
 class Memory(NamedTuple):

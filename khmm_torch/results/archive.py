@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import torch
 
 from khmm_torch.data.naming import restored, stored
+from khmm_torch.markov.tables import Effects
 from khmm_torch.results.fitted import Fitted, Tally
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.batches import each
@@ -13,12 +14,14 @@ from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
 Kind = TypeVar("Kind", bound=Fitted)
 _ERRORS = ("covariance", "slope", "bend", "joint")  # the keys for the fields of `Errors`
 _TALLY = ("maximum", "free_parameters", "checksums")
+_CENTRED = ("centred_matrix", "centred_coefficients", "centre")
 
 
 def save_estimate(estimate: Fitted, path: PathLike, kind: str, version: int) -> None:
     fields = estimate.model._asdict() | dict(zip(_ERRORS, estimate._errors, strict=True))
     fields |= dict(zip(_TALLY, estimate._tally or (), strict=False))
-    names = ("method", "log_likelihood", "coefficients", "parameters", "_pooled")
+    fields |= dict(zip(_CENTRED, estimate._centred or (), strict=False))
+    names = ("method", "log_likelihood", "coefficients", "parameters", "_pooled", "_clustered")
     for name in (*names, *estimate._per_problem):
         fields[name.lstrip("_")] = getattr(estimate, name)
     fields |= {"estimated": " ".join(estimate._estimated), "labels": stored(estimate._labels)}
@@ -37,6 +40,7 @@ def load_estimate(
     if "exact_entry" in fields:
         fields["exact_entry"] = fields["exact_entry"].tolist()
     fields = {key: each(lambda x: x.to(device), value) for key, value in fields.items()}
+    centred = Effects(*map(fields.get, (*_CENTRED, "free"))) if "centre" in fields else None
     return kind(
         model=model._make(map(fields.get, model._fields)),
         **{name: fields[key] for name, key in keys.items()},
@@ -44,6 +48,8 @@ def load_estimate(
         parameters=fields.get("parameters"),
         _labels=restored(fields.get("labels"), path, {"states": fields["initial"].shape[-1]}),
         _pooled=bool(fields["pooled"]),
+        _clustered=bool(fields.get("clustered", False)),
+        _centred=centred,
         _estimated=tuple(fields["estimated"].split()) if "estimated" in fields else kind._estimated,
         _get_log_likelihood=lambda: fields["log_likelihood"],
         _get_errors=lambda: errors,

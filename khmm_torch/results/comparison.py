@@ -90,6 +90,8 @@ def likelihood_ratio_test(
             "the larger model fits worse, so it does not contain the smaller or its search ended "
             "on a lower maximum: compare their aic if they are not nested"
         )
-    gain, like = gain.clamp(min=0), larger.model[0]
+    gain = gain.clamp(min=0)
     p_value = torch.special.gammaincc(freedom.double() / 2, gain)
-    return LikelihoodRatio(p_value.to(like), (2 * gain).to(like), freedom.to(like.device))
+    return LikelihoodRatio(
+        *map(larger._result, (p_value, 2 * gain)), freedom.to(larger.status.device)
+    )

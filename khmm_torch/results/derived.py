@@ -13,14 +13,14 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import confidence_level
+from khmm_torch.markov.parameterization import Parts
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.text import aligned, printable, significant
-from khmm_torch.runtime.transforms import recording
+from khmm_torch.runtime.transforms import not_differentiable, recording
 
 Scale = Literal["linear", "log", "logit"]
-Parts = dict[str, Tensor]
-"""One problem's model: the fields of a `Chain`, and perhaps the user's `parameters`."""
+NO_GRADIENT = "errors, covariances, intervals and tests are not differentiable: detach them"
 _OUTPUTS_AT_ONCE = 256  # each takes a copy of every intermediate gradient
 _ROUNDING = 1e-6  # by which a probability in float32 may leave its range
 # A user's function is compared with differences, in which no entry moves by more than this share.
@@ -82,8 +82,14 @@ class Derived:
             0.44 to 0.56
         """
         level = confidence_level(level, "level")
-        lower, upper = limits(self.value.detach().double(), self.stderr.double(), self.scale, level)
-        return lower.to(self.value.dtype), upper.to(self.value.dtype)
+        lower, upper = limits(
+            self.value.detach().double(), self.stderr.detach().double(), self.scale, level
+        )
+        lower, upper = (
+            not_differentiable(x.to(self.value.dtype), NO_GRADIENT, self.value)
+            for x in (lower, upper)
+        )
+        return lower, upper
 
     @eager
     def __repr__(self) -> str:
@@ -92,7 +98,7 @@ class Derived:
         rows = [["index", "value", "stderr", "95% interval"]]
         for place, numbers in zip(np.ndindex(self.value.shape), cells, strict=False):
             axes: list[list] = [[]] * (len(place) - len(self._axes)) + list(self._axes)
-            names = (own[k] if own else k for own, k in zip(axes, place, strict=True))
+            names = (axis[k] if axis else k for axis, k in zip(axes, place, strict=True))
             rows.append([printable(", ".join(map(str, names))), *with_interval(*numbers)])
         return aligned(rows) + "\n..." * (self.value.numel() > _MOST_ROWS)
 
@@ -171,8 +177,8 @@ def _check_slopes(
     step = _PROBE * direction / reach * (entries != 0)
 
     def at(point: Tensor) -> Tensor:
-        own = zip(covered, point.split([parts[x].numel() for x in covered]), strict=True)
-        moved = {name: x.reshape(parts[name].shape).to(parts[name]) for name, x in own}
+        pieces = zip(covered, point.split([parts[x].numel() for x in covered]), strict=True)
+        moved = {name: x.reshape(parts[name].shape).to(parts[name]) for name, x in pieces}
         return quantity.function(parts | moved).flatten().to(CPU)
 
     ahead, behind = at(entries + step), at(entries - step)

@@ -17,7 +17,7 @@ from khmm_torch.results.fitted import Fitted
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

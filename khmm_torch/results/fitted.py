@@ -18,13 +18,22 @@ from khmm_torch.data.classes import as_fitted
 from khmm_torch.data.matching import shortened
 from khmm_torch.data.naming import AxisLabels, Label, with_labels
 from khmm_torch.data.observations import ArrayLike
-from khmm_torch.markov.rate_model import effects_at
-from khmm_torch.markov.tables import log_linear, logit
-from khmm_torch.results.derived import Derived, Parts, Quantity, Scale, check_scale, delta_method
+from khmm_torch.markov.parameterization import Parts
+from khmm_torch.markov.rate_model import checked_covariate_rows
+from khmm_torch.markov.tables import Effects
+from khmm_torch.results.derived import (
+    NO_GRADIENT,
+    Derived,
+    Quantity,
+    Scale,
+    check_scale,
+    delta_method,
+)
 from khmm_torch.results.quantities import TIMED, named
 from khmm_torch.results.tidy import as_frame
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.batches import each
+from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.transforms import is_tracked, not_differentiable, with_ordinary_tensors
 
@@ -55,6 +64,8 @@ class Fitted:
     _estimated: tuple[str, ...] = ("initial", "sensor")  # beside the matrix, in `Errors.joint`
     _get_tally: Callable[[], Tally | None] | None = None
     _labels: AxisLabels = field(default_factory=dict)
+    _centred: Effects | None = None  # with covariates, `model` and `coefficients` are views of it
+    _clustered: bool = False
 
     _has_rates: ClassVar[bool]
     _per_problem: ClassVar[tuple[str, ...]] = (
@@ -65,7 +76,7 @@ class Fitted:
     )
 
     def __post_init__(self) -> None:
-        for part in (self.model[1], getattr(self.model, "coefficients", None)):
+        for part in (self.model[1], self.coefficients, getattr(self.model, "coefficients", None)):
             if isinstance(part, Tensor):
                 with_labels(part, self._labels)
 
@@ -97,7 +108,7 @@ class Fitted:
         include the sensor's share, so it compares only with fits to the same calibration.
         """
         maximum, free_parameters, _ = self._of_maximum("aic")
-        return (2 * (free_parameters - maximum)).to(self.model[0])
+        return self._result(2 * (free_parameters - maximum))
 
     @property
     @eager
@@ -165,7 +176,7 @@ class Fitted:
 
         Returns:
             The `value` and `stderr`, with the batch shape (...) before the function's own, and
-                their `interval`. The value is differentiable where the estimate is.
+                their `interval`. The value is differentiable where the estimate is, and its error is not.
 
         Examples:
             >>> import khmm_torch as khmm
@@ -187,9 +198,9 @@ class Fitted:
         covariates = as_fitted(covariates, self._labels)
         found = [self._derived(quantity, covariates, x) for x in np.ndindex(self.status.shape)]
         value, stderr = (
-            torch.stack(x).reshape(self.status.shape + x[0].shape).to(self.model[0])
-            for x in zip(*found, strict=True)
+            torch.stack(x).reshape(self.status.shape + x[0].shape) for x in zip(*found, strict=True)
         )
+        value, stderr = value.to(self.model[2]), self._result(stderr)
         check_scale(value, scale)
         axes = () if callable(f) else self._axes_of(f, value.ndim - self.status.ndim)
         return Derived(value, stderr, scale or quantity.scale, axes)
@@ -233,19 +244,21 @@ class Fitted:
     def _derived(
         self, quantity: Quantity, covariates: Any, place: tuple[int, ...]
     ) -> tuple[Tensor, Tensor]:
+        effects = each(lambda x: x[place], self._effects)
+
         def function(parts: Parts) -> Tensor:
-            if covariates is not None:
-                matrix, effects = parts["matrix"], effects_at(covariates, parts.get("coefficients"))
-                is_rate, free = self._has_rates, self._free[place]
-                moved = log_linear(matrix, effects) if is_rate else logit(matrix, effects, free)
-                parts = parts | {"matrix": moved}
+            if effects is not None:
+                moved = effects._replace(matrix=parts["matrix"], coefficients=parts["coefficients"])
+                parts = parts | {"matrix": moved.at(rows, self._has_rates)}
             return quantity.function(parts)
 
-        parts, errors = {name: x[place] for name, x in self._parts.items()}, self._errors
+        if covariates is not None or effects is not None:
+            rows = checked_covariate_rows(covariates, effects and effects.coefficients)
+        parts = {name: x[place] for name, x in self._parts.items()}
         others = tuple(name for name in self._estimated if name in parts)
-        known: Any = ("matrix",), errors.covariance[place], others
-        if errors.joint is not None:
-            known = ("matrix", *others), errors.joint[place], ()
+        covered, uncovered = ((), others) if self._errors.joint is None else (others, ())
+        covariance = self._covariance_of("matrix", *covered)[place]
+        known = (("matrix", *covered), covariance, uncovered)
         value, stderr = delta_method(quantity._replace(function=function), parts, *known)
         return function(parts) if is_tracked(*parts.values()) else value, stderr
 
@@ -266,7 +279,7 @@ class Fitted:
         def pick(record: Any) -> Any:
             return each(lambda x: x.reshape(count, *x.shape[axes:])[chosen], record)
 
-        fields = ("model", "coefficients", "parameters", *self._per_problem)
+        fields = ("model", "coefficients", "parameters", "_centred", *self._per_problem)
         labels = dict(self._labels)
         if (problems := labels.pop("problems", None)) and chosen.ndim == 1:
             labels["problems"] = [problems[place] for place in chosen.tolist()]
@@ -296,15 +309,33 @@ class Fitted:
         return None if self._get_tally is None else self._get_tally()
 
     @property
+    def _effects(self) -> Effects | None:
+        """An earlier release stored them at covariates of zero."""
+        if self._centred is not None or self.coefficients is None:
+            return self._centred
+        slopes = self.coefficients.double()
+        return Effects(
+            self.model[0].double(), slopes, slopes.new_zeros(slopes.shape[:-2]), self._free
+        )
+
+    @property
     def _parts(self) -> Parts:
+        """As `Errors.joint` is of them: the matrix is that at the centre of any covariates."""
         matrix, sensor, initial = self.model[:3]
-        parts = {"matrix": matrix, "initial": initial, "sensor": sensor}
-        parts |= {"coefficients": self.coefficients, "parameters": self.parameters}
+        parts = {
+            "matrix": matrix,
+            "initial": initial,
+            "sensor": sensor,
+            "parameters": self.parameters,
+        }
+        if (effects := self._effects) is not None:
+            parts |= {"matrix": effects.matrix, "coefficients": effects.coefficients}
         return {name: x for name, x in parts.items() if x is not None}
 
     def _model_of(self, parts: Parts) -> Any:
         fields = parts | {self.model._fields[0]: parts["matrix"]}
-        return self.model._replace(**{x: fields[x] for x in self.model._fields if x in fields})
+        views = {x: fields[x].to(getattr(self.model, x)) for x in self.model._fields if x in fields}
+        return self.model._replace(**views)
 
     def _stderr_of(self, name: str) -> Tensor | None:
         if (part := self._parts.get(name)) is None:
@@ -312,11 +343,15 @@ class Fitted:
         variances = self._covariance_of(name).diagonal(dim1=-2, dim2=-1)
         return self._result(variances.clamp(min=0).sqrt().reshape(part.shape))
 
-    def _covariance_of(self, name: str) -> Tensor:
-        names = ("matrix", *self._estimated)
-        sizes = [self._parts[x].numel() // self.status.numel() for x in names]
-        place = names.index(name)
-        return self._errors.joint.split(sizes, -1)[place].split(sizes, -2)[place]
+    def _covariance_of(self, *names: str) -> Tensor:
+        """Of some of the `_parts`, each flattened, in this order."""
+        if self._errors.joint is None:
+            return self._errors.covariance
+        stored, parts = ("matrix", *self._estimated), self._parts
+        sizes = [parts[name].numel() // self.status.numel() for name in stored]
+        places = dict(zip(stored, torch.arange(sum(sizes), device=CPU).split(sizes), strict=True))
+        chosen = torch.cat([places[name] for name in names])
+        return self._errors.joint[..., chosen[:, None], chosen]
 
     def _of_maximum(self, purpose: str) -> Tally:
         if self._tally is None:
@@ -333,5 +368,4 @@ class Fitted:
             raise ValueError(f"plot draws one problem, and this is a batch: use {one}.plot()")
 
     def _result(self, value: Tensor) -> Tensor:
-        message = "standard errors, covariances and intervals are not differentiable: detach them"
-        return not_differentiable(value.to(self.model[0], copy=True), message, self.model[0])
+        return not_differentiable(value.to(self.model[2], copy=True), NO_GRADIENT, self.model[0])

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from khmm_torch.markov.model import HMM
 from khmm_torch.results.predictions import predictions
-from khmm_torch.results.projection import explicable
+from khmm_torch.results.projection import fitted_directions
 
 _ROUNDING = 1e-9  # a mean statistic this small is zero
 
@@ -36,7 +36,7 @@ def misfit(
     # The added one keeps cells that are nearly empty from dominating.
     residuals = (excess / (contexts * predicted + 1).sqrt()).flatten(1)
     expected = (times * usual * predicted).reshape(1, -1).numpy()
-    basis = torch.from_numpy(explicable(expected, one.score)[0])
+    basis = torch.from_numpy(fitted_directions(expected, one.score)[0])
     return residuals - residuals @ basis.mT @ basis
 
 

@@ -21,7 +21,7 @@ class _Span(NamedTuple):
     factors: Vector
 
 
-def explicable(
+def fitted_directions(
     expected: Float[np.ndarray, "problems words"], score: Float[np.ndarray, "problems n words"]
 ) -> Float[np.ndarray, "problems n words"]:
     """How the parameters can move residuals that are divided by the root of `expected` plus one.

@@ -11,9 +11,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import confidence_level, non_negative
+from khmm_torch.data.classes import as_fitted
 from khmm_torch.data.naming import by_label
 from khmm_torch.data.observations import ArrayLike
-from khmm_torch.markov.rate_model import RateModel
+from khmm_torch.markov.rate_model import RateModel, checked_covariate_rows, over_times
 from khmm_torch.results import rate_display
 from khmm_torch.results.archive import load_estimate, save_estimate
 from khmm_torch.results.derived import limits
@@ -21,7 +22,7 @@ from khmm_torch.results.fitted import Fitted
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _PLOTTED_TIMES = 101
 
 
@@ -86,7 +87,10 @@ class RateEstimate(Fitted):
             >>> print(f"{estimate.transition(1)[0, 1]:.3f}")
             0.333
         """
-        return self.model.transition(t, covariates)
+        if (effects := self._effects) is None:
+            return self.model.transition(t, covariates)
+        rows = checked_covariate_rows(as_fitted(covariates, self._labels), effects.coefficients)
+        return over_times(effects.at(rows, has_rates=True), t).to(self.model.initial)
 
     @eager
     def interval(

@@ -1,33 +1,38 @@
 """Standard errors and intervals, from the curvature at an estimate."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
+from torch.nn.functional import one_hot
 
-from khmm_torch.markov.parameterization import Parameterization, Theta
+from khmm_torch.markov.parameterization import LinearMap, Parameterization, Theta, are_probabilities
 from khmm_torch.markov.parameters import Order
 from khmm_torch.optimize.curvature import Dense
 from khmm_torch.optimize.model import UNKNOWN_VARIANCE, at_zero, inverse_curvature, quadratic_model
-from khmm_torch.optimize.objective import Objective, pulled_inside
+from khmm_torch.optimize.objective import Expansion, Objective, pulled_inside
 from khmm_torch.optimize.qp import Program
 from khmm_torch.runtime.batches import Absent
+from khmm_torch.runtime.devices import CPU
 
 LARGEST_ERROR = 0.5  # no probability varies more than this, so it stands for "unknown"
 NEARLY_UNKNOWN = 0.999 * LARGEST_ERROR  # it reads as 0.5 at three decimals
 _CAPPED = LARGEST_ERROR * (1 - 1e-6)  # the same after rounding
 _ONE_SIGMA = math.erf(0.5**0.5)
 _LEAST_CURVATURE = 1e-12  # keeps an entry at zero marked as one, even where the profile is flat
+_ROUNDED_ZERO = 1e-12  # Newton's steps reach a zero exactly, but for rounding
 
 
 class Errors(NamedTuple):
     """Raising an entry at zero by t costs `slope * t + curvature * t**2 / 2` in log-likelihood.
 
-    Both are zero for every other entry. Where more than the matrix was estimated, `joint` may have
-    the covariance of it all.
+    Both are zero for every other entry. An estimate's are of its matrix, and where more than that
+    was estimated, `joint` may have the covariance of it all. Those of θ have one axis for entries.
     """
 
     covariance: Float[Tensor, "*batch X*X X*X"]
@@ -58,70 +63,77 @@ class Errors(NamedTuple):
         lower, upper = (transition - width).minimum(yielded), transition + width
         return lower.clamp(0, 1).where(known, 0), upper.clamp(0, 1).where(known, 1)
 
-    def capped(self) -> "Errors":
+    def capped(self, are_probabilities: Bool[Tensor, " entries"] | bool = True) -> "Errors":
         shrink = (LARGEST_ERROR / self.stderr.flatten(1)).clamp(max=1)
+        shrink = shrink.where(torch.as_tensor(are_probabilities, device=CPU), 1)
         return self._replace(covariance=self.covariance * shrink[:, None] * shrink[:, :, None])
 
+    def of(self, entries: slice) -> "Errors":
+        covariance = self.covariance[:, entries, entries].contiguous()
+        return Errors(covariance, self.slope[:, entries], self.curvature[:, entries])
 
-def from_curvature(
-    objective: Objective,
-    theta: Theta,
-    variability: Float[Tensor, "problems n n"] | None = None,
-    joint: bool = False,
-) -> Errors:
-    """The inverse observed information, or a sandwich around the score's `variability`.
-
-    The errors are of the reported entries, which `slope` and `curvature` hold in one axis. They
-    have the covariance of all θ too if `joint`.
-    """
-    theta = objective.parameterization.project(theta)
-    theta = pulled_inside(objective, theta, ~objective.value(theta).isfinite())
-    here, parameterization = objective.expand(theta, Order.HESSIAN), objective.parameterization
-    model, zero = quadratic_model(objective, theta, here), at_zero(parameterization, theta, here)
-    given = (parameterization, model, zero, inverse_curvature(model, zero), variability)
-    if not joint:
-        return from_inverse(*given)
-    (covariance, slope, curvature, _), own = of_all(*given).capped(), parameterization.reported
-    return Errors(covariance[:, own, own], slope[:, own], curvature[:, own], covariance)
+    def carried(self, along: LinearMap, point: Theta, values: Tensor) -> "Errors":
+        """From those of `point` to those of the `values` that a function has there."""
+        covariance, is_zero = along(along(self.covariance).mT), self.curvature > 0
+        if not is_zero.any():
+            return Errors(covariance, torch.zeros_like(values), torch.zeros_like(values))
+        # A value at zero is a multiple of the one entry at zero that raises it.
+        sources = is_zero.any(0).nonzero()[:, 0]
+        factor, source = along(one_hot(sources, point.shape[1]).double() * is_zero[:, None]).max(1)
+        source = sources[source]
+        is_multiple = values.abs() <= factor * (2 * point.gather(1, source) + _ROUNDED_ZERO)
+        inverse = (1 / factor).where((factor > 0) & is_multiple, 0)
+        slope, curvature = (x.gather(1, source) for x in (self.slope, self.curvature))
+        return Errors(covariance, slope * inverse, curvature * inverse**2)
 
 
-def from_inverse(
-    parameterization: Parameterization,
-    model: Program,
-    zero: Bool[Tensor, "problems n"],
-    inverse: Float[Tensor, "problems n n"],
-    variability: Float[Tensor, "problems n n"] | None = None,
-) -> Errors:
-    """`inverse` is that of the model's curvature, with the entries `zero` active."""
-    reported = parameterization.reported
-    return of_all(parameterization, model, zero, inverse, variability, reported).capped()
+@dataclass(frozen=True)
+class Curvature:
+    """An objective's quadratic model at θ, where it has the expansion `here`."""
 
+    objective: Objective
+    theta: Theta
+    here: Expansion
 
-def of_all(
-    parameterization: Parameterization,
-    model: Program,
-    zero: Bool[Tensor, "problems n"],
-    inverse: Float[Tensor, "problems n n"],
-    variability: Float[Tensor, "problems n n"] | None,
-    wanted: slice = slice(None),
-    most: Any = 1,
-) -> Errors:
-    """Of all `wanted` entries, however large. One at zero can be no more than `most`."""
-    assert isinstance(model.curvature, Dense)
-    covariance, theta = inverse, model.origin
-    if variability is not None:
-        flat = (inverse.diagonal(dim1=1, dim2=2) > UNKNOWN_VARIANCE)[:, :, None]
-        covariance = (inverse @ variability @ inverse).where(~(flat | flat.mT), inverse)
+    @classmethod
+    def at(cls, objective: Objective, theta: Theta) -> "Curvature":
+        """At the nearest point where the data is possible."""
+        theta = objective.parameterization.project(theta)
+        theta = pulled_inside(objective, theta, ~objective.value(theta).isfinite())
+        return cls(objective, theta, objective.expand(theta, Order.HESSIAN))
 
-    release = feasible_directions(parameterization, theta) * zero[..., None]
-    response = release @ model.curvature.matrix
-    profile = (response * release).sum(2) - (response @ inverse * response).sum(2)
-    slope, curvature = model.gradient.clamp(min=0), profile.clamp(min=_LEAST_CURVATURE)
-    errors = Errors(
-        covariance[:, wanted, wanted], (slope * zero)[:, wanted], (curvature * zero)[:, wanted]
-    )
-    lifts = release[:, wanted, wanted] * errors.one_sided(_ONE_SIGMA, most)[..., None]
-    return errors._replace(covariance=errors.covariance + lifts.mT @ lifts)
+    @cached_property
+    def program(self) -> Program:
+        return quadratic_model(self.objective, self.theta, self.here)
+
+    @cached_property
+    def zero(self) -> Bool[Tensor, "problems n"]:
+        return at_zero(self.program, self.here)
+
+    @cached_property
+    def inverse(self) -> Float[Tensor, "problems n n"]:
+        """With the entries at zero held there."""
+        return inverse_curvature(self.program, self.zero)
+
+    def errors(self, variability: Float[Tensor, "problems n n"] | None = None) -> Errors:
+        """Of all θ: the inverse observed information, or a sandwich around the score's variance."""
+        model, zero, inverse = self.objective.parameterization, self.zero, self.inverse
+        covariance, is_probability = inverse, are_probabilities(model)
+        if variability is not None:
+            flat = (inverse.diagonal(dim1=1, dim2=2) > UNKNOWN_VARIANCE)[:, :, None]
+            covariance = (inverse @ variability @ inverse).where(~(flat | flat.mT), inverse)
+        if not zero.any():
+            return Errors(covariance, 0 * self.theta, 0 * self.theta).capped(is_probability)
+        assert isinstance(self.program.curvature, Dense)
+        release = feasible_directions(model, self.theta) * zero[..., None]
+        response = release @ self.program.curvature.matrix
+        profile = (response * release).sum(2) - (response @ inverse * response).sum(2)
+        slope, curvature = self.program.gradient.clamp(min=0), profile.clamp(min=_LEAST_CURVATURE)
+        errors = Errors(covariance, slope * zero, curvature * zero)
+        release *= errors.one_sided(_ONE_SIGMA, torch.where(is_probability, 1, torch.inf))[
+            ..., None
+        ]
+        return errors._replace(covariance=covariance + release.mT @ release).capped(is_probability)
 
 
 def feasible_directions(parameterization: Parameterization, theta: Theta) -> Tensor:

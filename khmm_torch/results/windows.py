@@ -2,10 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float, Int
-from torch import Tensor
 
-from khmm_torch.data.counting import count_windows
-from khmm_torch.data.sequences import Sequences
 from khmm_torch.markov.stochastic import TINY
 
 WINDOWS = range(3, 10)  # pairs alone can always be fitted, and longer windows are too sparse
@@ -29,10 +26,3 @@ def lumped_symbols(
         middles = mass.cumsum(1) - mass / 2
         np.put_along_axis(group, order, (middles * groups).astype(np.int64).clip(0, groups - 1), 1)
     return group
-
-
-def whole_windows(
-    sequences: Sequences, groups: int, window: int, names: Int[Tensor, "problems Y"] | None = None
-) -> Float[np.ndarray, "problems words"]:
-    table = count_windows(sequences, groups, window, names=names).numpy(force=True)
-    return table[:, -(groups**window) :].astype(np.float64)

@@ -13,10 +13,11 @@ from torch import Tensor
 from khmm_torch.data.arguments import normalised
 from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.errors import UnshownStateError
+from khmm_torch.data.preparation import prepare
 from khmm_torch.data.sequences import code_type
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.estimators.baum_welch import baum_welch
-from khmm_torch.estimators.common.problem import build_problem
+from khmm_torch.estimators.core.problem import pose
 from khmm_torch.estimators.fit import fit
 from khmm_torch.estimators.moments.estimator import method_of_moments
 from khmm_torch.estimators.robust.estimator import fit_robust
@@ -24,11 +25,12 @@ from khmm_torch.estimators.robust.pointing import pointed_states
 from khmm_torch.estimators.two_step import two_step
 from khmm_torch.estimators.windows.estimator import fit_counts
 from khmm_torch.inference.likelihood import log_likelihood
+from khmm_torch.markov.constraints import free_matrix
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.simulate import random_hmm, sample, sample_each, sample_with_runs
 from khmm_torch.markov.stationary import long_run
 from khmm_torch.results.estimate import Estimate
-from khmm_torch.results.uncertainty import from_curvature
+from khmm_torch.results.uncertainty import Curvature
 from khmm_torch.runtime.batches import each, take
 from khmm_torch.runtime.devices import CPU, clock
 from khmm_torch.study.failures import release
@@ -182,7 +184,8 @@ def _bound(identity: Identity, trial: int) -> float:
     """The Fisher information is taken as the curvature at the truth, on a long fresh sequence."""
     truth = system_of(identity, trial)
     y = sample(truth, _INFORMATION_STEPS + 1, seed=[identity.seed, trial, 1])
-    problem = build_problem(y, truth.sensor, truth.initial)
-    theta = problem.parameterization.of(truth.transition[None], truth.initial[None, None])
-    errors = from_curvature(problem.objective, theta)
+    panel = prepare(y, truth.sensor, {"initial": truth.initial})
+    problem = pose(panel, free_matrix(panel))
+    theta = problem.model.of(truth.transition[None], truth.initial[None, None])
+    errors = Curvature.at(problem.objective, theta).errors().of(problem.model.reported)
     return float((errors.stderr.square().mean() * _INFORMATION_STEPS).sqrt())

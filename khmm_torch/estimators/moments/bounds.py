@@ -8,7 +8,7 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import constant, per_state
 from khmm_torch.data.observations import ArrayLike
-from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.data.panel import Panel
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
 
@@ -77,12 +77,13 @@ class Polytope(NamedTuple):
 Bound = Polytope | ArrayLike | float | None
 
 
-def checked_bound(bound: Any, problem: Problem) -> Polytope:
+def checked_bound(bound: Any, panel: Panel) -> Polytope:
     """One polytope per problem, from None, a floor, or a polytope."""
-    states = problem.parameterization.states
+    states = panel.states
     if bound is None:
-        matrix, lower = _identity(states)[:0], _identity(states)[0, :0]
-    elif isinstance(bound, Polytope):
+        none = _identity(states)[:0].expand(len(panel), -1, -1)
+        return Polytope(none, none[..., 0])
+    if isinstance(bound, Polytope):
         matrix, lower = constant(bound.matrix, "bound"), constant(bound.lower, "bound")
         if matrix.ndim < 2 or matrix.shape[-2:] != (*lower.shape[-1:], states):
             raise ValueError(
@@ -90,7 +91,7 @@ def checked_bound(bound: Any, problem: Problem) -> Polytope:
                 f"not shapes {tuple(matrix.shape)} and {tuple(lower.shape)}"
             )
     else:
-        matrix, lower = _identity(states), constant(problem.order.align(bound=bound)[0], "bound")
+        matrix, lower = _identity(states), constant(panel.order.align(bound=bound)[0], "bound")
         if lower.shape[-1:] in ((), (1,)):
             lower = lower.expand(*lower.shape[:-1], states)
         negative = per_state(lower, "bound", 1, states) < 0
@@ -98,7 +99,7 @@ def checked_bound(bound: Any, problem: Problem) -> Polytope:
             raise ValueError("bound is infeasible: floors may not be negative or sum above one")
     if not (matrix.isfinite().all() and lower.isfinite().all()):
         raise ValueError("bound must be finite, but holds NaN or an infinity")
-    return Polytope(problem.spread(matrix, "bound", 2), problem.spread(lower, "bound", 1))
+    return Polytope(panel.per_problem(matrix, "bound", 2), panel.per_problem(lower, "bound", 1))
 
 
 def _identity(states: int) -> Float[Tensor, "X X"]:

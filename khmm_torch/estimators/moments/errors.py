@@ -4,10 +4,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from khmm_torch.estimators.common.problem import Problem
-from khmm_torch.estimators.moments.pairs import duals, pairs_of
-from khmm_torch.markov.parameterization import Theta
+from khmm_torch.estimators.core.problem import Problem
+from khmm_torch.estimators.moments.pairs import duals
 from khmm_torch.optimize.model import LEAST_VISITS
+from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.uncertainty import Errors, feasible_directions, positive_part
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
@@ -15,14 +15,14 @@ from khmm_torch.runtime.memory import blocks
 _UNKNOWN = 1e6  # a variance that is certain to be capped, and so to read as "unknown"
 
 
-def moment_errors(problem: Problem, theta: Theta) -> Errors:
+def moment_errors(_: slice, problem: Problem, solution: Solution) -> Errors:
     """The errors of the unconstrained solution; constraints that bind make them cautious."""
-    parameterization, pairs = problem.parameterization, pairs_of(problem)
-    states, reported = parameterization.states, parameterization.reported
+    model, pairs, theta = problem.model, problem.pairs, solution.theta
+    states, reported = model.states, model.reported
     indicators = duals(pairs.features, pairs.inverse)
-    directions = feasible_directions(parameterization, theta)[:, reported, reported]
+    directions = feasible_directions(model, theta)[:, reported, reported]
     covariances, largest = [], problem.objective.steps.clamp(min=1).square()
-    for index, transition in enumerate(parameterization.transition(theta)):
+    for index, transition in enumerate(model.transition(theta)):
         sequences = problem.objective.sequences.take(slice(index, index + 1))
         steps, weights = sequences.steps(), sequences.weights_of_steps()[:-1, None]
         emitted = steps.emitted(indicators[index, None])
@@ -50,8 +50,8 @@ def _spread(
     total = transition.new_zeros(size, size)
     for part in blocks(len(before), 4 * size, before.device):
         first, second = (x[part.start : part.stop + 1] for x in (before, after))
-        surprise = second[:, None] - transition * second.sum(1)[:, None, None]
-        influence = (first[..., None] * surprise).flatten(1)
-        own, lagged = influence[: part.stop - part.start], influence[:-1].mT @ influence[1:]
-        total += own.mT @ own + lagged + lagged.mT
+        residual = second[:, None] - transition * second.sum(1)[:, None, None]
+        influence = (first[..., None] * residual).flatten(1)
+        inside, lagged = influence[: part.stop - part.start], influence[:-1].mT @ influence[1:]
+        total += inside.mT @ inside + lagged + lagged.mT
     return positive_part(total.to(CPU))

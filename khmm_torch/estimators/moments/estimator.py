@@ -3,21 +3,20 @@
 from __future__ import annotations  # help() then shows the short names of the types
 
 import numpy as np
-import torch
 
 from khmm_torch.data.arguments import indexed
 from khmm_torch.data.observations import ArrayLike, Observations
-from khmm_torch.estimators.common.assemble import assemble
-from khmm_torch.estimators.common.problem import Problem, build_problem
-from khmm_torch.estimators.common.search import first_states
+from khmm_torch.data.preparation import prepare
+from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose
+from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
+from khmm_torch.estimators.core.report import report
 from khmm_torch.estimators.moments.bounds import Bound, Polytope, checked_bound
 from khmm_torch.estimators.moments.errors import moment_errors
 from khmm_torch.estimators.moments.joint import match_pairs
-from khmm_torch.estimators.moments.pairs import Pairs, pairs_of
+from khmm_torch.markov.constraints import free_matrix
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.eager import eager
-from khmm_torch.status import Status
 
 
 @eager
@@ -72,40 +71,26 @@ def method_of_moments(
         >>> khmm.method_of_moments(y, model.sensor).transition.round(decimals=1).tolist()
         [[0.9, 0.1], [0.2, 0.8]]
     """
-    problem = build_problem(y, sensor, initial, lengths, pooled, known, pseudocount, weights)
-    polytope = checked_bound(bound, problem)
+    chain = {"known": known, "initial": initial}
+    panel = prepare(y, sensor, chain, lengths=lengths, pooled=pooled, weights=weights)
+    problem, polytope = pose(panel, free_matrix(panel), pseudocount), checked_bound(bound, panel)
 
-    def solve(part: slice, block: Problem) -> Solution:
-        moments = from_moments(block, pairs_of(block), polytope.take(part), stationary)
-        return full_rank_only(moments, block, part)
+    def solve(part: slice, block: Problem) -> Diagnosis:
+        return diagnose(block, moment_estimate(part, block, polytope, stationary))
 
-    return assemble(problem, "method_of_moments", solve, moment_errors)
+    return report(problem, in_blocks(problem, solve), "method_of_moments", moment_errors)
 
 
-def from_moments(
-    problem: Problem,
-    pairs: Pairs,
-    bound: Polytope,
-    stationary: bool | None = None,
-    by_layer: bool = True,
+def moment_estimate(
+    part: slice, block: Problem, bound: Polytope, stationary: bool | None
 ) -> Solution:
-    parameterization, lengths = problem.parameterization, problem.objective.sequences.lengths
-    # One unbroken sequence enters each state as often as it leaves it, give or take one transition.
-    balanced = pairs.number == problem.objective.steps - 1
-    balanced &= torch.from_numpy(np.count_nonzero(lengths.numpy(), 1) == 1)
-    balanced &= parameterization.transition(parameterization.free).all((1, 2))
-    balanced = balanced if stationary is None else torch.full_like(balanced, bool(stationary))
-    return match_pairs(problem, pairs, bound, balanced, first_states(problem), by_layer)
-
-
-def full_rank_only(solution: Solution, block: Problem, part: slice) -> Solution:
-    """Refuse a rank-deficient sensor, for an estimator that cannot go on from a guess."""
-    if (deficient := (solution.status & Status.RANK_DEFICIENT_SENSOR).nonzero()).numel():
-        place = np.unravel_index(part.start + int(deficient[0]), block.batch)
-        name = indexed("evidence" if block.sensor is None else "sensor", tuple(map(int, place)))
+    """Of a block of problems. A rank-deficient sensor is refused, as it would leave only a guess."""
+    panel = block.panel
+    if (deficient := (~block.pairs.full_rank).nonzero()).numel():
+        place = np.unravel_index(part.start + int(deficient[0]), panel.batch)
+        name = indexed("evidence" if panel.sensor is None else "sensor", tuple(map(int, place)))
         raise ValueError(
-            f"{name} is rank-deficient: its rank is below the {block.parameterization.states} "
-            "states, so pairs of observations cannot tell them apart. Merge the states that look "
-            "alike, or use fit"
+            f"{name} is rank-deficient: its rank is below the {panel.states} states, so pairs of "
+            "observations cannot tell them apart. Merge the states that look alike, or use fit"
         )
-    return solution
+    return match_pairs(block, bound.take(part), stationary)

@@ -2,15 +2,16 @@
 
 from functools import partial
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.estimators.core.problem import Problem
 from khmm_torch.estimators.moments import convex
 from khmm_torch.estimators.moments.bounds import Polytope
 from khmm_torch.estimators.moments.convex import MomentProblem
-from khmm_torch.estimators.moments.pairs import Pairs
+from khmm_torch.markov.stochastic import neutral
 from khmm_torch.optimize.curvature import Dense, MatrixFree, Vector
 from khmm_torch.optimize.qp import Answer, Constraints, Program, minimise
 from khmm_torch.optimize.rules import FEASIBLE
@@ -28,33 +29,42 @@ _RIDGE = 1e-15  # of the diagonal: keeps a nearly singular sensor solvable, and 
 
 
 def match_pairs(
-    problem: Problem,
-    pairs: Pairs,
-    bound: Polytope,
-    stationary: Bool[Tensor, " problems"],
-    initial: Float[Tensor, "problems initials X"],
-    by_layer: bool = True,
+    problem: Problem, bound: Polytope, stationary: bool | None = None, by_layer: bool = True
 ) -> Solution:
-    """Where the pairs say nothing, the solution is a neutral guess with a flag.
+    """Where the pairs say nothing, the solution is a neutral guess.
 
     Unless it is `by_layer`, pivoting alone finds the constraints that bind.
     """
-    parameterization, usable = problem.parameterization, pairs.full_rank & (pairs.number > 0)
+    model, pairs = problem.model, problem.pairs
+    usable = pairs.full_rank & (pairs.number > 0)
     joint, inexact = torch.zeros_like(pairs.moments), torch.zeros_like(usable)
     if usable.any():
-        held = parameterization.transition(parameterization.held)[usable].detach()
-        constraints = _constraints(held, bound.take(usable), stationary[usable])
+        held = model.transition(model.held)[usable].detach()
+        balanced = (
+            _are_balanced(problem)
+            if stationary is None
+            else torch.full_like(usable, bool(stationary))
+        )
+        constraints = _constraints(held, bound.take(usable), balanced[usable])
         data = (pairs.response[usable], pairs.moments[usable])
         solved, optimal = _solve(MomentProblem(*data, held.flatten(1) != 0, constraints), by_layer)
         joint, inexact[usable] = joint.index_put((usable,), solved), ~optimal
     counts = (joint * pairs.number[:, None, None]).where(joint > FEASIBLE, 0)
-    guess = parameterization.transition(parameterization.neutral())
-    weights = choose(usable, counts + problem.objective.pseudocount, guess)
-    status = flag(~pairs.full_rank, Status.RANK_DEFICIENT_SENSOR)
-    status |= flag(inexact, Status.INEXACT_MOMENTS) | flag(pairs.number == 0, Status.NO_PAIRS)
-    visits = counts.detach().sum(2).repeat_interleave(parameterization.states, 1)
-    theta, unknown = parameterization.of(weights, initial), torch.full_like(pairs.number, torch.nan)
+    weights = choose(usable, counts + problem.pseudocount, neutral(model.states))
+    status = flag(inexact, Status.INEXACT_MOMENTS) | flag(pairs.number == 0, Status.NO_PAIRS)
+    visits = counts.detach().sum(2).repeat_interleave(model.states, 1)
+    theta, unknown = (
+        model.of(weights, problem.first_states),
+        torch.full_like(pairs.number, torch.nan),
+    )
     return Solution(theta, unknown, visits, torch.zeros_like(status), status)
+
+
+def _are_balanced(problem: Problem) -> Bool[Tensor, " problems"]:
+    """One unbroken sequence enters each state as often as it leaves it, give or take one step."""
+    is_one = torch.from_numpy(np.count_nonzero(problem.panel.sequences.lengths.numpy(), 1) == 1)
+    is_unbroken = problem.pairs.number == problem.objective.steps - 1
+    return is_one & is_unbroken & problem.model.free_entries.all((1, 2))
 
 
 def _constraints(
@@ -70,8 +80,8 @@ def _constraints(
     shares = held.nan_to_num(0.0).flatten(1)
     entries = (shares > 0).any(0).nonzero()[:, 0]
     picked = leaving[entries // states] * entering[entries % states]
-    own = shares[:, entries, None]
-    rows.append((picked - own * leaving[entries // states]) * (own > 0))
+    share = shares[:, entries, None]
+    rows.append((picked - share * leaving[entries // states]) * (share > 0))
     equalities = sum(part.shape[1] for part in rows)
     targets = [held.new_ones(count, 1), held.new_zeros(count, equalities - 1), bound.lower]
     matrix = torch.cat([*rows, bound.matrix @ leaving], 1)

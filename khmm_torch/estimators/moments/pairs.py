@@ -12,11 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from khmm_torch.data.arguments import has_full_rank
-from khmm_torch.data.counting import count_windows
+from khmm_torch.data.panel import Panel
 from khmm_torch.data.sequences import Sequences
-from khmm_torch.estimators.common.problem import Problem
 from khmm_torch.inference.mixture import occupancy, responsibilities
 from khmm_torch.runtime.devices import CPU, on_host
+
+_NOISY = 0.35  # an error of P from which the constraints decide much of the moment estimate
 
 
 class Pairs(NamedTuple):
@@ -34,6 +35,14 @@ class Pairs(NamedTuple):
     inverse: Float[Tensor, "problems X X"]  # of the response, with no graph
     transitions: Float[Tensor, "problems X X"]  # that the pairs imply, which may be negative
 
+    def are_noisy(self) -> Bool[Tensor, " problems"]:
+        """Whether they would say little of P even if all states were equally common.
+
+        Such likelihoods often have several maxima, so their searches take no short cuts.
+        """
+        largest = self.noise.numpy().max((1, 2)) * self.noise.shape[1]
+        return torch.from_numpy(largest >= _NOISY * self.number.numpy()) | ~self.full_rank
+
 
 def duals(
     features: Float[Tensor, "problems codes X"], inverse: Float[Tensor, "problems X X"]
@@ -46,16 +55,15 @@ def _implied(inverse: Tensor, moments: Tensor, count: Tensor) -> Float[Tensor, "
     return inverse.mT @ moments.detach() @ inverse * count[:, None, None]
 
 
-def pairs_of(problem: Problem) -> Pairs:
-    sequences = problem.objective.sequences
-    if problem.sensor is None:
-        return _pairs_of_evidence(problem.parameterization.emissions, sequences)
-    symbols = problem.sensor.shape[2]
-    counts = count_windows(sequences, symbols, 2)[:, symbols:]
-    return pairs_of_counts(counts.unflatten(1, (symbols, symbols)).double(), problem.sensor)
+def pairs_of(panel: Panel) -> Pairs:
+    if panel.sensor is None:
+        return _pairs_of_evidence(panel.emissions, panel.sequences)
+    symbols = panel.sensor.shape[2]
+    counts = panel.word_counts(2, symbols).unflatten(1, (symbols, symbols))
+    return _pairs_of_counts(counts.double(), panel.sensor)
 
 
-def pairs_of_counts(
+def _pairs_of_counts(
     counts: Float[Tensor, "problems Y Y"], sensor: Float[Tensor, "problems X Y"]
 ) -> Pairs:
     """An orthonormal basis of the sensor's rows leaves the least-squares problem as it is."""

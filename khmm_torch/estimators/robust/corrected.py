@@ -8,13 +8,16 @@ from torch.nn.functional import pad
 
 from khmm_torch.data.arguments import has_full_rank, normalised
 from khmm_torch.data.calibration import FEW_CASES
-from khmm_torch.data.counting import count_windows
 from khmm_torch.data.labelled import Labelled
-from khmm_torch.estimators.common.problem import Problem
-from khmm_torch.estimators.common.search import first_states
+from khmm_torch.estimators.core.problem import Problem
 from khmm_torch.estimators.robust.jackknife import Covariance, spread_of
 from khmm_torch.estimators.robust.naive import toward_naive, unexplained
-from khmm_torch.estimators.robust.outcome import Outcome, normal_errors, of_distance, of_moves
+from khmm_torch.estimators.robust.outcome import (
+    Outcome,
+    normal_errors,
+    of_distance,
+    of_minor_entries,
+)
 from khmm_torch.estimators.robust.pointing import counted_as_true, pointed_states
 from khmm_torch.estimators.robust.ratio import Ratio
 from khmm_torch.estimators.robust.records import delay, in_few_symbols
@@ -33,8 +36,7 @@ _RARER_BY_SYMBOLS, _RARER_BY_MODEL = 0.2, 0.3
 
 def corrected(problem: Problem, labelled: Labelled, observed: Labelled) -> Outcome:
     """One problem, whose sensor is taken as known."""
-    assert problem.sensor is not None
-    chain, shape = problem.parameterization, (problem.sensor.shape[1], problem.sensor.shape[2])
+    chain, shape = problem.model, problem.panel.sensor.shape[1:]
     lag = delay(labelled, shape)
     labelled, observed = (x._replace(symbols=x.later(x.symbols, lag)) for x in (labelled, observed))
     ratio = Ratio(*in_few_symbols(labelled, observed, shape), chain)
@@ -59,31 +61,30 @@ def corrected(problem: Problem, labelled: Labelled, observed: Labelled) -> Outco
         hidden = _by_row(of_labelled) * sizes[0] / sizes[1]
         scale = (hidden / _by_row(spreads[1].widened).clamp(min=TINY)).clamp(min=1).sqrt()
         scale = scale.repeat_interleave(shape[0])
-        others = ratio.first_estimate(*compared), ratio.estimate(difference.feedback(bold=True))
+        others = ratio.first_estimate(*compared), ratio.estimate(difference.feedback(by_entry=True))
         shift = sum(of_distance(matrix - other) for other in others) / len(others)
         unseen = _UNSEEN * feedback.pace**2 * _missed_changes(labelled)
         shift += of_distance(unseen * (matrix - ratio.labelled_chain))
         # A move that the labelled data never shows owes all its size to a pseudo-count.
         owed = transition / (shape[0] * ratio.transitions + 1)
         strange = excess.clamp(min=_SPILL * float(excess.max()))
-        rare = of_moves(owed.square() + strange.square(), ratio.moves, ratio.free)
+        rare = of_minor_entries(owed.square() + strange.square(), ratio.minor, ratio.free)
         return normal_errors(of_labelled + spreads[1].widened * scale.outer(scale) + shift + rare)
 
     status = _status(problem, ratio, visits) | Status.NOT_CONVERGED * (not found.converged)
-    theta = chain.of(transition[None], first_states(problem))
+    theta = chain.of(transition[None], problem.first_states)
     visits = pad(visits, (0, 1)).repeat_interleave(shape[0])[None]
     value, iterations = theta.new_full((1,), torch.nan), torch.full_like(status, found.iterations)
     return Outcome(Solution(theta, value, visits, iterations, status), errors)
 
 
 def _status(problem: Problem, ratio: Ratio, visits: Float[Tensor, " X"]) -> Tensor:
-    assert problem.sensor is not None
-    transitions, asked = ratio.transitions.sum(1), ratio.moves.any(1)
+    transitions, asked = ratio.transitions.sum(1), ratio.minor.any(1)
     # Single symbols give the states' shares whatever their errors' order in time.
-    seen = count_windows(problem.objective.sequences, problem.sensor.shape[2], 1)
-    shares, before = occupancy(problem.sensor.mT, seen.to(CPU))[0], normalised(transitions)
+    seen = problem.panel.word_counts(1, problem.panel.sensor.shape[2])
+    shares, before = occupancy(problem.panel.sensor.mT, seen.to(CPU))[0], normalised(transitions)
     rarer = (shares < _RARER_BY_SYMBOLS * before) & (normalised(visits) < _RARER_BY_MODEL * before)
-    status = flag(~has_full_rank(problem.sensor), Status.RANK_DEFICIENT_SENSOR)
+    status = flag(~has_full_rank(problem.panel.sensor), Status.RANK_DEFICIENT_SENSOR)
     status |= flag((asked & (transitions < FEW_CASES)).any(), Status.FEW_LABELS)
     return status | flag((asked & rarer).any(), Status.WEAKLY_IDENTIFIED)
 

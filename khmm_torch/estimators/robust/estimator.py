@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,29 +11,24 @@ import torch
 from khmm_torch.data.calibration import FEW_CASES, Calibration
 from khmm_torch.data.labelled import Labelled
 from khmm_torch.data.observations import ArrayLike, Evidence
+from khmm_torch.data.preparation import prepare
 from khmm_torch.data.weights import repeated
-from khmm_torch.estimators.common.assemble import assemble, in_batch_shape
-from khmm_torch.estimators.common.problem import Problem
-from khmm_torch.estimators.maximum.calibrated import (
-    build_calibrated,
-    calibration_status,
-    cases_of,
-    labelled_of_each,
-)
-from khmm_torch.estimators.maximum.joint import with_known_sensor
-from khmm_torch.estimators.maximum.search import checked_maximum
+from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose
+from khmm_torch.estimators.core.maximum_likelihood import flagged_maximum
+from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
+from khmm_torch.estimators.core.report import report
+from khmm_torch.estimators.core.stopping import USUAL
 from khmm_torch.estimators.robust.corrected import corrected
 from khmm_torch.estimators.robust.guard import guarded
 from khmm_torch.estimators.robust.independent import by_likelihood
-from khmm_torch.estimators.robust.outcome import STOPPING, Outcome, at_maximum
+from khmm_torch.estimators.robust.outcome import Outcome, at_maximum
+from khmm_torch.markov.constraints import free_matrix
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.batches import concatenate
 from khmm_torch.runtime.eager import eager
 from khmm_torch.status import Status
-
-_OF_THE_CALIBRATION = Status.FEW_LABELS | Status.CALIBRATION_MISMATCH
 
 
 @eager
@@ -85,40 +81,47 @@ def fit_robust(
     """
     if isinstance(y, Evidence) or sensor is None:
         raise TypeError("fit_robust needs symbols and their sensor: for Evidence, use fit")
-    problem = build_calibrated(y, sensor, initial, lengths, pooled, known, 0, weights)
+    chain = {"known": known, "initial": initial}
+    panel = prepare(y, sensor, chain, lengths=lengths, pooled=pooled, weights=weights, counted=True)
     if weights is not None:
-        sequences = repeated(problem.objective.sequences, "fit_robust")
-        problem = replace(problem, objective=replace(problem.objective, sequences=sequences))
-    labelled, outcomes = labelled_of_each(sensor, problem), dict[int, Outcome]()
+        panel = replace(panel, sequences=repeated(panel.sequences, "fit_robust"))
+    problem, outcomes = pose(panel, free_matrix(panel)), dict[int, Outcome]()
+    labelled = _labelled_of_each(sensor, panel.batch)
 
     @torch.no_grad()
-    def solve(part: slice, block: Problem) -> Solution:
+    def solve(part: slice, block: Problem) -> Diagnosis:
         for index in (indices := range(part.start, part.stop)):
-            outcomes[index] = _solved(problem.take(slice(index, index + 1)), *labelled[index])
-        return concatenate([outcomes[index].solution for index in indices])
+            outcomes[index] = _solved(
+                replace(problem.take(slice(index, index + 1))), labelled[index]
+            )
+        return diagnose(block.pilot or block, concatenate([outcomes[x].solution for x in indices]))
 
-    def errors() -> Errors:
-        return in_batch_shape(concatenate([x.errors() for x in outcomes.values()]), problem)
+    def errors(part: slice, *_: Problem | Solution) -> Errors:
+        return concatenate([outcomes[index].errors() for index in range(part.start, part.stop)])
 
-    estimate = assemble(with_known_sensor(problem), "fit_robust", solve, differentiable=False)
-    estimated = (*estimate._estimated, *("sensor",) * isinstance(sensor, Calibration))
-    return replace(estimate, _get_errors=errors, _estimated=estimated, _get_tally=None)
+    diagnosis = in_blocks(problem, solve)
+    return report(problem.pilot or problem, diagnosis, "fit_robust", errors, differentiable=False)
 
 
-def _solved(problem: Problem, labelled: Labelled | None, is_dependent: bool) -> Outcome:
-    cases = cases_of(problem)
-    if labelled is None or cases is None or not _shows_transitions(labelled, cases.shape[1]):
+def _labelled_of_each(sensor: object, batch: tuple[int, ...]) -> list[Labelled | None]:
+    if not isinstance(sensor, Calibration):
+        return [None] * math.prod(batch)
+    sets = sensor._problems()
+    places = np.arange(len(sets)).reshape(sensor.counts.shape[:-2])
+    return [sets[place] for place in np.broadcast_to(places, batch).flat]
+
+
+def _solved(problem: Problem, labelled: Labelled | None) -> Outcome:
+    panel = problem.panel
+    if labelled is None or not _shows_transitions(labelled, panel.states):
         return guarded(problem)
-    codes = problem.objective.sequences.steps().codes.cpu().numpy().astype(np.int64)
-    observed = Labelled(0 * codes, codes, problem.objective.sequences.lengths[0].numpy())
+    codes = panel.sequences.steps().codes.cpu().numpy().astype(np.int64)
+    observed = Labelled(0 * codes, codes, panel.sequences.lengths[0].numpy()).in_standard_order()
     if not observed.paired.any():
-        return at_maximum(problem, checked_maximum(problem, STOPPING)).flagged(Status.UNGUARDED)
-    if not is_dependent:
-        maximum = checked_maximum(problem, STOPPING)
-        if not maximum.status & ~_OF_THE_CALIBRATION:
-            return by_likelihood(problem, maximum, labelled, observed)
-    outcome = corrected(with_known_sensor(problem), labelled, observed)
-    return outcome.flagged(calibration_status(problem, cases))
+        return at_maximum(problem, flagged_maximum(problem, USUAL)).flagged(Status.UNGUARDED)
+    if not panel.errs_in_runs and not (maximum := flagged_maximum(problem, USUAL)).status:
+        return by_likelihood(problem, maximum, labelled, observed)
+    return corrected(problem.pilot or problem, labelled, observed)
 
 
 def _shows_transitions(labelled: Labelled, states: int) -> bool:

@@ -25,8 +25,8 @@ def toward_naive(
     distance = average(((naive - matrix).square() / halfway).flatten(), matrix, ratio)
     weight = 1 / max(float(distance.nan_to_num(torch.inf)) + _SCEPTICISM, 1)
     limit = _FURTHEST * variances.clamp(min=0).sqrt()
-    step = (weight * (naive - matrix)).clamp(-limit, limit) * ratio.moves
-    step -= step.sum(1, keepdim=True) * (ratio.free & ~ratio.moves)
+    step = (weight * (naive - matrix)).clamp(-limit, limit) * ratio.minor
+    step -= step.sum(1, keepdim=True) * (ratio.free & ~ratio.minor)
     return ratio.feasible((matrix + step)[None])[0], weight
 
 
@@ -44,7 +44,7 @@ def unexplained(matrix: Matrix, labelled: Parts, observed: Parts, ratio: Ratio) 
     counted = middle * (1 - middle) * sum(1 / (x.sum((0, 2))[:, None] + 1) for x in sets)
     excess = after - before - (matrix - ratio.labelled_chain).clamp(min=0)
     least = (_BEYOND_CHANCE * variance.maximum(counted).sqrt()).maximum(ratio.labelled_chain)
-    return excess.where(ratio.moves & (excess > least), 0)
+    return excess.where(ratio.minor & (excess > least), 0)
 
 
 def _shares(transitions: Tensor) -> Tensor:

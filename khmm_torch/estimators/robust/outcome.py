@@ -7,12 +7,10 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.estimators.common.problem import Problem
-from khmm_torch.optimize.solution import Solution, Stopping
-from khmm_torch.results.uncertainty import Errors, from_curvature
+from khmm_torch.estimators.core.problem import Problem
+from khmm_torch.optimize.solution import Solution
+from khmm_torch.results.uncertainty import Curvature, Errors
 from khmm_torch.status import Status
-
-STOPPING = Stopping(tolerance=1e-8, max_iterations=200)  # as for `fit`
 
 
 class Outcome(NamedTuple):
@@ -22,15 +20,21 @@ class Outcome(NamedTuple):
     errors: Callable[[], Errors]
 
     def flagged(self, status: Status | Tensor) -> "Outcome":
-        return self._replace(solution=self.solution._replace(status=self.solution.status | status))
+        return self._replace(solution=self.solution.flagged(status))
 
 
 def at_maximum(problem: Problem, solution: Solution) -> Outcome:
-    chain = slice(problem.parameterization.states * (problem.parameterization.states + 1))
-    own = solution._replace(theta=solution.theta[:, chain], visits=solution.visits[:, chain])
-    if own.theta.shape != solution.theta.shape:  # the value is then that of another sensor
-        own = own._replace(value=own.value * torch.nan)
-    return Outcome(own, lambda: from_curvature(problem.objective, solution.theta))
+    objective, model, theta = problem.objective, problem.model, solution.theta
+    chain = slice(model.direct_entries)
+    solution = solution._replace(theta=theta[:, chain], visits=solution.visits[:, chain])
+    if objective.indirect_entries:  # the value is then that of another sensor
+        solution = solution._replace(value=solution.value * torch.nan)
+
+    def errors() -> Errors:
+        objective.hessian_floats()
+        return Curvature.at(objective, theta).errors().of(model.reported)
+
+    return Outcome(solution, errors)
 
 
 def normal_errors(covariance: Float[Tensor, "X*X X*X"]) -> Errors:
@@ -43,9 +47,9 @@ def of_distance(distance: Float[Tensor, "X X"]) -> Float[Tensor, "X*X X*X"]:
     return distance.flatten().outer(distance.flatten())
 
 
-def of_moves(
-    variances: Float[Tensor, "X X"], moves: Bool[Tensor, "X X"], free: Bool[Tensor, "X X"]
+def of_minor_entries(
+    variances: Float[Tensor, "X X"], minor: Bool[Tensor, "X X"], free: Bool[Tensor, "X X"]
 ) -> Float[Tensor, "X*X X*X"]:
-    """The covariance of independent errors in the moves, which a row's largest entry balances."""
-    directions = torch.diag_embed(moves.double()) - (free & ~moves).double()[:, None]
-    return torch.block_diag(*directions.mT @ ((variances * moves)[..., None] * directions))
+    """The covariance of independent errors in the minor entries, which a row's largest entry balances."""
+    directions = torch.diag_embed(minor.double()) - (free & ~minor).double()[:, None]
+    return torch.block_diag(*directions.mT @ ((variances * minor)[..., None] * directions))

@@ -16,7 +16,7 @@ from khmm_torch.data.arguments import normalised
 from khmm_torch.data.labelled import Labelled
 from khmm_torch.data.observations import MISSING
 from khmm_torch.data.parts import counts_by_part
-from khmm_torch.estimators.checks.doubts import moves_of
+from khmm_torch.estimators.core.rows import minor_entries
 from khmm_torch.estimators.robust.breaks import effect_of_breaks
 from khmm_torch.estimators.robust.memory import Matrices, counted_sensor, expected_transitions
 from khmm_torch.estimators.robust.records import looks_ahead, record_of
@@ -33,7 +33,7 @@ _HALF_TRUSTED = 1.5  # standard errors by which the two sets differ when half of
 _MOST_ODDS = 19  # with all fed back, a model that is a little wrong can drift without end
 _BY_CHANCE = 3  # a mean squared difference of the entries, in variances, that few parts often give
 _ALONE = 6  # the same for a single entry
-_BOLDER = 4  # times the odds of the feedback
+_BY_ENTRY_ODDS = 4  # times the odds of the feedback
 _TABLES = 16  # copies of a model's table that a pass holds
 
 
@@ -51,17 +51,20 @@ class Difference(NamedTuple):
     rest: Float[Tensor, ""]  # the mean over the moves
     each: Matrix
 
-    def feedback(self, bold: bool = False) -> Feedback:
-        """A `bold` one follows single entries too, and serves to see how much that would change."""
-        alone = (self.each - _ALONE) * bold
+    def feedback(self, by_entry: bool = False) -> Feedback:
+        """One `by_entry` follows single entries too, and serves to see how much that would change."""
+        alone = (self.each - _ALONE) * by_entry
         squares = self.pace, alone.maximum(self.rest - _BY_CHANCE).clamp(min=0)
-        odds = ((x.sqrt() / _HALF_TRUSTED).clamp(max=_MOST_ODDS) * _BOLDER**bold for x in squares)
+        odds = (
+            (x.sqrt() / _HALF_TRUSTED).clamp(max=_MOST_ODDS) * _BY_ENTRY_ODDS**by_entry
+            for x in squares
+        )
         pace, rest = (x / (x + 1) for x in odds)
         return Feedback(float(pace), rest)
 
 
 class Ratio:
-    """One problem. A *move* is a free entry other than its row's largest."""
+    """One problem. Its `minor` entries, the moves, are the free ones but each row's largest."""
 
     def __init__(
         self, labelled: Labelled, observed: Labelled, symbols: int, constraints: Stochastic
@@ -78,18 +81,18 @@ class Ratio:
         self._cells: Int[np.ndarray, " steps"] = np.where(pairs >= 0, cells, MISSING)
         self._whole = self._counted(slice(None))
         self.transitions: Matrix = self._whole.sum((0, 1))
-        self.free = constraints.transition(constraints.free)[0]
+        self.free = constraints.free_entries[0]
         self.labelled_chain: Matrix = self._chain(self.transitions[None])[0]
-        moves = moves_of(self.transitions[None].numpy(), self.free[None].numpy())
-        self.moves = torch.from_numpy(moves[0])
-        self._weights = (self.transitions + 1 / states) * self.moves
+        minor = minor_entries(self.transitions[None].numpy(), self.free[None].numpy())
+        self.minor = torch.from_numpy(minor[0])
+        self._weights = (self.transitions + 1 / states) * self.minor
         self._weights /= self._weights.sum().clamp(min=1 / states)
         self._model = counted_sensor(self._whole[None], self._ahead)
-        lost, own = (
+        broken, whole = (
             effect_of_breaks(self._model, self.labelled_chain[None], *pair, device)
             for pair in ((labelled, observed), (observed, labelled))
         )
-        self._as_observed = lost / own  # what the labelled would give, with the observed breaks
+        self._as_observed = broken / whole  # what the labelled would give, with the observed breaks
 
     def feasible(self, weights: Matrices) -> Matrices:
         """With the held entries in place."""
@@ -150,7 +153,7 @@ class Ratio:
 
         def change_after(change: Float[Tensor, "problems X*X"]) -> Tensor:
             pace, rest = self._split(change.view_as(chain))
-            logits = chain.log() + feedback.pace * pace * self.moves + feedback.rest * rest
+            logits = chain.log() + feedback.pace * pace * self.minor + feedback.rest * rest
             prior = self.feasible(logits.softmax(2))
             transitions = expected_transitions(model, prior, self._observed, observed)
             return _log_ratio(transitions, shares).flatten(1)
@@ -173,9 +176,9 @@ class Ratio:
 
     def _split(self, change: Matrices) -> tuple[Float[Tensor, "problems 1 1"], Matrices]:
         """The part of a change in logarithms that all moves share, and the rest."""
-        change = change - (change * (self.free & ~self.moves)).sum(2, keepdim=True)
+        change = change - (change * (self.free & ~self.minor)).sum(2, keepdim=True)
         pace = (change * self._weights).sum((1, 2), keepdim=True)
-        return pace, (change - pace) * self.moves
+        return pace, (change - pace) * self.minor
 
     def _squares(self, pace: Tensor, rest: Matrices) -> Float[Tensor, "problems 2+X*X"]:
         """In the order of the fields of `Difference`."""

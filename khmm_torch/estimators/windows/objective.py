@@ -7,7 +7,7 @@ that distribution.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import torch
 from jaxtyping import Float, Int
@@ -15,10 +15,14 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from khmm_torch.data.counting import by_length
+from khmm_torch.data.panel import Panel
 from khmm_torch.data.sequences import Sequences, spell
-from khmm_torch.estimators.common.likelihood import Likelihood
+from khmm_torch.estimators.core.likelihood import Likelihood
+from khmm_torch.estimators.core.problem import Problem
+from khmm_torch.inference.impossible import Impossible
 from khmm_torch.inference.mixture import occupancy
-from khmm_torch.markov.parameterization import Theta
+from khmm_torch.markov.constraints import held_transitions
+from khmm_torch.markov.parameterization import Initials, Theta
 from khmm_torch.markov.stochastic import SharedTransition
 from khmm_torch.runtime.batches import Index
 from khmm_torch.runtime.devices import CPU
@@ -30,7 +34,7 @@ _FEW_WORDS = 10  # too few to refine their initial distribution, which would onl
 class CompositeLikelihood(Likelihood[SharedTransition]):
     """It has a group for each word length in `lengths`."""
 
-    counts: Int[Tensor, "problems words"]
+    table: Int[Tensor, "problems words"]
     window: int
     lengths: tuple[int, ...]
     firsts: Float[Tensor, "problems groups Y"]  # how often each symbol begins a word
@@ -38,29 +42,40 @@ class CompositeLikelihood(Likelihood[SharedTransition]):
 
     @property
     def steps(self) -> Float[Tensor, " problems"]:
-        return self.counts.sum(1).double()
+        return self.table.sum(1).double()
 
-    def take(self, problems: Index) -> Self:
-        counts, firsts, initial = (x[problems] for x in (self.counts, self.firsts, self.initial))
-        return replace(super().take(problems), counts=counts, firsts=firsts, initial=initial)
+    def _taken(self, problems: Index) -> Self:
+        table, firsts, initial = (x[problems] for x in (self.table, self.firsts, self.initial))
+        return replace(super()._taken(problems), table=table, firsts=firsts, initial=initial)
 
     def words(self, length: int) -> Float[Tensor, "problems words"]:
-        return by_length(self.counts, self.firsts.shape[2], self.window)[length - 1].double()
+        return by_length(self.table, self.firsts.shape[2], self.window)[length - 1].double()
 
-    def first_symbols(self, theta: Theta) -> Float[Tensor, " problems"]:
-        """The part of the value that serves only to identify the initial distributions."""
+    def further_terms(self, theta: Theta) -> Float[Tensor, " problems"]:
+        """Those of the first symbols, which serve only to identify the initial distributions."""
         sensor = self.parameterization.emissions[:, 1:].cpu().mT
         return torch.xlogy(self.firsts, self.parameterization.initial(theta) @ sensor).sum((1, 2))
 
 
-def composite_likelihood(
-    counts: Int[Tensor, "problems words"],
-    window: int,
-    emissions: Float[Tensor, "problems Y+1 X"],
-    known: Float[Tensor, "problems X X"],
-    pseudocount: float,
-) -> CompositeLikelihood:
-    counts, symbols = counts.to(CPU), emissions.shape[1] - 1
+class WindowProblem(Problem):
+    """Its objective is a `CompositeLikelihood`."""
+
+    @property
+    def first_states(self) -> Initials:  # type: ignore[override]
+        return cast(CompositeLikelihood, self.objective).initial
+
+    def impossible(self, found: Impossible, remedy: str) -> ValueError:
+        start = int(self.objective.sequences_by_model.starts[found.problem, found.sequence])
+        word = self.objective.sequences.codes[start : start + found.step + 1].tolist()
+        return ValueError(
+            f"counts holds the symbols {word} in a row, and the last is impossible: "
+            f"{found.cause}. {remedy}"
+        )
+
+
+def composite_likelihood(panel: Panel, pseudocount: float) -> CompositeLikelihood:
+    counts, emissions, window = panel.words.to(CPU), panel.emissions, cast(int, panel.window)
+    known, symbols = held_transitions(panel), emissions.shape[1] - 1
     tables = by_length(counts.double(), symbols, window)
     lengths = tuple(k for k in range(window, 1, -1) if tables[k - 1].any()) or (2,)
     groups = [_terms(tables[k - 1], symbols, k, lengths[0]) for k in lengths]

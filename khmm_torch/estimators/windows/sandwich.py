@@ -1,20 +1,23 @@
 """The errors of the composite likelihood, whose overlapping windows are correlated."""
 
+from typing import cast
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import normalised
 from khmm_torch.data.sequences import Sequences, of_rows, spell
-from khmm_torch.estimators.common.problem import Problem
+from khmm_torch.estimators.core.errors import errors_of_parts
+from khmm_torch.estimators.core.problem import Problem
 from khmm_torch.estimators.windows.objective import CompositeLikelihood
 from khmm_torch.inference.backends import backend_for
 from khmm_torch.inference.semiring import Semiring
 from khmm_torch.inference.words import every_word, score_words
-from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import STEEPEST_SCORE, Parameters
 from khmm_torch.markov.stochastic import TINY
-from khmm_torch.results.uncertainty import Errors, from_curvature, positive_part
+from khmm_torch.optimize.solution import Solution
+from khmm_torch.results.uncertainty import Errors, positive_part
 from khmm_torch.runtime.batches import each, take
 from khmm_torch.runtime.devices import CPU
 
@@ -22,9 +25,8 @@ _HORIZON = 200  # the most lags that are summed; a chain slower than that is no 
 _FORGOTTEN = 1e-9  # a mean score this small ends the sum early
 
 
-def sandwich_errors(problem: Problem, theta: Theta) -> Errors:
-    objective = problem.objective
-    assert isinstance(objective, CompositeLikelihood)
+def sandwich_errors(_: slice, problem: Problem, solution: Solution) -> Errors:
+    objective, theta = cast(CompositeLikelihood, problem.objective), solution.theta
     parameterization, groups = objective.parameterization, len(objective.lengths)
     models, variances = each(Tensor.cpu, parameterization.parameters(theta)), []
     frees = parameterization.rows(parameterization.free[:, parameterization.entries].flatten(0, 1))
@@ -38,7 +40,7 @@ def sandwich_errors(problem: Problem, theta: Theta) -> Errors:
             lagged = _lagged(model, scores, counts, length, survival)
             variances[-1] += lagged + lagged.mT
     variability = positive_part(torch.stack(variances)).unflatten(0, (-1, groups))
-    return from_curvature(objective, theta, parameterization.add_matrices(variability))
+    return errors_of_parts(problem, solution, parameterization.add_matrices(variability))
 
 
 def _word_scores(model: Parameters, free: Tensor, length: int) -> Float[Tensor, "words D"]:

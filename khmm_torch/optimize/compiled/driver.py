@@ -79,4 +79,4 @@ def _searched(
     else:
         spread(search, calls, threads)
     status = ~problems.converged * int(Status.NOT_CONVERGED)
-    return Solution._make(map(torch.from_numpy, (*problems[2:6], status)))
+    return Solution(*map(torch.from_numpy, (*problems[2:6], status)))

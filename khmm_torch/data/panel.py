@@ -1,0 +1,140 @@
+"""The data of a batch of problems, checked and packed: what every estimator and decoder reads."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import torch
+from jaxtyping import Bool, Float, Int, Real
+from torch import Tensor
+
+from khmm_torch.data.arguments import common_batch
+from khmm_torch.data.counting import count_windows, whole_words
+from khmm_torch.data.covariates import centre_and_spread
+from khmm_torch.data.labels import StateOrder
+from khmm_torch.data.naming import AxisLabels
+from khmm_torch.data.per_step import Extent
+from khmm_torch.data.schedule import Schedule
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.runtime.batches import Absent, Index, flat, is_all, take
+
+_PER_PROBLEM = (
+    "emissions",
+    "offset",
+    "sensor",
+    "cases",
+    "errs_in_runs",
+    "words",
+    "schedule",
+    "centre",
+    "spread",
+)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """All batch axes are merged into one, `problems`. What was not given is absent.
+
+    Window counts have `words`, and their `sequences` are empty.
+    """
+
+    sequences: Sequences
+    emissions: Float[Tensor, "problems codes X"]
+    offset: Float[Tensor, " problems"]  # what the emissions leave out of the log-likelihood
+    sensor: Float[Tensor, "problems X Y"] | Absent
+    extent: Extent  # of the whole batch, also where this is a part of it
+    dtype: torch.dtype  # of the results
+    order: StateOrder
+    labels: AxisLabels
+    chain: dict[str, Any]  # the arguments about the chain, in the states' order, as yet unchecked
+    clustered: bool = False  # whether errors come from the spread between sequences
+    is_listed: bool = False  # whether the sequences came as a list, or in a long frame
+    cases: Float[Tensor, "problems X Y"] | Absent = None  # those that `sensor` was counted from
+    errs_in_runs: Bool[Tensor, " problems"] | Absent = None  # as their labelled sequences show
+    words: Int[Tensor, "problems words"] | Absent = None
+    window: int | None = None  # the longest of those words
+    schedule: Schedule | Absent = None
+    scheduled: Sequences | Absent = None  # the sequences again, with their picks from the schedule
+    exact_entry: list[int] = field(default_factory=list)
+    centre: Float[Tensor, "problems K"] | Absent = None  # taken off the schedule's covariates
+    spread: Float[Tensor, "problems K"] | Absent = None  # their standard deviation
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    @property
+    def states(self) -> int:
+        return self.emissions.shape[2]
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.extent.batch
+
+    @property
+    def device(self) -> torch.device:
+        return self.offset.device
+
+    @property
+    def has_rates(self) -> bool:
+        return self.schedule is not None and self.schedule.gaps is not None
+
+    @property
+    def for_a_pass(self) -> Sequences:
+        return self.sequences if self.scheduled is None else self.scheduled
+
+    @property
+    def weights_are_counts(self) -> bool:
+        """Whether a weight stands for so many independent copies of its sequence."""
+        sequences = self.sequences
+        return not (self.clustered or (sequences.is_weighted and (sequences.weights % 1).any()))
+
+    @property
+    def has_word_counts(self) -> bool:
+        """Whether words of symbols occur as often as one matrix and the sensor say."""
+        return self.sensor is not None and self.schedule is None and self.weights_are_counts
+
+    def take(self, problems: Index) -> Self:
+        if is_all(problems, self.offset):
+            return self
+        parts = {name: take(getattr(self, name), problems) for name in _PER_PROBLEM}
+        scheduled = None if self.scheduled is None else self.scheduled.take(problems)
+        return replace(self, sequences=self.sequences.take(problems), scheduled=scheduled, **parts)
+
+    def shaped(self, tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """One item per problem, as results have it."""
+        dtype = dtype or (self.dtype if tensor.is_floating_point() else tensor.dtype)
+        return tensor.reshape((*self.batch, *tensor.shape[1:])).to(self.device, dtype)
+
+    def per_problem(self, tensor: Tensor, name: str, axes: int) -> Tensor:
+        """An argument with `axes` axes after those of its batch."""
+        batch = tuple(tensor.shape[: tensor.ndim - axes])
+        if batch and common_batch(y=self.batch, **{name: batch}) != self.batch:
+            raise ValueError(f"{name} has the batch shape {batch}, but the data has {self.batch}")
+        return flat(tensor, self.batch, axes)
+
+    def word_counts(
+        self, length: int, symbols: int, names: Int[Tensor, "problems Y"] | None = None
+    ) -> Real[Tensor, "problems words"]:
+        """Of every run of `length` adjacent symbols. With `names`, symbol k counts as `names[k]`."""
+        if self.words is None:
+            counts = count_windows(self.sequences, symbols, length, names=names)
+            return counts[:, -(symbols**length) :]
+        assert self.window is not None
+        counts = whole_words(self.words, self.sensor.shape[2], self.window, length).to(self.device)
+        if names is None:
+            return counts
+        lumping = torch.nn.functional.one_hot(names, symbols).to(self.device, torch.float64)
+        for _ in range(length):  # the first symbol is lumped, and its axis becomes the last
+            counts = (counts.double().unflatten(1, (names.shape[1], -1)).mT @ lumping).flatten(1)
+        return counts
+
+    def centred(self) -> Self:
+        """With any covariates measured from their mean. Collinear ones are refused."""
+        if self.schedule is None or self.schedule.covariates is None:
+            return self
+        centre, spread = centre_and_spread(self.schedule, self.extent, self.labels)
+        return replace(self.centred_at(centre), spread=spread)
+
+    def centred_at(self, centre: Float[Tensor, "problems K"]) -> Self:
+        is_used = self.schedule.counts.any(2, keepdim=True).to(self.device)
+        covariates = (self.schedule.covariates - centre[:, None].to(self.device)) * is_used
+        return replace(self, schedule=self.schedule._replace(covariates=covariates), centre=centre)

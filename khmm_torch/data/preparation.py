@@ -1,0 +1,202 @@
+"""From the arguments of an estimator or a decoder to a `Panel`."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.data import arguments
+from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.counted_sensor import as_counted, with_cases
+from khmm_torch.data.covariates import covariate_labels
+from khmm_torch.data.errors import SymbolRangeError, TooFewObservationsError
+from khmm_torch.data.exact_entry import checked_exact_entry
+from khmm_torch.data.frames import unframed
+from khmm_torch.data.labels import StateOrder
+from khmm_torch.data.naming import AxisLabels, by_label
+from khmm_torch.data.orientation import COLUMN, doubt_column
+from khmm_torch.data.packing import Observed, emission_table, is_list_of_sequences, observe
+from khmm_torch.data.panel import Panel
+from khmm_torch.data.per_step import Extent
+from khmm_torch.data.ragged import Ragged
+from khmm_torch.data.schedule import scheduled
+from khmm_torch.data.sequences import Sequences, unweighted
+from khmm_torch.data.translation import translated
+from khmm_torch.data.weights import in_the_order_of, weighted
+from khmm_torch.data.window_counts import WindowCounts
+from khmm_torch.runtime.batches import each, flat
+from khmm_torch.runtime.devices import CPU, on_host
+from khmm_torch.runtime.transforms import active_transforms
+from khmm_torch.status import warn
+
+# How many axes each argument about the chain has, after those of its batch.
+_AXES = {"initial": 1, "parameters": 1, "transition": 2, "rates": 2, "known": 2, "coefficients": 3}
+_AT_A_GLANCE = 2**18  # steps: two observed ones are usually found in the first look
+
+
+def prepare(
+    y: Any,
+    sensor: Any,
+    chain: dict[str, Any],
+    *,
+    lengths: Any = None,
+    pooled: bool = False,
+    weights: Any = None,
+    clustered: bool = False,
+    times: Any = None,
+    covariates: Any = None,
+    exact_entry: Any = None,
+    counted: bool = False,
+    counts: WindowCounts | None = None,
+    fitted: Any = None,
+    to_fit: bool = True,
+) -> Panel:
+    """`chain` has the arguments about the chain by name. Their batch axes join those of the data.
+
+    A `Calibration` passes for its matrix, unless the estimator allows for a `counted` sensor.
+    `counts` stand in for `y`, and covariates are coded as for the `fitted` coefficients. Unless the
+    panel is `to_fit`, it keeps every step, and takes the sensor exactly as it is.
+    """
+    if not isinstance(clustered, bool | np.bool_):
+        raise TypeError(
+            "clustered must be True or False: each sequence is one cluster, and larger ones cannot "
+            "be named"
+        )
+    pooled, clustered = bool(pooled), bool(clustered)
+    calibration = sensor if counted and isinstance(sensor, Calibration) else None
+    y, times, covariates, weights = unframed(y, times, covariates, weights, fitted)
+    weights = in_the_order_of(y, weights)
+    y, sensor, labels = translated(y, sensor if calibration is None else as_counted(calibration))
+    chain = chain | {"initial": _by_state(chain.get("initial"), labels)}
+    if counted:  # a model lists them by number, and an estimator's argument may do so by label
+        exact_entry = by_label(exact_entry, labels, "exact_entry")
+
+    placed = {"y": y, "sensor": sensor} | ({} if to_fit else chain)
+    if counts is not None and not isinstance(sensor, Tensor):
+        placed["counts"] = counts._counts()
+    device, order = arguments.device_of(**placed), StateOrder()
+    dtype = arguments.float_type(y if sensor is None else sensor)
+    y, sensor, *values = order.align(y=y, sensor=sensor, **chain)
+    if to_fit:
+        sensor, lengths, *values = on_host(sensor, lengths, *values)
+    if sensor is not None:
+        sensor = _to_fit(sensor) if to_fit else arguments.probabilities(sensor, "sensor", 2, device)
+    given = ((name, x) for name, x in zip(chain, values, strict=True) if x is not None)
+    chain = {name: arguments.as_tensor(x, name) for name, x in given}
+
+    beside = each(lambda x: x.to(device), sensor)
+    weigh = partial(weighted, weights=weights, pooled=pooled, relative=clustered)
+    try:
+        observed = (
+            observe(y, beside, lengths, pooled, device, None if weights is None else weigh)
+            if counts is None
+            else _of_counts(counts, beside)
+        )
+    except SymbolRangeError as error:
+        if calibration is None or not error.symbol >= sensor.shape[-1]:
+            raise
+        remedy = "If the calibration merely never shows that symbol, give it shape=(X, Y)"
+        raise SymbolRangeError(f"{error}. {remedy}", symbol=error.symbol) from None
+
+    shapes = {} if sensor is None else {"sensor": sensor.shape[:-2]}
+    shapes |= {name: x.shape[: -_AXES[name]] for name, x in chain.items() if name in _AXES}
+    batch = _batch_of(observed.sequences, shapes, "y" if counts is None else "counts")
+    if observed.longest == 1 and lengths is None and times is None and not to_fit:
+        doubt_column(y, observed.sequences, pooled, arguments.common_batch(**shapes))
+    sequences, names = observed.sequences, labels.get("problems", ())
+    if pooled or batch != (len(names),):
+        labels.pop("problems", None)
+    panel = Panel(
+        (sequences.trimmed() if to_fit and not observed.complete else sequences).flatten(batch),
+        flat(observed.emissions, batch, 2),
+        flat(observed.offset, batch, 0),
+        each(lambda x: flat(x, batch, 2), sensor),
+        Extent(flat(sequences.lengths, batch, 1), observed.longest, batch, pooled, names),
+        dtype,
+        order,
+        labels if covariates is None else labels | covariate_labels(covariates),
+        chain,
+        clustered,
+        is_listed=not to_fit and (isinstance(y, Ragged) or is_list_of_sequences(y)),
+        words=None if counts is None else flat(counts._counts(), batch, 1),
+        window=None if counts is None else counts.window,
+        exact_entry=checked_exact_entry(exact_entry, observed.emissions.shape[-1]),
+    )
+    if to_fit:
+        _refuse_too_few(panel, observed.complete)
+    if calibration is not None:
+        panel = with_cases(panel, calibration)
+    if times is None and covariates is None:
+        return panel
+    data = (panel.sequences, panel.emissions, panel.extent)
+    picked, schedule = scheduled(*data, times, covariates, panel.exact_entry)
+    return replace(panel, scheduled=picked, schedule=schedule)
+
+
+def _by_state(initial: Any, labels: AxisLabels) -> Any:
+    """A label says that every sequence begins in that state."""
+    if isinstance(initial, str) or (type(initial) is int and "states" in labels):
+        return np.eye(len(labels.get("states", ())))[by_label(initial, labels, "initial")]
+    return initial
+
+
+def _to_fit(sensor: Any) -> Float[Tensor, "*batch X Y"]:
+    if active_transforms():
+        raise RuntimeError(
+            "the estimators do not run under torch.func transforms: "
+            "they take a batch as it is, and give gradients through backward()"
+        )
+    sensor = arguments.probabilities(sensor, "sensor", 2, CPU)
+    # Rounding may leave an entry just below zero; its gradient is kept.
+    return arguments.normalised(sensor - sensor.detach().clamp(max=0))
+
+
+def _of_counts(counts: WindowCounts, sensor: Float[Tensor, "*batch X Y"] | None) -> Observed:
+    if sensor is None:
+        raise TypeError("counts of symbols need their sensor")
+    if sensor.shape[-1] != counts.symbols:
+        raise ValueError(f"sensor has {sensor.shape[-1]} symbols, but counts has {counts.symbols}")
+    none = torch.zeros((*counts._counts().shape[:-1], 1), dtype=torch.int64, device=CPU)
+    empty = unweighted(sensor.new_zeros(0, dtype=torch.int8), none, none)
+    return Observed(empty, emission_table(sensor), sensor.new_zeros(()), 0, True)
+
+
+def _batch_of(data: Sequences, shapes: dict[str, torch.Size], name: str) -> tuple[int, ...]:
+    *of_data, sequences = data.starts.shape
+    batch = arguments.common_batch(**{name: tuple(of_data)}, **shapes)
+    if sequences > 1 and batch[-1:] == (sequences,) and of_data[-1:] != [sequences]:
+        argument = next(key for key, shape in shapes.items() if shape[-1:] == (sequences,))
+        warn(
+            f"{argument} has as many items as y has sequences, {sequences}, but with pooled=True "
+            "these are so many problems, each of all the sequences, and not one item for each "
+            "sequence. To give each sequence its own sensor, or to weigh its first state, pass "
+            "Evidence; if separate problems are meant, expand y to their batch shape"
+        )
+    return batch
+
+
+def _refuse_too_few(panel: Panel, complete: bool) -> None:
+    """Trimmed sequences that are not empty end in an observed step."""
+    if panel.words is not None:
+        if not panel.words[:, panel.sensor.shape[2] :].any():
+            raise ValueError("counts has too few observations: it holds no two adjacent symbols")
+        return
+    sequences: Sequences = panel.sequences
+    if not sequences.weights.numpy().any():
+        raise ValueError("weights are all zero: give some sequence a positive one")
+    ends = np.count_nonzero(lengths := sequences.lengths.numpy())
+    seen = accumulate(int((x >= 0).count_nonzero()) for x in sequences.codes.split(_AT_A_GLANCE))
+    if lengths.max() < 2 or not (complete or ends >= 2 or any(count >= 2 for count in seen)):
+        cause = "a transition needs a sequence with at least two observed steps"
+        hint = COLUMN if panel.extent.longest == 1 else "Time is the last axis of y"
+        raise TooFewObservationsError(f"y has too few observations: {cause}. {hint}", cause=cause)
+    if panel.clustered and np.count_nonzero(lengths, 1).min() < 2:
+        raise ValueError(
+            "clustered=True takes the errors from the spread between a problem's sequences, but "
+            "there is only one: pass several, with pooled=True"
+        )

@@ -1,1 +1,0 @@
-"""What every estimator does: build the problem, find a start, assemble the estimate."""

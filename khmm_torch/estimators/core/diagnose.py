@@ -1,0 +1,96 @@
+"""What needs saying about a solution, beyond what its own search has said."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Int
+from torch import Tensor
+
+from khmm_torch.data.calibration import FEW_CASES, is_unrelated
+from khmm_torch.data.panel import Panel
+from khmm_torch.estimators.core.clusters import have_few_clusters
+from khmm_torch.estimators.core.dependence import contradicts_independence
+from khmm_torch.estimators.core.identification import identification
+from khmm_torch.estimators.core.problem import Problem
+from khmm_torch.estimators.core.rows import rows_of, visits_of
+from khmm_torch.markov.parameters import LEAK, STEEPEST_SCORE
+from khmm_torch.markov.stationary import has_several_classes
+from khmm_torch.optimize.model import LEAST_VISITS
+from khmm_torch.optimize.solution import Solution
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.status import Status, flag
+
+# A symbol that the calibration never shows is a mismatch if it should have had it so often.
+_OVERDUE = 20
+# Of the transitions, by the leak. Rates may fairly give a long stay a chance far below 1e-40.
+_LEAKED, _LEAKED_BY_RATES = LEAK * STEEPEST_SCORE, 1e-15
+
+
+class Diagnosis(NamedTuple):
+    """The solution has all its flags."""
+
+    solution: Solution
+    rows_without_evidence: Bool[Tensor, "problems X"]
+
+
+@torch.no_grad()
+def diagnose_maximum(
+    problem: Problem, solution: Solution, confirmed: bool
+) -> Int[Tensor, " problems"]:
+    """The flags of a point at or near a maximum, which restarts may have `confirmed`."""
+    rows = rows_of(problem, solution)
+    status = identification(problem, solution, rows, confirmed).numpy()
+    status |= flag(
+        contradicts_independence(problem, solution, rows.visits).numpy(), Status.DEPENDENT_ERRORS
+    )
+    if problem.is_direct:
+        status |= flag(~problem.pairs.full_rank.numpy(), Status.RANK_DEFICIENT_SENSOR)
+    return torch.from_numpy(status)
+
+
+@torch.no_grad()
+def diagnose(problem: Problem, solution: Solution) -> Diagnosis:
+    """Adds the flags that any estimate can earn, however it was found."""
+    panel, model, theta = problem.panel, problem.model, solution.theta.detach()
+    # NumPy's calls cost a fraction of torch's, and a small fit is little but such calls.
+    choices = model.free_entries.numpy().sum(2) + panel.has_rates  # staying is one, too
+    unvisited = (visits_of(problem, solution) < LEAST_VISITS) & (choices > 1)
+    found = {
+        Status.ROW_WITHOUT_EVIDENCE: unvisited.any(1),
+        Status.HELD_ZEROS_CONTRADICTED: _needs_the_leak(problem, solution),
+    }
+    if not panel.has_rates:
+        matrix = model.transition(theta)
+        found[Status.REDUCIBLE] = has_several_classes(matrix).numpy()
+    if model.unbounded is None:
+        found[Status.OFF_SIMPLEX] = (theta.numpy() < 0).any(1)
+    if panel.clustered:
+        found[Status.FEW_CLUSTERS] = have_few_clusters(panel).numpy()
+    if panel.cases is not None:
+        found |= _of_the_calibration(panel)
+    status = sum(flag(condition, member) for member, condition in found.items())
+    return Diagnosis(solution.flagged(torch.from_numpy(status)), torch.from_numpy(unvisited))
+
+
+def _needs_the_leak(problem: Problem, solution: Solution) -> Bool[np.ndarray, " problems"]:
+    """Where the leak across the model's zeros would explain the data better than the model does."""
+    has_zeros = (problem.model.held.detach().numpy() == 0).any(1) | (not problem.is_direct)
+    suspect = has_zeros & np.isfinite(solution.value.numpy())
+    if suspect.any():
+        chosen = torch.from_numpy(suspect.copy())
+        _, leaked = problem.objective.take(chosen).expected_counts(solution.theta.detach()[chosen])
+        suspect[chosen.numpy()] = ~(
+            leaked.numpy() < (_LEAKED_BY_RATES if problem.panel.has_rates else _LEAKED)
+        )
+    return suspect
+
+
+def _of_the_calibration(panel: Panel) -> dict[Status, Bool[np.ndarray, " problems"]]:
+    cases = panel.cases
+    few, total = (cases.sum(2) < FEW_CASES).any(1), cases.sum((1, 2))
+    seen = panel.word_counts(1, cases.shape[2]).to(CPU).double()
+    unshown = (seen * (cases.sum(1) == 0)).amax(1)
+    overdue = (unshown > _OVERDUE) & (unshown / seen.sum(1) * total > _OVERDUE)
+    mismatch = overdue | (is_unrelated(cases) & ~few)
+    return {Status.FEW_LABELS: few.numpy(), Status.CALIBRATION_MISMATCH: mismatch.numpy()}

@@ -1,0 +1,178 @@
+"""The highest maximum of a problem's likelihood: one search, and where that leaves doubt, more."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from khmm_torch.estimators.core.problem import Problem
+from khmm_torch.estimators.core.pruning import pruned_above
+from khmm_torch.estimators.core.rows import are_wide, rows_of
+from khmm_torch.estimators.core.starts import Restarts, from_pairs, off_zeros
+from khmm_torch.markov.parameterization import Initials, Matrices
+from khmm_torch.markov.parameters import Order
+from khmm_torch.optimize.iterate import by_newton
+from khmm_torch.optimize.rules import WARM_UP_STEPS
+from khmm_torch.optimize.solution import Memory, Solution, Stopping, blank_memory
+from khmm_torch.results.uncertainty import Curvature
+from khmm_torch.runtime.batches import concatenate, each, put, take
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.status import Status, flag
+
+_PILOT_TOLERANCE = 1e-3  # of a search that only gives the next its start
+_PATIENCE = 30  # Newton steps from a further start, after which only the highest goes on
+_FIRST_DRAWS, _FURTHER_DRAWS = range(1, 4), range(4, 10)  # the latter where the former disagree
+# Differences in log-likelihood. The first is rounding, and the second is still the same maximum.
+_TIE, _SAME_MAXIMUM = 1e-6, 0.005
+_RIVAL = 5.0  # a maximum that is lower by more is 150 times less likely, and no answer
+_VISITED, _ELSEWHERE = 5, 0.1  # ends are apart if an entry with so many visits differs by so much
+_TOLERANCES = 10  # how many of them two searches that end on one maximum may differ by
+
+
+class _First(NamedTuple):
+    """The first search: its end, and what the others begin with."""
+
+    end: Solution
+    initial: Initials
+    memory: Memory | None
+
+
+@torch.no_grad()
+def maximise(
+    problem: Problem,
+    stopping: Stopping,
+    start: Matrices | None = None,
+    always_restart: bool = False,
+) -> Solution:
+    """From `start` alone, or else from the pairs or the model's pilot, with restarts if in doubt."""
+    objective, model = problem.objective, problem.model
+    if start is not None:
+        theta = model.start(start.clone, problem.first_states)
+        return _with_curvature(problem, by_newton(objective, theta, stopping))
+
+    first, doubtful = _first_search(problem, stopping)
+    solution = _with_curvature(problem, first.end)
+    if solution.expansion is not None:
+        stderr = Curvature(objective, solution.theta, solution.expansion).errors().stderr
+        doubtful |= are_wide(stderr, solution.theta)[:, model.reported].any(1)
+        doubtful |= (solution.status & Status.NOT_CONVERGED) > 0
+    if (doubtful := doubtful | always_restart).any():
+        chosen = slice(0, len(doubtful)) if doubtful.all() else doubtful
+        best = _highest(part := problem.take(chosen), take(first, chosen), stopping)
+        put(solution, chosen, _with_curvature(part, best))
+    if not objective.indirect_entries and (
+        higher := pruned_above(problem, solution, _SAME_MAXIMUM)
+    ):
+        sparse = problem.take(higher.problems)
+        found = by_newton(sparse.objective, higher.theta, stopping.uncounted(), WARM_UP_STEPS)
+        both = each(lambda *x: torch.stack(x, 1), take(solution, higher.problems), found)
+        put(solution, higher.problems, _best_of(sparse, both, stopping))
+    if problem.is_direct and not (number := problem.pairs.number).all():
+        return solution.flagged(flag(number == 0, Status.NO_PAIRS))
+    return solution
+
+
+def _first_search(problem: Problem, stopping: Stopping) -> tuple[_First, Bool[Tensor, " problems"]]:
+    """With the problems whose start, by the pairs or the pilot's own restarts, is in doubt."""
+    objective, model = problem.objective, problem.model
+    if (pilot := problem.pilot) is not None:
+        loose = stopping.uncounted()._replace(tolerance=max(stopping.tolerance, _PILOT_TOLERANCE))
+        rough = maximise(pilot, loose)
+        theta = off_zeros(pilot.objective, rough.theta)
+        initial = pilot.model.initial(theta)
+        end = by_newton(
+            objective, model.start(pilot.model.transition(theta).clone, initial), stopping
+        )
+        end = end._replace(iterations=rough.iterations + end.iterations)
+        return _First(end, initial, None), (rough.status & Status.SEVERAL_MAXIMA) > 0
+    theta = off_zeros(objective, model.start(lambda: from_pairs(problem), problem.first_states))
+    memory = blank_memory(*theta.shape) if objective.is_compiled else None
+    end = by_newton(objective, theta, stopping, memory=memory)
+    if (doubtful := rows_of(problem, end).in_doubt()).any() and memory is not None:
+        memory.value[problem.pairs.are_noisy()] = torch.nan  # their restarts must be independent
+    initial = model.initial(theta) if problem.is_direct else problem.first_states
+    return _First(end, initial, memory), doubtful
+
+
+def _with_curvature(problem: Problem, solution: Solution) -> Solution:
+    """Where the pairs do not bound the errors, restarts, flags and errors all need it."""
+    if problem.is_direct:
+        return solution
+    precise = replace(problem.objective, diagonal=solution.visits)
+    return solution._replace(expansion=precise.expand(solution.theta, Order.HESSIAN))
+
+
+def _highest(problem: Problem, first: _First, stopping: Stopping) -> Solution:
+    """Many searches are cut short, and only the highest goes on to its end."""
+    quiet = stopping.uncounted()
+    brief = quiet._replace(max_iterations=min(_PATIENCE, stopping.max_iterations))
+    best = _best_of_several(problem, first, brief)
+    cut = ((best.status & Status.NOT_CONVERGED) > 0) & (best.iterations == brief.max_iterations)
+    if (left := stopping.max_iterations - brief.max_iterations) and cut.any():
+        objective, so_far = problem.objective.take(cut), take(best, cut)
+        end = by_newton(objective, so_far.theta, quiet._replace(max_iterations=left))
+        end = end._replace(iterations=so_far.iterations + end.iterations)
+        put(best, cut, end.flagged(so_far.status & Status.SEVERAL_MAXIMA))
+    return best
+
+
+def _best_of_several(problem: Problem, first: _First, stopping: Stopping) -> Solution:
+    """The fields of `ends` have an axis for the starts, after that of the problems."""
+    ends = _with_more(problem, each(lambda x: x[:, None], first.end), _FIRST_DRAWS, first, stopping)
+    if _are_unanimous(ends):
+        return first.end
+    best, agreed = _best_of(problem, ends, stopping), _at_the_top(ends, stopping).all(1)
+    if not agreed.all():
+        problem, ends, first = problem.take(~agreed), take(ends, ~agreed), take(first, ~agreed)
+        ends = _with_more(problem, ends, _FURTHER_DRAWS, first, stopping)
+        put(best, ~agreed, _best_of(problem, ends, stopping))
+    return best
+
+
+def _are_unanimous(ends: Solution) -> bool:
+    """Whether every search confirms the first, which is the rule and needs no comparing."""
+    theta, value = ends.theta.numpy(), ends.value.numpy()
+    with np.errstate(invalid="ignore"):
+        above = value - value[:, :1]
+    level = above.min() > -_SAME_MAXIMUM / 2 and above.max() < _TIE
+    return bool(level and not ends.status.any() and abs(theta - theta[:, :1]).max() < _ELSEWHERE)
+
+
+def _with_more(
+    problem: Problem, ends: Solution, draws: range, first: _First, stopping: Stopping
+) -> Solution:
+    """The searches from all starts run as one batch."""
+    restarts, found = Restarts(problem, first.initial), []
+    starts = torch.stack([restarts.start(draw) for draw in draws], 1).flatten(0, 1)
+    owners = torch.arange(len(problem), device=CPU).repeat_interleave(len(draws))
+    for part in problem.blocks(len(owners)):
+        objective, memory = problem.objective.take(owners[part]), take(first.memory, owners[part])
+        found.append(by_newton(objective, starts[part], stopping, WARM_UP_STEPS, memory))
+    more = each(lambda x: x.unflatten(0, (len(problem), -1)), concatenate(found))
+    return each(lambda *both: torch.cat(both, 1), ends, more)
+
+
+def _shortfalls(ends: Solution) -> Float[Tensor, "problems starts"]:
+    return (ends.value.amax(1, keepdim=True) - ends.value).nan_to_num(0.0)
+
+
+def _at_the_top(ends: Solution, stopping: Stopping) -> Bool[Tensor, "problems starts"]:
+    return _shortfalls(ends) <= max(_SAME_MAXIMUM, _TOLERANCES * stopping.tolerance)
+
+
+def _best_of(problem: Problem, ends: Solution, stopping: Stopping) -> Solution:
+    """The earliest of the highest ends, flagged unless others confirm it and none rivals it."""
+    shortfalls, converged = _shortfalls(ends), (ends.status & Status.NOT_CONVERGED) == 0
+    tied = shortfalls <= max(_TIE, _TOLERANCES * stopping.tolerance)
+    winner = (tied.long() + (tied & converged)).argmax(1)
+    best = each(lambda x: x[torch.arange(len(x), device=CPU), winner], ends)
+    # Maxima can be equally high, as a chain and its mirror image are when seen at even lags.
+    visited = ends.visits.minimum(best.visits[:, None]) > _VISITED
+    apart = visited & ((ends.theta - best.theta[:, None]).abs() > _ELSEWHERE)
+    top = _at_the_top(ends, stopping) & ~apart[..., problem.model.reported].any(2)
+    others = ~top & converged
+    disputed = (others & (shortfalls < _RIVAL)).any(1) | (others.any(1) & (top.sum(1) == 1))
+    return best.flagged(flag(disputed, Status.SEVERAL_MAXIMA))

@@ -1,0 +1,49 @@
+"""The way from a problem to its estimate, for every estimator that finds the highest maximum."""
+
+import torch
+
+from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose, diagnose_maximum
+from khmm_torch.estimators.core.maximise import maximise
+from khmm_torch.estimators.core.problem import Problem, in_blocks
+from khmm_torch.markov.parameterization import Matrices
+from khmm_torch.optimize.compiled import search_costs
+from khmm_torch.optimize.implicit import through_maximum
+from khmm_torch.optimize.solution import Solution, Stopping
+from khmm_torch.runtime.batches import concatenate, take
+from khmm_torch.runtime.sharing import in_parts
+from khmm_torch.runtime.transforms import untracked
+
+
+def maximum_likelihood(
+    problem: Problem,
+    stopping: Stopping,
+    start: Matrices | None = None,
+    *,
+    always_restart: bool = False,
+    differentiable: bool = True,
+) -> Diagnosis:
+    def solve(part: slice, block: Problem) -> Diagnosis:
+        solution = flagged_maximum(block, stopping, take(start, part), always_restart)
+        if differentiable:
+            solution = solution._replace(theta=through_maximum(block.objective, solution.theta))
+        return diagnose(block, solution)
+
+    return in_blocks(problem, solve)
+
+
+def flagged_maximum(
+    problem: Problem,
+    stopping: Stopping,
+    start: Matrices | None = None,
+    always_restart: bool = False,
+) -> Solution:
+    """Compiled searches need no autograd, and share a large batch among threads."""
+    is_compiled = problem.objective.is_compiled
+
+    def of_part(part: slice) -> Solution:
+        with untracked() if is_compiled else torch.no_grad():
+            some = problem.take(part)
+            solution = maximise(some, stopping, take(start, part), always_restart)
+            return solution.flagged(diagnose_maximum(some, solution, confirmed=start is None))
+
+    return concatenate(in_parts(of_part, search_costs(problem.objective) * is_compiled))

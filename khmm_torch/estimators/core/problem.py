@@ -1,0 +1,151 @@
+"""A batch of problems: the data, and the likelihood of a model for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from khmm_torch.data.arguments import non_negative
+from khmm_torch.data.panel import Panel
+from khmm_torch.estimators.core.likelihood import Likelihood
+from khmm_torch.estimators.moments.pairs import Pairs, pairs_of
+from khmm_torch.inference.impossible import Impossible
+from khmm_torch.inference.mixture import occupancy
+from khmm_torch.markov.parameterization import Initials, Parameterization
+from khmm_torch.runtime.batches import Index, concatenate, is_all, take
+from khmm_torch.runtime.devices import CPU, on_host
+from khmm_torch.runtime.memory import blocks, halving_blocks, require
+
+Record = TypeVar("Record")
+_AS_EVIDENCE = "pass each step's log densities as khmm.Evidence, in place of y and the sensor"
+_CHECK_ZEROS = "Check the zeros in sensor, initial and known"
+_AT_ONCE = (
+    "it has the time of the step before, but no state emits both observations. Correct one of the "
+    "two, or allow for errors in the sensor"
+)
+
+
+@dataclass(frozen=True)
+class Problem:
+    panel: Panel
+    objective: Likelihood[Any]
+    pseudocount: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.panel)
+
+    @property
+    def model(self) -> Any:
+        return self.objective.parameterization
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether θ holds the matrix itself, so that the pairs estimate it and bound its errors."""
+        return self.model.direct_entries > 0
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        return pairs_of(self.panel)
+
+    @cached_property
+    def first_states(self) -> Initials:
+        """Weights of the initial distribution: consistent ones, from the sequences' first steps."""
+        sequences, emissions = self.panel.sequences, self.panel.emissions
+        if "initial" not in self.model.estimated:
+            return sequences.weights.new_ones(len(self), 1, self.panel.states)
+        codes = sequences.codes
+        rows = codes[sequences.starts.clamp(max=len(codes) - 1).to(codes.device)].long() + 1
+        counts = (sequences.weights * (sequences.lengths > 0)).to(codes.device) * (rows > 0)
+        if emissions.shape[1] <= rows.shape[1]:
+            counts = counts.new_zeros(emissions.shape[:2]).scatter_add(1, rows, counts)
+        else:
+            emissions = emissions.gather(1, rows[..., None].expand(-1, -1, emissions.shape[2]))
+        return occupancy(emissions, counts).to(CPU)[:, None]
+
+    @cached_property
+    def pilot(self) -> "Problem | None":
+        """That of the model's pilot, on the same data."""
+        if (model := self.model.pilot) is None:
+            return None
+        objective = Likelihood(model, self.panel.sequences, self.pseudocount)
+        pilot = Problem(self.panel, objective, self.pseudocount)
+        vars(pilot)["pairs"] = self.pairs
+        return pilot
+
+    def take(self, problems: Index) -> "Problem":
+        if is_all(problems, self.panel.offset):
+            return self
+        taken = replace(
+            self, panel=self.panel.take(problems), objective=self.objective.take(problems)
+        )
+        for name in vars(self).keys() & {"pairs", "first_states"}:
+            vars(taken)[name] = take(vars(self)[name], problems)
+        return taken
+
+    def blocks(self, count: int) -> list[slice]:
+        """Groups of `count` such problems whose tables and matrices fit the memory budget."""
+        objective, (_, codes, states) = self.objective, self.panel.emissions.shape
+        floats = 12 * self.model.held.shape[1] * states
+        floats = objective.hessian_floats() if objective.has_cheap_hessian else floats
+        if self.panel.sensor is None:
+            floats, unit, remedy = floats + 4 * codes * states, "steps", ""
+        else:  # a table of all pairs of symbols
+            floats, unit, remedy = floats + 3 * codes**2, "symbols", _AS_EVIDENCE
+        require(floats, f"a problem with {states} states and {codes - 1} {unit}", remedy)
+        return blocks(count, floats + self.model.floats_each)
+
+    def impossible(self, found: Impossible, remedy: str) -> ValueError:
+        """The error for a step that no θ can produce."""
+        panel, ending = self.panel, f": {found.cause}. {remedy}, or mark that step khmm.MISSING"
+        if panel.has_rates and found.step:
+            place = panel.scheduled.starts[found.problem, found.sequence] + found.step - 1
+            if not panel.schedule.gaps[found.problem].flatten()[panel.scheduled.picks[place]]:
+                ending = f": {_AT_ONCE}"
+        return found.error(panel.extent, ending)
+
+
+def pose(
+    panel: Panel, model: Parameterization, pseudocount: Any = 0, remedy: str = _CHECK_ZEROS
+) -> Problem:
+    """Data that the model cannot produce, whatever θ is, is refused with the `remedy`."""
+    pseudocount = non_negative(pseudocount, "pseudocount")
+    objective = Likelihood(model, panel.for_a_pass, model.prior_counts(pseudocount, panel.cases))
+    return possible(Problem(panel, objective, pseudocount), remedy)
+
+
+@torch.no_grad()
+def possible(problem: Problem, remedy: str) -> Problem:
+    suspects = _may_be_impossible(problem).nonzero()[:, 0]
+    for part in blocks(len(suspects), problem.objective.floats_each):
+        objective = problem.objective.take(suspects[part])
+        if found := objective.first_impossible():
+            models = objective.sequences.starts[0, ..., 0].numel()
+            first, model = divmod(found.problem, models)
+            found = found._replace(problem=int(suspects[part][first]) * models + model)
+            raise problem.impossible(found, remedy)
+    return problem
+
+
+def _may_be_impossible(problem: Problem) -> Bool[Tensor, " problems"]:
+    """Only a zero in the emissions can rule out a step, and mostly only beside one in the chain."""
+    panel = problem.panel
+    rows = panel.emissions if panel.sensor is None else panel.sensor.mT
+    if rows.is_cpu and rows.all():
+        return torch.zeros(len(panel), dtype=torch.bool, device=CPU)
+    # Evidence has a row for every step, so only two flags for each problem leave its device.
+    never, some = on_host((rows == 0).all(2).any(1), (rows == 0).any((1, 2)))
+    return never | (some & ((problem.model.held == 0).any(1) | (not problem.is_direct)))
+
+
+@halving_blocks
+def in_blocks(problem: Problem, solve: Callable[[slice, Problem], Record]) -> Record:
+    """`solve` gets each block of problems, and its place among them.
+
+    If memory runs out, it begins again from the first problem, in smaller blocks. What a block has
+    cached is dropped with it.
+    """
+    return concatenate([solve(x, replace(problem.take(x))) for x in problem.blocks(len(problem))])

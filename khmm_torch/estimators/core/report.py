@@ -1,0 +1,162 @@
+"""From the solutions of a batch of problems to one estimate, in the user's terms."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from khmm_torch.data.panel import Panel
+from khmm_torch.estimators.core.diagnose import Diagnosis
+from khmm_torch.estimators.core.errors import (
+    ErrorsAt,
+    effects_of,
+    likelihood_errors,
+    matrix_at_zero,
+)
+from khmm_torch.estimators.core.problem import Problem
+from khmm_torch.estimators.core.tally import tally
+from khmm_torch.markov.model import HMM
+from khmm_torch.markov.parameterization import Parts
+from khmm_torch.markov.rate_model import RateModel
+from khmm_torch.markov.tables import Effects
+from khmm_torch.optimize.solution import Solution
+from khmm_torch.results.estimate import Estimate
+from khmm_torch.results.rate_estimate import RateEstimate
+from khmm_torch.results.uncertainty import NEARLY_UNKNOWN, Errors
+from khmm_torch.runtime.batches import choose, concatenate, each, take
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.memory import blocks, halving_blocks
+from khmm_torch.runtime.transforms import is_tracked, not_differentiable, with_ordinary_tensors
+from khmm_torch.status import Status, warn, warn_about
+
+_POOL = "each sequence was fitted alone: if they share one model, pass pooled=True"
+_WITHOUT_GRADIENTS = "{} is not differentiable: use fit, two_step or method_of_moments"
+
+
+def report(
+    problem: Problem,
+    diagnosis: Diagnosis,
+    method: str,
+    errors_at: ErrorsAt = likelihood_errors,
+    *,
+    differentiable: bool = True,
+    refusal: tuple[Any, ...] | None = None,
+) -> Any:
+    """An `Estimate`, or a `RateEstimate`. Its errors wait until they are asked for.
+
+    A `refusal` is a message and some tracked tensors, which bear on it but get no gradient.
+    """
+    panel, model, solution = problem.panel, problem.model, diagnosis.solution
+    if not differentiable:
+        refusal = (_WITHOUT_GRADIENTS.format(method), model.emissions, model.held)
+
+    def result(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        return panel.shaped(not_differentiable(tensor, *refusal) if refusal else tensor, dtype)
+
+    status = panel.shaped(solution.status)
+    is_apart = (
+        not (problem.is_direct or panel.extent.pooled)
+        and 1 < len(panel) < 2 * status.count_nonzero()
+    )
+    warn_about(solution.status.reshape(panel.batch), _POOL if is_apart else None)
+    with torch.set_grad_enabled(solution.theta.requires_grad):
+        parts, effects = model.parts(solution.theta), effects_of(problem, solution.theta)
+        matrix, dtype = _matrix(problem, parts, effects)
+    parts = {name: result(x) for name, x in parts.items() if name != "matrix"}
+    sensor = parts["sensor"] if "sensor" in parts else each(panel.shaped, panel.sensor)
+    is_counted = panel.cases is not None and "sensor" not in parts
+    fields: dict[str, Any] = {
+        "method": method,
+        "iterations": panel.shaped(solution.iterations),
+        "status": status,
+        "rows_without_evidence": panel.shaped(diagnosis.rows_without_evidence),
+        "coefficients": parts.get("coefficients"),
+        "parameters": parts.get("parameters"),
+        "_centred": each(lambda x: result(x, x.dtype), effects),
+        "_free": panel.shaped(model.free_entries),
+        "_pooled": panel.extent.pooled,
+        "_clustered": panel.clustered,
+        "_labels": panel.labels,
+        "_estimated": (*model.estimated, *("sensor",) * is_counted),
+        "_get_log_likelihood": lambda: result(_log_likelihood(problem, solution, differentiable)),
+        "_get_errors": partial(_errors, problem, each(Tensor.detach, solution), errors_at),
+    }
+    if errors_at is likelihood_errors:
+        fields["_get_tally"] = lambda: tally(problem, solution.theta.detach())
+    chain = (result(matrix, dtype), sensor, parts["initial"])
+    if not panel.has_rates:
+        return Estimate(model=HMM(*chain), **fields)
+    rates = RateModel(*chain, parts.get("coefficients"), panel.exact_entry or None)
+    return RateEstimate(model=rates, _follow_up=panel.shaped(_follow_up(panel)), **fields)
+
+
+def _matrix(
+    problem: Problem, parts: Parts, effects: Effects | None
+) -> tuple[Float[Tensor, "problems X X"], torch.dtype]:
+    """At covariates of zero, with a type that holds it. Rates that none holds are NaN."""
+    panel = problem.panel
+    if effects is None or panel.centre is None:
+        return parts["matrix"], panel.dtype
+    matrix = matrix_at_zero(problem, effects)
+    if not panel.has_rates:
+        return matrix, panel.dtype
+
+    def are_lost(dtype: torch.dtype) -> Tensor:
+        least = torch.finfo(dtype).tiny / torch.finfo(dtype).eps
+        return (effects.matrix != 0) & ~((least < matrix.abs()) & (matrix.abs() < 1 / least))
+
+    dtype = torch.float64 if are_lost(panel.dtype).any() else panel.dtype
+    return matrix.masked_fill(are_lost(dtype), torch.nan), dtype
+
+
+@torch.enable_grad()
+def _log_likelihood(problem: Problem, solution: Solution, differentiable: bool) -> Tensor:
+    """The search's own value, unless it is unknown, rests on the leak, or needs a graph."""
+    objective, theta, device = problem.objective, solution.theta, problem.panel.device
+    outside, leaks = (
+        (solution.status & x) > 0 for x in (Status.OFF_SIMPLEX, Status.HELD_ZEROS_CONTRADICTED)
+    )
+    value = (solution.value.masked_fill(leaks, torch.nan) - objective.prior(theta.detach())).to(
+        device
+    )
+    if value.isnan().any() or (differentiable and is_tracked(theta, problem.model.emissions)):
+        centre = problem.model.project(torch.ones_like(theta))
+        value = objective.log_likelihood(choose(outside, centre, theta))
+    value = value - torch.as_tensor(objective.further_terms(theta.detach()), device=device)
+    return value.masked_fill(outside.to(device), -torch.inf) + problem.panel.offset
+
+
+@with_ordinary_tensors
+@halving_blocks
+def _errors(problem: Problem, solution: Solution, errors_at: ErrorsAt) -> Errors:
+    panel, objective = problem.panel, problem.objective
+    floats = objective.hessian_floats() + objective.floats_each + 4 * panel.emissions[0].numel()
+    found = [
+        errors_at(x, replace(problem.take(x)), take(solution, x))
+        for x in blocks(len(panel), floats)
+    ]
+    errors = concatenate(found)
+    if (
+        not panel.has_rates
+        and panel.centre is None
+        and ((errors.stderr > NEARLY_UNKNOWN).any(1) & (solution.status == 0)).any()
+    ):
+        warn("UNIDENTIFIED: the data says next to nothing about the entries whose stderr is 0.5")
+    slope, curvature = (
+        x.unflatten(1, (panel.states, -1)) for x in (errors.slope, errors.curvature)
+    )
+    errors = errors._replace(slope=slope, curvature=curvature)
+    return each(lambda x: x.reshape(*panel.batch, *x.shape[1:]), errors)
+
+
+def _follow_up(panel: Panel) -> Float[Tensor, " problems"]:
+    """The longest time from a sequence's first step to its last."""
+    steps = panel.scheduled.steps()
+    elapsed = panel.schedule.gaps.flatten(1)[steps.problem, steps.picks] * ~steps.closes
+    sequence = steps.opens.cumsum(0)
+    totals = elapsed.new_zeros(len(elapsed) + 1).index_add(0, sequence, elapsed)
+    longest = elapsed.new_zeros(len(panel))
+    return longest.scatter_reduce(0, steps.problem, totals[sequence], "amax").to(CPU)

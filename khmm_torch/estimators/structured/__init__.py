@@ -1,1 +1,0 @@
-"""Models with ties, rates, covariates or a function of their own, behind one search."""

@@ -1,0 +1,150 @@
+"""A test of any fitted model, from one forward pass: it needs no grid, symbols or simulation.
+
+A step's innovation is its filter less its prediction. Under the model that has mean zero given the
+past, whatever the emissions are and however the matrix varies. So each state's innovation is
+multiplied by what the step before knew of that state, and the sums are compared with their variance.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from khmm_torch.data.exact_entry import is_exact
+from khmm_torch.data.panel import Panel
+from khmm_torch.data.sequences import Sequences, Steps
+from khmm_torch.inference.backends import backend_for
+from khmm_torch.inference.forward_backward import leaking
+from khmm_torch.inference.semiring import Semiring
+from khmm_torch.markov.parameters import Parameters
+from khmm_torch.markov.stochastic import TINY
+from khmm_torch.runtime.batches import each, take
+from khmm_torch.runtime.devices import CPU, on_host
+from khmm_torch.runtime.memory import blocks, uneven_blocks
+
+_TERMS = 3  # for each state: its innovation times one, the last filter, and the last innovation
+_DEPENDENT = 1e-9  # an eigenvalue of the terms' correlations that is rounding
+
+
+class InnovationTest(NamedTuple):
+    """`statistic` is at most chi-squared if the model is right, since it was fitted to the data."""
+
+    statistic: Float[Tensor, " problems"]
+    degrees_of_freedom: Float[Tensor, " problems"]
+    steps: Float[Tensor, " problems"]
+
+    @property
+    def p_value(self) -> Float[Tensor, " problems"]:
+        tail = torch.special.gammaincc(self.degrees_of_freedom / 2, self.statistic / 2)
+        return tail.where(self.degrees_of_freedom > 0, 1)
+
+
+class _Sums(NamedTuple):
+    """Of the terms, after one that is 1 at every tested step.
+
+    `largest` has the greatest size of an innovation, and its square.
+    """
+
+    totals: Float[Tensor, "problems terms"]
+    squares: Float[Tensor, "problems terms terms"]
+    largest: Float[Tensor, "problems 2"]
+
+
+@torch.no_grad()
+def innovation_test(panel: Panel, shards: Iterable[tuple[Parameters, Sequences]]) -> InnovationTest:
+    """`shards` has the models of the panel's problems, each time with some of their sequences."""
+    size, exact = 1 + _TERMS * panel.states, is_exact(panel.exact_entry, panel.states)
+    shapes = ((size,), (size, size), (2,))
+    sums = _Sums._make(panel.offset.new_zeros(len(panel), *shape) for shape in shapes)
+    for parameters, sequences in shards:
+        for problems, run in _runs(sequences, panel.states):
+            model = leaking(take(each(Tensor.detach, parameters), problems))
+            _add(take(sums, problems), model, run, exact.to(panel.device), panel.weights_are_counts)
+    return _compared(*on_host(*sums))
+
+
+def _runs(sequences: Sequences, states: int) -> Iterator[tuple[slice, Sequences]]:
+    """Runs of sequences whose filters fit the memory budget, with the problems that they are of."""
+    lengths, width = sequences.lengths.flatten(), sequences.lengths.shape[1]
+    before = np.concatenate([[0], lengths.numpy().cumsum()])
+    for run in uneven_blocks(before, 2 * states + 8, sequences.codes.device):
+        problems = slice(run.start // width, (run.stop - 1) // width + 1)
+        places = torch.arange(problems.start * width, problems.stop * width, device=CPU)
+        inside = ((places >= run.start) & (places < run.stop)).view(-1, width)
+        taken = sequences.take(problems)
+        yield problems, taken._replace(lengths=taken.lengths * inside)
+
+
+def _add(
+    sums: _Sums,
+    model: Parameters,
+    sequences: Sequences,
+    exact: Bool[Tensor, " X"],
+    are_counts: bool,
+) -> None:
+    steps, device = sequences.steps(), sequences.codes.device
+    filtered = backend_for(device).posteriors(model, sequences, Semiring.SUM, False).nan_to_num(0.0)
+    weights, ends = (
+        sequences.weights_of_steps()[:, None],
+        sequences.lengths.sum(1).cumsum(0).numpy(),
+    )
+    for part in blocks(len(filtered), model.states * (model.states + 8 * _TERMS), device):
+        span = slice(max(part.start - 2, 0), part.stop)  # a term looks two steps back
+        terms, bounds = _terms(model, take(steps, span), filtered[span], exact)
+        terms, bounds, weight = (
+            terms[part.start - span.start :],
+            bounds[part.start - span.start :],
+            weights[part],
+        )
+        # A count of copies scales a term's variance, and any other weight the term itself.
+        rooted, bounds = (
+            terms * (weight.sqrt() if are_counts else weight),
+            bounds * (1 if are_counts else weight),
+        )
+        owners = steps.problem[part]
+        sums.totals.index_add_(0, owners, terms * weight)
+        sums.largest.scatter_reduce_(0, owners[:, None].expand_as(bounds), bounds, "amax")
+        sizes = np.diff(ends.clip(part.start, part.stop), prepend=part.start).tolist()
+        for square, block in zip(sums.squares, rooted.split(sizes), strict=True):
+            square.addmm_(block.mT, block)
+
+
+def _terms(
+    model: Parameters, steps: Steps, filtered: Float[Tensor, "steps X"], exact: Bool[Tensor, " X"]
+) -> tuple[Float[Tensor, "steps terms"], Float[Tensor, "steps 2"]]:
+    """With the size of each step's innovation, and its square."""
+    before, opens = filtered.roll(1, 0), steps.opens[:, None]
+    moved = (before[:, None] @ model.transitions[steps.problem, steps.picks.roll(1)])[:, 0]
+    # A time of exact entry is set by the chain, so a step is predicted given whether it is one.
+    has_entered = (filtered * exact).sum(1, keepdim=True) > 0.5
+    predicted = model.initial[steps.problem].where(opens, moved) * (exact == has_entered)
+    is_seen = (steps.emitted(model.emissions) != 1).any(1, keepdim=True)
+    innovations = (filtered - predicted / (predicted.sum(1, keepdim=True) + TINY)) * is_seen
+    tested, size = innovations * ~opens, innovations.abs().amax(1, keepdim=True)
+    terms = [is_seen & ~opens, tested, tested * before, tested * innovations.roll(1, 0)]
+    return torch.cat(terms, 1), torch.cat([size, size.square()], 1)
+
+
+def _compared(
+    totals: Tensor, squares: Tensor, largest: Float[Tensor, "problems 2"]
+) -> InnovationTest:
+    steps = totals[:, 0].square() / (squares[:, 0, 0] + TINY)
+    totals, variance = totals[:, 1:], squares[:, 1:, 1:]
+    # Where a rare event never came, the squares miss its variance. As in Bernstein's inequality, a
+    # share of the sum itself makes up for that, and gives the tail of a Poisson count.
+    bounds = largest[:, [0, 0, 1]].repeat_interleave(totals.shape[1] // _TERMS, 1)
+    allowed = variance + torch.diag_embed(bounds * totals.abs() / 2)
+    diagonal = variance.diagonal(dim1=1, dim2=2)
+    scale = diagonal.rsqrt().where(diagonal > _DEPENDENT**2 * diagonal.amax(1, keepdim=True), 0)
+    freedom = torch.linalg.matrix_rank(
+        variance * scale[:, None] * scale[..., None], rtol=_DEPENDENT, hermitian=True
+    )
+    scale = (allowed.diagonal(dim1=1, dim2=2) + TINY).rsqrt() * (scale > 0)
+    inverse = torch.linalg.pinv(
+        allowed * scale[:, None] * scale[..., None], rtol=_DEPENDENT, hermitian=True
+    )
+    scaled = (totals * scale)[..., None]
+    return InnovationTest((scaled.mT @ inverse @ scaled)[:, 0, 0], freedom.double(), steps)
