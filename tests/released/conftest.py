@@ -4,9 +4,10 @@ from pathlib import Path
 import pytest
 
 STORED = Path(__file__).parents[1] / "stored"
+RELEASES = ["3c98f15", "012f49a"]
 
 
-@pytest.fixture(params=["3c98f15"])
+@pytest.fixture(params=RELEASES)
 def release(request):
     """A folder that `record.py` wrote with a released commit's own code."""
     return STORED / request.param

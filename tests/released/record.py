@@ -1,12 +1,13 @@
 """Record what a release offers and writes, for the tests in this folder to hold later code to.
 
-    PYTHONPATH=CHECKOUT python tests/released/record.py tests/stored/COMMIT
+    PYTHONPATH=CHECKOUT:tests python tests/released/record.py tests/stored/COMMIT
 
 CHECKOUT is a clone at the released commit. A recorded folder is never written again.
 """
 
 import argparse
 import contextlib
+import gzip
 import inspect
 import io
 import json
@@ -21,6 +22,7 @@ from unittest.mock import patch
 
 import torch
 import yaml
+from released import models
 
 import khmm_torch as khmm
 
@@ -33,6 +35,17 @@ FIT_COMMANDS = {
     "held": ["--method", "em", "--hold", "idle", "faulty", "0", "--pseudocount", "0.5"],
     "windows": ["--method", "windows", "--window", "3"],
 }
+HAS_MODELS = "fit_rates" in khmm.__all__  # and all else that `models` uses
+_VISITS = """visits.csv --sensor sensor.csv --time-column date --step-size 1week
+--allow idle running --allow running idle --allow running faulty --allow faulty idle"""
+MODEL_COMMANDS = {
+    "robust": "readings.csv --calibration readings.csv",
+    "uncertain": "observations.csv --sensor sensor.csv --uncertain-sensor --clustered",
+    "groups": "panel.csv --sensor sensor.csv --weight-column count --group-column site",
+    "classes": "panel.csv --sensor sensor.csv --weight-column count --covariate site",
+    "rates": f"{_VISITS} --covariate site",
+}
+_DIGITS = 11  # of a float among the answers: more than any test compares, and half the size
 
 
 def commands():
@@ -50,6 +63,8 @@ def run(command, *arguments):
 
 def fit_command(name):
     with contextlib.chdir(CHECKOUT / "examples"):
+        if name in MODEL_COMMANDS:
+            return json.loads(run("khmm-fit", *MODEL_COMMANDS[name].split(), "--json"))
         files = ("observations.csv", "--sensor", "sensor.csv")
         return json.loads(run("khmm-fit", *files, "--json", *FIT_COMMANDS[name]))
 
@@ -57,7 +72,9 @@ def fit_command(name):
 def signature(function):
     parameters = inspect.signature(function).parameters.values()
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in parameters
+        if not p.name.startswith("_")
     ]
 
 
@@ -85,7 +102,6 @@ def interface():
         for name in khmm.__all__
         if callable(value := getattr(khmm, name)) and name not in ("Status", "EstimateWarning")
     }
-    signatures["Estimate"] = [p for p in signatures["Estimate"] if not p[0].startswith("_")]
     members = {}
     for name, value in objects.items():
         ours = [x for x in type(value).__mro__ if x.__module__.startswith("khmm_torch")]
@@ -182,8 +198,28 @@ def instances():
         khmm.goodness_of_fit(y, estimate, simulations=20),
         khmm.Status.REDUCIBLE | khmm.Status.NO_PAIRS,
         khmm.EstimateWarning("doubtful"),
+        *(models.instances() if HAS_MODELS else ()),
     ]
     return {type(value).__name__: value for value in objects}
+
+
+def record_models(folder, objects):
+    fitted = {case: models.fitted(case) for case in models.fits()}
+    (folder / "models.pickle.gz").write_bytes(gzip.compress(pickle.dumps(fitted), mtime=0))
+    (folder / "models").mkdir()
+    for case, estimate in fitted.items():
+        estimate.save(folder / "models" / f"{case}.npz")
+    objects["Calibration"].save(folder / "Calibration.npz")
+    tests = [khmm.likelihood_ratio_test(*map(fitted.get, pair)) for pair in models.NESTED]
+    found = {
+        "answers": {case: models.answers(case, estimate) for case, estimate in fitted.items()},
+        "objects": models.of_objects(objects),
+        "tests": models.plain(tests),
+        "visits": models.seeded(),
+        "khmm-fit": {name: fit_command(name) for name in MODEL_COMMANDS},
+    }
+    rounded = json.loads(json.dumps(found), parse_float=lambda x: float(f"{float(x):.{_DIGITS}g}"))
+    (folder / "models.json").write_text(json.dumps(rounded, separators=(",", ":")) + "\n")
 
 
 def record(folder):
@@ -204,6 +240,8 @@ def record(folder):
     objects["WindowCounts"].save(folder / "WindowCounts.npz")
     torch.save(objects["TransitionEstimator"].state_dict(), folder / "state_dict.pt")
     torch.save([objects[name] for name in ("HMM", "Evidence", "Polytope")], folder / "records.pt")
+    if HAS_MODELS:
+        record_models(folder, objects)
     with contextlib.chdir(folder):
         run("khmm-sweep", *STUDY, "out=study")
     for rebuilt in ("figures", "tensorboard"):
@@ -212,4 +250,5 @@ def record(folder):
 
 
 if __name__ == "__main__":
+    torch.set_num_threads(1)  # as in the tests
     record(Path(sys.argv[1]).resolve())
