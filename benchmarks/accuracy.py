@@ -15,7 +15,7 @@ import khmm_torch as khmm
 from benchmarks import imperfect
 from benchmarks.imperfect import Matrix, Nights
 from benchmarks.meter import Figures
-from khmm_torch.estimators.maximum import search
+from khmm_torch.estimators.core import diagnose
 
 _FLAG_SECONDS = 3
 _SCORED = 0.005  # intervals are judged on the entries above this
@@ -151,7 +151,7 @@ def with_independent_errors(trials: int, steps: int) -> list[Figures]:
 def flag(states: int, trials: int, steps: int) -> Figures:
     """What the test of independence adds to `fit`, and how many sound fits it flags."""
     model = khmm.random_hmm(states, states, batch=trials, seed=0)
-    y, test, spent = khmm.sample(model, steps + 1, seed=1), search.contradicts_independence, []
+    y, test, spent = khmm.sample(model, steps + 1, seed=1), diagnose.contradicts_independence, []
 
     def timed(*arguments: Any) -> Any:
         began, result = time.perf_counter(), test(*arguments)
@@ -160,7 +160,7 @@ def flag(states: int, trials: int, steps: int) -> Figures:
 
     with warnings.catch_warnings(action="ignore", category=khmm.EstimateWarning):
         khmm.fit(y, model.sensor)
-        with patch.object(search, "contradicts_independence", timed):
+        with patch.object(diagnose, "contradicts_independence", timed):
             began = time.perf_counter()
             while (seconds := time.perf_counter() - began) < _FLAG_SECONDS:
                 estimate = khmm.fit(y, model.sensor)

@@ -4,14 +4,13 @@ import itertools
 
 import numpy as np
 import torch
+from problems import posed
 from reference import NAN, noise, tensor
 from scipy.linalg import expm
 
 import khmm_torch as khmm
-from khmm_torch.data.ties import checked_ties, held_together
-from khmm_torch.estimators.common.problem import build_problem
-from khmm_torch.estimators.structured.custom_problem import build_custom
-from khmm_torch.estimators.structured.entries import with_entries
+from khmm_torch.estimators.core.problem import pose
+from khmm_torch.markov.custom_setup import custom_model
 
 RATES = tensor([[0, 0.5, 0.1], [0.3, 0, 0.4], [0, 0, 0]])
 SENSOR = tensor([[0.9, 0.1, 0], [0.15, 0.85, 0], [0, 0, 1]])
@@ -87,22 +86,21 @@ def structured_objective(name):
         return khmm.HMM(rows, (sensor.log() * theta[2].exp()).softmax(1), [0.4, 0.3, 0.3])
 
     if name == "custom":
-        problem = build_custom(y, build, [0.0] * 3, None, None, None, True, None, False)[1]
+        absent = dict.fromkeys(("times", "covariates", "weights"))
+        problem = pose(*custom_model(y, build, [0.0] * 3, pooled=True, **absent)[:2])
     else:
-        places = checked_ties([[0, 0, 1], [0, 0, 1], [0, 0, 0]], 3, is_rate)
-        held = held_together(known, places)
-        held = held.index_fill(1, places.diagonal(), 0) if is_rate else held
-        plain = build_problem(y, sensor, None, None, True)
-        problem = with_entries(plain, held, places, times if is_rate else None, given, [])
+        data = {"times": times if is_rate else None, "covariates": given, "pooled": True}
+        problem = posed(y, sensor, known=known, tied=[[0, 0, 1], [0, 0, 1], [0, 0, 0]], **data)
     model = problem.objective.parameterization
 
     def value(theta):
-        parts, totals = model.as_given(theta), []
+        parts, totals = model.parts(theta), []
         for k in range(2):
             matrix, own = parts["matrix"][k], parts["sensor"][k] if "sensor" in parts else sensor
             effects = torch.zeros(120, 4, 3, 3).double()
             if has_covariates:
-                effects = covariates[k, :, :-1, :, None] * parts["coefficients"][k]
+                centred = covariates[k, :, :-1, :, None] - problem.panel.centre[k]
+                effects = centred * parts["coefficients"][k]
             if is_rate:
                 terms = by_matrix_exp(
                     y[k], times[k], matrix, own, parts["initial"][k], None, effects

@@ -84,8 +84,8 @@ class Panel:
     @property
     def weights_are_counts(self) -> bool:
         """Whether a weight stands for so many independent copies of its sequence."""
-        sequences = self.sequences
-        return not (self.clustered or (sequences.is_weighted and (sequences.weights % 1).any()))
+        is_whole = not (self.clustered or (self.sequences.weights.numpy() % 1).any())
+        return not self.sequences.is_weighted or is_whole
 
     @property
     def has_word_counts(self) -> bool:

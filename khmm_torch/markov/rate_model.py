@@ -173,6 +173,8 @@ def flat_chain(chain: Chain, batch: tuple[int, ...]) -> Chain:
 def match_covariates(coefficients: Tensor | None, covariates: Any) -> None:
     wanted = 0 if coefficients is None else coefficients.shape[-3]
     given = 0 if covariates is None else covariates.shape[-1]
+    if wanted and not given:
+        raise ValueError("the model has covariates: pass those of the data as covariates=")
     if wanted != given:
         raise ValueError(
             f"the model has coefficients for {wanted} covariates, but {given} are given: each "

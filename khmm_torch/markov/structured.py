@@ -178,6 +178,7 @@ def linearised(function: Callable[[Theta], Tensor], point: Theta) -> LinearMap:
     """By autograd. Problems are independent, so a backward pass gives a row of each Jacobian."""
     with recording():
         values = function(point := point.detach().clone().requires_grad_()).sum(0)
+        values = values + 0 * point.sum()  # they may be constant
         rows = [torch.autograd.grad(x, point, retain_graph=True)[0] for x in values]
     jacobian = torch.stack(rows, 2)
     return lambda along: along @ jacobian

@@ -2,11 +2,12 @@
 
 A step's innovation is its filter less its prediction. Under the model that has mean zero given the
 past, whatever the emissions are and however the matrix varies. So each state's innovation is
-multiplied by what the step before knew of that state, and the sums are compared with their variance.
+multiplied by what the step before knew of that state. The sums of these terms are compared with
+their variance.
 """
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -43,19 +44,22 @@ class InnovationTest(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Of the terms, after one that is 1 at every tested step.
-
-    `largest` has the greatest size of an innovation, and its square.
-    """
+    """Of the terms, after one that is 1 at every tested step."""
 
     totals: Float[Tensor, "problems terms"]
     squares: Float[Tensor, "problems terms terms"]
-    largest: Float[Tensor, "problems 2"]
+    largest: Float[Tensor, "problems 2"]  # the greatest size of an innovation, and of its square
 
 
 @torch.no_grad()
-def innovation_test(panel: Panel, shards: Iterable[tuple[Parameters, Sequences]]) -> InnovationTest:
-    """`shards` has the models of the panel's problems, each time with some of their sequences."""
+def innovation_test(
+    panel: Panel, shards: Iterable[tuple[Parameters, Sequences]], serial_only: bool = False
+) -> InnovationTest:
+    """`shards` has the models of the panel's problems, each time with some of their sequences.
+
+    A wrong matrix shows mostly in the first two kinds of term. The `serial_only` test allows for
+    those, and asks whether successive innovations are correlated beyond that.
+    """
     size, exact = 1 + _TERMS * panel.states, is_exact(panel.exact_entry, panel.states)
     shapes = ((size,), (size, size), (2,))
     sums = _Sums._make(panel.offset.new_zeros(len(panel), *shape) for shape in shapes)
@@ -63,7 +67,16 @@ def innovation_test(panel: Panel, shards: Iterable[tuple[Parameters, Sequences]]
         for problems, run in _runs(sequences, panel.states):
             model = leaking(take(each(Tensor.detach, parameters), problems))
             _add(take(sums, problems), model, run, exact.to(panel.device), panel.weights_are_counts)
-    return _compared(*on_host(*sums))
+    totals, squares, largest = on_host(*sums)
+    bounds = largest[:, [0, 0, 1]].repeat_interleave(panel.states, 1)
+    statistic, freedom = _chi_squared(totals[:, 1:], squares[:, 1:, 1:], bounds)
+    if serial_only:
+        first = slice(1, size - panel.states)
+        of_matrix = _chi_squared(
+            totals[:, first], squares[:, first, first], bounds[:, : -panel.states]
+        )
+        statistic, freedom = (statistic - of_matrix[0]).clamp(min=0), freedom - of_matrix[1]
+    return InnovationTest(statistic, freedom, totals[:, 0].square() / (squares[:, 0, 0] + TINY))
 
 
 def _runs(sequences: Sequences, states: int) -> Iterator[tuple[slice, Sequences]]:
@@ -79,37 +92,29 @@ def _runs(sequences: Sequences, states: int) -> Iterator[tuple[slice, Sequences]
 
 
 def _add(
-    sums: _Sums,
-    model: Parameters,
-    sequences: Sequences,
-    exact: Bool[Tensor, " X"],
-    are_counts: bool,
+    sums: _Sums, model: Parameters, sequences: Sequences, exact: Tensor, weights_are_counts: bool
 ) -> None:
     steps, device = sequences.steps(), sequences.codes.device
     filtered = backend_for(device).posteriors(model, sequences, Semiring.SUM, False).nan_to_num(0.0)
-    weights, ends = (
-        sequences.weights_of_steps()[:, None],
-        sequences.lengths.sum(1).cumsum(0).numpy(),
-    )
+    weights, ends = sequences.weights_of_steps()[:, None], sequences.lengths.numpy().sum(1).cumsum()
     for part in blocks(len(filtered), model.states * (model.states + 8 * _TERMS), device):
-        span = slice(max(part.start - 2, 0), part.stop)  # a term looks two steps back
-        terms, bounds = _terms(model, take(steps, span), filtered[span], exact)
-        terms, bounds, weight = (
-            terms[part.start - span.start :],
-            bounds[part.start - span.start :],
+        context = min(part.start, 2)  # a term looks two steps back
+        span, weight, owners = (
+            slice(part.start - context, part.stop),
             weights[part],
+            steps.problem[part],
         )
-        # A count of copies scales a term's variance, and any other weight the term itself.
-        rooted, bounds = (
-            terms * (weight.sqrt() if are_counts else weight),
-            bounds * (1 if are_counts else weight),
+        terms, sizes = (
+            x[context:] for x in _terms(model, take(steps, span), filtered[span], exact)
         )
-        owners = steps.problem[part]
         sums.totals.index_add_(0, owners, terms * weight)
-        sums.largest.scatter_reduce_(0, owners[:, None].expand_as(bounds), bounds, "amax")
-        sizes = np.diff(ends.clip(part.start, part.stop), prepend=part.start).tolist()
-        for square, block in zip(sums.squares, rooted.split(sizes), strict=True):
-            square.addmm_(block.mT, block)
+        # A count of copies scales a term's variance, and any other weight the term itself.
+        terms *= weight.sqrt() if weights_are_counts else weight
+        sizes *= 1 if weights_are_counts else weight
+        sums.largest.scatter_reduce_(0, owners[:, None].expand_as(sizes), sizes, "amax")
+        counts = np.diff(ends.clip(part.start, part.stop), prepend=part.start).tolist()
+        for square, rows in zip(sums.squares, terms.split(counts), strict=True):
+            square.addmm_(rows.mT, rows)
 
 
 def _terms(
@@ -128,23 +133,21 @@ def _terms(
     return torch.cat(terms, 1), torch.cat([size, size.square()], 1)
 
 
-def _compared(
-    totals: Tensor, squares: Tensor, largest: Float[Tensor, "problems 2"]
-) -> InnovationTest:
-    steps = totals[:, 0].square() / (squares[:, 0, 0] + TINY)
-    totals, variance = totals[:, 1:], squares[:, 1:, 1:]
+def _chi_squared(
+    totals: Float[Tensor, "problems terms"],
+    variance: Float[Tensor, "problems terms terms"],
+    bounds: Float[Tensor, "problems terms"],
+) -> tuple[Tensor, Tensor]:
+    """The statistic and its degrees of freedom. No term is larger than its bound."""
+    diagonal = variance.diagonal(dim1=1, dim2=2)
+    varies = diagonal > _DEPENDENT**2 * diagonal.amax(1, keepdim=True)
+    options: dict[str, Any] = {"rtol": _DEPENDENT, "hermitian": True}
+    scale = diagonal.rsqrt().where(varies, 0)[..., None]
+    freedom = torch.linalg.matrix_rank(scale * variance * scale.mT, **options)
     # Where a rare event never came, the squares miss its variance. As in Bernstein's inequality, a
     # share of the sum itself makes up for that, and gives the tail of a Poisson count.
-    bounds = largest[:, [0, 0, 1]].repeat_interleave(totals.shape[1] // _TERMS, 1)
-    allowed = variance + torch.diag_embed(bounds * totals.abs() / 2)
-    diagonal = variance.diagonal(dim1=1, dim2=2)
-    scale = diagonal.rsqrt().where(diagonal > _DEPENDENT**2 * diagonal.amax(1, keepdim=True), 0)
-    freedom = torch.linalg.matrix_rank(
-        variance * scale[:, None] * scale[..., None], rtol=_DEPENDENT, hermitian=True
-    )
-    scale = (allowed.diagonal(dim1=1, dim2=2) + TINY).rsqrt() * (scale > 0)
-    inverse = torch.linalg.pinv(
-        allowed * scale[:, None] * scale[..., None], rtol=_DEPENDENT, hermitian=True
-    )
-    scaled = (totals * scale)[..., None]
-    return InnovationTest((scaled.mT @ inverse @ scaled)[:, 0, 0], freedom.double(), steps)
+    unseen = bounds * totals.abs() / 2
+    scale = (diagonal + unseen).rsqrt().where(varies, 0)[..., None]
+    inverse = torch.linalg.pinv(scale * (variance + torch.diag_embed(unseen)) * scale.mT, **options)
+    scaled = scale * totals[..., None]
+    return (scaled.mT @ inverse @ scaled)[:, 0, 0], freedom.double()

@@ -158,7 +158,7 @@ def test_a_long_absorbing_sequence():
     [(9, 130, 400), pytest.param(17, 500, 2000, marks=pytest.mark.large)],
 )
 def test_a_large_sparse_sensor_reaches_the_likelihood_of_em(states, symbols, count, monkeypatch):
-    monkeypatch.setattr("khmm_torch.estimators.common.likelihood._CHEAP_HESSIAN", 0)
+    monkeypatch.setattr("khmm_torch.estimators.core.likelihood._CHEAP_HESSIAN", 0)
     weights = (noise(states, symbols) > 1.2) * noise(states, symbols, seed=1).exp()
     model = khmm.random_hmm(states, states, seed=0)
     model = model._replace(sensor=weights / weights.sum(1, keepdim=True))

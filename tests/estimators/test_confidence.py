@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from problems import posed
 from reference import close, coverage, doubts_allowed, simulate, sticky, survey, tensor
 
 import khmm_torch as khmm
 from khmm_torch import Status
-from khmm_torch.estimators.common.problem import build_problem
 from khmm_torch.optimize.model import expand, quadratic_model
 from khmm_torch.optimize.variances import variances
 
@@ -133,7 +133,7 @@ def test_the_largest_variance_without_a_hessian():
     sensor = sticky(6, 0.8)
     sensor[1] = sensor[0] + 0.1 * (sensor[1] - sensor[0])
     model, y = copies(sticky(6, 0.7), sensor, 2, 10_000)
-    estimate, problem = khmm.fit(y, model.sensor), build_problem(y, model.sensor, None)
+    estimate, problem = khmm.fit(y, model.sensor), posed(y, model.sensor)
     theta = problem.parameterization.of(estimate.transition, estimate.model.initial[:, None])
     models = (
         quadratic_model(problem.objective, theta, expand(problem.objective, theta, dense))

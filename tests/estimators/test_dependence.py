@@ -8,7 +8,7 @@ from reference import close, doubts_allowed, simulate, sticky, survey
 
 import khmm_torch as khmm
 from benchmarks import imperfect
-from khmm_torch.estimators.checks import dependence
+from khmm_torch.estimators.core import dependence
 from khmm_torch.markov.simulate import sample_with_runs
 
 FLAG = khmm.Status.DEPENDENT_ERRORS
@@ -17,7 +17,11 @@ FLAG = khmm.Status.DEPENDENT_ERRORS
 @pytest.fixture
 def p_values(monkeypatch):
     found, own = [], dependence.p_values
-    monkeypatch.setattr(dependence, "p_values", lambda *x: found.append(own(*x)) or found[-1])
+    monkeypatch.setattr(
+        dependence,
+        "p_values",
+        lambda *x: found.append(torch.from_numpy(own(*x))) or found[-1].numpy(),
+    )
     return found
 
 

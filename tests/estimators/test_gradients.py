@@ -12,7 +12,7 @@ from reference import (
 )
 
 import khmm_torch as khmm
-from khmm_torch.estimators.common.likelihood import Likelihood
+from khmm_torch.estimators.core.likelihood import Likelihood
 
 ESTIMATORS = [khmm.method_of_moments, khmm.two_step, khmm.fit]
 pytestmark = doubts_allowed

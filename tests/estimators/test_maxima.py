@@ -7,7 +7,7 @@ import torch
 from reference import close, doubts_allowed, simulate, sticky, survey
 
 import khmm_torch as khmm
-from khmm_torch.estimators.checks import restarts
+from khmm_torch.estimators.core import maximise
 
 pytestmark = [doubts_allowed, pytest.mark.one_backend]
 # A single search from the moment estimate ends below EM on each of these.
@@ -113,14 +113,14 @@ def test_counts_reach_the_maximum_of_a_slow_chain():
 
 def test_ordinary_problems_are_searched_once(monkeypatch):
     model, y = simulate(5, 5, 10_000, batch=20)
-    monkeypatch.delattr(restarts, "near_identity")
+    monkeypatch.delattr(maximise, "Restarts")
     assert not khmm.fit(y, model.sensor).status.any()
 
 
 def test_the_highest_search_goes_on_after_the_others_are_cut_short(monkeypatch):
     problem = hard.problem_of(hard.sparse_visits, 10)
     expected = problem.solved_by(khmm.fit)
-    monkeypatch.setattr(restarts, "_PATIENCE", 1)
+    monkeypatch.setattr(maximise, "_PATIENCE", 1)
     estimate = problem.solved_by(khmm.fit)
     assert not estimate.status & khmm.Status.NOT_CONVERGED
     close(estimate.log_likelihood, expected.log_likelihood)

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import pytest
 import torch
-from reference import NAN, assert_stochastic, close, noise, tensor
+from reference import NAN, assert_stochastic, central_difference, close, noise, tensor
 from visits import STRUCTURED, structured_objective
 
-from khmm_torch.markov.parameters import Derivatives
+from khmm_torch.data.packing import emission_table
+from khmm_torch.markov.parameters import Derivatives, Order
 from khmm_torch.markov.stochastic import SharedTransition, Stochastic
-from khmm_torch.markov.structured import Structured
-from khmm_torch.markov.unknown_sensor import BlendedSensor, CountedSensor, UnknownSensor
+from khmm_torch.markov.unknown_sensor import BlendedSensor, CountedSensor
 
 pytestmark = pytest.mark.one_backend
-EMISSIONS = noise(2, 5, 3).exp()
+EMISSIONS = emission_table(noise(2, 3, 4).softmax(2))
 FREE, HELD = [NAN] * 9, [NAN, 0.1, NAN, 0, NAN, NAN, 0.2, 0.3, 0.5]
 KINDS = {
     "P itself": Stochastic(tensor([FREE + [NAN] * 3, [*HELD, 1, 0, 0]]), EMISSIONS),
@@ -51,16 +51,15 @@ def likelihood(distributions, emissions):
     return (counts * logs).sum() + 0.01 * (distributions[0] @ emissions[1]).square()
 
 
-def derivatives(kind, theta):
-    parameters, grad = kind.parameters(theta), torch.func.grad
+def run(parameters, order, with_emissions):
+    parameters, grad = [x.detach() for x in parameters], torch.func.grad
     value, score, emission_score = (
         torch.func.vmap(f)(*parameters) for f in (likelihood, grad(likelihood), grad(likelihood, 1))
     )
-    hessian = None
-    if not isinstance(kind, Structured):
-        hessian = torch.func.vmap(torch.func.hessian(likelihood))(*parameters)
-        hessian = hessian.flatten(3).flatten(1, 2)
-    return kind.pull_back(theta, Derivatives(value, score, score.square(), hessian, emission_score))
+    if order < Order.HESSIAN:
+        return Derivatives(value, *(score, None, None, emission_score) * (order > Order.VALUE))
+    hessian = torch.func.vmap(torch.func.hessian(likelihood))(*parameters).flatten(3).flatten(1, 2)
+    return Derivatives(value, score, score.square(), hessian, emission_score)
 
 
 def total(kind, theta):
@@ -83,7 +82,7 @@ def test_the_centre_has_no_free_zero(kind, theta):
 
 
 def test_pulling_back_is_the_chain_rule(kind, theta):
-    result = derivatives(kind, theta)
+    result, direct = kind.differentiate(theta, run, Order.HESSIAN, True), kind.direct_entries
     close(result.value, total(kind, theta), 1e-14)
     for index in range(len(theta)):
         own = kind.take(slice(index, index + 1))
@@ -93,23 +92,37 @@ def test_pulling_back_is_the_chain_rule(kind, theta):
 
         point = (theta[index], kind.emissions[index])
         close(result.score[index], torch.autograd.functional.jacobian(value, point)[0], 1e-13)
-        if isinstance(kind, Structured):  # it leaves all curvature to the objective
-            continue
-        # An unknown sensor leaves its own rows of the Hessian to the objective.
-        own_rows = slice(kind.chain_entries if isinstance(kind, UnknownSensor) else None)
-        hessian = torch.func.hessian(value)(*point)
-        close(result.hessian[index, own_rows, own_rows], hessian[own_rows, own_rows], 1e-13)
-        if not isinstance(kind, UnknownSensor):
+        if direct:  # the objective takes the other entries' rows from differences
+            hessian = torch.func.hessian(value)(*point)
+            close(result.hessian[index], hessian[:direct, :direct], 1e-13)
+        if direct == theta.shape[1]:
             close(result.emission_score[index], torch.func.grad(value, 1)(*point), 1e-13)
-    if not isinstance(kind, Structured):
+    if direct:
         assert (result.fisher_diagonal[kind.free & (result.score != 0)] > 0).all()
 
 
 def test_what_was_not_computed_stays_absent(kind, theta):
-    models = len(kind.parameters(theta).initial)
-    result = kind.pull_back(theta, Derivatives(torch.ones(models).double()))
-    assert result.value.tolist() == [models / 2] * 2
+    result = kind.differentiate(theta, run, Order.VALUE, False)
+    close(result.value, total(kind, theta), 1e-14)
     assert result[1:] == (None,) * 4
+
+
+@pytest.mark.parametrize("draw", [0, 1, 2])
+def test_every_start_is_feasible_and_has_the_named_parts(kind, draw):
+    initials = 2 if isinstance(kind, SharedTransition) else 1
+    start = kind.start(noise(2, 3, 3).exp, noise(2, initials, 3).exp(), draw)
+    close(kind.project(start), start, 1e-14)
+    assert {"matrix", "initial", *kind.estimated} == set(kind.parts(start))
+    assert_stochastic(kind.transition(start))
+
+
+def test_parts_change_as_their_linear_map_says(kind, theta):
+    def entries(point):
+        return torch.cat([x.flatten(1) for x in kind.parts(point).values()], 1)
+
+    direction = noise(*theta.shape, seed=5) * kind.free
+    along = kind.linearise(entries, theta)(direction[:, None])[:, 0]
+    close(along, central_difference(entries, theta, direction), 1e-7)
 
 
 def test_the_reduced_gradient_is_the_slope_along_feasible_directions(kind, theta):

@@ -8,11 +8,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from problems import posed
 from reference import NAN, close, doubts_allowed, noise, simulate, tensor
 
 import khmm_torch as khmm
-from khmm_torch.estimators.common.likelihood import Likelihood
-from khmm_torch.estimators.common.problem import build_problem
+from khmm_torch.estimators.core.likelihood import Likelihood
 from khmm_torch.optimize.compiled import driver
 from khmm_torch.optimize.compiled.direction import find_direction
 from khmm_torch.optimize.compiled.records import Model
@@ -71,7 +71,7 @@ def test_both_searches_end_on_the_same_point(monkeypatch, states, steps, pseudoc
     model, y = simulate(states, states, steps, batch=3)
     known, lengths = torch.full((3, states, states), NAN), [steps, steps, steps // 3]
     known[1, 0, 1] = 0.1
-    problem = build_problem(y, model.sensor, None, lengths, False, known, pseudocount)
+    problem = posed(y, model.sensor, lengths=lengths, known=known, pseudocount=pseudocount)
     start = problem.parameterization.of(model.transition.sqrt(), model.initial[:, None])
     arguments = (problem.objective, start, STOPPING, warm_up)
     actual, expected = by_newton(*arguments), in_tensors(monkeypatch, *arguments)
@@ -84,7 +84,7 @@ def test_both_searches_end_on_the_same_point(monkeypatch, states, steps, pseudoc
 def test_a_sample_that_is_unlike_the_rest_misleads_no_search(monkeypatch):
     model, y = simulate(3, 3, 100_000)
     y[:15_000] = 0
-    objective = build_problem(y, model.sensor, None).objective
+    objective = posed(y, model.sensor).objective
     start = objective.parameterization.neutral()
     actual = by_newton(objective, start, STOPPING)
     assert not actual.status.any()
@@ -93,7 +93,7 @@ def test_a_sample_that_is_unlike_the_rest_misleads_no_search(monkeypatch):
 
 def test_a_cap_that_is_enough_for_exact_steps_is_enough(monkeypatch):
     model, y = simulate(5, 5, 40_000)
-    objective = build_problem(y, model.sensor, None).objective
+    objective = posed(y, model.sensor).objective
     start = objective.parameterization.of(model.transition[None], model.initial[None, None])
     needed = int(in_tensors(monkeypatch, objective, start, STOPPING).iterations)
     assert not by_newton(objective, start, Stopping(1e-8, needed)).status.any()
@@ -106,7 +106,7 @@ def test_a_start_whose_zeros_rule_the_data_out_is_moved_off_them():
 
 def test_a_search_with_a_memory_comes_back_to_the_known_maximum_sooner():
     model, y = simulate(3, 3, 2000, batch=4)
-    objective = build_problem(y, model.sensor, None).objective
+    objective = posed(y, model.sensor).objective
     start = objective.parameterization.project(noise(4, 12).exp())
     memory = blank_memory(*start.shape)
     first = by_newton(objective, start, STOPPING, 30, memory)
@@ -148,7 +148,7 @@ def test_a_batch_in_parts_has_the_same_fits_gradients_and_progress(threads, star
 
 def test_an_interrupt_ends_a_search_that_would_not_end():
     model, y = simulate(3, 3, 300_000)
-    objective = build_problem(y, model.sensor, None).objective
+    objective = posed(y, model.sensor).objective
     start, main = objective.parameterization.neutral(), threading.get_ident()
     by_newton(objective, start, Stopping(1, 1))  # compiles
     before, usual = (

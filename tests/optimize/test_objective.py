@@ -2,15 +2,12 @@
 
 import pytest
 import torch
+from problems import posed
 from reference import NAN, central_difference, close, composite_value, noise, simulate, tensor
 from visits import STRUCTURED, structured_objective
 
 import khmm_torch as khmm
-from khmm_torch.data.packing import emission_table
-from khmm_torch.estimators.common.problem import build_problem
-from khmm_torch.estimators.maximum.calibrated import build_calibrated
-from khmm_torch.estimators.maximum.joint import JointLikelihood
-from khmm_torch.estimators.structured.objective import StructuredLikelihood
+from khmm_torch.data.preparation import prepare
 from khmm_torch.estimators.two_step import _AutogradLikelihood
 from khmm_torch.estimators.windows.objective import composite_likelihood
 from khmm_torch.markov.parameters import Order
@@ -21,7 +18,6 @@ from khmm_torch.optimize.solution import Stopping
 from khmm_torch.runtime.batches import take
 
 KNOWN = tensor([[[NAN] * 3] * 3, [[NAN, 0.1, NAN], [0, NAN, NAN], [NAN] * 3]])
-BY_DIFFERENCES = JointLikelihood | StructuredLikelihood
 
 
 def data():
@@ -33,7 +29,7 @@ def data():
 
 def likelihood(pseudocount):
     y, sensor = data()
-    objective = build_problem(y, sensor, None, None, True, KNOWN, pseudocount).objective
+    objective = posed(y, sensor, pooled=True, known=KNOWN, pseudocount=pseudocount).objective
 
     def value(rows):
         model = khmm.HMM(rows[:, :3], sensor, rows[:, 3])
@@ -49,8 +45,10 @@ def by_autograd(pseudocount):
 
 def window_counts(pseudocount):
     y, sensor = data()
-    table = khmm.WindowCounts(3, 3).update(y, pooled=True)._counts()
-    objective = composite_likelihood(table, 3, emission_table(sensor), KNOWN, pseudocount)
+    counts = khmm.WindowCounts(3, 3).update(y, pooled=True)
+    objective = composite_likelihood(
+        prepare(None, sensor, {"known": KNOWN}, counts=counts), pseudocount
+    )
 
     def value(rows):
         groups = (
@@ -65,7 +63,7 @@ def window_counts(pseudocount):
 def counted_sensor(pseudocount):
     (y, _), cases = data(), tensor([[40, 5, 2], [6, 30, 1], [3, 4, 50]])
     calibration = khmm.Calibration.from_counts(cases)
-    objective = build_calibrated(y, calibration, None, None, True, KNOWN, pseudocount).objective
+    objective = posed(y, calibration, pooled=True, known=KNOWN, pseudocount=pseudocount).objective
 
     def value(rows):
         model = khmm.HMM(rows[:, :3], rows[:, 4:], rows[:, 3])
@@ -115,7 +113,7 @@ def test_the_expansion_equals_an_independent_value_and_its_derivatives(case):
     close(
         (here.hessian @ direction[..., None])[..., 0],
         slope,
-        2e-5 if isinstance(objective, BY_DIFFERENCES) else 1e-7,
+        2e-5 if objective.indirect_entries else 1e-7,
     )
     assert torch.equal(here.fisher_diagonal > 0, free)
 
@@ -135,7 +133,7 @@ def test_the_prior_is_what_the_likelihood_leaves(case):
 def test_a_problem_can_be_taken_alone(case):
     objective, theta, _ = case
     whole = objective.expand(theta, Order.HESSIAN)
-    rounding = 1e-8 if isinstance(objective, BY_DIFFERENCES) else 1e-13  # differences magnify it
+    rounding = 1e-8 if objective.indirect_entries else 1e-13  # differences magnify it
     for index in (slice(1, 2), torch.tensor([False, True]), torch.tensor([1, 1, 0])):
         own = objective.take(index)
         assert torch.equal(own.steps, objective.steps[index])
@@ -148,11 +146,12 @@ def test_a_problem_can_be_taken_alone(case):
 def test_products_without_a_hessian_equal_those_with_it(case):
     objective, theta, _ = case
     vector = noise(*theta.shape) * (free := objective.parameterization.free)
+    here = objective.expand(theta, Order.HESSIAN)
     matrix_free, dense = (
-        quadratic_model(objective, theta, objective.expand(theta, order)).curvature.times(vector)
-        for order in (Order.FISHER_DIAGONAL, Order.HESSIAN)
+        quadratic_model(objective, theta, x).curvature.times(vector)
+        for x in (here._replace(hessian=None), here)
     )
-    close(matrix_free * free, dense, 1e-5 if isinstance(objective, StructuredLikelihood) else 1e-6)
+    close(matrix_free * free, dense, 1e-6 if objective.parameterization.direct_entries else 1e-5)
 
 
 def test_a_step_gains_and_iteration_ends_where_no_feasible_direction_does(case):

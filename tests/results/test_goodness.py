@@ -9,7 +9,7 @@ from scipy.stats import kstest
 
 import khmm_torch as khmm
 from khmm_torch.cli import answer
-from khmm_torch.results import goodness
+from khmm_torch.results import simulated_test
 from khmm_torch.results.misfit import misfit
 
 
@@ -52,8 +52,8 @@ def test_the_null_of_short_simulations_stands_for_long_data(monkeypatch):
     free = torch.ones(3, 3, dtype=torch.bool)
     full = misfit(counts.flatten(1).double(), model, free, 3).square().sum(1)
     monkeypatch.setattr(goodness, "_SIMULATED_STEPS", 1000)
-    seen = goodness._from_counts(counts[0], torch.eye(7).double(), 3)
-    mean, variance = goodness._null(seen, model, free, 3, 1000, 0)
+    seen = simulated_test._unbroken(counts[0].flatten().double(), 3)
+    mean, variance = simulated_test._null(seen, model, free, 3, 1000, 0)
     close(mean, full.mean(), 0.02)
     close(variance**0.5, full.std(), 0.12)
 

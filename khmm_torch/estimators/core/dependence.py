@@ -49,7 +49,8 @@ def p_values(
         shards = (
             (x.parameterization.parameters(theta), x.sequences) for x in problem.objective.shards()
         )
-        return innovation_test(panel, shards).p_value.numpy()
+        # Wrong ties, rates or effects are no fault of the sensor.
+        return innovation_test(panel, shards, serial_only=not problem.is_direct).p_value.numpy()
     parts = model.parts(theta)
     fitted = (
         parts["matrix"],

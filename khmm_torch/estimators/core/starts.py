@@ -54,7 +54,8 @@ def off_zeros(objective: Objective, theta: Theta) -> Theta:
 def from_pairs(problem: Problem) -> Matrices:
     """The moment estimate. Unless the pairs are noisy, cutting it off at zero does for a solver."""
     counts = problem.pairs.transitions.clamp(min=0) + problem.pseudocount
-    if (noisy := problem.pairs.are_noisy()).any():
+    # The search of window counts stops early, so it repays the exact start as well.
+    if (noisy := problem.pairs.are_noisy() | (problem.panel.words is not None)).any():
         hard = problem.take(noisy)
         moments = match_pairs(hard, checked_bound(None, hard.panel), by_layer=False)
         counts[noisy] = hard.model.transition(moments.theta)
