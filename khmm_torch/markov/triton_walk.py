@@ -51,7 +51,7 @@ def map_chunks(
     LANES: tl.constexpr,
 ) -> None:
     """An item is a chunk and a state before it. It finds the state in which that chunk ends."""
-    item, real = lanes.own_item(count, LANES)
+    item, real = lanes.item_index(count, LANES)
     state, chunk = item % (states + 1), item // (states + 1)
     problem = chunk // chunks
     seed, increment = _stream_at(streams + problem * 5, chunk % chunks * steps)
@@ -79,7 +79,7 @@ def walk_chunks(
     LANES: tl.constexpr,
 ) -> None:
     """An item is a chunk. The maps of those before it give the state from which it sets out."""
-    item, real = lanes.own_item(count, LANES)
+    item, real = lanes.item_index(count, LANES)
     problem, chunk = item // chunks, item % chunks
     state = 0 * item + states
     for earlier in range(tl.max(chunk)):

@@ -47,7 +47,7 @@ def choose(condition: Bool[Tensor, " items"], yes: Record, no: Record) -> Record
 
 def flat(tensor: Tensor, batch: tuple[int, ...], axes: int) -> Tensor:
     """Broadcast all but the last `axes` axes to `batch`, and merge them into one."""
-    own = tensor.shape[tensor.ndim - axes :]
-    if len(batch) == 1 and tensor.shape == (*batch, *own):
+    trailing = tensor.shape[tensor.ndim - axes :]
+    if len(batch) == 1 and tensor.shape == (*batch, *trailing):
         return tensor
-    return tensor.expand((*batch, *own)).reshape(math.prod(batch), *own)
+    return tensor.expand((*batch, *trailing)).reshape(math.prod(batch), *trailing)

@@ -75,10 +75,10 @@ class _Files:
 
 def sources(file: Path) -> set[Path]:
     """A file, and every file of this package that it imports, directly or through others."""
-    found, waiting = set(), {file}
-    while waiting:
-        found |= waiting
-        waiting = {other for own in waiting for other in _imported_files(own)} - found
+    found, pending = set(), {file}
+    while pending:
+        found |= pending
+        pending = {other for path in pending for other in _imported_files(path)} - found
     return found
 
 

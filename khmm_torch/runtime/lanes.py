@@ -30,7 +30,7 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 @triton.jit
-def own_item(count: Number, LANES: tl.constexpr) -> tuple[Number, Number]:
+def item_index(count: Number, LANES: tl.constexpr) -> tuple[Number, Number]:
     """A lane's item, and whether it is real. Spare lanes repeat the last, and must not write.
 
     It has 64 bits, and so has every offset that is computed from it.

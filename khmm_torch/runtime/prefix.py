@@ -19,8 +19,8 @@ def prefixes(
         return elements
 
     def extend(before: Record, index: slice) -> Record:
-        own = take(elements, index)
-        return choose(opens[index], own, combine(before, own))
+        current = take(elements, index)
+        return choose(opens[index], current, combine(before, current))
 
     even, odd = slice(0, count - 1, 2), slice(1, count, 2)
     at_odd = prefixes(combine, extend(take(elements, even), odd), opens[even] | opens[odd])

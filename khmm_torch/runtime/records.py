@@ -71,7 +71,7 @@ class Packed:
                 raise TypeError(f"compiled code needs a contiguous array of {kind}")
         return words
 
-    def but(self, name: str, value: "Packed") -> "Packed":
+    def replace(self, name: str, value: "Packed") -> "Packed":
         """With another record in one field. The two share all else, and their room."""
         other = copy.copy(self)
         other._words, other._kept = array("q", self._words), [*self._kept, value]
@@ -83,9 +83,9 @@ class Packed:
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Doubles that start on a cache line."""
     size = math.prod(shape)
-    spacious = np.zeros(size + _LINE // _WORD)
-    first = -_address(spacious) % _LINE // _WORD
-    return spacious[first : first + size].reshape(shape)
+    oversized = np.zeros(size + _LINE // _WORD)
+    first = -_address(oversized) % _LINE // _WORD
+    return oversized[first : first + size].reshape(shape)
 
 
 def _address(items: np.ndarray) -> int:

@@ -39,13 +39,13 @@ class _DroppedError(Exception):
 _share: ContextVar[_Share | None] = ContextVar("khmm_share", default=None)
 
 
-def _own_share() -> _Share:
+def _current_share() -> _Share:
     return _share.get() or _Share(torch.get_num_threads(), ())
 
 
 def threads_for(steps: float) -> int:
     worth = int(steps) // _STEPS_WORTH_A_THREAD
-    return min(_own_share().threads, worth) if worth > 1 else 1
+    return min(_current_share().threads, worth) if worth > 1 else 1
 
 
 def in_threads(work: Callable[[int, int], Value], steps: Steps) -> list[Value]:
@@ -75,7 +75,7 @@ def _cut(steps: Steps, ends: list[float]) -> list[tuple[int, int]]:
 
 def in_parts(work: Callable[[slice], Value], steps: Steps) -> list[Value]:
     """For work with tensor calls between its kernels: a large batch gives each thread one part."""
-    total, available = float(steps.sum()), _own_share().threads
+    total, available = float(steps.sum()), _current_share().threads
     count = int(min(available, len(steps) / _ITEMS_A_PART, math.sqrt(total / _PYTHON_STEPS)))
     if count <= 1:
         return [work(slice(0, len(steps)))]
@@ -83,7 +83,7 @@ def in_parts(work: Callable[[slice], Value], steps: Steps) -> list[Value]:
     def part(first: int, stop: int) -> Value:
         usual = torch.get_num_threads()
         try:
-            _thread_limiter()(_own_share().threads)
+            _thread_limiter()(_current_share().threads)
             return work(slice(first, stop))
         finally:
             _thread_limiter()(usual)
@@ -122,7 +122,7 @@ def spread(work: Callable[..., Value], calls: Sequence[Sequence[Any]], threads: 
     """
     if (threads := min(threads, len(calls))) <= 1:
         return [_unless_dropped(work, call) for call in calls]
-    outer, dropped, errors = _own_share(), threading.Event(), []
+    outer, dropped, errors = _current_share(), threading.Event(), []
     results: list[Any] = [None] * len(calls)
     turns = itertools.count(threads)
 

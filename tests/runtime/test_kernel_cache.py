@@ -22,10 +22,12 @@ def new_kernel(tmp_path, monkeypatch):
     (package / "inner" / "far.py").write_text("")
     (package / "near.py").write_text("from .inner import far")
     source = "if False: import khmm_torch.near\ndef total(x): return sum(x)"
-    (package / "own.py").write_text(source)
+    (package / "kernel.py").write_text(source)
     monkeypatch.setattr(kernel_cache, "_ROOT", tmp_path)
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
-    return lambda: compiled.kernel(runpy.run_path(str(package / "own.py"), run_name="sys")["total"])
+    return lambda: compiled.kernel(
+        runpy.run_path(str(package / "kernel.py"), run_name="sys")["total"]
+    )
 
 
 def hits(kernel):
@@ -45,18 +47,18 @@ def test_writers_that_did_not_see_each_other_both_count(new_kernel, tmp_path, or
 
 
 DAMAGE = {
-    "empty": lambda own, other: b"",
-    "cut short": lambda own, other: own[:-100],
-    "a hole": lambda own, other: own[:2000] + bytes(500) + own[2500:],
-    "swapped": lambda own, other: other,
+    "empty": lambda content, other: b"",
+    "cut short": lambda content, other: content[:-100],
+    "a hole": lambda content, other: content[:2000] + bytes(500) + content[2500:],
+    "swapped": lambda content, other: other,
 }
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_damaged_file_is_compiled_again_and_mended(new_kernel, tmp_path, damage):
     assert hits(new_kernel()) == 0
-    own, other = tmp_path.rglob("*.nbc")
-    own.write_bytes(DAMAGE[damage](own.read_bytes(), other.read_bytes()))
+    damaged, other = tmp_path.rglob("*.nbc")
+    damaged.write_bytes(DAMAGE[damage](damaged.read_bytes(), other.read_bytes()))
     assert [hits(new_kernel()), hits(new_kernel())] == [1, 2]
 
 

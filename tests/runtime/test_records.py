@@ -43,7 +43,7 @@ def test_a_routine_reads_every_kind_of_field():
     record = Packed(own := points())
     routine(evaluate, Points)(record, 1, 4)
     assert own.y.tolist() == [7, -2, 7, -1, 7]
-    routine(evaluate, Points)(record.but("line", Packed(Line(2.0, 0))), 0, 1)
+    routine(evaluate, Points)(record.replace("line", Packed(Line(2.0, 0))), 0, 1)
     routine(evaluate, Points, shift=4)(record, 4, 5)
     assert own.y.tolist() == [2, -2, 7, -1, 1]
 

@@ -99,8 +99,8 @@ def planned_pieces(
 
 def _gather(parameters: Parameters, data: Sequences, chunks: Chunks) -> _Block:
     device, emissions = data.codes.device, parameters.emissions
-    own = each(lambda x: torch.as_tensor(x, device=device), chunks)
-    start, steps, problem, _, closes, _ = own
+    on_device = each(lambda x: torch.as_tensor(x, device=device), chunks)
+    start, steps, problem, _, closes, _ = on_device
     time = torch.arange(max(int(chunks.steps.max()), 1), device=device)[:, None]
     live, places = time < steps, start + torch.cat([time.minimum(steps), steps[None]])
     rows = (data.codes[places].long() + 1) * torch.cat([live, closes[None]])
@@ -115,7 +115,7 @@ def _gather(parameters: Parameters, data: Sequences, chunks: Chunks) -> _Block:
         transitions = parameters.transitions[problem, picks]
     initial, shortest = parameters.initial.index_select(0, problem), int(chunks.steps.min())
     matrices = (parameters.distributions.shape[1] - 1) // parameters.states
-    return _Block(own, live, rows, emitted, transitions, picks, matrices, initial, shortest)
+    return _Block(on_device, live, rows, emitted, transitions, picks, matrices, initial, shortest)
 
 
 def _forward(block: _Block, start: Float[Tensor, "chunks n X"]) -> Iterator[tuple[Tensor, Tensor]]:
@@ -154,8 +154,12 @@ def _boundaries(
     def scanned(backward: bool) -> Float[Tensor, "chunks X"]:
         running, ends = RunningProduct(_product), []
         for index in range(len(parts))[:: -1 if backward else 1]:
-            matrices, own = get(index)
-            run = (matrices.mT.flip(0), own.closes.flip(0)) if backward else (matrices, own.opens)
+            matrices, run_chunks = get(index)
+            run = (
+                (matrices.mT.flip(0), run_chunks.closes.flip(0))
+                if backward
+                else (matrices, run_chunks.opens)
+            )
             ends.append(running.feed(*run).sum(1))
         return normalised(torch.cat(ends)).roll(1, 0)
 

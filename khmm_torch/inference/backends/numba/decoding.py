@@ -21,8 +21,8 @@ def _open(job: Job, sequence: int, first: int) -> None:
     """Each piece is one sequence, and those from `first` on have been opened in turn."""
     data, head = job.data, job.edges[sequence]
     if sequence == first or data.problem[head] != data.problem[head - 1]:
-        own = job.distributions + data.problem[head] * job.rows * job.states
-        table.build(job, own, emissions_of(job, head))
+        model = job.distributions + data.problem[head] * job.rows * job.states
+        table.build(job, model, emissions_of(job, head))
 
 
 def find_posteriors(job: Job, first: int, stop: int) -> None:

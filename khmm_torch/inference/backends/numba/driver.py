@@ -61,15 +61,15 @@ def pieces(
     cost = -(-shape.width * shape.states // (8 * LANES)) * (_HESSIAN_COST if second else 1)
 
     def of_problems(grammar: Grammar, at: int, first: int, stop: int) -> Pieces | None:
-        own = slice(at + first, at + stop)
-        if not steps[own].any():
+        problems = slice(at + first, at + stop)
+        if not steps[problems].any():
             return None
-        parsed, weights = parse(data := sequences.take(own), grammar), data.weights.numpy()
-        piece = _summed(shape, take(parameters, own), parsed, weights, task, cost)
+        parsed, weights = parse(data := sequences.take(problems), grammar), data.weights.numpy()
+        piece = _summed(shape, take(parameters, problems), parsed, weights, task, cost)
         if stop - first == len(steps) == len(piece.value) and steps.all():
             return piece._replace(problem=None)
-        rows = each(lambda x: x + own.start * shape.codes, piece.emission_rows)
-        return piece._replace(problem=piece.problem + own.start, emission_rows=rows)
+        rows = each(lambda x: x + problems.start * shape.codes, piece.emission_rows)
+        return piece._replace(problem=piece.problem + problems.start, emission_rows=rows)
 
     for part in blocks(len(steps), floats, CPU):
         work = partial(of_problems, grammar_for(shape, sequences.take(part), task), part.start)

@@ -48,8 +48,8 @@ def start(job: Job, chunk: Chunk, afresh: bool) -> None:
     factor = power_of_two(-job.track.forward_shifts[0])
     for block in range(job.second.blocks):
         for j in range(states):
-            own = sensitivity + block * size + j * WIDE
-            store(own, times(emitted[j] * factor, load_wide(own)))
+            at = sensitivity + block * size + j * WIDE
+            store(at, times(emitted[j] * factor, load_wide(at)))
 
 
 @subroutine
@@ -171,15 +171,15 @@ def _centre(job: Job, chunk: Chunk, t: int, weight: float) -> None:
     inverse = 1 / dot(filter, later, width)
     clear(second.score, second.blocks * WIDE)
     for block in range(second.blocks):
-        own, score = second.sensitivity + block * size, second.score + block * WIDE
+        sensitivities, score = second.sensitivity + block * size, second.score + block * WIDE
         for j in range(states):
-            add_multiple(score, later[j] * inverse, own + j * WIDE, WIDE)
+            add_multiple(score, later[j] * inverse, sensitivities + j * WIDE, WIDE)
         for j in range(states):
-            add_multiple(own + j * WIDE, -filter[j], score, WIDE)
+            add_multiple(sensitivities + j * WIDE, -filter[j], score, WIDE)
     for block in range(second.blocks):
         pairs = second.pairs + block * job.table.size * states * size
         half = times(-weight / 2, load_wide(second.score + block * WIDE))
         for r in range(job.rows):
             for j in range(states):
-                own = pairs + r * size + j * WIDE
-                store(own, multiply_add(second.score[j * job.rows + r], half, load_wide(own)))
+                at = pairs + r * size + j * WIDE
+                store(at, multiply_add(second.score[j * job.rows + r], half, load_wide(at)))

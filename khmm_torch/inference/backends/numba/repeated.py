@@ -69,10 +69,10 @@ def repeated_passes(
     for_hessian = for_score if sampled.all() else grammar_for(shape, sequences, _HESSIAN)
     parsed = parse(sequences, for_hessian)
     hessian = job(_HESSIAN, parsed, parsed.lengths, weights)
-    score = hessian.but("task", Packed(_SCORE))
+    score = hessian.replace("task", Packed(_SCORE))
     if for_score.word != for_hessian.word:
-        own = parse(sequences, for_score)
-        score = job(_SCORE, own, own.lengths, weights)
+        reparsed = parse(sequences, for_score)
+        score = job(_SCORE, reparsed, reparsed.lengths, weights)
     sample, sampled = hessian, sampled & (parsed.lengths.sum(1) > 2 * _LEAST_SAMPLE)
     if sampled.any():
         lengths, factor = _first_part(parsed.lengths)

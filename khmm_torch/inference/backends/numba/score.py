@@ -60,11 +60,11 @@ def _add_terms(
             add_products(sums + v, width, states, filters, width, later + v, width, steps)
         return
     for t in range(steps):
-        own = sums + entries[t] * states * width
+        entry_sums = sums + entries[t] * states * width
         for v in range(0, width, LANES):
             lanes = load(later + t * width + v)
             for i in range(states):
-                at = own + i * width + v
+                at = entry_sums + i * width + v
                 store(at, multiply_add(filters[t * width + i], lanes, load(at)))
 
 
@@ -74,7 +74,7 @@ def add_emissions(job: Job, chunk: Chunk, steps: int, weight: float, sums: Doubl
     width, size, table, track = job.width, job.states * job.width, job.table, job.track
     at_end = weight / mass(track.filters + chunk.steps * width, width)
     for t in range(steps):
-        own, factor = sums + row_at(chunk, t) * width, power_of_two(-track.forward_shifts[t])
+        row_sums, factor = sums + row_at(chunk, t) * width, power_of_two(-track.forward_shifts[t])
         for v in range(0, width, LANES):
             alpha, later = load(chunk.alpha + v), times(at_end, load(chunk.beta + v))
             if t:
@@ -83,4 +83,4 @@ def add_emissions(job: Job, chunk: Chunk, steps: int, weight: float, sums: Doubl
             if t < chunk.steps:
                 matrix = table.transposed + chunk.entries[t] * size + v
                 later = mix(job, track.beta + (t + 1) * width, matrix)
-            store(own + v, multiply_add(times(factor, alpha), later, load(own + v)))
+            store(row_sums + v, multiply_add(times(factor, alpha), later, load(row_sums + v)))

@@ -101,10 +101,10 @@ def _panel_operations(load_row: Any) -> tuple[Any, Any]:
         """panel[m] plus the sum over k of weights[k * apart + m] times row k."""
         a, b, c, d, e = panel
         for k in range(depth):
-            row, own = load_row(rows + k * stride), weights + k * apart
-            a, b = multiply_add(own[0], row, a), multiply_add(own[n[0]], row, b)
-            c, d = multiply_add(own[n[1]], row, c), multiply_add(own[n[2]], row, d)
-            e = multiply_add(own[n[3]], row, e)
+            row, factors = load_row(rows + k * stride), weights + k * apart
+            a, b = multiply_add(factors[0], row, a), multiply_add(factors[n[0]], row, b)
+            c, d = multiply_add(factors[n[1]], row, c), multiply_add(factors[n[2]], row, d)
+            e = multiply_add(factors[n[3]], row, e)
         return a, b, c, d, e
 
     @inlined

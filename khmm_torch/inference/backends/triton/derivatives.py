@@ -35,15 +35,15 @@ def first_order(
     LANES: tl.constexpr,
 ) -> None:
     """An item is a chunk. `SUMS` names the field of `Pieces` that it adds to."""
-    item, real = lanes.own_item(count, LANES)
+    item, real = lanes.item_index(count, LANES)
     chunk = chunk_at(data, rows, codes, first + item, X)
     trail = trail_of(data, rows, codes, first, chunk, trails, X)
     alpha, beta, scale = first_message(chunk, first_of(boundaries, first + item, X), trail, X)
     weight = tl.abs(chunk.weight) if SUMS == "fisher_diagonal" else chunk.weight
-    own = sums + chunk.problem * (codes if SUMS == "emission_score" else rows) * X
+    output = sums + chunk.problem * (codes if SUMS == "emission_score" else rows) * X
     if SUMS != "emission_score":
         opening = _factor(lanes.scaled(beta, scale), SUMS)
-        lanes.add_each(own + (rows - 1) * X, 1, opening, weight, real & chunk.opens)
+        lanes.add_each(output + (rows - 1) * X, 1, opening, weight, real & chunk.opens)
     matrix, total = lanes.load_matrix(chunk.transitions, X), _zeros(item, X)
     for done in range(tl.max(chunk.steps)):
         live, t = done < chunk.steps, tl.minimum(done, chunk.steps)
@@ -57,16 +57,16 @@ def first_order(
                 lanes.times(alpha, lanes.column_product(matrix, beta)),
                 emission_row(chunk, t),
             )
-            lanes.add_each(own + row * X, 1, slope, scale * weight, real & live & (row > 0))
+            lanes.add_each(output + row * X, 1, slope, scale * weight, real & live & (row > 0))
         else:
             left, right = _factor(filtered, SUMS), _factor(beta, SUMS)
-            total = _with_term(total, left, right, own + at, 1, weight, real & live, PICKS)
+            total = _with_term(total, left, right, output + at, 1, weight, real & live, PICKS)
         alpha = lanes.choose(live, moved, alpha) if SUMS == "emission_score" else moved
     if SUMS == "emission_score":
         last = emission_row(chunk, chunk.steps)
-        lanes.add_each(own + last * X, 1, alpha, weight, real & chunk.closes & (last > 0))
+        lanes.add_each(output + last * X, 1, alpha, weight, real & chunk.closes & (last > 0))
     elif not PICKS:
-        _add_matrix(own, 1, total, weight, real)
+        _add_matrix(output, 1, total, weight, real)
 
 
 @lanes.kernel
@@ -90,7 +90,7 @@ def second_order(
     The last X directions are those of the first message. Unless that is the initial distribution,
     their rows go to `message_rows`. Rows are stored as columns, so that a warp writes side by side.
     """
-    item, real = lanes.own_item(count, LANES)
+    item, real = lanes.item_index(count, LANES)
     size = rows * X
     index, p = first + item // size, item % size
     chunk = chunk_at(data, rows, codes, index, X)
@@ -98,7 +98,7 @@ def second_order(
     alpha, beta, scale = first_message(chunk, first_of(boundaries, index, X), trail, X)
     state = p - (size - X)  # of the first message; negative for the entries of a matrix
     inner = (state >= 0) & ~chunk.opens
-    own = tl.where(
+    output = tl.where(
         inner, message_rows + index * size * X + state, halves + chunk.problem * size * size + p
     )
     stride = tl.where(inner, X, size)
@@ -106,7 +106,9 @@ def second_order(
     term = lanes.entry(beta, state) * scale
     sensitivity = lanes.plus_multiple(lanes.scaled(lanes.unit(state, X), scale), -term, alpha)
     opening = -term * scale * chunk.weight / 2
-    lanes.add_each(own + (size - X) * stride, stride, beta, opening, real & ~inner & (state >= 0))
+    lanes.add_each(
+        output + (size - X) * stride, stride, beta, opening, real & ~inner & (state >= 0)
+    )
     matrix, total = lanes.load_matrix(chunk.transitions, X), _zeros(item, X)
     source, target = (p // X % X).to(tl.int32), (p % X).to(tl.int32)
     for done in range(tl.max(chunk.steps)):
@@ -126,12 +128,12 @@ def second_order(
         term = used * lanes.entry(beta, target)
         left = lanes.plus_multiple(lanes.scaled(change, scale), -term / 2, filtered)
         total = _with_term(
-            total, left, beta, own + at * apart, apart, chunk.weight, real & live, PICKS
+            total, left, beta, output + at * apart, apart, chunk.weight, real & live, PICKS
         )
         sensitivity = lanes.plus_multiple(lanes.scaled(sensitivity, scale), -term, alpha)
         sensitivity = lanes.plus_at(sensitivity, target, used)
     if not PICKS:
-        _add_matrix(own, stride, total, chunk.weight, real)
+        _add_matrix(output, stride, total, chunk.weight, real)
     # Lanes that ran past their end are spoilt. But only a sequence's last chunk can be short.
     carry = lanes.scaled(sensitivity, 1 / lanes.total(alpha))
     lanes.store(carries + (index * size + p) * X, carry, real & ~chunk.closes)
@@ -151,7 +153,7 @@ def join_chunks(
     LANES: tl.constexpr,
 ) -> None:
     """An item is one entry (p, q) of a cut sequence's h. It adds the pairs that span chunks."""
-    item, real = lanes.own_item(count, LANES)
+    item, real = lanes.item_index(count, LANES)
     size = rows * X
     p, q = item % size, item // size % size
     head, tail = chunks_of(heads, item // (size * size))
@@ -164,8 +166,8 @@ def join_chunks(
         # The last chunk has no carry, and what is computed in its place is never used.
         carry = carries + tl.minimum(index, tail - 1) * size * X
         sensitivity = lanes.row_product(sensitivity, lanes.load_matrix(carry + (size - X) * X, X))
-        own = lanes.plus_multiple(sensitivity, 1, lanes.load(carry + p * X, X))
-        sensitivity = lanes.choose(p < size - X, own, sensitivity)
+        with_carry = lanes.plus_multiple(sensitivity, 1, lanes.load(carry + p * X, X))
+        sensitivity = lanes.choose(p < size - X, with_carry, sensitivity)
     problem = chunk_at(data, rows, codes, head, X).problem
     lanes.add(halves + (problem * size + q) * size + p, total, real)
 

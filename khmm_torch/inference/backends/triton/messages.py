@@ -27,11 +27,11 @@ def transfer(
 
     Its exponent follows it.
     """
-    item, real = lanes.own_item(count, LANES)
-    chunk, own = chunk_at(data, rows, codes, item // X, X), columns + item * (X + 1)
-    column, exponent = backward(chunk, lanes.unit(item % X, X), own, item < 0, X, PICKS)
-    lanes.store(own, column, real)
-    tl.store(own + X, exponent.to(tl.float64), real)
+    item, real = lanes.item_index(count, LANES)
+    chunk, output = chunk_at(data, rows, codes, item // X, X), columns + item * (X + 1)
+    column, exponent = backward(chunk, lanes.unit(item % X, X), output, item < 0, X, PICKS)
+    lanes.store(output, column, real)
+    tl.store(output + X, exponent.to(tl.float64), real)
 
 
 @lanes.kernel
@@ -47,7 +47,7 @@ def scan_boundaries(
     LANES: tl.constexpr,
 ) -> None:
     """An item is a cut sequence. It gets each chunk's first α and last β, which sum to one."""
-    item, real = lanes.own_item(count, LANES)
+    item, real = lanes.item_index(count, LANES)
     head, tail = chunks_of(heads, item)
     alpha = lanes.load(chunk_at(data, rows, codes, head, X).initial, X)
     closing = chunk_at(data, rows, codes, tail, X)
@@ -80,7 +80,7 @@ def pass_backward(
     LANES: tl.constexpr,
 ) -> None:
     """An item is a chunk from `first` on. It adds its value, and may `keep` every step's β."""
-    item, real = lanes.own_item(count, LANES)
+    item, real = lanes.item_index(count, LANES)
     chunk = chunk_at(data, rows, codes, first + item, X)
     beta = emitted(chunk, chunk.steps, X)
     boundary = tl.where(chunk.closes, chunk.initial, first_of(boundaries, first + item, X) + X)
@@ -125,13 +125,13 @@ def first_of(boundaries: Pointer, chunk: Number, X: tl.constexpr) -> Pointer:
 def _transfer_of(columns: Pointer, chunk: Number, X: tl.constexpr) -> tuple[Matrix, Vector]:
     """Transposed, and with a factor for each column. The leak keeps those within 1e-100."""
     matrix: Matrix = ()
-    own: Vector = ()
+    exponents: Vector = ()
     for k in tl.static_range(X):
         column = columns + (chunk * X + k) * (X + 1)
         matrix += (lanes.load(column, X),)
-        own += (tl.load(column + X).to(tl.int64),)
-    largest = own[0]
+        exponents += (tl.load(column + X).to(tl.int64),)
+    largest = exponents[0]
     for i in tl.static_range(1, X):
-        largest = tl.maximum(largest, own[i])
-    scales = [lanes.power_of_two(exponent - largest) for exponent in own]
+        largest = tl.maximum(largest, exponents[i])
+    scales = [lanes.power_of_two(exponent - largest) for exponent in exponents]
     return matrix, scales
