@@ -7,6 +7,7 @@ import warnings
 from types import FrameType
 
 import numpy as np
+import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
@@ -148,10 +149,10 @@ def flag(condition: Bool[Tensor, "*batch"], status: Status) -> Int[Tensor, "*bat
 
 
 def warn(message: str) -> None:
-    """Warn at the line that called into this package."""
-    level, folder = 1, os.path.dirname(__file__)
+    """Warn at the line that called into this package, past any wrapper of torch's."""
+    level, folders = 1, tuple(os.path.dirname(x) + os.sep for x in (__file__, torch.__file__))
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(folder):
+    while frame is not None and frame.f_code.co_filename.startswith(folders):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, EstimateWarning, stacklevel=level)
 

@@ -25,9 +25,9 @@ from khmm_torch.optimize.rules import NEGLIGIBLE_GAIN
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.batches import each
-from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.eager import eager, import_compiler
 from khmm_torch.runtime.forward_mode import forward_mode
-from khmm_torch.runtime.threads import exclusive
+from khmm_torch.runtime.private_torch import without_function_modes
 from khmm_torch.status import Status, flag
 
 
@@ -130,11 +130,10 @@ class _AutogradLikelihood(Likelihood):
 
         inputs = (*each(Tensor.detach, parameters), *layout)
         result = shared.up_to(Order.HESSIAN, parameters, self.sequences)
-        with exclusive():  # `torch.func.hessian` would import it while other threads import too
-            import torch._dynamo
+        import_compiler()
         with forward_mode() as available:
             if not available:  # the pass has the same numbers
                 return result
-            with torch._C.DisableTorchFunction():  # torch 2.7 fails here under a default device
+            with without_function_modes():  # torch 2.7 fails here under a default device
                 hessian = torch.func.vmap(torch.func.hessian(value))(*inputs)
         return result._replace(hessian=hessian.flatten(3).flatten(1, 2))

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from khmm_torch.data.arguments import first_place, indexed
 from khmm_torch.data.classes import as_fitted
@@ -25,6 +24,7 @@ from khmm_torch.results.quantities import TIMED, named
 from khmm_torch.results.tidy import as_frame
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.batches import each
+from khmm_torch.runtime.devices import index_on_host
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.transforms import is_tracked, not_differentiable, with_ordinary_tensors
 
@@ -260,7 +260,7 @@ class Fitted:
                 )
             index = names.index(index)
         count, axes = self.status.numel(), self.status.ndim
-        index = tree_map_only(Tensor, Tensor.cpu, index)
+        index = index_on_host(index)
         chosen = torch.arange(count, device="cpu").reshape(self.status.shape)[index]
 
         def pick(record: Any) -> Any:

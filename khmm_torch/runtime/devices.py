@@ -41,6 +41,14 @@ def on_host(*values: Any) -> list[Any]:
     return results
 
 
+def index_on_host(index: Any) -> Any:
+    """What stands between a subscript's brackets, with its tensors on the CPU."""
+    if isinstance(index, tuple | list):
+        parts = map(index_on_host, index)
+        return tuple(parts) if isinstance(index, tuple) else list(parts)
+    return index.cpu() if isinstance(index, Tensor) else index
+
+
 def usable(device: torch.device | str) -> torch.device:
     if (device := torch.device(device)).type == "mps":
         raise ValueError("Apple's mps device has no float64, which this method needs: use the CPU")

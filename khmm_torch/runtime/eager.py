@@ -1,31 +1,43 @@
 """Keeping `torch.compile` out of code that branches on values, and calls NumPy and kernels."""
 
+import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+from khmm_torch.runtime.private_torch import COMPILER_MODULE
+from khmm_torch.runtime.threads import once
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-_frames: Any = torch._C._dynamo.eval_frame
-_SKIP = _frames._FrameAction.SKIP
-_SKIP_WITH_CALLEES = _frames._FrameExecStrategy(_SKIP, _SKIP)
 
 
 def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For every way into the package: a public call, a lazy attribute, or a backward rule.
 
-    It acts as `torch.compiler.disable`, which would import all of `torch._dynamo`, and put a frame
-    of its own between a warning and the line that it is about.
+    It is `torch.compiler.disable`, put off until the program has imported torch's compiler. That
+    import takes over a second, and nothing is compiled without it.
     """
+    disabled: Any = None
 
+    @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return function(*args, **kwargs)
+        nonlocal disabled
+        if COMPILER_MODULE not in sys.modules:
+            return function(*args, **kwargs)
+        # A graph break in a loop makes torch skip this frame for good. Otherwise it would compile
+        # the frame again for each function, and log a warning on reaching its limit.
+        for _ in range(1):
+            disabled = disabled or torch.compiler.disable(function)
+            result = disabled(*args, **kwargs)
+        return result
 
-    _frames.set_code_exec_strategy(call.__code__, _SKIP_WITH_CALLEES)  # no graph starts inside it
-    vars(call)["_torchdynamo_disable"] = True  # and a caller's graph ends at it
-    return wraps(function)(call)
+    return call
 
 
-_frames.set_code_exec_strategy(eager.__code__, _SKIP_WITH_CALLEES)  # compiled code may import us
+@once
+def import_compiler() -> None:
+    """Before `torch.func.hessian`, which would import it while other threads import too."""
+    torch.compiler.disable(lambda: None)

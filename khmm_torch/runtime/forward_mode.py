@@ -9,22 +9,23 @@ import os
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from torch._functorch import eager_transforms
+import torch
 from torch.autograd import forward_ad
 
+from khmm_torch.runtime.private_torch import jvp_nesting, set_jvp_nesting
 from khmm_torch.runtime.threads import exclusive
 from khmm_torch.runtime.transforms import active_transforms
 
 _RETRY_SECONDS = 0.01  # between tries to close a level that the program's own `jvp` has joined
 
-# The first `jvp` of a process would load these rules, and warn that torch builds them with its own
-# deprecated `torch.jit.script`. On import, since all threads share the warning filters.
-with warnings.catch_warnings():
+# The first dual tensor of a process loads some rules, and warns that torch builds them with its own
+# deprecated `torch.jit.script`. So one is made on import, since all threads share the warning
+# filters. torch loads the rules before it finds that no level is open.
+with warnings.catch_warnings(), suppress(RuntimeError):
     warnings.filterwarnings("ignore", message=r".*torch\.jit\.")
-    if load_rules := getattr(forward_ad, "_maybe_load_decompositions", None):
-        load_rules()
+    forward_ad.make_dual(torch.zeros((), device="cpu"), torch.zeros((), device="cpu"))
 
 
 class _Level:
@@ -33,10 +34,13 @@ class _Level:
 
     @exclusive()
     def hold(self) -> bool:
-        if not self.is_open and not eager_transforms.JVP_NESTING and forward_ad._current_level < 0:
-            eager_transforms.JVP_NESTING += 1
-            self.is_open = True
-            forward_ad.enter_dual_level()
+        if not self.is_open and not jvp_nesting():
+            set_jvp_nesting(jvp_nesting() + 1)
+            try:
+                forward_ad.enter_dual_level()
+                self.is_open = True
+            except RuntimeError:  # the program has opened the level itself
+                set_jvp_nesting(jvp_nesting() - 1)
         self.holders += self.is_open
         return self.is_open
 
@@ -45,17 +49,18 @@ class _Level:
         self.holders -= holders
         if self.holders or not self.is_open:
             return
-        if eager_transforms.JVP_NESTING > 1:
+        if jvp_nesting() > 1:
             retry = threading.Timer(_RETRY_SECONDS, self.release, [0])
             retry.daemon = True
             retry.start()
         else:
-            eager_transforms.JVP_NESTING, self.is_open = 0, False
+            set_jvp_nesting(0)
+            self.is_open = False
             forward_ad.exit_dual_level()
 
     def forget_other_threads(self) -> None:
         if self.is_open:
-            eager_transforms.JVP_NESTING = 1 + active_transforms().count("Jvp")
+            set_jvp_nesting(1 + active_transforms().count("Jvp"))
             self.release(self.holders)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.torch_version import TorchVersion
+from packaging.version import Version
 
 from khmm_torch.runtime.devices import is_gpu
 from khmm_torch.runtime.memory import fresh_budget
@@ -31,7 +31,7 @@ def _triton() -> Any:
     """The module, or why there is none."""
     try:
         triton = importlib.import_module("triton")
-        if TorchVersion(triton.__version__) < _LOWEST_TRITON:
+        if Version(triton.__version__) < Version(_LOWEST_TRITON):
             return f"Triton is at {triton.__version__}, and the kernels need {_LOWEST_TRITON}"
         return triton
     except Exception as error:  # a broken installation may raise anything

@@ -15,6 +15,7 @@ import torch
 from jaxtyping import Int
 
 from khmm_torch.runtime import devices
+from khmm_torch.runtime.private_torch import backward_callers_context
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -22,7 +23,6 @@ GIGABYTE = 1e9
 # A CPU gains nothing from blocks that outgrow its caches.
 _CPU_BLOCK_BYTES = 64e6
 _SHARE_OF_FREE = 0.5  # of a GPU's memory. The rest is for results, and for the program around us.
-_AUTOGRAD_CALLER = "context"  # under which torch hands its threads the caller's variables
 
 
 @dataclass
@@ -107,8 +107,8 @@ def current_budget() -> Budget:
 def budget_in_backward(of_forward: Budget) -> AbstractContextManager[None]:
     """Autograd runs a GPU's rules on a thread of its own, which has no context variables set."""
     around = _budget.get()
-    if around.chosen is None and torch._C._is_key_in_tls(_AUTOGRAD_CALLER):
-        around = (torch._C._get_obj_in_tls(_AUTOGRAD_CALLER) or {}).get(_budget, around)
+    if around.chosen is None:
+        around = backward_callers_context().get(_budget, around)
     return _set(_budget, of_forward if around.chosen is None else around)
 
 

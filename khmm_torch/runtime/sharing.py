@@ -95,8 +95,8 @@ def in_parts(work: Callable[[slice], Value], steps: Steps) -> list[Value]:
 @cache
 def _thread_limiter() -> Callable[[int], Any]:
     """For torch's calls on this thread. `torch.set_num_threads` would reach new threads too."""
-    with suppress(OSError, AttributeError):  # the limit only saves time, where there is one
-        return ctypes.CDLL(torch._C.__file__).omp_set_num_threads
+    with suppress(OSError, AttributeError, TypeError):  # it only saves time, where there is one
+        return ctypes.CDLL(None).omp_set_num_threads  # torch loads OpenMP for the whole process
     return lambda _: None
 
 

@@ -1,15 +1,15 @@
 """Living with autograd and `torch.func`: checks under `vmap`, and gradients given by hand."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch._functorch.pyfunctorch import coerce_cinterpreter
 from torch.autograd import forward_ad
 
+from khmm_torch.runtime import private_torch
 from khmm_torch.runtime.eager import Arguments, Result, eager
 from khmm_torch.runtime.memory import budget_in_backward, current_budget, halving_blocks
 
@@ -40,17 +40,14 @@ class _Inspect(torch.autograd.Function):
 
 def inspect_values(check: Callable[..., None], *tensors: Tensor) -> None:
     """Run a check that branches on values, which `vmap` forbids. Mapped axes come first."""
-    if torch._C._functorch.get_interpreter_stack():
+    if _is_transformed():
         _Inspect.apply(check, *(tensor.detach() for tensor in tensors))
     else:
         check(*(tensor.detach() for tensor in tensors))
 
 
-@contextmanager
-def untracked() -> Iterator[None]:
-    """`torch.no_grad`, with calls made cheaper by skipping autograd's records of views too."""
-    with torch.no_grad(), torch._C._AutoDispatchBelowADInplaceOrView():
-        yield
+untracked = torch.no_grad
+"""For work whose derivatives, if any, are given by hand."""
 
 
 @contextmanager
@@ -73,31 +70,34 @@ def with_ordinary_tensors(function: Callable[Arguments, Result]) -> Callable[Arg
     return call
 
 
+class _Probe(torch.autograd.Function):
+    """`torch.func` refuses a function that has no `setup_context`."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        pass
+
+
+def _is_transformed() -> bool:
+    """Asked first, so that an ordinary call depends on nothing private of torch."""
+    try:
+        _Probe.apply()
+    except RuntimeError:
+        return True
+    return False
+
+
 def active_transforms() -> list[str]:
     """The `torch.func` transforms around this call: "Grad", "Jvp" or "Vmap" each."""
-    return [level.key().name for level in torch._C._functorch.get_interpreter_stack() or []]
+    return private_torch.transform_names() if _is_transformed() else []
 
 
-def is_tracked(*tensors: Any) -> bool:
+def is_tracked(*values: Any) -> bool:
     """Whether a derivative may be asked for with respect to any of these, at any level."""
-    return any(_is_tracked(tensor) for tensor in tensors if isinstance(tensor, Tensor))
-
-
-def _is_tracked(tensor: Tensor) -> bool:
-    functorch = torch._C._functorch
-    if not functorch.get_interpreter_stack():
-        return _has_derivative(tensor)
-    levels = {level.level(): level for level in functorch.get_interpreter_stack()}
-    with ExitStack() as outer:
-        # Each transform shows its own tangents only, so step outward through them.
-        for number in sorted(levels, reverse=True):
-            interpreter = coerce_cinterpreter(levels[number])
-            if functorch.maybe_get_level(tensor) == number:
-                if not functorch.is_batchedtensor(tensor) and _has_derivative(tensor):
-                    return True
-                tensor = functorch.get_unwrapped(tensor)
-            outer.enter_context(interpreter.lower())
-        return _has_derivative(tensor)
+    tensors = [x for x in values if isinstance(x, Tensor)]
+    if _is_transformed():
+        return any(private_torch.holds_at_any_level(_has_derivative, x) for x in tensors)
+    return any(map(_has_derivative, tensors))
 
 
 def _has_derivative(tensor: Tensor) -> bool:

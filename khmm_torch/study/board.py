@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
 
+from khmm_torch.runtime.private_torch import add_hparams_session
 from khmm_torch.study.settings import Identity
 
 _METRICS = ("median_rmse", "worst_rmse", "median_seconds", "flagged", "failed", "coverage")
@@ -52,7 +52,6 @@ def _write_session(folder: Path, settings: dict, metrics: dict[str, float]) -> N
     `add_hparams` would also declare the columns' values, and hide the rows of every other run.
     """
     with SummaryWriter(str(folder)) as writer:
-        for event in hparams(settings, metrics)[1:]:
-            writer._get_file_writer().add_summary(event)
+        add_hparams_session(writer, settings, metrics)
         for name, value in metrics.items():
             writer.add_scalar(f"table_{name}", value)

@@ -16,6 +16,7 @@ from reference import close, doubts_allowed, simulate
 from torch.autograd import forward_ad
 
 import khmm_torch as khmm
+from khmm_torch.runtime.eager import eager
 
 # torch's compiler warns about itself, and hides some of that only from the default filters.
 compiler_noise = pytest.mark.filterwarnings("ignore:::torch")
@@ -232,5 +233,5 @@ def test_every_public_function_is_kept_from_the_compiler():
     functions = [
         x for x in public if inspect.isfunction(x) and x.__name__ not in ("extra_repr", "take")
     ]
-    assert [x for x in functions if not hasattr(x, "_torchdynamo_disable")] == []
+    assert [x for x in functions if x.__code__ is not eager(len).__code__] == []
     assert all(pickle.loads(pickle.dumps(x)) is x for x in functions)

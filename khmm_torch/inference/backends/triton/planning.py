@@ -1,13 +1,13 @@
 """The chunks that the kernels work on, as a table on the device."""
 
 import math
+import weakref
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Int
 from torch import Tensor
-from torch.utils.weak import WeakTensorKeyDictionary
 
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference.backends.chunks import cut
@@ -29,18 +29,21 @@ class Plan(NamedTuple):
     messages_before: Int[np.ndarray, " chunks+1"]
 
 
-_plans: WeakTensorKeyDictionary = WeakTensorKeyDictionary()
+# By the identity of `starts`, since a weak dictionary would compare tensors by their values.
+_plans: dict[int, tuple[Tensor, Tensor, Plan]] = {}
 
 
 def plan_of(sequences: Sequences) -> Plan:
     """A search passes over the same sequences many times, and an upload waits for the device."""
     _, starts, lengths, weights, _ = sequences
-    device, known = sequences.codes.device, _plans.get(starts)
+    device, known = sequences.codes.device, _plans.get(id(starts))
     if known and known[0] is lengths and known[1] is weights and known[2].table.device == device:
         return known[2]
     # The steps of a chunk follow each other, and so do the chunks of a sequence in the scan.
     plan = planned(sequences, max(math.isqrt(lengths.numpy().max()), _FEWEST_STEPS))
-    _plans[starts] = lengths, weights, plan
+    if not known:
+        weakref.finalize(starts, _plans.pop, id(starts), None)
+    _plans[id(starts)] = lengths, weights, plan
     return plan
 
 
