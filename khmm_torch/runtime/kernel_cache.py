@@ -7,7 +7,6 @@ after all that its code depends on, appears whole or not at all, and is checked 
 
 import ast
 import hashlib
-import pickle
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -16,8 +15,6 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
 
 from khmm_torch.runtime.storage import atomically
 from khmm_torch.runtime.threads import once
@@ -27,49 +24,31 @@ _PACKAGE = Path(__file__).parents[1].name
 _NAME_DIGITS = 32  # of a digest: too many to collide, and few enough for a path on Windows
 
 
-class KernelCache(FunctionCache):
-    """Raises `RuntimeError` if there is no writable folder, and `OSError` if there is no source."""
+class KernelFiles:
+    """One function's files, by a key for each. Raises `OSError` if the function has no source."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
+    def __init__(self, function: Callable[..., Any], folder: Path, stem: str) -> None:
         # Numba watches only the function's own file, and would miss a change in what it uses.
         files = sorted(sources(Path(function.__code__.co_filename)))
         versions = [module.__version__ for module in (numba, llvmlite, np)]
-        origin = repr([versions, [_digest(file.read_bytes()) for file in files]])
-        self._cache_file: Any = _Files(Path(self.cache_path), self._impl.filename_base, origin)
+        self._origin = repr([versions, [_digest(file.read_bytes()) for file in files]])
+        self._folder, self._stem = folder, stem
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Without first loading all that Numba can compile, which takes a second."""
-        with suppress(OSError):
-            return self._load_overload(sig, target_context)
-        return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # a full or read-only disk costs the next process a compilation
-            super().save_overload(sig, data)
-
-
-class _Files:
-    def __init__(self, folder: Path, stem: str, origin: str) -> None:
-        self._folder, self._stem, self._origin = folder, stem, origin
-
-    def load(self, key: Any) -> Any:
+    def read(self, key: str) -> bytes | None:
         path = self._path(key)
         with suppress(OSError):
             checksum, _, content = path.read_bytes().partition(b"\n")
             if checksum == _checksum(path, content):
-                return pickle.loads(content)
+                return content
         return None
 
-    def save(self, key: Any, data: Any) -> None:
-        path, content = self._path(key), dumps(data)
+    def write(self, key: str, content: bytes) -> None:
+        path = self._path(key)
         with atomically(path) as file:
             file.write(_checksum(path, content) + b"\n" + content)
 
-    def _path(self, key: Any) -> Path:
-        """The key holds the arguments' types and the processor."""
-        signature, *rest = key
-        name = _digest(repr([self._origin, list(map(str, signature)), rest]).encode())
+    def _path(self, key: str) -> Path:
+        name = _digest((self._origin + key).encode())
         return self._folder / f"{self._stem}.{name}.nbc"
 
 

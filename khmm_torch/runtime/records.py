@@ -17,9 +17,10 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba import extending
-from numba.core import types
-from numba.core.typing import templates
+from numba import extending, types
+
+from khmm_torch.runtime.private_jaxtyping import dtype_name
+from khmm_torch.runtime.private_numba import type_attributes
 
 _LINE = 64  # bytes in a cache line
 _WORD = 8  # bytes in every field
@@ -98,7 +99,7 @@ def _address(items: np.ndarray) -> int:
 @cache
 def _kinds(record: Any) -> dict[str, Any]:
     return {
-        name: np.dtype(kind.dtypes[0]) if hasattr(kind, "dtypes") else kind
+        name: np.dtype(dtype) if (dtype := dtype_name(kind)) else kind
         for name, kind in record.__annotations__.items()
     }
 
@@ -126,14 +127,7 @@ class RecordType(types.Type):
 
 extending.register_model(Pointer)(extending.models.PointerModel)
 extending.register_model(RecordType)(extending.models.OpaqueModel)
-
-
-@templates.infer_getattr
-class _Fields(templates.AttributeTemplate):
-    key = RecordType
-
-    def generic_resolve(self, record: RecordType, name: str) -> Any:  # type: ignore[override]
-        return record.field(name)
+type_attributes(RecordType, RecordType.field)
 
 
 @extending.lower_getattr_generic(RecordType)
@@ -149,12 +143,12 @@ def _read_field(context: Any, builder: Any, record: RecordType, address: Any, na
     return value
 
 
-@templates.infer_global(operator.add)
-class _Shift(templates.AbstractTemplate):
-    def generic(self, arguments: Any, _: Any) -> Any:
-        if len(arguments) == 2 and isinstance(arguments[0], Pointer):
-            return templates.signature(arguments[0], arguments[0], types.intp)
-        return None
+@extending.type_callable(operator.add)
+def _type_shift(_: Any) -> Any:
+    def signature_for(pointer: Any, offset: Any) -> Any:
+        return pointer(pointer, types.intp) if isinstance(pointer, Pointer) else None
+
+    return signature_for
 
 
 @extending.lower_builtin(operator.add, Pointer, types.intp)

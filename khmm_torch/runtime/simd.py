@@ -4,11 +4,11 @@ Their sizes suit the processor that Numba compiles for. Addresses are the pointe
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import extending
-from numba.core import cgutils, codegen, config, types
+from numba import config, extending, types
 from numba.extending import models, register_model
 
 # An intrinsic is called without its first argument, which type checkers cannot follow.
@@ -24,6 +24,14 @@ define void @twice(<8 x double>* %at) {
 """
 
 
+def _host_features() -> str:
+    """As Numba takes them. Turning AVX off turns off all that builds on it."""
+    settings: Any = config
+    with suppress(RuntimeError):  # LLVM cannot tell on every system
+        return binding.get_host_cpu_features().flatten() + ("" if settings.ENABLE_AVX else ",-avx")
+    return ""
+
+
 def _registers() -> tuple[int, int]:
     """The doubles in one, and their number. LLVM knows what a processor's name implies."""
     binding.initialize_native_target()
@@ -32,7 +40,7 @@ def _registers() -> tuple[int, int]:
     name = binding.get_host_cpu_name() if settings.CPU_NAME is None else settings.CPU_NAME
     features = settings.CPU_FEATURES
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        name, codegen.get_host_cpu_features() if features is None else features
+        name, _host_features() if features is None else features
     )
     code = machine.emit_assembly(binding.parse_assembly(_PROBE))
     on_x86 = {"%zmm": (8, 32), "%ymm": (4, 16), "%xmm": (2, 16)}
@@ -118,9 +126,8 @@ def multiply_add(_: Any, factor: Any, vector: Any, addend: Any) -> Any:
 
     def emit(builder: Any, factor: Any, vector: Any, addend: Any) -> Any:
         kind = vector.type
-        fused = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f64"
-        )
+        name, signature = f"llvm.fmuladd.v{kind.count}f64", ir.FunctionType(kind, [kind] * 3)
+        fused = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
         return builder.call(fused, [_spread(builder, factor, vector), vector, addend])
 
     return vector(factor, vector, vector), _emitting(emit)

@@ -1,7 +1,11 @@
+import platform
 import subprocess
 import sys
 
-from khmm_torch.runtime import compiled
+import numba
+import pytest
+
+from khmm_torch.runtime import compiled, simd
 
 
 def test_kernels_compile_where_nothing_can_be_cached():
@@ -24,3 +28,10 @@ def test_the_library_loads_no_study_or_plotting_code():
         "print([m for m in ('hydra', 'tensorboard', 'matplotlib') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="only x86 has AVX")
+def test_vectors_are_narrow_where_avx_is_turned_off(monkeypatch):
+    for name, value in {"ENABLE_AVX": 0, "CPU_NAME": None, "CPU_FEATURES": None}.items():
+        monkeypatch.setattr(numba.config, name, value)
+    assert simd._registers() == (2, 16)

@@ -110,6 +110,12 @@ def test_two_processes_name_their_symbols_differently(new_kernel, tmp_path, monk
 
 def test_compiling_is_announced_once_and_loading_is_not(new_kernel, monkeypatch, capsys):
     for expected in (f"khmm_torch: {compiled.NOTICE}\n", ""):
-        monkeypatch.setattr(compiled, "_announced_until", 0)
+        monkeypatch.setattr(compiled._announcer, "quiet_until", 0)
         hits(new_kernel())
         assert capsys.readouterr() == ("", expected)
+
+
+def test_the_programs_own_kernels_are_not_announced(monkeypatch, capsys):
+    monkeypatch.setattr(compiled._announcer, "quiet_until", 0)
+    assert numba.njit(lambda x: 2 * x)(21) == 42
+    assert capsys.readouterr() == ("", "")
