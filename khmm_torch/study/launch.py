@@ -7,17 +7,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial, wraps
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
-from unittest.mock import patch
 
 import hydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from khmm_torch.cli.console import one_line_errors
+from khmm_torch.runtime.private_hydra import parse_overrides, with_parser_class
 from khmm_torch.runtime.text import printable
 from khmm_torch.study.failures import AllTrialsFailedError, release
 
@@ -33,8 +31,7 @@ def run_with_hydra(command: str, config_name: str, task: Task, advice: str = "")
     guard = partial(_exiting_in_one_line, command, advice)
     # A single run fails before Hydra can add a line; a sweep first goes on with its other jobs.
     task = _releasing(task) if _MULTIRUN & set(sys.argv) else guard()(task)
-    parsers = SimpleNamespace(ArgumentParser=_LazyHelpParser)
-    with guard(), patch("hydra._internal.utils.argparse", parsers):
+    with guard(), with_parser_class(_LazyHelpParser):
         _complete(sys.argv)
         hydra.main(str(_CONFIGS), config_name, version_base="1.3")(task)()
 
@@ -76,7 +73,7 @@ def _releasing(task: Task) -> Task:
 def _complete(arguments: list[str]) -> None:
     """Add the overrides that follow from the others, which Hydra's defaults cannot express."""
     places = [i for i, text in enumerate(arguments) if i and "=" in text and text[0] != "-"]
-    overrides = OverridesParser.create().parse_overrides([arguments[i] for i in places])
+    overrides = parse_overrides([arguments[i] for i in places])
     # A job of --multirun sees only its own values, but must know in which its siblings differ.
     swept = [override.key_or_group for override in overrides if override.is_sweep_override()]
     if {"system", "experiment", "transition", "sensor"} & set(swept):
