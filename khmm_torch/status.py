@@ -8,6 +8,7 @@ from types import FrameType
 from typing import TypeVar
 
 import numpy as np
+import torch
 from jaxtyping import Int
 from torch import Tensor
 
@@ -152,10 +153,10 @@ def flag(condition: Array, status: Status) -> Array:
 
 
 def warn(message: str) -> None:
-    """Warn at the line that called into this package."""
-    level, folder = 1, os.path.dirname(__file__)
+    """Warn at the line that called into this package, past any wrapper of torch's."""
+    level, folders = 1, tuple(os.path.dirname(x) + os.sep for x in (__file__, torch.__file__))
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(folder):
+    while frame is not None and frame.f_code.co_filename.startswith(folders):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, EstimateWarning, stacklevel=level)
 

@@ -11,7 +11,6 @@ from khmm_torch.optimize.implicit import through_maximum
 from khmm_torch.optimize.solution import Solution, Stopping
 from khmm_torch.runtime.batches import concatenate, take
 from khmm_torch.runtime.sharing import in_parts
-from khmm_torch.runtime.transforms import untracked
 
 
 def maximum_likelihood(
@@ -37,13 +36,13 @@ def flagged_maximum(
     start: Matrices | None = None,
     always_restart: bool = False,
 ) -> Solution:
-    """Compiled searches need no autograd, and share a large batch among threads."""
-    is_compiled = problem.objective.is_compiled
+    """Threads share a large batch of compiled searches."""
 
+    @torch.no_grad()
     def of_part(part: slice) -> Solution:
-        with untracked() if is_compiled else torch.no_grad():
-            some = problem.take(part)
-            solution = maximise(some, stopping, take(start, part), always_restart)
-            return solution.flagged(diagnose_maximum(some, solution, confirmed=start is None))
+        some = problem.take(part)
+        solution = maximise(some, stopping, take(start, part), always_restart)
+        return solution.flagged(diagnose_maximum(some, solution, confirmed=start is None))
 
-    return concatenate(in_parts(of_part, search_costs(problem.objective) * is_compiled))
+    costs = search_costs(problem.objective) * problem.objective.is_compiled
+    return concatenate(in_parts(of_part, costs))
