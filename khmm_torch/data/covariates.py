@@ -15,7 +15,10 @@ from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.schedule import Schedule
 from khmm_torch.runtime.devices import CPU
 
+OUTLYING = 20
+"""A covariate so many typical distances from its median would dwarf the others' spread."""
 _CONSTANT = 1e-12  # a spread this far below the mean is rounding
+_TIE = 1e-9  # of the weight: where one half ends at a value, the median is halfway to the next
 _COLLINEAR = 1e-11  # an eigenvalue of the correlations that single precision leaves of a zero
 _INVOLVED = 1e-3  # a covariate's share of the direction that has it
 
@@ -30,14 +33,17 @@ def covariate_labels(covariates: Any) -> AxisLabels:
 def centre_and_spread(
     schedule: Schedule, extent: Extent, labels: AxisLabels
 ) -> tuple[Float[Tensor, "problems K"], Float[Tensor, "problems K"]]:
-    """Over each problem's transitions. Those that take no time say nothing."""
+    """The mean and standard deviation over each problem's transitions, with outliers drawn in.
+
+    Transitions that take no time say nothing.
+    """
     if not schedule.covariates.shape[2]:
         raise ValueError("covariates has no columns: leave it out for a model without any")
     counts = schedule.counts
     if schedule.gaps is not None:
         counts = counts * (schedule.gaps > 0).to(CPU)
     shares = torch.nn.functional.normalize(counts.sum(2, keepdim=True), 1, 1)
-    values = schedule.covariates.to(CPU)
+    values = _winsorised(schedule.covariates.to(CPU), shares)
     names = list(map(repr, labels.get("covariates", range(values.shape[2]))))
     centre = (shares * values).sum(1)
     centred = (values - centre[:, None]) * shares.sqrt()
@@ -65,6 +71,22 @@ def centre_and_spread(
             columns=columns,
         )
     return centre, spread
+
+
+def _winsorised(
+    values: Float[Tensor, "problems groups K"], shares: Float[Tensor, "problems groups 1"]
+) -> Float[Tensor, "problems groups K"]:
+    """The typical distance from the median leaves out the values at it, so a rare class is kept."""
+
+    def median(of: Tensor, weights: Tensor) -> Float[Tensor, "problems 1 K"]:
+        ordered, order = of.sort(1)
+        so_far = weights.expand_as(of).gather(1, order).cumsum(1)
+        halves = (so_far < so_far[:, -1:] * (0.5 + x) for x in (-_TIE, _TIE))
+        return sum(ordered.gather(1, x.sum(1, keepdim=True)) for x in halves) / 2
+
+    middle = median(values, shares)
+    reach = OUTLYING * median((values - middle).abs(), shares * (values != middle))
+    return values.clamp(middle - reach, middle + reach)
 
 
 def _sequences(problem: int, extent: Extent) -> str:

@@ -7,9 +7,10 @@ import torch
 from jaxtyping import Bool, Float, Int, Real
 from torch import Tensor
 
+from khmm_torch.runtime.devices import CPU
 from khmm_torch.data.arguments import common_batch
 from khmm_torch.data.counting import count_windows, whole_words
-from khmm_torch.data.covariates import centre_and_spread
+from khmm_torch.data.covariates import OUTLYING, centre_and_spread
 from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.naming import AxisLabels
 from khmm_torch.data.per_step import Extent
@@ -91,6 +92,13 @@ class Panel:
     def has_word_counts(self) -> bool:
         """Whether words of symbols occur as often as one matrix and the sensor say."""
         return self.sensor is not None and self.schedule is None and self.weights_are_counts
+
+    @property
+    def has_outliers(self) -> Bool[Tensor, " problems"]:
+        """In its covariates. One can hold the likelihood at a narrow maximum with no effects."""
+        if self.spread is None:
+            return torch.zeros(len(self), dtype=torch.bool, device=CPU)
+        return (self.schedule.covariates.abs().amax(1).to(CPU) > OUTLYING * self.spread).any(1)
 
     def take(self, problems: Index) -> Self:
         if is_all(problems, self.offset):

@@ -9,9 +9,10 @@ from torch import Tensor
 from khmm_torch.data.exact_entry import Arrival, is_exact
 from khmm_torch.data.schedule import Schedule
 from khmm_torch.markov.exponential import exponentials, generator
-from khmm_torch.runtime.batches import Absent
+from khmm_torch.runtime.batches import Absent, each
 
-_LARGEST_EFFECT = 50.0  # a factor of 5e21, beyond which a move is as good as certain, or instant
+_LARGEST_EFFECT = 50.0  # on the odds of an entry at zero, which only its gradient feels
+_INSTANT, _SOFTNESS = 35.0, 10.0  # as logarithms: 1e15 moves in a gap, and the bend beyond that
 
 
 class Chain(NamedTuple):
@@ -85,10 +86,28 @@ def distributions_of(
     if schedule is not None and schedule.covariates is not None:
         effects = effects_of(schedule.covariates, chain.coefficients[:, None])
     if schedule is not None and schedule.gaps is not None:
+        effects = each(lambda x: _saturated(x, table, schedule.gaps), effects)
         table = _over_gaps(log_linear(table, effects), schedule, exact_entry)
     elif effects is not None and free is not None:
         table = logit(table, effects, free[:, None])
     return torch.cat([table.flatten(1, -2), chain.initial[:, None]], 1)
+
+
+def _saturated(
+    effects: Float[Tensor, "problems groups X X"],
+    rates: Float[Tensor, "problems 1 X X"],
+    gaps: Float[Tensor, "problems groups width"],
+) -> Float[Tensor, "problems groups X X"]:
+    """A move that is as good as instant gets faster by only the logarithm of any further effect.
+
+    So an outlying covariate neither overflows nor takes a thousand squarings.
+    """
+    shortest = gaps.where(gaps > 0, torch.inf).amin((1, 2)).nan_to_num(posinf=1.0)
+    moves = rates.where(rates > 0, 1) * shortest[:, None, None, None]  # in that gap, at the centre
+    if not effects.detach().max() + moves.detach().max().log() > _INSTANT:
+        return effects
+    excess = (effects + moves.log() - _INSTANT).clamp(min=0)
+    return effects - excess + _SOFTNESS * (excess / _SOFTNESS).log1p()
 
 
 def _over_gaps(

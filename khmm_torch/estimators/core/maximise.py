@@ -58,7 +58,7 @@ def maximise(
     if solution.expansion is not None:
         stderr = Curvature(objective, solution.theta, solution.expansion).errors().stderr
         doubtful |= are_wide(stderr, solution.theta)[:, model.reported].any(1)
-        doubtful |= (solution.status & Status.NOT_CONVERGED) > 0
+        doubtful |= ((solution.status & Status.NOT_CONVERGED) > 0) | problem.panel.has_outliers
     if (doubtful := doubtful | always_restart).any():
         chosen = slice(0, len(doubtful)) if doubtful.all() else doubtful
         best = _highest(part := problem.take(chosen), take(first, chosen), stopping)
