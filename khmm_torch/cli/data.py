@@ -125,7 +125,7 @@ def _refuse_other_clocks(panels: list[Panel]) -> None:
 
 
 def _grouped(panel: Panel, labels: list[str]) -> tuple[Panel, list[str]]:
-    """In the order of their labels, with those that have no weight last. Empty ones are left out."""
+    """In the order of their labels, those of no weight last. Empty ones are left out."""
     weights = np.bincount(panel.groups, panel.weights)
     found = np.flatnonzero(np.bincount(panel.groups)).tolist()
     found.sort(key=lambda group: (not weights[group], natural(labels[group])))

@@ -82,7 +82,8 @@ def _winsorised(
         ordered, order = of.sort(1)
         so_far = weights.expand_as(of).gather(1, order).cumsum(1)
         halves = (so_far < so_far[:, -1:] * (0.5 + x) for x in (-_TIE, _TIE))
-        return sum(ordered.gather(1, x.sum(1, keepdim=True)) for x in halves) / 2
+        lower, upper = (ordered.gather(1, x.sum(1, keepdim=True)) for x in halves)
+        return (lower + upper) / 2
 
     middle = median(values, shares)
     reach = OUTLYING * median((values - middle).abs(), shares * (values != middle))

@@ -7,7 +7,6 @@ import torch
 from jaxtyping import Bool, Float, Int, Real
 from torch import Tensor
 
-from khmm_torch.runtime.devices import CPU
 from khmm_torch.data.arguments import common_batch
 from khmm_torch.data.counting import count_windows, whole_words
 from khmm_torch.data.covariates import OUTLYING, centre_and_spread
@@ -17,6 +16,7 @@ from khmm_torch.data.per_step import Extent
 from khmm_torch.data.schedule import Schedule
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.runtime.batches import Absent, Index, flat, is_all, take
+from khmm_torch.runtime.devices import CPU
 
 _PER_PROBLEM = (
     "emissions",
@@ -122,7 +122,7 @@ class Panel:
     def word_counts(
         self, length: int, symbols: int, names: Int[Tensor, "problems Y"] | None = None
     ) -> Real[Tensor, "problems words"]:
-        """Of every run of `length` adjacent symbols. With `names`, symbol k counts as `names[k]`."""
+        """Of all runs of `length` adjacent symbols. With `names`, symbol k is `names[k]`."""
         if self.words is None:
             counts = count_windows(self.sequences, symbols, length, names=names)
             return counts[:, -(symbols**length) :]

@@ -62,9 +62,7 @@ def filtered(
         tensor([[0.7500, 0.2500],
                 [0.9000, 0.1000]], dtype=torch.float64)
     """
-    query = build_query(
-        y, model, lengths=lengths, pooled=pooled, times=times, covariates=covariates
-    )
+    query = build_query(y, model, lengths, pooled, times, covariates)
     return _unpack(_posteriors(query, smooth=False), 0, query.panel)
 
 
@@ -104,9 +102,7 @@ def smoothed(
         tensor([[0.9000, 0.1000],
                 [0.9000, 0.1000]], dtype=torch.float64)
     """
-    query = build_query(
-        y, model, lengths=lengths, pooled=pooled, times=times, covariates=covariates
-    )
+    query = build_query(y, model, lengths, pooled, times, covariates)
     return _unpack(_posteriors(query, smooth=True), 0, query.panel)
 
 
@@ -145,10 +141,8 @@ def viterbi(
         tensor([0, 0, 0, 0, 0, 1, 1, 1])
     """
     with torch.no_grad():
-        query = build_query(
-            y, model, lengths=lengths, pooled=pooled, times=times, covariates=covariates
-        )
-        parameters, sequences = query.parameters, query.panel.for_a_pass
+        query = build_query(y, model, lengths, pooled, times, covariates)
+        parameters, sequences = query.parameters, query.sequences
         # The leak loses no state, and a best path that does not use it is the best without it.
         path = backend_for(sequences.codes.device).best_path(leaking(parameters), sequences)
         if len(path) and path.min() < 0:
@@ -158,7 +152,7 @@ def viterbi(
 
 
 def _posteriors(query: Query, smooth: bool) -> Float[Tensor, "steps X"]:
-    parameters, sequences = query.parameters, query.panel.for_a_pass
+    parameters, sequences = query.parameters, query.sequences
     # Where the leak does not matter, neither does underflow. Without it, zeros stay exact.
     in_range = parameters.distributions.min() >= SAFE_ENTRY and parameters.emissions.any(2).all()
     if not (in_range or forward_backward(parameters, sequences, Order.SCORE).reliable.all()):
@@ -170,7 +164,7 @@ def _posteriors(query: Query, smooth: bool) -> Float[Tensor, "steps X"]:
 
 
 def _refuse_impossible(query: Query) -> None:
-    if found := first_impossible(query.parameters, query.panel.for_a_pass):
+    if found := first_impossible(query.parameters, query.sequences):
         ending = " under this model: check the zeros in its sensor, transition and initial"
         raise found.error(query.panel.extent, ending)
 

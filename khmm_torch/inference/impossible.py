@@ -19,8 +19,8 @@ class Impossible(NamedTuple):
     cause: str
 
     def error(self, extent: Extent, ending: str) -> ValueError:
-        where = f"{extent.name(self.problem * extent.lengths.shape[1] + self.sequence)}, step {self.step}"
-        message = f"the observation at {where} is impossible{ending}"
+        sequence = extent.name(self.problem * extent.lengths.shape[1] + self.sequence)
+        message = f"the observation at {sequence}, step {self.step} is impossible{ending}"
         return ImpossibleObservationError(message, **self._asdict())
 
 

@@ -11,6 +11,7 @@ from khmm_torch.data.arguments import probabilities
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.preparation import prepare
+from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference import scan
 from khmm_torch.inference.autograd import DENSE_STATES, SharedPass, closed_form
 from khmm_torch.inference.backends import BACKENDS, triton
@@ -24,60 +25,73 @@ from khmm_torch.markov.rate_model import (
     match_covariates,
 )
 from khmm_torch.markov.tables import Chain, distributions_of
-from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.transforms import active_transforms, is_tracked
 
-_NEEDS_TIMES = "a RateModel needs the time of each step: pass times="
-_NO_TIMES = "times need a RateModel: an HMM moves once at every step"
-_NO_COVARIATES = (
-    "covariates need a RateModel or an estimate that has some: an HMM has one matrix for all steps"
+_ONE_MATRIX = (
+    "times and covariates need a RateModel, or an estimate that was fitted with them: an HMM moves "
+    "once at every step, by one matrix"
 )
 
 
 class Query(NamedTuple):
-    """A model and its observations, checked."""
+    """A model and its observations, checked. The first two fields are the arguments of a pass."""
 
     parameters: Parameters
+    sequences: Sequences
     panel: Panel
 
 
-def build_query(y: Any, given: Any, **data: Any) -> Query:
+def build_query(
+    y: Any,
+    given: Any,
+    lengths: Any,
+    pooled: bool,
+    times: Any = None,
+    covariates: Any = None,
+    **more: Any,
+) -> Query:
     """`given` is a model, or an estimate, whose covariates then count from their own centre."""
     model, effects = getattr(given, "model", given), getattr(given, "_effects", None)
-    has_rates = isinstance(model, RateModel)
+    has_rates, coefficients = isinstance(model, RateModel), getattr(given, "coefficients", None)
+    if has_rates and times is None:
+        raise TypeError("a RateModel needs the time of each step: pass times=")
     if not has_rates:
         checked_model(model)
-    if has_rates == (data["times"] is None):
-        raise TypeError(_NEEDS_TIMES if has_rates else _NO_TIMES)
-    fitted = getattr(given, "coefficients", None)
-    if not has_rates and fitted is None and data["covariates"] is not None:
-        raise TypeError(_NO_COVARIATES)
-    chain = {model._fields[0]: model[0], "initial": model.initial, "coefficients": fitted}
-    if effects is not None:
-        chain |= {model._fields[0]: effects.matrix, "coefficients": effects.coefficients}
-    exact_entry = getattr(model, "exact_entry", None)
+        if times is not None or (covariates is not None and coefficients is None):
+            raise TypeError(_ONE_MATRIX)
+    matrix = model[0] if effects is None else effects.matrix
+    chain = {model._fields[0]: matrix, "initial": model.initial}
     panel = prepare(
-        y, model.sensor, chain, **data, exact_entry=exact_entry, fitted=fitted, to_fit=False
+        y,
+        model.sensor,
+        chain | {"coefficients": coefficients if effects is None else effects.coefficients},
+        lengths=lengths,
+        pooled=pooled,
+        times=times,
+        covariates=covariates,
+        exact_entry=getattr(model, "exact_entry", None),
+        fitted=coefficients,
+        to_fit=False,
+        **more,
     )
-    chain, free = panel.chain, None
-    if has_rates:
-        parts = RateModel(
-            chain["rates"], None, chain["initial"], chain.get("coefficients"), exact_entry
-        )
-        checked, _ = checked_chain(parts, panel.states, panel.device)
-    else:
-        matrix = probabilities(chain["transition"], "transition", 2, panel.device, panel.states)
-        initial = probabilities(chain["initial"], "initial", 1, panel.device, panel.states)
-        checked = Chain(matrix, initial, None, each(Tensor.double, chain.get("coefficients")))
+    checked, free = flat_chain(_checked_chain(panel), panel.batch), None
     match_covariates(checked.coefficients, panel.schedule and panel.schedule.covariates)
     if effects is not None:
         panel = panel.centred_at(panel.per_problem(effects.centre, "estimate", 1))
         free = panel.per_problem(effects.free, "estimate", 2)
-    table = distributions_of(
-        flat_chain(checked, panel.batch), panel.schedule, panel.exact_entry, free
-    )
-    return Query(Parameters(table, panel.emissions), panel)
+    table = distributions_of(checked, panel.schedule, panel.exact_entry, free)
+    return Query(Parameters(table, panel.emissions), panel.for_a_pass, panel)
+
+
+def _checked_chain(panel: Panel) -> Chain:
+    given, states, device = panel.chain, panel.states, panel.device
+    initial, coefficients = given.get("initial"), given.get("coefficients")
+    if panel.has_rates:
+        model = RateModel(given.get("rates"), None, initial, coefficients, panel.exact_entry)
+        return checked_chain(model, states, device)[0]
+    matrix = probabilities(given.get("transition"), "transition", 2, device, states)
+    return Chain(matrix, probabilities(initial, "initial", 1, device, states), None, coefficients)
 
 
 @eager
@@ -123,19 +137,18 @@ def log_likelihood(
     """
     if backend not in ("auto", "scan", "triton"):
         raise ValueError(f"backend must be 'auto', 'scan' or 'triton', not {backend!r}")
-    data = {"lengths": lengths, "pooled": pooled, "times": times, "covariates": covariates}
-    parameters, panel = build_query(y, model, **data)
+    parameters, sequences, panel = build_query(y, model, lengths, pooled, times, covariates)
     if backend == "triton" and (reason := triton.obstacle(panel.device, parameters.states)):
         triton.refuse(reason)
     transforms = active_transforms()
     # torch does not differentiate a custom forward-mode rule in forward mode again.
     if backend == "scan" or transforms.count("Jvp") > 1:
-        value = scan.log_likelihood(parameters, panel.for_a_pass, panel.extent.longest)
+        value = scan.log_likelihood(parameters, sequences, panel.extent.longest)
     else:
         with_emissions = is_tracked(parameters.emissions)
         order = Order.SCORE if is_tracked(*parameters) else Order.VALUE
         if {"Jvp", "Grad"} <= set(transforms) and parameters.states <= DENSE_STATES:
             order = Order.SCORE if with_emissions or panel.schedule else Order.HESSIAN
         shared = SharedPass(order, with_emissions, backend=BACKENDS.get(backend))
-        value = closed_form(shared, parameters, panel.for_a_pass)
+        value = closed_form(shared, parameters, sequences)
     return panel.shaped(value + panel.offset)

@@ -1,12 +1,11 @@
 """The seam between a kind of model and everything else."""
 
 from collections.abc import Callable, Iterator
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.data.sequences import Sequences
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.runtime.batches import Index
 
@@ -79,8 +78,8 @@ class Parameterization(Protocol):
         The Hessian is that of the direct entries alone.
         """
 
-    def shards(self, sequences: Sequences) -> Iterator[tuple[Self, Sequences]]:
-        """Parts of the data whose log-likelihoods add up, each with the model that it needs."""
+    def shards(self, sequences: Any) -> Iterator[tuple[Self, Any]]:
+        """Parts of the `Sequences` whose log-likelihoods add up, each with the model that it needs."""
 
     def support(self) -> Parameters:
         """Positive wherever some θ makes the model so, and far from underflow."""

@@ -19,7 +19,7 @@ from khmm_torch.data.observations import ArrayLike
 from khmm_torch.markov.exponential import exponentials, generator
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.tables import AXES, Chain, effects_of, log_linear
-from khmm_torch.runtime.batches import flat
+from khmm_torch.runtime.batches import Absent, flat
 from khmm_torch.runtime.eager import eager
 
 _FAR_FROM_ZERO = (
@@ -80,7 +80,7 @@ class RateModel(NamedTuple):
         (rates,) = StateOrder().align(rates=self.rates)
         rates = checked_rates(rates, "rates", device)
         if covariates is not None:
-            coefficients = _checked_coefficients(self.coefficients, rates.shape[-1], device)
+            coefficients: Any = _checked_coefficients(self.coefficients, rates.shape[-1], device)
             rows = as_fitted(covariates, labels_of(self.coefficients))
             effects = effects_of(checked_covariate_rows(rows, coefficients), coefficients)
             rates = log_linear(rates, effects)
@@ -182,7 +182,7 @@ def match_covariates(coefficients: Tensor | None, covariates: Any) -> None:
         )
 
 
-def _checked_coefficients(value: Any, states: int, device: torch.device) -> Tensor | None:
+def _checked_coefficients(value: Any, states: int, device: torch.device) -> Tensor | Absent:
     if value is None:
         return None
     given = as_tensor(value, "coefficients").to(device, torch.float64)

@@ -32,7 +32,7 @@ class _SensorRows(Distributions):
 
 @dataclass(frozen=True)
 class UnknownSensor(Stochastic):
-    """The sensor is linear in distributions that end θ. `emissions` is what it is believed to be."""
+    """The sensor is linear in distributions that end θ. `emissions` has its first guess."""
 
     @property
     def outcomes(self) -> int:

@@ -91,7 +91,5 @@ def likelihood_ratio_test(
             "on a lower maximum: compare their aic if they are not nested"
         )
     gain = gain.clamp(min=0)
-    p_value = torch.special.gammaincc(freedom.double() / 2, gain)
-    return LikelihoodRatio(
-        *map(larger._result, (p_value, 2 * gain)), freedom.to(larger.status.device)
-    )
+    p_value = larger._result(torch.special.gammaincc(freedom.double() / 2, gain))
+    return LikelihoodRatio(p_value, larger._result(2 * gain), freedom.to(p_value.device))

@@ -175,7 +175,7 @@ class Fitted:
 
         Returns:
             The `value` and `stderr`, with the batch shape (...) before the function's own, and
-                their `interval`. The value is differentiable where the estimate is, and its error is not.
+                their `interval`. The value is differentiable where the estimate is; errors are not.
 
         Examples:
             >>> import khmm_torch as khmm

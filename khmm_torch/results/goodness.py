@@ -100,7 +100,7 @@ def goodness_of_fit(
     counts = y if isinstance(y, WindowCounts) else None
     if counts is not None and not (weights is None and times is None and covariates is None):
         raise TypeError("WindowCounts has no sequences to give weights, times or covariates to")
-    parameters, panel = build_query(
+    parameters, sequences, panel = build_query(
         y if counts is None else None,
         estimate,
         lengths=lengths,
@@ -116,7 +116,7 @@ def goodness_of_fit(
     if panel.has_word_counts:
         table = _by_words(panel, estimate, simulations, seed)
     else:
-        test = innovation_test(panel, [(parameters, panel.for_a_pass)])
+        test = innovation_test(panel, [(parameters, sequences)])
         effect = ((test.statistic - test.degrees_of_freedom).clamp(min=0) / test.steps).sqrt()
         table = torch.stack([test.p_value, effect, test.statistic]).where(test.steps > 0, torch.nan)
     if table.isnan().any():

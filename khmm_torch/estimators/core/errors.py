@@ -27,7 +27,7 @@ def likelihood_errors(_: slice, problem: Problem, solution: Solution) -> Errors:
 def errors_of_parts(
     problem: Problem, solution: Solution, variability: Float[Tensor, "problems n n"] | None = None
 ) -> Errors:
-    """`joint` has the matrix at the centre of any covariates, and the rest is where they are zero."""
+    """`joint` has the matrix at the centre of any covariates, and the other fields at zero."""
     model, theta, here = problem.model, solution.theta, solution.expansion
     curvature = (
         Curvature(problem.objective, theta, here)

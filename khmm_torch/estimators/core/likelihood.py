@@ -27,8 +27,8 @@ from khmm_torch.runtime.transforms import is_tracked
 
 _CHEAP_HESSIAN = 3e8  # steps times X^4: a tenth of a second, less than conjugate gradients take
 _CHEAP_DIFFERENCES = 64  # entries that each cost the Hessian a pass
-# Differences go upward, away from any zero. A search steps by a share of the entry, which leaves the
-# Hessian right to about as much. Two steps of a share of a standard error leave 1e-8.
+# Differences go upward, away from any zero. A search steps by a share of the entry, which leaves
+# the Hessian right to about as much. Two steps of a share of a standard error leave 1e-8.
 _SEARCH_STEP, _PRECISE_STEP, _LARGEST_PRECISE_STEP = 1e-6, 1e-3, 1e-4
 _HESSIAN_COPIES = 12  # that a Newton step or the errors hold at once
 Model = TypeVar("Model", bound=Parameterization)
@@ -93,7 +93,7 @@ class Likelihood(Generic[Model]):
         return 8 * model.held.shape[1] + 4 * self.sequences.lengths[0].numel() + model.floats_each
 
     def hessian_floats(self) -> int:
-        """What a problem takes where its whole Hessian is used. One that is too large is refused."""
+        """What a problem takes with its whole Hessian. One that is too large is refused."""
         size = self.parameterization.held.shape[1]
         remedy = "merge rare symbols of the calibration, or pass its .matrix as the sensor"
         is_sensor = 0 < self.parameterization.direct_entries < self.indirect_entries

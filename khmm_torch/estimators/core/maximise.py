@@ -47,7 +47,7 @@ def maximise(
     start: Matrices | None = None,
     always_restart: bool = False,
 ) -> Solution:
-    """From `start` alone, or else from the pairs or the model's pilot, with restarts if in doubt."""
+    """From `start` alone, or else from the pairs or a pilot, with restarts if in doubt."""
     objective, model = problem.objective, problem.model
     if start is not None:
         theta = model.start(start.clone, problem.first_states)

@@ -84,7 +84,7 @@ def method_of_moments(
 def moment_estimate(
     part: slice, block: Problem, bound: Polytope, stationary: bool | None
 ) -> Solution:
-    """Of a block of problems. A rank-deficient sensor is refused, as it would leave only a guess."""
+    """Of a block of problems. A rank-deficient sensor would leave a guess, and is refused."""
     panel = block.panel
     if (deficient := (~block.pairs.full_rank).nonzero()).numel():
         place = np.unravel_index(part.start + int(deficient[0]), panel.batch)

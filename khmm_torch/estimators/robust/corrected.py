@@ -36,7 +36,7 @@ _RARER_BY_SYMBOLS, _RARER_BY_MODEL = 0.2, 0.3
 
 def corrected(problem: Problem, labelled: Labelled, observed: Labelled) -> Outcome:
     """One problem, whose sensor is taken as known."""
-    chain, shape = problem.model, problem.panel.sensor.shape[1:]
+    chain, shape = problem.model, (problem.panel.states, problem.panel.sensor.shape[2])
     lag = delay(labelled, shape)
     labelled, observed = (x._replace(symbols=x.later(x.symbols, lag)) for x in (labelled, observed))
     ratio = Ratio(*in_few_symbols(labelled, observed, shape), chain)

@@ -50,6 +50,6 @@ def of_distance(distance: Float[Tensor, "X X"]) -> Float[Tensor, "X*X X*X"]:
 def of_minor_entries(
     variances: Float[Tensor, "X X"], minor: Bool[Tensor, "X X"], free: Bool[Tensor, "X X"]
 ) -> Float[Tensor, "X*X X*X"]:
-    """The covariance of independent errors in the minor entries, which a row's largest entry balances."""
+    """The covariance of independent errors in the minor entries, which a row's largest balances."""
     directions = torch.diag_embed(minor.double()) - (free & ~minor).double()[:, None]
     return torch.block_diag(*directions.mT @ ((variances * minor)[..., None] * directions))

@@ -52,7 +52,7 @@ class Difference(NamedTuple):
     each: Matrix
 
     def feedback(self, by_entry: bool = False) -> Feedback:
-        """One `by_entry` follows single entries too, and serves to see how much that would change."""
+        """One `by_entry` follows single entries too, to see how much that would change."""
         alone = (self.each - _ALONE) * by_entry
         squares = self.pace, alone.maximum(self.rest - _BY_CHANCE).clamp(min=0)
         odds = (

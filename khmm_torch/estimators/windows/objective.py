@@ -61,7 +61,7 @@ class WindowProblem(Problem):
     """Its objective is a `CompositeLikelihood`."""
 
     @property
-    def first_states(self) -> Initials:  # type: ignore[override]
+    def first_states(self) -> Initials:
         return cast(CompositeLikelihood, self.objective).initial
 
     def impossible(self, found: Impossible, remedy: str) -> ValueError:
