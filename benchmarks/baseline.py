@@ -1,44 +1,43 @@
-"""Another checkout of this package as the peer. Both are called by their public names alone."""
+"""Another checkout of this package as the peer. Each has a process, and they take turns."""
 
 import os
 import statistics
 import subprocess
 import sys
-import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-import torch
+from benchmarks import everyday
+from benchmarks.meter import Figures, Turns, compared
 
-from benchmarks.meter import Figures
-from benchmarks.tools import paper_trials
-
-_TURNS = 3
-_SCRIPT = """
-import sys, time, warnings, torch, khmm_torch
-torch.set_num_threads(1)
-warnings.simplefilter("ignore")
-estimator, (y, sensor, initial) = getattr(khmm_torch, sys.argv[1]), torch.load(sys.argv[2])
-estimator(y[:10], sensor[:10], initial[:10])
-began = time.perf_counter()
-estimator(y, sensor, initial)
-print((time.perf_counter() - began) / len(y))
-"""
+_SECONDS, _LEAST_TURNS, _MOST_TURNS = 6, 3, 25
 
 
-def against(checkout: Path, tool: str, trials: int, steps: int) -> Figures:
+def against(checkout: Path, scale: float) -> Iterator[Figures]:
     if not (checkout / "khmm_torch").is_dir():
         raise ValueError(f"baseline must name a checkout of this package, which {checkout} is not")
-    y, truth = (batch := paper_trials(5, trials, steps)).y, batch.truth
-    with tempfile.TemporaryDirectory() as folder:
-        torch.save((y, *truth[1:]), data := Path(folder, "trials.pt"))
+    with _timer(Path(__file__).parents[1], scale) as ours, _timer(checkout, scale) as theirs:
+        for place, name in enumerate(everyday.CALLS):
+            ours(place), theirs(place)  # these compile
+            turns = Turns()
+            while len(turns) < _LEAST_TURNS or (
+                sum(map(sum, turns)) < _SECONDS * scale and len(turns) < _MOST_TURNS
+            ):
+                turns.append((ours(place), theirs(place)))
+            yield {"work": name, **compared(turns, statistics.median, 1)}
 
-        def seconds(root: Path) -> float:
-            line, settings = [sys.executable, "-c", _SCRIPT, tool, data], {"OMP_NUM_THREADS": "1"}
-            settings["PYTHONPATH"] = str(root.resolve())
-            return float(
-                subprocess.check_output(list(map(str, line)), cwd=folder, env=os.environ | settings)
-            )
 
-        turns = [(seconds(Path(__file__).parents[1]), seconds(checkout)) for _ in range(_TURNS)]
-    ours, theirs = map(statistics.median, zip(*turns, strict=True))
-    return {"seconds": ours, "peer_seconds": theirs, "ratio": theirs / ours}
+@contextmanager
+def _timer(checkout: Path, scale: float) -> Iterator[Callable[[int], float]]:
+    command = [sys.executable, "-P", everyday.__file__, str(scale)]
+    settings = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(checkout.resolve())}
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, env=settings, text=True) as process:
+
+        def seconds(place: int) -> float:
+            assert process.stdout
+            print(place, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield seconds

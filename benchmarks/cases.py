@@ -98,9 +98,7 @@ class Cases:
     def baseline(self) -> Rows:
         if self._checkout is None:
             raise ValueError("the case baseline needs baseline=FOLDER, another checkout to time")
-        for tool in ("two_step", "fit"):
-            work = Path(self._checkout), tool, self._trials(100), self._steps(1e5)
-            yield {"work": f"{tool}, 100 × 1e+05", **baseline.against(*work)}
+        yield from baseline.against(Path(self._checkout), self._scale)
 
     def passes(self) -> Rows:
         yield from isolated(passes.against_the_peak, self._trials(10), self._steps(1e5))

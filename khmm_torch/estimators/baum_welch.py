@@ -9,6 +9,7 @@ import torch
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.preparation import prepare
 from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose, diagnose_maximum
+from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
 from khmm_torch.estimators.core.report import report
 from khmm_torch.estimators.core.starts import checked_start, off_zeros
@@ -21,6 +22,7 @@ from khmm_torch.runtime.eager import eager
 
 
 @eager
+@explains_options
 def baum_welch(
     y: Observations,
     sensor: ArrayLike | None = None,

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.estimators.core.maximum_likelihood import maximum_likelihood
+from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import pose
 from khmm_torch.estimators.core.report import report
 from khmm_torch.estimators.core.stopping import stopping_rule
@@ -29,6 +30,7 @@ _OUTSIDE = (
 
 @eager
 @with_ordinary_tensors
+@explains_options
 def fit_model(
     y: Observations,
     build: Callable[[Tensor], HMM | RateModel],

@@ -11,6 +11,7 @@ from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.preparation import prepare
 from khmm_torch.estimators.core.maximum_likelihood import maximum_likelihood
+from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import pose
 from khmm_torch.estimators.core.report import report
 from khmm_torch.estimators.core.stopping import stopping_rule
@@ -26,6 +27,7 @@ _NO_WAY_OUT = ", drop or correct any steps after a state of exact_entry, which i
 
 @eager
 @with_ordinary_tensors
+@explains_options
 def fit_rates(
     y: Observations,
     times: ArrayLike,

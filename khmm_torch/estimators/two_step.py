@@ -12,6 +12,7 @@ from khmm_torch.data.preparation import prepare
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose, diagnose_maximum
 from khmm_torch.estimators.core.likelihood import Likelihood
+from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
 from khmm_torch.estimators.core.report import report
 from khmm_torch.estimators.moments.bounds import Bound, checked_bound
@@ -33,6 +34,7 @@ from khmm_torch.status import Status, flag
 
 
 @eager
+@explains_options
 def two_step(
     y: Observations,
     sensor: ArrayLike | None = None,

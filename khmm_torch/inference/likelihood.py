@@ -85,7 +85,8 @@ def build_query(
 
 
 def _checked_chain(panel: Panel) -> Chain:
-    given, states, device = panel.chain, panel.states, panel.device
+    given: Any = panel.chain
+    states, device = panel.states, panel.device
     initial, coefficients = given.get("initial"), given.get("coefficients")
     if panel.has_rates:
         model = RateModel(given.get("rates"), None, initial, coefficients, panel.exact_entry)

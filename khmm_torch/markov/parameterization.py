@@ -79,7 +79,7 @@ class Parameterization(Protocol):
         """
 
     def shards(self, sequences: Any) -> Iterator[tuple[Self, Any]]:
-        """Parts of the `Sequences` whose log-likelihoods add up, each with the model that it needs."""
+        """Parts of the `Sequences` whose log-likelihoods add up, each with its own model."""
 
     def support(self) -> Parameters:
         """Positive wherever some θ makes the model so, and far from underflow."""

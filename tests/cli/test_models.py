@@ -333,3 +333,63 @@ def test_a_mistake_is_put_in_the_files_terms(command, options, rows, message):
 
 def test_a_file_is_not_counted_twice(command):
     assert "given twice" in command("y.csv ./y.csv --sensor binary.csv", y=ROWS)
+
+
+@pytest.mark.parametrize(
+    "other", [[[30, 10, 0], [5, 30, 5], [0, 10, 30]], [[20, 20, 0], [9, 30, 1], [0, 4, 36]]]
+)
+@pytest.mark.parametrize("option", ["", "--clustered"])
+def test_moves_that_no_group_makes_are_no_degrees_of_freedom(command, other, option):
+    counts = np.array([[[32, 8, 0], [6, 28, 6], [0, 12, 28]], other])
+    group, *moves = np.indices(counts.shape).reshape(3, -1).repeat(counts.ravel(), 1)
+    files = {"y": wide(np.transpose(moves), era=group), "b": pd.DataFrame(np.eye(3)).to_csv()}
+    test = command(f"y.csv --sensor b.csv --group-column era --json {option}", **files)[
+        "group_test"
+    ]
+    rows = (x[:, x.any(0)] for x in counts.transpose(1, 0, 2))
+    tests = [stats.chi2_contingency(x, False, "log-likelihood") for x in rows]
+    assert test["degrees_of_freedom"] == sum(x.dof for x in tests) == 4
+    close(test["statistic"], sum(x.statistic for x in tests), 0.15 if option else 1e-6)
+
+
+@pytest.mark.parametrize("rates", ["", "--time-column step"])
+@pytest.mark.parametrize("effect", [1, -1])
+def test_groups_are_compared_at_common_covariates(command, rates, effect):
+    """The sites' years differ, and are far from zero."""
+    sites = []
+    for site, slope in enumerate([0.4, 0.4 * effect]):
+        years = np.arange(300) % 5 - 2 + site
+        truth = khmm.RateModel([[0, 0.3], [0.3, 0]], B, [0.5, 0.5], [[[0, 0], [slope, 0]]])
+        steps = np.tile(np.arange(5.0), (300, 1))
+        y, _ = khmm.sample_visits(truth, steps, covariates=years[:, None, None], seed=site)
+        columns = {"sequence": np.arange(300).repeat(5), "step": steps.ravel().astype(int)}
+        sites.append(
+            pd.DataFrame(columns).assign(symbol=y.ravel(), year=2010 + years.repeat(5), site=site)
+        )
+    line = f"y.csv --sensor binary.csv --covariate year --group-column site --json {rates}"
+    test = command(line, y=pd.concat(sites).to_csv(index=False))["group_test"]
+    assert test["degrees_of_freedom"] == 4
+    assert test["p_value"] > 0.05 if effect == 1 else test["p_value"] < 1e-3
+
+
+def test_sequences_of_no_weight_are_decoded_but_not_fitted(command):
+    y = np.sort(panel(count=30), 1)
+    y[0], weights, sites = [1, 0, 0, 0], [0, 0] + [1] * 27 + [0], ["a", "b"] * 14 + ["a", "c"]
+    line = "y.csv --sensor b.csv --weight-column n --group-column site --out out --decode --json"
+    answer = command(line, y=wide(y, n=weights, site=sites), b=EXACT)
+    assert list(answer["groups"]) == ["a", "b"]
+    assert answer["transition"][1][0] == 0
+    decoded = pd.read_csv("out/decoded.csv").sort_values(["sequence", "step"])
+    assert decoded.symbol.tolist() == y.ravel().tolist()
+    assert decoded.state.isna().tolist() == [True] * 4 + [False] * 116
+    assert decoded.state[4:].tolist() == y[1:].ravel().tolist()
+
+
+def test_a_covariate_decodes_in_discrete_time(command):
+    y, doses = np.concatenate([panel(0.1), panel(0.5, seed=1)]), np.repeat([2000, 2001], 300)
+    command("y.csv --sensor binary.csv --covariate dose --out out --decode", y=wide(y, dose=doses))
+    decoded = pd.read_csv("out/decoded.csv")["P(1)"].to_numpy().reshape(2, 300, 4)
+    estimate = khmm.Estimate.load("out/estimate.npz")
+    for shares, rows, dose in zip(decoded, y.reshape(2, 300, 4), (2000, 2001), strict=True):
+        matrix = estimate.derive("transition", covariates=[dose]).value
+        close(shares, khmm.smoothed(rows, estimate.model._replace(transition=matrix))[..., 1], 1e-5)

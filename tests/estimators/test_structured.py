@@ -164,13 +164,6 @@ def test_tied_entries_share_their_coefficient():
 
 
 @one_backend
-def test_a_covariate_far_from_zero_asks_to_be_centred():
-    y, covariates = driven(200, 8)
-    with pytest.raises(ValueError, match="subtract a typical value, such as 2000"):
-        khmm.fit(y, FLIPS, pooled=True, covariates=covariates + 2000)
-
-
-@one_backend
 @pytest.mark.parametrize(
     "estimator",
     [

@@ -47,9 +47,12 @@ class Problem:
         """Whether θ holds the matrix itself, so that the pairs estimate it and bound its errors."""
         return self.model.direct_entries > 0
 
-    @cached_property
+    @property
     def pairs(self) -> Pairs:
-        return pairs_of(self.panel)
+        """Kept by hand, since Python 3.11's `cached_property` would make threads take turns."""
+        if "pairs" not in vars(self):
+            vars(self)["pairs"] = pairs_of(self.panel)
+        return vars(self)["pairs"]
 
     @cached_property
     def first_states(self) -> Initials:

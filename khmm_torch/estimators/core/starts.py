@@ -1,8 +1,6 @@
 """Guesses at the transition matrix, from which a model takes the starts of its searches."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -62,16 +60,16 @@ def from_pairs(problem: Problem) -> Matrices:
     return counts
 
 
-@dataclass(frozen=True)
 class Restarts:
     """The further starts of some problems. Each draw is the same in every call and batch."""
 
-    problem: Problem
-    initial: Initials
+    def __init__(self, problem: Problem, initial: Initials) -> None:
+        self.problem, self.initial = problem, initial
+        self._slowest: Matrices | None = None
 
     def start(self, draw: int) -> Theta:
         """Draws 1 to 3 are a slow chain, a fast one, and one from the data. The rest are random."""
-        guesses = {1: lambda: self._slow, 2: self._fast, 3: self._across_gaps}
+        guesses = {1: self._slow, 2: self._fast, 3: self._across_gaps}
         guess = guesses.get(draw, lambda: self._at_random(draw - len(guesses) - 1))
         return self.problem.model.start(guess, self.initial, draw)
 
@@ -80,9 +78,13 @@ class Restarts:
         identity = torch.eye(self.problem.panel.states, dtype=torch.float64, device=CPU)
         return identity.expand(len(self.problem), -1, -1)
 
-    @cached_property
     def _slow(self) -> Matrices:
         """The likeliest of the chains that all leave a state evenly, each slower than the last."""
+        if self._slowest is None:
+            self._slowest = self._likeliest_rung()
+        return self._slowest
+
+    def _likeliest_rung(self) -> Matrices:
         identity, steps = self._identity[0], self.problem.objective.steps
         rungs = max(math.ceil(math.log(steps.max() + _SLOWER, _SLOWER)) - 1, 1)
         stays = _SLOWER ** torch.arange(1.0, rungs + 1, dtype=steps.dtype, device=CPU)
@@ -129,7 +131,7 @@ class Restarts:
 
     def _at_random(self, seed: int) -> Matrices:
         """Every other one is about as slow as the slow start."""
-        slow, states = self._slow, self.problem.panel.states
+        slow, states = self._slow(), self.problem.panel.states
         rows = np.random.default_rng(seed).dirichlet(np.full(states, _UNEVEN), states)
         matrix = torch.from_numpy(rows).lerp(normalised(torch.ones_like(slow)), _STRAY)
         return (

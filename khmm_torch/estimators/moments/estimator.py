@@ -8,6 +8,7 @@ from khmm_torch.data.arguments import indexed
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.preparation import prepare
 from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose
+from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
 from khmm_torch.estimators.core.report import report
 from khmm_torch.estimators.moments.bounds import Bound, Polytope, checked_bound
@@ -20,6 +21,7 @@ from khmm_torch.runtime.eager import eager
 
 
 @eager
+@explains_options
 def method_of_moments(
     y: Observations,
     sensor: ArrayLike | None = None,

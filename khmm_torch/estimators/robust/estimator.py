@@ -15,6 +15,7 @@ from khmm_torch.data.preparation import prepare
 from khmm_torch.data.weights import repeated
 from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose
 from khmm_torch.estimators.core.maximum_likelihood import flagged_maximum
+from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
 from khmm_torch.estimators.core.report import report
 from khmm_torch.estimators.core.stopping import USUAL
@@ -32,6 +33,7 @@ from khmm_torch.status import Status
 
 
 @eager
+@explains_options
 def fit_robust(
     y: ArrayLike,
     sensor: Calibration | ArrayLike,

@@ -7,6 +7,7 @@ from khmm_torch.data.observations import ArrayLike
 from khmm_torch.data.preparation import prepare
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.estimators.core.maximum_likelihood import maximum_likelihood
+from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import possible
 from khmm_torch.estimators.core.report import report
 from khmm_torch.estimators.windows.objective import WindowProblem, composite_likelihood
@@ -21,6 +22,7 @@ _STOPPING = Stopping(tolerance=1e-3, max_iterations=200)
 
 
 @eager
+@explains_options
 def fit_counts(
     counts: WindowCounts,
     sensor: ArrayLike,

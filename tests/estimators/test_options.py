@@ -1,0 +1,232 @@
+"""Each estimator with each pair of options is right, or refused as the manual's table says."""
+
+import itertools
+import re
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from reference import central_difference, close, doubts_allowed, noise, tensor
+from visits import by_forward, generator, newton_check
+
+import khmm_torch as khmm
+
+pytestmark = [pytest.mark.one_backend, doubts_allowed]
+SENSOR, INITIAL, CASES = tensor([[0.9, 0.1], [0.2, 0.8]]), tensor([0.5, 0.5]), [[90, 10], [20, 80]]
+WEIGHTS, PSEUDOCOUNT, OFF = torch.arange(80) % 2 + 1, 0.5, ~torch.eye(2, dtype=torch.bool)
+TIMES, DOSES = noise(80, 10).sigmoid().cumsum(1) * 2, noise(80, 1, 1, seed=1) + 3
+Y = khmm.sample(khmm.HMM([[0.85, 0.15], [0.2, 0.8]], SENSOR, INITIAL.expand(80, 2)), 10, seed=0)
+# These change the model. Any other must leave the estimate as it is.
+OF_THE_MODEL = {"tied", "covariates", "Calibration", "pseudocount"}
+MAXIMISERS = ("fit", "fit_rates", "fit_model", "baum_welch")
+
+
+def table():
+    page = (Path(__file__).parents[2] / "docs/interface.md").read_text().split("## Options")[1]
+    lines = [x for x in page.split("\n## ")[0].splitlines() if x.startswith("|")]
+    (_, *names), _, *rows = ([c.strip(" `=") for c in x.strip("|").split("|")] for x in lines)
+    return {name: {row[0]: row[1 + k] for row in rows} for k, name in enumerate(names)}
+
+
+TABLE = table()
+PAIRS = [(x, frozenset(y)) for x, cells in TABLE.items() for y in itertools.combinations(cells, 2)]
+
+
+def copies(values):
+    return values.repeat_interleave(WEIGHTS, 0)
+
+
+def arguments(name, options, sensor):
+    def laid_out(values):
+        values = values if "weights" in options else copies(values)
+        return torch.stack([values.flip(0), values]) if "batch" in options else values
+
+    y, sensor = laid_out(Y), sensor.float() if "float32" in options else sensor
+    if "Evidence" in options:
+        y, sensor = khmm.Evidence(sensor.mT[y.long()].log()), None
+    if "Calibration" in options:
+        sensor = khmm.Calibration.from_counts(CASES)
+    data = {"pooled": True}
+    data |= {"weights": laid_out(WEIGHTS)} if "weights" in options else {}
+    data |= {"times": laid_out(TIMES)} if name == "fit_rates" else {}
+    data |= {"covariates": laid_out(DOSES)} if "covariates" in options else {}
+    return y, sensor, data
+
+
+def fitted(name, options, sensor=SENSOR, initial=INITIAL):
+    y, sensor, data = arguments(name, options, sensor)
+    values = {"clustered": True, "tied": 1 - np.eye(2), "pseudocount": PSEUDOCOUNT}
+    values["start"] = [0.5, -2] if name == "fit_model" else [[0.6, 0.4], [0.1, 0.9]]
+    keywords = data | {key: values[key] for key in options & values.keys()}
+    if name == "fit_model":
+
+        def build(theta):
+            up, down = theta.sigmoid()
+            return khmm.HMM([[1 - up, up], [down, 1 - down]], sensor, INITIAL)
+
+        return khmm.fit_model(y, build, **({"start": [0, 0]} | keywords))
+    if name == "fit_counts":
+        counts = khmm.WindowCounts(2, 4).update(y, pooled=keywords.pop("pooled"))
+        return khmm.fit_counts(counts, sensor, **keywords)
+    return getattr(khmm, name)(y, sensor=sensor, initial=initial, **keywords)
+
+
+@cache
+def expected(name, options):
+    """With only the options that change the model, and checked where it is a maximum."""
+    estimate = fitted(name, options)
+    if name in MAXIMISERS:
+        is_counted = "Calibration" in options and TABLE[name]["Calibration"] == "yes"
+        check_maximum(estimate, name, options, is_counted)
+    return estimate
+
+
+def check_maximum(estimate, name, options, is_counted):
+    doses, size = copies(DOSES), 1 if "tied" in options else 2
+    at_mean = {"covariates": [doses.mean()]} if "covariates" in options else {}
+    found = estimate.derive(lambda model: model[0][OFF], **at_mean)
+    slopes = estimate.coefficients[0, OFF] if at_mean else torch.zeros(2).double()
+    point = torch.cat([found.value[:size], slopes[:size], estimate.model.sensor[OFF]])
+    free = torch.tensor([True] * size + [bool(at_mean)] * size + [is_counted] * 2)
+
+    def value(x):
+        moves, slopes, errors = point.masked_scatter(free, x).split([size, size, 2])
+        effects, sensor = (doses - doses.mean()) * slopes, two_by_two(errors)
+        if name == "fit_rates":
+            rates = generator((moves * effects.exp())[..., None] * OFF)
+            matrices = torch.matrix_exp(rates * copies(TIMES).diff()[..., None, None])
+        else:
+            matrices = two_by_two((moves.logit() + effects).sigmoid()).expand(-1, 9, -1, -1)
+        total = by_forward(copies(Y).long(), matrices, sensor, INITIAL).sum()
+        total += PSEUDOCOUNT * two_by_two(moves).log().sum() if "pseudocount" in options else 0
+        return total + (tensor(CASES) * sensor.log()).sum()
+
+    left, covariance = newton_check(value, point[free])
+    assert left < (0.01 if name == "baum_welch" else 1e-4)
+    close(found.stderr[:size], covariance.diagonal()[:size].sqrt(), 1e-3)
+
+
+def two_by_two(off_diagonal):
+    return off_diagonal[..., None].where(OFF, 1 - off_diagonal[..., None])
+
+
+def gradient(name, options):
+    """Along a change of the sensor, or beside a calibration of the initial distribution."""
+
+    def loss(step, options=options):
+        change = step * tensor([1, -1])
+        moved = {"initial": INITIAL + change} if "Calibration" in options else {}
+        estimate = fitted(name, options, **(moved or {"sensor": SENSOR + change}))
+        return estimate.model[0].double()[..., 0, 1].mean()
+
+    step = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    if not (value := loss(step)).requires_grad:  # its build holds both as constants
+        return
+    (slope,) = torch.autograd.grad(value, step)
+    by_differences = central_difference(lambda x: loss(x, options - {"float32"}), 0, 1, 1e-4)
+    close(slope, by_differences, 1e-3)
+
+
+def check_decoding(name, options, estimate):
+    y, _, data = arguments(name, options, SENSOR)
+    weights, lax = data.pop("weights", 1), 1e-5 if "float32" in options else 1e-12
+    shares, path = (decode(y, estimate, **data) for decode in (khmm.smoothed, khmm.viterbi))
+    assert (shares.argmax(-1) == path).double().mean() > 0.9
+    if name != "fit_counts":  # whose likelihood is a composite one
+        each = estimate[0] if "batch" in options else estimate
+        values = khmm.log_likelihood(y, each, **(data | {"pooled": False}))
+        close((values * weights).sum(-1).double(), estimate.log_likelihood.double(), 1e3 * lax)
+
+
+def refusal(name, options):
+    """A pattern for the reason, if the manual says that there is one."""
+    if any(TABLE[name][x] == "no" for x in options):
+        return r"takes no \w+=, since|not differentiable: use|go with a build|Evidence"
+    return "Evidence stands in for the sensor" if options == {"Calibration", "Evidence"} else None
+
+
+def run(name, options, folder):
+    estimate = fitted(name, options)
+    if "gradients" in options:
+        gradient(name, options)
+    if "decoding" in options:
+        check_decoding(name, options, estimate)
+    if "saving" in options:
+        estimate.save(folder / "estimate.npz")
+        loaded = type(estimate).load(folder / "estimate.npz")
+        assert str(loaded) == str(estimate)
+        return loaded
+    return estimate
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), PAIRS, ids=lambda x: x if x in TABLE else "+".join(sorted(x))
+)
+def test_a_pair_of_options_works_or_is_refused_with_a_reason(name, options, tmp_path):
+    if reason := refusal(name, options):
+        with pytest.raises((TypeError, RuntimeError), match=reason):
+            run(name, options, tmp_path)
+        return
+    estimate, plain = run(name, options, tmp_path), expected(name, options & OF_THE_MODEL)
+    is_single = "float32" in options and "Calibration" not in options
+    assert (
+        estimate.model[0].dtype
+        == estimate.stderr.dtype
+        == (torch.float32 if is_single else torch.float64)
+    )
+    assert (estimate.status == plain.status).all()
+    # The moments of Evidence are of other features, and EM stops where it gains little.
+    is_other = "Evidence" in options and name not in MAXIMISERS
+    share = 1 if is_other else 0.02 if name == "baum_welch" else 1e-3
+    assert ((estimate.model[0] - plain.model[0]).abs() <= share * plain.stderr).all()
+    spread = 0.5 if "clustered" in options or is_other else 0.01
+    assert ((estimate.stderr / plain.stderr).log().abs() < spread).all()
+
+
+def test_the_table_has_every_estimator_and_known_words():
+    assert set(TABLE) == {x for x in khmm.__all__ if re.match("fit|two_|method_|baum_", x)}
+    assert {x for cells in TABLE.values() for x in cells.values()} == {
+        "yes",
+        "no",
+        "as exact",
+        "whole",
+    }
+
+
+@pytest.mark.parametrize("name", ["sensor", "initial", "known"])
+def test_an_argument_for_each_pooled_sequence_is_pointed_out(name):
+    given = {"sensor": SENSOR, "initial": INITIAL, "known": torch.full((2, 2), torch.nan)}
+    given[name] = given[name].expand(2, *given[name].shape)
+    y = Y.reshape(2, -1)
+    with pytest.warns(khmm.EstimateWarning, match=f"{name} has as many.*each sequence"):
+        khmm.fit(y, pooled=True, **given)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        khmm.fit(y.expand(2, -1, -1), pooled=True, **given)
+    assert not any("each sequence" in str(x.message) for x in caught)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x: x.derive("stationary").stderr[0],
+        lambda x: x.derive("dwell").interval()[1][0],
+        lambda x: x.aic,
+        lambda x: khmm.likelihood_ratio_test(expected("fit", frozenset({"tied"})), x).statistic,
+    ],
+)
+def test_no_error_or_test_is_detached_in_silence(loss):
+    estimate = fitted("fit", frozenset(), SENSOR.clone().requires_grad_())
+    with pytest.raises(RuntimeError, match="not differentiable"):
+        (estimate.transition[0, 0] + loss(estimate)).backward()
+
+
+@pytest.mark.parametrize("name", ["fit", "fit_robust"])
+def test_errors_of_a_large_calibration_are_refused_at_once(name):
+    counts = np.random.default_rng(0).integers(1, 9, (2, 300)) * (1 + 9 * np.eye(2).repeat(150, 1))
+    calibration = khmm.Calibration.from_counts(counts)
+    y = khmm.sample(khmm.HMM([[0.9, 0.1], [0.2, 0.8]], calibration.matrix, INITIAL), 500, seed=0)
+    with khmm.memory_budget(0.01), pytest.raises(ValueError, match=r"606 parameters.*merge rare"):
+        getattr(khmm, name)(y, calibration).interval()
