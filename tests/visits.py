@@ -37,13 +37,14 @@ def generator(rates):
 def path_weights(y, times, model, covariates=None):
     """The joint density of each path of states and a sequence that has no missing step."""
     rates, sensor, initial = (np.asarray(x, float) for x in model[:3])
-    exact, weights = model.exact_entry or [], {}
+    exact, weights, gaps = model.exact_entry or [], {}, []
+    for k in range(len(y) - 1):
+        effect = 0 if covariates is None else np.tensordot(covariates[k], model.coefficients, 1)
+        own = generator(torch.from_numpy(rates * np.exp(effect))).numpy()
+        gaps.append((own, expm(own * float(times[k + 1] - times[k]))))
     for path in itertools.product(range(len(rates)), repeat=len(y)):
         weight = initial[path[0]] * np.prod(sensor[path, np.asarray(y)])
-        for k, (i, j) in enumerate(itertools.pairwise(path)):
-            effect = 0 if covariates is None else np.tensordot(covariates[k], model.coefficients, 1)
-            own = generator(torch.from_numpy(rates * np.exp(effect))).numpy()
-            matrix = expm(own * float(times[k + 1] - times[k]))
+        for (own, matrix), (i, j) in zip(gaps, itertools.pairwise(path), strict=True):
             weight *= matrix[i] @ own[:, j] if j in exact and i not in exact else matrix[i, j]
         weights[path] = weight
     return weights
