@@ -11,7 +11,7 @@ LOWEST ?= .venv-lowest
 NEWEST ?= .venv-newest
 PYTEST := pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install sweep test test-lowest test-newest test-versions verify-gpu lint docs benchmark
+.PHONY: install sweep test test-slow test-lowest test-newest test-versions verify-gpu lint docs benchmark
 
 install: $(VENV)/.installed
 
@@ -28,7 +28,10 @@ sweep: install
 	$(BIN)/python scripts/sweep.py $(ARGS)
 
 test: install
-	$(BIN)/$(PYTEST) $(ARGS)
+	$(BIN)/$(PYTEST) -m "not slow and not survey" $(ARGS)
+
+test-slow: install
+	$(BIN)/$(PYTEST) -m "slow and not survey" $(ARGS)
 
 # Only what users install is held down, and not the tools that test it. Bytecode is compiled as by
 # pip, since a warning about a dependency's syntax would otherwise fail the test that imports it.

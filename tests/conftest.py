@@ -8,8 +8,12 @@ import pytest
 import shapes
 import torch
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 os.environ["MPLBACKEND"] = "Agg"
+# Idle threads would spin on the cores that other workers need, here and in child processes.
+os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_WAIT_POLICY": "PASSIVE"}
+threadpool_limits(1, "blas")
 torch.set_num_threads(1)
 settings.register_profile(
     "seeded",
@@ -43,9 +47,11 @@ _NUMERICAL = {"data", "markov", "inference", "optimize", "results", "estimators"
 
 
 def pytest_generate_tests(metafunc):
-    test, backends = metafunc.definition, ["numba", "tensor"]
+    test, slow = metafunc.definition, pytest.mark.slow
+    is_costly = bool(test.get_closest_marker("slow_on_tensor"))
+    backends = ["numba", pytest.param("tensor", marks=[slow] * is_costly)]
     if test.get_closest_marker("triton_too"):
-        backends.append(pytest.param("triton", marks=kernels.runs_kernels))
+        backends.append(pytest.param("triton", marks=[slow, *kernels.runs_kernels]))
     layer = test.path.relative_to(Path(__file__).parent).parts[0]
     if layer in _NUMERICAL and not test.get_closest_marker("one_backend"):
         metafunc.parametrize("backend_in_use", backends, indirect=True)
@@ -80,6 +86,22 @@ def backend_in_use(request, monkeypatch):
         monkeypatch.setitem(backends.BACKENDS, "tensor", backend := kernels.ForCpuTensors(backend))
     assert backends.backend_for(torch.device("cpu")) is backend
     return backend
+
+
+# Each number of states up to 20 has a kernel of its own, which takes seconds to compile.
+_UNROLLED_STATES = (2, 3)
+
+
+@pytest.fixture(autouse=True)
+def few_kernels(request, monkeypatch):
+    """In the quick tests, other numbers of states share the kernel that serves large ones."""
+    from khmm_torch.inference.backends.numba.planning import Shape
+
+    def compiled(shape, function, maximum=False, unroll=True, usual=Shape.compiled):
+        return usual(shape, function, maximum, unroll and shape.states in _UNROLLED_STATES)
+
+    if not any(map(request.node.get_closest_marker, ("slow", "survey"))):
+        monkeypatch.setattr(Shape, "compiled", compiled)
 
 
 @pytest.fixture

@@ -15,7 +15,11 @@ doubts_allowed = pytest.mark.filterwarnings("ignore::khmm_torch.EstimateWarning"
 
 
 def large(*values):
-    return pytest.param(*values, marks=pytest.mark.large)
+    return pytest.param(*values, marks=[pytest.mark.large, pytest.mark.slow])
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def survey(*values):

@@ -65,6 +65,7 @@ def test_the_figures_are_those_of_the_same_trials(tables):
     assert fit["gain"] == pytest.approx(float(sum(gains) / 3), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_script_finds_the_benchmark_from_any_folder(tmp_path):
     script = [sys.executable, Path(__file__).parents[2] / "scripts/benchmark.py"]
     arguments = ["cases=stream", "scale=0.0002", "out=figures"]
@@ -111,6 +112,7 @@ def test_turns_leave_out_the_warm_up_and_give_times_per_trial(monkeypatch):
     assert figures == {"seconds": 1, "peer_seconds": 6, "ratio": 6}
 
 
+@pytest.mark.slow
 @doubts_allowed
 def test_every_call_ends_no_lower_than_hmmlearn(monkeypatch):
     monkeypatch.setattr(meter, "_ENOUGH_SECONDS", 0)
@@ -140,6 +142,7 @@ def test_msm_fits_the_same_model(one_turn, tmp_path):
     assert 0 <= visits.beside_msm(tmp_path)["gain"] < 1e-3
 
 
+@pytest.mark.slow
 @doubts_allowed
 def test_ten_times_the_patients_are_timed_against_one_tenth(one_turn, monkeypatch):
     now, fit = [0.0], visits._one_way
@@ -153,11 +156,12 @@ def test_ten_times_the_patients_are_timed_against_one_tenth(one_turn, monkeypatc
     assert visits.against_tenths(1000) == {"seconds": 1000, "peer_seconds": 100, "ratio": 10}
 
 
+@pytest.mark.slow
 @doubts_allowed
 @pytest.mark.parametrize("design", coverage.DESIGNS)
 @pytest.mark.parametrize(
     ("trials", "least", "most"),
-    [(6, 0.6, 1), pytest.param(2000, 0.93, 0.97, marks=pytest.mark.survey)],
+    [(40, 0.9, 0.99), pytest.param(2000, 0.93, 0.97, marks=pytest.mark.survey)],
 )
 def test_intervals_of_structured_models_cover_the_truth(design, trials, least, most):
     assert all(least <= row["coverage"] <= most for row in coverage.rows_of(design, trials))

@@ -51,6 +51,7 @@ def test_the_stand_in_refuses_what_a_gpu_would(device, work):
         work(there(torch.arange(1.0, 4)))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(kernels.DEVICE.type == "cuda", reason="needs the interpreter")
 def test_counts_and_results_are_those_with_the_kernels_themselves():
     kernels.hasten_the_interpreter()
@@ -70,6 +71,7 @@ def test_counts_and_results_are_those_with_the_kernels_themselves():
     close(found[1], found[3], 1e-12)
 
 
+@pytest.mark.slow
 def test_calls_on_the_trials_of_the_default_study(device):
     found = dict(itertools.islice(waits.of_calls(device, 100, 100_000), 5))  # EM is counted below
     for order in ("value", "score", "hessian"):
@@ -79,6 +81,7 @@ def test_calls_on_the_trials_of_the_default_study(device):
     assert found["sample"].uploads == 1  # the generator's state, and no random numbers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [29, 37])
 def test_a_hard_problem_in_the_batch_adds_few_waits(device, seed):
     """In each of these, one problem's Hessian at the moment estimate is a poor guide."""
@@ -129,6 +132,7 @@ def test_impossible_evidence_on_a_gpu_is_still_found(device):
         khmm.fit(khmm.Evidence(there(logs)), known=[[1, 0], [NAN, NAN]])
 
 
+@pytest.mark.slow
 def test_a_study_on_a_gpu_has_the_rows_of_the_cpu(device):
     identity = Identity(2, 2, "paper", 0, None, None, None, 1e-2, 100, None)
     tables = []
@@ -147,6 +151,7 @@ def test_the_whole_default_study(device):
     assert tally.copies <= 500
 
 
+@pytest.mark.slow
 def test_the_gpu_case_runs_each_backend_under_its_name(device, monkeypatch):
     launches = []
 

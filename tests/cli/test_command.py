@@ -151,6 +151,7 @@ def test_an_error_of_the_library_is_put_in_the_files_terms(
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_standard_input_and_a_help_that_loads_no_torch(run):
     script = "import sys; from khmm_torch.cli.command import main; main()"
     arguments = [sys.executable, "-X", "importtime", "-c", script]

@@ -179,6 +179,7 @@ def test_groups_that_only_begin_differently_do_not_differ(command, initial):
     assert test["verdict"].startswith("No sign")
 
 
+@pytest.mark.slow
 def test_groups_of_visits_have_both_tests(command, visits):
     line = "y.csv --sensor b.csv --time-column years --exact-entry dead --group-column arm --json"
     wald = command(f"{line} --out out", **visits[0])["group_test"]

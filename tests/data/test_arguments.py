@@ -9,6 +9,7 @@ SENSOR = tensor([[0.8, 0.2], [0.3, 0.7]])
 Y = [0, 1, 1, 0, 0, 0, 1, 0]
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize(
     "estimator", [khmm.method_of_moments, khmm.two_step, khmm.fit, khmm.baum_welch]
 )
@@ -58,6 +59,7 @@ def test_wrong_values_are_named(estimator, changes, message):
         estimator(**{"y": Y, "sensor": SENSOR} | changes)
 
 
+@pytest.mark.one_backend
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -74,6 +76,7 @@ def test_wrong_types_are_named(call, message):
         call()
 
 
+@pytest.mark.one_backend
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -32,6 +32,7 @@ def test_the_gradient_predicts_the_effect_of_a_sensor_error(tmp_path):
     assert (tmp_path / "sensor_error.png").exists()
 
 
+@pytest.mark.slow
 def test_calibration_finds_the_error_rates(tmp_path):
     script = example("calibrate_sensor")
     history = script["main"](40_000, 100, tmp_path)
@@ -42,6 +43,7 @@ def test_calibration_finds_the_error_rates(tmp_path):
     assert last < 0.025 < 0.15 < first
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:WEAKLY_IDENTIFIED")  # as it is, before the network has learnt
 def test_the_network_learns_the_levels(tmp_path):
     with torch.random.fork_rng():
@@ -91,6 +93,7 @@ def test_fit_commands_in_the_docs_run(words, checkout, monkeypatch, capsys):
     assert "faulty" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words", [w[1:] for w in COMMANDS if "scripts/sweep.py" in w], ids=" ".join
 )

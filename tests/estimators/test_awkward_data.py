@@ -37,6 +37,7 @@ def test_an_identity_sensor_gives_the_normalised_counts(estimator, pseudocount):
     close(estimate.transition, counted(y, pseudocount), 1e-9)
 
 
+@pytest.mark.slow_on_tensor
 @every_estimator
 @doubts_allowed  # the moments expect that symbol, so one step may end far from the maximum
 def test_a_symbol_that_never_occurs(estimator):
@@ -48,6 +49,7 @@ def test_a_symbol_that_never_occurs(estimator):
         close(estimate.transition, estimator(y, model.sensor).transition, 1e-8)
 
 
+@pytest.mark.slow_on_tensor
 @every_estimator
 @pytest.mark.parametrize("extra", [[1], [MISSING] * 9, []])
 def test_a_sequence_without_a_transition_changes_nothing(estimator, extra):
@@ -58,6 +60,7 @@ def test_a_sequence_without_a_transition_changes_nothing(estimator, extra):
     close(actual.transition, expected.transition, 1e-8)
 
 
+@pytest.mark.slow_on_tensor
 def test_every_second_step_missing():
     model, y = simulate(3, 3, 24_000)
     y[1::2] = MISSING
@@ -97,6 +100,7 @@ def test_sequences_with_no_symbol_in_common_are_reducible(estimator):
     close(estimate.stationary, [2 / 9, 4 / 9, 1 / 3], 1e-8)
 
 
+@pytest.mark.slow_on_tensor
 @doubts_allowed
 def test_a_start_that_makes_the_data_impossible_is_mended():
     model = with_zeros()
@@ -111,6 +115,7 @@ def test_a_start_that_makes_the_data_impossible_is_mended():
         assert khmm.two_step(short, model.sensor).log_likelihood.isfinite()
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize("symbols", [2, 3])
 def test_fit_goes_on_with_a_rank_deficient_sensor(symbols):
     sensor = tensor([[0.9, 0.1, 0], [0.9, 0.1, 0], [0.1, 0.9, 0]])[:, :symbols]
@@ -142,6 +147,7 @@ def test_held_zeros_that_the_data_contradicts_are_flagged():
     close(estimate.log_likelihood, khmm.log_likelihood(y, estimate.model, backend="scan"))
 
 
+@pytest.mark.slow_on_tensor
 @doubts_allowed
 def test_a_long_absorbing_sequence():
     transition = tensor([[0.999, 0.001, 0], [0, 0.999, 0.001], [0, 0, 1]])
@@ -153,6 +159,7 @@ def test_a_long_absorbing_sequence():
         assert rmse(estimate, model) < 0.01
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize(
     ("states", "symbols", "count"),
     [(9, 130, 400), pytest.param(17, 500, 2000, marks=pytest.mark.large)],

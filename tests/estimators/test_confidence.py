@@ -30,6 +30,7 @@ def from_counts(y, sensor):
     return khmm.fit_counts(khmm.WindowCounts(sensor.shape[-1], window=4).update(y), sensor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [khmm.fit, khmm.two_step, from_counts])
 @pytest.mark.parametrize("distance", [0.02, 0.1])
 def test_close_sensor_rows(estimator, distance):

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 @pytest.mark.one_backend
 def test_the_solver_is_silent_where_its_installer_compiled_no_bytecode(tmp_path):
     """As with uv. Python then warns of the backslashes in diffcp's docstrings as it imports it."""

@@ -58,6 +58,7 @@ def assert_gradients(loss, *points, stretch=1):
         close((slope * direction).sum(), expected, 2e-5, 1e-7)
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize(
     "name",
@@ -87,6 +88,7 @@ def test_gradients_equal_central_differences(estimator, name, monkeypatch):
     assert_gradients(loss, model.sensor, model.initial, stretch=stretch)
 
 
+@pytest.mark.slow_on_tensor
 def test_the_cases_cover_what_they_claim():
     model, y, _ = case("batched at the boundary")
     assert all((f(y, model.sensor).transition == 0).any() for f in ESTIMATORS)
@@ -94,6 +96,7 @@ def test_the_cases_cover_what_they_claim():
     assert khmm.two_step(y, model.sensor).status & khmm.Status.INDEFINITE_HESSIAN
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_stationary_likelihood_and_estimated_initial_carry_gradients(estimator):
     model, y, options = case("pooled")
@@ -116,6 +119,7 @@ def test_gradients_with_a_binding_floor_and_the_bare_step():
     )
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_gradients_reach_the_densities(estimator):
     model = khmm.random_hmm(3, 3, seed=0)
@@ -130,6 +134,7 @@ def test_gradients_reach_the_densities(estimator):
     assert_gradients(loss, logs)
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_an_unvisited_state_leaves_the_other_gradients_right(estimator):
     sensor = tensor([[0.8, 0.2, 0], [0.3, 0.7, 0], [0, 0, 1]])
@@ -137,6 +142,7 @@ def test_an_unvisited_state_leaves_the_other_gradients_right(estimator):
     assert_gradients(lambda b: (estimator(y, b).transition * noise(3, 3)).sum(), sensor)
 
 
+@pytest.mark.slow_on_tensor
 def test_what_is_not_differentiable_says_so():
     model, y = simulate(3, 3, 2000)
     sensor = model.sensor.clone().requires_grad_()

@@ -78,6 +78,7 @@ def fresh_compiler():
     torch.compiler.reset()
 
 
+@pytest.mark.slow_on_tensor
 @doubts_allowed
 @pytest.mark.parametrize("name", CALLS)
 def test_threads_give_the_answers_of_a_loop(name):
@@ -127,6 +128,7 @@ def test_two_step_takes_its_hessian_from_torch_in_any_thread(monkeypatch):
     assert len(calls) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.one_backend
 def test_the_first_calls_of_a_process_may_come_at_once_and_load_no_compiler():
     script = """

@@ -29,6 +29,7 @@ def test_a_poor_moment_estimate_does_not_trap_the_search(family, seed):
     assert shortfall(hard.problem_of(family, seed))[0] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", hard.FAMILIES)
 @pytest.mark.parametrize("count", [4, survey(100)])
 def test_fit_is_never_below_em_from_the_truth_in_silence(family, count):

@@ -58,6 +58,7 @@ def test_the_bare_step_may_leave_the_simplex_and_says_so():
     assert not bare.log_likelihood.isnan().any()
 
 
+@pytest.mark.slow_on_tensor
 @doubts_allowed
 @given(
     states=st.integers(1, 6),
@@ -73,6 +74,7 @@ def test_the_step_is_stochastic_and_never_less_likely(states, length, seed, syst
     assert stepped.stderr.isfinite().all()
 
 
+@pytest.mark.slow_on_tensor
 @doubts_allowed
 @pytest.mark.parametrize(
     ("states", "length", "margin", "error"),
@@ -103,6 +105,7 @@ def test_em_leaves_a_start_with_zeros():
     close(estimate.transition, khmm.fit(y, model.sensor).transition, 1e-4)
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize(("states", "length"), [(2, 500), (5, 1500), (14, 12_000)])
 def test_fit_reaches_the_maximum(states, length):
     model, y = simulate(states, states, length)
@@ -136,6 +139,7 @@ def test_too_many_symbols_for_the_budget_are_fitted_as_evidence():
     close(found.transition, khmm.fit(y, model.sensor).transition, 1e-5)
 
 
+@pytest.mark.slow_on_tensor
 @doubts_allowed
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_problem_does_not_depend_on_its_batch(estimator):
@@ -152,6 +156,7 @@ def test_a_problem_does_not_depend_on_its_batch(estimator):
         assert (batch[place].status, batch[place].iterations) == (alone.status, alone.iterations)
 
 
+@pytest.mark.slow_on_tensor
 @doubts_allowed
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_lists_and_lengths_agree(estimator):
@@ -205,6 +210,7 @@ def test_evidence_from_symbols_gives_the_same_maximum(estimator):
     close(actual.log_likelihood, expected.log_likelihood, 1e-12)
 
 
+@pytest.mark.slow_on_tensor
 def test_two_step_on_overlapping_gaussian_levels_matches_em():
     model = khmm.random_hmm(3, 3, batch=6, seed=0)
     _, states = khmm.sample(model, 40_001, seed=0, return_states=True)
@@ -218,6 +224,7 @@ def test_two_step_on_overlapping_gaussian_levels_matches_em():
     assert moments < 3 * em
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_arguments_and_global_state_are_left_alone(estimator):
     model, y = simulate(3, 3, 3000)

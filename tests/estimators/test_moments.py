@@ -30,6 +30,7 @@ def plain_cvxpy(y, sensor, more=lambda joint: [], stationary=True):
     return joint.value / joint.value.sum(1, keepdims=True)
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize("system", ["paper", "noisy"])
 @pytest.mark.parametrize(
     ("states", "symbols", "length"), [(2, 2, 5000), (5, 5, 3000), (4, 9, 2000), (13, 14, 30_000)]
@@ -58,6 +59,7 @@ def test_a_wrong_answer_of_the_solver_is_not_returned(monkeypatch, answer):
     close(khmm.method_of_moments(y, model.sensor).transition, plain_cvxpy(y, model.sensor), 1e-6)
 
 
+@pytest.mark.slow_on_tensor
 def test_a_solution_that_fails_its_check_is_flagged_unless_a_search_goes_on(monkeypatch):
     model, y = simulate(4, 4, 500, batch=2)
     expected = [f(y, model.sensor) for f in (khmm.method_of_moments, khmm.fit)]
@@ -121,6 +123,7 @@ def test_short_sequences_are_not_forced_to_be_stationary():
     assert rmse(khmm.method_of_moments(y, model.sensor, pooled=True, stationary=True), model) > 0.04
 
 
+@pytest.mark.slow_on_tensor
 @doubts_allowed
 def test_intervals_cover():
     model, y = simulate(3, 4, 30_000, batch=100)

@@ -146,6 +146,7 @@ def test_every_layout_gives_the_same_estimate():
     assert_alike(fitted(unseen, between.flatten(1)), plain)
 
 
+@pytest.mark.slow
 @one_backend
 def test_a_batch_is_its_problems_one_by_one_in_any_budget():
     y, times = khmm.sample_visits(ILLNESS, planned(3, 100, 5), seed=1)

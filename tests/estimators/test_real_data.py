@@ -14,6 +14,7 @@ def load(folder):
     ).sequences, sensor.matrix
 
 
+@pytest.mark.slow_on_tensor
 @doubts_allowed
 def test_sleep(real_data):
     y, sensor = load(real_data / "sleep")
@@ -53,6 +54,7 @@ def test_transplant_by_month(real_data):
     assert estimate.log_likelihood == pytest.approx(-1967.901, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.one_backend
 @pytest.mark.parametrize(("kind", "most"), [("random", 0.0155), ("shifted", 0.018)])
 def test_scorers_with_labelled_nights(real_data, kind, most):
@@ -63,6 +65,7 @@ def test_scorers_with_labelled_nights(real_data, kind, most):
     assert figures["width"] < 0.055
 
 
+@pytest.mark.slow
 @pytest.mark.one_backend
 def test_scorers_with_a_matrix_alone(real_data):
     tasks = list(accuracy.scorer_tasks(real_data / "scorers", "random", scale=0))

@@ -37,8 +37,9 @@ def with_gaps(sequences, share, seed=0):
     return [np.where(generator.random(len(x)) < share, khmm.MISSING, x) for x in sequences]
 
 
+@pytest.mark.slow
 @once
-@pytest.mark.parametrize("trials", [5, survey(40)])
+@pytest.mark.parametrize("trials", [15, survey(40)])
 @pytest.mark.parametrize("kind", imperfect.SENSORS)
 def test_it_beats_ignoring_the_sensor_and_counting_the_labelled(kind, trials):
     for shifted in (False, True):
@@ -48,9 +49,10 @@ def test_it_beats_ignoring_the_sensor_and_counting_the_labelled(kind, trials):
             errors = [accuracy.counted(paths(x), len(x.truth)) - x.truth for x in tasks]
             assert own["rmse"] < np.mean([np.square(x).mean() ** 0.5 for x in errors])
         # A shift moves all of a trial's entries at once, so its coverage takes many trials.
-        assert own["coverage"] > 0.88 or (shifted and trials == 5)
+        assert own["coverage"] > 0.88
 
 
+@pytest.mark.slow
 @once
 @pytest.mark.parametrize(
     ("labelled", "observed", "gaps"),
@@ -67,6 +69,7 @@ def test_the_errors_match_the_spread_of_repeated_studies(labelled, observed, gap
     assert 0.65 < torch.cat(scaled).square().mean().sqrt() < 1.2
 
 
+@pytest.mark.slow
 @once
 @doubts_allowed
 @pytest.mark.parametrize(("kind", "first"), [("majority of five", None), ("repeats itself", 0)])
@@ -99,6 +102,7 @@ def test_a_state_that_only_false_alarms_show_is_flagged():
         khmm.fit_robust(y, khmm.Calibration(*nights(6, 1000, 0)), pooled=True)
 
 
+@pytest.mark.slow
 @once
 @doubts_allowed
 def test_intervals_allow_for_runs_too_weak_to_detect():
@@ -167,6 +171,7 @@ def test_a_batch_equals_a_loop_and_survives_a_file(tmp_path):
         close(alone.log_likelihood, khmm.log_likelihood(y[i, :length], alone.model))
 
 
+@pytest.mark.slow
 @once
 @doubts_allowed
 @pytest.mark.parametrize(("states", "steps", "trials"), [(3, 10_000, 12), survey(5, 100_000, 100)])
@@ -244,6 +249,7 @@ def test_evidence_is_refused():
         khmm.fit_robust(khmm.Evidence(noise(10, 2)), None)
 
 
+@pytest.mark.slow
 @once
 @doubts_allowed
 @settings(max_examples=40)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import NAN, close, noise
+from reference import NAN, close, noise, slow
 from visits import (
     INITIAL,
     KNOWN,
@@ -22,7 +22,7 @@ one_backend = pytest.mark.one_backend
 
 
 @one_backend
-@pytest.mark.parametrize("kind", ["rates", "covariates", "logit", "evidence"])
+@pytest.mark.parametrize("kind", ["rates", slow("covariates"), slow("logit"), "evidence"])
 def test_a_table_in_shards_gives_the_fit_of_the_whole(kind, monkeypatch):
     y, times = (x.reshape(2, 150, 5) for x in visited(300))
     # The first sequences are empty in one problem, and so is a whole shard.

@@ -62,6 +62,7 @@ def test_any_ties_give_the_convex_maximum_or_are_refused(labels, pseudocount):
     close(estimate.transition, tensor(matrix.value), 0, 1e-4)
 
 
+@pytest.mark.slow_on_tensor
 def test_ties_and_a_custom_model_of_the_same_chain_agree():
     y = walked()
     tied, custom = (
@@ -233,6 +234,7 @@ def test_parameters_may_be_probabilities_in_any_unit(scale):
     close(estimate.parameter_stderr / scale, plain.stderr[:, 0], 1e-4)
 
 
+@pytest.mark.slow
 @one_backend
 def test_a_custom_model_of_rates_is_fit_rates():
     covariates = noise(200, 1, 2)

@@ -63,6 +63,7 @@ def run(call, place):
     return call(*khmm.sample_visits(model, TIMES.to(place), **given), model.sensor, place)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS)
 def test_results_are_beside_the_data_and_not_on_the_default_device(call, gpu):
     with torch.device("meta"):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from reference import NAN, close, tensor
+from reference import NAN, close, slow, tensor
 
 import khmm_torch as khmm
 from khmm_torch import Status
@@ -32,7 +32,7 @@ def transplant(real_data):
         (HELD, ROUGH, True, False, 4296.9156),
         (HELD, ROUGH, False, False, 4371.5725),
         (TWO_WAYS, np.eye(4), True, False, 3968.79789),
-        (TWO_WAYS, np.eye(4), True, True, 3954.777),
+        slow(TWO_WAYS, np.eye(4), True, True, 3954.777),
         (ONE_WAY, None, True, False, 3967.65983),
         (ONE_WAY, None, False, False, 3988.75243),
     ],
@@ -52,6 +52,7 @@ def test_the_transplant_visits_have_msms_likelihoods(
         close(estimate.stderr[free], tensor([0.00677, 0.00458, 0.03452, 0.02515, 0.03708]), 0, 1e-5)
 
 
+@pytest.mark.slow
 @one_backend
 def test_the_transplant_visits_with_free_error_rates(transplant):
     def build(theta):

@@ -51,6 +51,7 @@ def assert_same(first, second):
     assert torch.equal(first.status, second.status)
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.filterwarnings("ignore:DEPENDENT_ERRORS")  # copies are no sample, whichever way made
 @pytest.mark.parametrize("as_evidence", [False, True])
 @pytest.mark.parametrize("name", ESTIMATORS)

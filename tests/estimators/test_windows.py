@@ -18,6 +18,7 @@ import khmm_torch as khmm
 from khmm_torch import WindowCounts
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize("window", [2, 4])
 def test_the_composite_likelihood_is_at_its_maximum(window):
     """Against a general optimiser, on the sum over windows by enumeration."""
@@ -45,6 +46,7 @@ def test_the_composite_likelihood_is_at_its_maximum(window):
     close(estimate.log_likelihood, conditional, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("states", "length", "most"), [(3, 10_001, 0.975), large(5, 100_001, 0.965)]
 )
@@ -55,6 +57,7 @@ def test_windows_of_five_come_close_to_the_maximum_with_valid_intervals(states, 
     assert 0.94 <= coverage(estimate, model) <= most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [3, 8])
 def test_short_sequences_with_gaps_and_a_lopsided_start_are_unbiased(length):
     model = khmm.random_hmm(3, 3, batch=60, seed=0)
@@ -66,6 +69,7 @@ def test_short_sequences_with_gaps_and_a_lopsided_start_are_unbiased(length):
     assert 0.92 <= coverage(khmm.fit_counts(counts, model.sensor), model) <= 0.98
 
 
+@pytest.mark.slow
 def test_the_errors_of_a_slow_chain_equal_the_spread_over_trials():
     """Here overlapping windows are strongly correlated, so the sandwich decides the answer."""
     transition, sensor = tensor([[0.97, 0.03], [0.05, 0.95]]), tensor([[0.75, 0.25], [0.3, 0.7]])

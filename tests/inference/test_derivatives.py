@@ -30,6 +30,7 @@ def test_score_and_hessian_equal_those_of_enumeration(backend, argnums, zeros):
         close(flatten(actual), flatten(expected), 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("states", "length"), [(2, 9000), (5, 300), (9, 70), (0, 9000)])
 def test_backends_agree_across_chunks(states, length):
     model = khmm.random_hmm(states, states + 1, seed=0) if states else with_zeros()
@@ -55,6 +56,7 @@ def test_derivatives_equal_finite_differences():
     close(torch.tensordot(hessian(value)(model.transition), direction), curvature, 1e-7)
 
 
+@pytest.mark.slow_on_tensor
 def test_ten_million_steps_lose_no_digits():
     """With an identity sensor the likelihood is the sum of count * log P."""
     model = khmm.random_hmm(3, 3, seed=0)._replace(sensor=torch.eye(3).double())

@@ -155,6 +155,7 @@ def test_products_without_a_hessian_equal_those_with_it(case):
     close(matrix_free * free, dense, 1e-5 if isinstance(objective, StructuredLikelihood) else 1e-6)
 
 
+@pytest.mark.slow_on_tensor
 def test_a_step_gains_and_iteration_ends_where_no_feasible_direction_does(case):
     objective, theta, value = case
     parameterization = objective.parameterization

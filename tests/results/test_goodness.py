@@ -33,6 +33,7 @@ def assert_uniform(test):
     assert kstest(test.p_value, "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("states", "length"), [(3, 5001), large(5, 100_001)])
 @pytest.mark.filterwarnings("ignore:DEPENDENT_ERRORS")
 def test_size_and_power_on_long_sequences(states, length):
@@ -75,6 +76,7 @@ def test_the_docs_and_the_command_draw_one_line_for_a_slight_misfit():
         assert re.findall(r"(?:below|above) (0\.\d+)", text) == [str(answer._SLIGHT)]
 
 
+@pytest.mark.slow
 @doubts_allowed
 @pytest.mark.parametrize(("states", "symbols"), [(2, 2), (3, 40)])
 def test_size_and_power_on_short_sequences_with_gaps(states, symbols):
@@ -87,6 +89,7 @@ def test_size_and_power_on_short_sequences_with_gaps(states, symbols):
     assert rejected(outcome(wrong, sensor[:20], pooled=True)) >= 0.9
 
 
+@pytest.mark.slow_on_tensor
 def test_counts_give_the_statistic_of_their_sequence():
     model, y = simulate(4, 4, 30_000)
     estimate = khmm.fit(y, model.sensor)

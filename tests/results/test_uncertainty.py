@@ -56,12 +56,14 @@ def test_an_entry_at_zero_gets_the_rule_of_three_with_its_curvature(visits, leve
     close(lower[1, 0], 1 - max(limit(level), norm.ppf((1 + level) / 2) * estimate.stderr[1, 0]))
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize(("states", "length"), [(3, 5001), large(5, 100_001)])
 def test_intervals_cover_for_one_long_sequence(states, length):
     model, y = simulate(states, states, length, batch=200)
     assert 0.93 <= coverage(khmm.fit(y, model.sensor, model.initial), model) <= 0.97
 
 
+@pytest.mark.slow_on_tensor
 @pytest.mark.parametrize("count", [800, large(20_000)])
 def test_intervals_cover_for_many_short_sequences_with_an_unknown_start(count):
     model = khmm.random_hmm(3, 3, batch=200, seed=0)
@@ -70,6 +72,7 @@ def test_intervals_cover_for_many_short_sequences_with_an_unknown_start(count):
     assert 0.93 <= coverage(khmm.fit(y, model.sensor, pooled=True), model) <= 0.97
 
 
+@pytest.mark.one_backend
 @pytest.mark.parametrize("level", [0, 1, 95])
 def test_a_level_outside_zero_to_one_is_refused(level):
     model, y = simulate(2, 2, 500)

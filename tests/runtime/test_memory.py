@@ -76,6 +76,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @kernels.needs_triton
 @doubts_allowed
 @pytest.mark.parametrize("name", CALLS)
@@ -110,6 +111,7 @@ def test_fit_robust_keeps_each_problems_answer_when_it_begins_again(monkeypatch)
     close(actual.stderr, expected.stderr, 1e-12)
 
 
+@pytest.mark.slow
 @kernels.needs_triton
 @pytest.mark.parametrize("pooled", [False, True])
 @pytest.mark.parametrize(("decode", "room"), [(khmm.viterbi, 9), (khmm.smoothed, 25)])
@@ -183,6 +185,7 @@ assert seen == {(False, 0.25e9)}, seen
 """
 
 
+@pytest.mark.slow
 @kernels.needs_triton
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="earlier ones cannot register a device")
 def test_the_budget_reaches_autograds_own_thread():

@@ -37,6 +37,7 @@ def results(folder):
     return pd.read_csv(folder / "results.csv")
 
 
+@pytest.mark.slow
 def test_a_study_without_any_result_fails_with_its_latest_cause_and_resumes(
     sweep, report, fail, tmp_path, capsys
 ):
@@ -67,6 +68,7 @@ def test_a_run_is_judged_by_all_that_it_asks_for(sweep, fail, tmp_path, capsys):
     assert results(tmp_path).rmse.dropna().tolist() == before.rmse.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["--multirun", "hydra.mode=MULTIRUN"])
 def test_a_multirun_fails_after_its_other_jobs_have_run(sweep, fail, tmp_path, capsys, mode):
     fail("no luck", lambda method, *_: method == "MM")

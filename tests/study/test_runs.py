@@ -22,6 +22,7 @@ def test_runs_leave_the_error_rates_as_they_are():
     assert sample_with_runs(model, 100, 0.6, 0).equal(drawn[:, :100])
 
 
+@pytest.mark.slow
 def test_the_methods_for_runs(sweep, tmp_path):
     common = ["X=3", "Y=4", "N=2e4", "trials=3", f"out={tmp_path}"]
     sweep(*common, "persistence=0.8", "methods=[fit,fit_robust,ignore]", drawn=True)

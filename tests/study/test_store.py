@@ -49,6 +49,7 @@ def stored_rows(folder):
     return sum(len(json.loads(file.read_text())["rows"]) for file in folder.glob("parts/*.json"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
 def test_a_stopped_study_resumes(sweep, equals_plain_run, tmp_path, stop):
     process = start(*STUDY, "batch=1", f"out={tmp_path}")
@@ -62,6 +63,7 @@ def test_a_stopped_study_resumes(sweep, equals_plain_run, tmp_path, stop):
     equals_plain_run(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["submitit_local", "joblib"])
 def test_shards_that_run_at_once_equal_the_plain_run(equals_plain_run, tmp_path, launcher):
     finish(
@@ -100,6 +102,7 @@ def test_a_larger_study_computes_only_what_is_new(sweep, equals_plain_run, tmp_p
     equals_plain_run(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_report_merges_counts_no_trial_twice_and_names_gaps(
     sweep, report, equals_plain_run, tmp_path, capsys
 ):

@@ -54,6 +54,7 @@ def test_a_study_writes_its_results_config_figures_and_logs(sweep, tmp_path, cap
     )
 
 
+@pytest.mark.slow
 def test_an_own_system_with_the_bound_and_coverage(sweep, tmp_path):
     """With a perfect sensor the bound is that of multinomial rows."""
     matrices = ("system=own", "transition=[[0.9,0.1],[0.3,0.7]]", "sensor=[[1,0],[0,1]]")
@@ -75,6 +76,7 @@ def test_an_own_system_with_the_bound_and_coverage(sweep, tmp_path):
     assert summary.mse_over_bound.between(0.6, 1.5).all()
 
 
+@pytest.mark.slow
 def test_no_step_fails_or_leaves_the_simplex_at_tiny_sizes(sweep, tmp_path):
     sweep("N=[10,30,100]", "trials=30", "methods=2S", f"out={tmp_path}")
     results = pd.read_csv(tmp_path / "results.csv")
@@ -132,6 +134,7 @@ def test_a_bad_setting_gets_one_line_before_any_work(sweep, tmp_path, capsys, se
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_multirun_gives_one_comparison(sweep, report, tmp_path, capsys):
     sweep("--multirun", "X=2,3", "Y=3", "N=500,1000", "trials=2", "methods=MM", f"out={tmp_path}")
     capsys.readouterr()

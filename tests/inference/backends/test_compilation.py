@@ -14,7 +14,7 @@ from reference import survey
 import khmm_torch as khmm
 from khmm_torch.inference.backends.triton import MOST_STATES
 
-pytestmark = [needs_triton, pytest.mark.one_backend]
+pytestmark = [needs_triton, pytest.mark.one_backend, pytest.mark.slow]
 SCRIPT = Path(__file__).with_name("compile_kernels.py")
 UNSPILLED_STATES = 6
 

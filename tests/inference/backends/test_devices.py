@@ -51,6 +51,7 @@ def inputs(device="cpu"):
     return y.reshape(2, 150).to(device), model, (2 * noise(2, 90, 3)).to(device), known.to(device)
 
 
+@pytest.mark.slow_on_tensor
 def test_every_tensor_follows_the_inputs_and_not_the_default_device():
     given = inputs()
     expected = everything(*given)
@@ -90,6 +91,7 @@ def test_within_one_block_of_the_budget_calls_grow_only_with_log_n():
     assert many - few < 8 * 200
 
 
+@pytest.mark.slow
 @pytest.mark.one_backend
 def test_beyond_one_block_calls_grow_with_the_number_of_blocks():
     few, many = (operator_calls(2**power + 1, 0.01) for power in (13, 15))
@@ -103,6 +105,7 @@ def test_a_gpu_gives_the_answers_of_the_cpu(gpu):
         close(there.cpu(), here, TO_THE_TOP)
 
 
+@pytest.mark.slow
 @pytest.mark.one_backend
 def test_a_gpu_flags_a_step_that_ends_far_from_the_maximum(gpu):
     model = khmm.random_hmm(3, 3, batch=600, seed=3, system="noisy")

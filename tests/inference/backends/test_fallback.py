@@ -70,6 +70,7 @@ def notes_in(capsys):
     return [line for line in capsys.readouterr().err.splitlines() if "tensor operations" in line]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spoil", "states", "reason"), CAUSES)
 def test_auto_notes_the_cause_once_and_a_named_backend_raises(
     device, capsys, spoil, states, reason

@@ -28,6 +28,7 @@ from khmm_torch.runtime import compiled
 pytestmark = pytest.mark.one_backend
 
 
+@pytest.mark.slow
 def test_threads_and_unrolled_kernels_give_the_tensor_backends_answer(threads, monkeypatch):
     model, y = simulate(5, 5, 140_000, batch=2)
     query = build_query(y, model, [140_000, 9000], False)
@@ -36,6 +37,7 @@ def test_threads_and_unrolled_kernels_give_the_tensor_backends_answer(threads, m
     first, second = (
         forward_backward(*inputs, x, True) for x in (Order.FISHER_DIAGONAL, Order.HESSIAN)
     )
+    threads(1)
     monkeypatch.setattr(compiled, "has_kernels", lambda device: False)
     expected = forward_backward(*inputs, Order.HESSIAN, True)
     close(first.score, expected.score, 1e-12)
@@ -124,6 +126,20 @@ def test_words_and_powers_change_nothing(
     assert_equals_the_tensor_backend(gappy(states, 3, lengths, gaps, zeros), monkeypatch, 1e-12)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("states", [1, 4, 5, 6, 7, 9, 10, 12, 13, 14, 17])
+def test_the_kernels_that_quick_tests_do_not_unroll_give_the_same_answer(states, monkeypatch):
+    case = gappy(states, 3, [300, 0, 1, 41], [70, 2], zeros=states > 1)
+    for grammar in (Grammar(3), Grammar(3, 3, 40)):
+        with monkeypatch.context() as patch:
+            patch.setattr(driver, "grammar_for", lambda *_, own=grammar: own)
+            patch.setattr(driver, "chunk_steps", lambda *_: 37)
+            assert_equals_the_tensor_backend(case, patch, 1e-12)
+    unrolled = forward_backward(*case, Order.FISHER_DIAGONAL).fisher_diagonal
+    monkeypatch.setattr(planning, "_UNROLLED_STATES", 0)
+    close(unrolled, forward_backward(*case, Order.FISHER_DIAGONAL).fisher_diagonal, 1e-12)
+
+
 def test_threads_share_sequences_of_any_lengths(threads, monkeypatch):
     threads(3)
     case = gappy(3, 3, [100, 60_000, 5, 30_000, 7], [5000, 40])
@@ -170,6 +186,7 @@ def test_the_fisher_diagonal_stays_a_fair_scale_in_long_gaps(monkeypatch):
 AS_ON_AVX_512 = "import llvmlite.binding as b; b.TargetMachine.emit_assembly = lambda *_: '%zmm'"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bits", "prelude"), [(128, "pass"), (512, AS_ON_AVX_512)], ids=["128", "512"]
 )

@@ -95,6 +95,7 @@ def test_data_that_speaks_against_zeros_is_exact_or_left_to_the_scan(steps):
     assert in_triton(y, model._replace(initial=tensor([1, 0]))) == -torch.inf
 
 
+@pytest.mark.slow
 def test_a_whole_two_step_gives_the_answer_of_the_cpu(monkeypatch, launched):
     model = khmm.HMM(tensor([[0.8, 0.2], [0.3, 0.7]]), tensor([[0.9, 0.1], [0.1, 0.9]]), [0.5, 0.5])
     y = khmm.sample(model, 600, seed=0)

@@ -134,6 +134,7 @@ def test_an_unknown_symbol_is_named_with_its_place(reader, written):
     assert caught.value.symbol == "q"
 
 
+@pytest.mark.slow
 @every_table
 @settings(max_examples=80)
 @given(
@@ -173,6 +174,7 @@ def test_the_files_of_mark(file, table):
     assert sorted(read(path, ["0", "1", "2"])) == sorted(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", layouts.CONTAINERS)
 @settings(max_examples=5)
 @given(table=tables(least=2), layout=st.sampled_from(HEADED[:3]))
@@ -203,6 +205,7 @@ WHOLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*WHOLE, *layouts.CONTAINERS])
 def test_a_damaged_file_gives_a_value_or_names_itself(file, kind):
     content = WHOLE.get(kind) or layouts.CONTAINERS[kind](layouts.long(ROWS))
