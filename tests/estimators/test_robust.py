@@ -39,7 +39,7 @@ def with_gaps(sequences, share, seed=0):
 
 @pytest.mark.slow
 @once
-@pytest.mark.parametrize("trials", [15, survey(40)])
+@pytest.mark.parametrize("trials", [20, survey(40)])
 @pytest.mark.parametrize("kind", imperfect.SENSORS)
 def test_it_beats_ignoring_the_sensor_and_counting_the_labelled(kind, trials):
     for shifted in (False, True):
