@@ -66,7 +66,9 @@ def _with_option(option: str, scale: float) -> Call:
         "Evidence": partial(khmm.fit, khmm.Evidence(model.sensor.mT[y.long()].log())),
         "a Calibration": partial(khmm.fit, y, labelled),
         "ties": partial(khmm.fit, y, model.sensor, tied=np.eye(5, k=1)),
-        "a covariate": partial(khmm.fit, y, model.sensor, covariates=np.arange(len(y))[:, None] % 2),
+        "a covariate": partial(
+            khmm.fit, y, model.sensor, covariates=np.arange(len(y))[:, None] % 2
+        ),
         "fit_robust": partial(khmm.fit_robust, y, model.sensor),
         "fit_robust, labelled": partial(khmm.fit_robust, y, labelled),
     }

@@ -53,7 +53,9 @@ class _Sums(NamedTuple):
 
 @torch.no_grad()
 def innovation_test(
-    panel: Panel, shards: Iterable[tuple[Parameters, Sequences]], serial_only: bool = False
+    panel: Panel,
+    shards: Iterable[tuple[Parameters, Sequences]],
+    serial_only: Bool[Tensor, " problems"] | None = None,
 ) -> InnovationTest:
     """`shards` has the models of the panel's problems, each time with some of their sequences.
 
@@ -70,12 +72,13 @@ def innovation_test(
     totals, squares, largest = on_host(*sums)
     bounds = largest[:, [0, 0, 1]].repeat_interleave(panel.states, 1)
     statistic, freedom = _chi_squared(totals[:, 1:], squares[:, 1:, 1:], bounds)
-    if serial_only:
+    if serial_only is not None and serial_only.any():
         first = slice(1, size - panel.states)
         of_matrix = _chi_squared(
             totals[:, first], squares[:, first, first], bounds[:, : -panel.states]
         )
-        statistic, freedom = (statistic - of_matrix[0]).clamp(min=0), freedom - of_matrix[1]
+        statistic = (statistic - of_matrix[0] * serial_only).clamp(min=0)
+        freedom = freedom - of_matrix[1] * serial_only
     return InnovationTest(statistic, freedom, totals[:, 0].square() / (squares[:, 0, 0] + TINY))
 
 

@@ -135,7 +135,7 @@ def test_the_largest_variance_without_a_hessian():
     sensor[1] = sensor[0] + 0.1 * (sensor[1] - sensor[0])
     model, y = copies(sticky(6, 0.7), sensor, 2, 10_000)
     estimate, problem = khmm.fit(y, model.sensor), posed(y, model.sensor)
-    theta = problem.parameterization.of(estimate.transition, estimate.model.initial[:, None])
+    theta = problem.model.of(estimate.transition, estimate.model.initial[:, None])
     models = (
         quadratic_model(problem.objective, theta, expand(problem.objective, theta, dense))
         for dense in (True, False)

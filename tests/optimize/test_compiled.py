@@ -13,6 +13,7 @@ from reference import NAN, close, doubts_allowed, noise, simulate, tensor
 
 import khmm_torch as khmm
 from khmm_torch.estimators.core.likelihood import Likelihood
+from khmm_torch.markov.stochastic import neutral
 from khmm_torch.optimize.compiled import driver
 from khmm_torch.optimize.compiled.direction import find_direction
 from khmm_torch.optimize.compiled.records import Model
@@ -72,7 +73,7 @@ def test_both_searches_end_on_the_same_point(monkeypatch, states, steps, pseudoc
     known, lengths = torch.full((3, states, states), NAN), [steps, steps, steps // 3]
     known[1, 0, 1] = 0.1
     problem = posed(y, model.sensor, lengths=lengths, known=known, pseudocount=pseudocount)
-    start = problem.parameterization.of(model.transition.sqrt(), model.initial[:, None])
+    start = problem.model.of(model.transition.sqrt(), model.initial[:, None])
     arguments = (problem.objective, start, STOPPING, warm_up)
     actual, expected = by_newton(*arguments), in_tensors(monkeypatch, *arguments)
     assert not actual.status.any()
@@ -85,7 +86,7 @@ def test_a_sample_that_is_unlike_the_rest_misleads_no_search(monkeypatch):
     model, y = simulate(3, 3, 100_000)
     y[:15_000] = 0
     objective = posed(y, model.sensor).objective
-    start = objective.parameterization.neutral()
+    start = objective.parameterization.of(neutral(3), torch.ones(1, 1, 3))
     actual = by_newton(objective, start, STOPPING)
     assert not actual.status.any()
     close(actual.theta, in_tensors(monkeypatch, objective, start, STOPPING).theta, 1e-8)
@@ -149,7 +150,10 @@ def test_a_batch_in_parts_has_the_same_fits_gradients_and_progress(threads, star
 def test_an_interrupt_ends_a_search_that_would_not_end():
     model, y = simulate(3, 3, 300_000)
     objective = posed(y, model.sensor).objective
-    start, main = objective.parameterization.neutral(), threading.get_ident()
+    start, main = (
+        objective.parameterization.of(neutral(3), torch.ones(1, 1, 3)),
+        threading.get_ident(),
+    )
     by_newton(objective, start, Stopping(1, 1))  # compiles
     before, usual = (
         set(threading.enumerate()),

@@ -52,7 +52,7 @@ def test_the_null_of_short_simulations_stands_for_long_data(monkeypatch):
     counts = khmm.WindowCounts(7, window=3).update(khmm.sample(copies, 40_000, seed=2)).words(3)
     free = torch.ones(3, 3, dtype=torch.bool)
     full = misfit(counts.flatten(1).double(), model, free, 3).square().sum(1)
-    monkeypatch.setattr(goodness, "_SIMULATED_STEPS", 1000)
+    monkeypatch.setattr(simulated_test, "_SIMULATED_STEPS", 1000)
     seen = simulated_test._unbroken(counts[0].flatten().double(), 3)
     mean, variance = simulated_test._null(seen, model, free, 3, 1000, 0)
     close(mean, full.mean(), 0.02)

@@ -14,6 +14,7 @@ def test_kernels_compile_where_nothing_can_be_cached():
     assert compiled.kernel(scope["double"])(21) == 42
 
 
+@pytest.mark.slow
 def test_fit_loads_no_solver():
     script = (
         "import sys, khmm_torch; khmm_torch.fit([0, 0, 1, 1] * 9, [[0.9, 0.1], [0.1, 0.9]]); "
@@ -22,6 +23,7 @@ def test_fit_loads_no_solver():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
 
+@pytest.mark.slow
 def test_the_library_loads_no_study_or_plotting_code():
     script = (
         "import sys; from khmm_torch import *; "

@@ -1,7 +1,10 @@
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_the_first_forward_mode_of_a_process_prints_nothing():
     script = (
         "import torch, khmm_torch as khmm; model = khmm.random_hmm(2, 2, seed=0); "

@@ -49,8 +49,9 @@ def p_values(
         shards = (
             (x.parameterization.parameters(theta), x.sequences) for x in problem.objective.shards()
         )
-        # Wrong ties, rates or effects are no fault of the sensor.
-        return innovation_test(panel, shards, serial_only=not problem.is_direct).p_value.numpy()
+        # Wrong held entries, ties, rates or effects are no fault of the sensor.
+        is_free = model.free_entries.all((1, 2)) & problem.is_direct
+        return innovation_test(panel, shards, serial_only=~is_free).p_value.numpy()
     parts = model.parts(theta)
     fitted = (
         parts["matrix"],
