@@ -11,6 +11,7 @@ from khmm_torch.markov.parameterization import Parameterization, Theta, are_prob
 from khmm_torch.markov.parameters import Derivatives, Order
 from khmm_torch.runtime.batches import Absent, Index
 from khmm_torch.runtime.records import Packed
+from khmm_torch.runtime.sharing import Halt
 
 _PULL = 4  # a start is pulled inside as if by this many observations of each reported entry
 _LEAST_PULL, _MOST_PULL = 0.01, 0.5  # enough to open every path, and not to lose the start
@@ -44,11 +45,13 @@ class CompiledObjective(NamedTuple):
     hessian: Packed
     sample: Packed
     sampled: Bool[np.ndarray, " problems"]
+    steps: int  # in the data of all its problems, whatever their weights
     hessian_cost: int  # in expansions for the score
     theta: Float64[np.ndarray, " n"]
     value: Float64[np.ndarray, " 1"]
     gradient: Float64[np.ndarray, " n"]
     half_hessian: Float64[np.ndarray, "n n"]  # the Hessian is this plus its transpose
+    halt: Halt  # it ends the running expansion, and the search
 
 
 class Objective(Protocol):

@@ -12,12 +12,16 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from jaxtyping import Shaped
+from jaxtyping import Bool, Shaped
 
 from khmm_torch.runtime.memory import share_of_budget
 
 Value = TypeVar("Value")
 Steps = Shaped[np.ndarray, " items"]
+Halt = Bool[np.ndarray, " 1"]
+"""Another thread sets it to end a kernel, whose results then mean nothing."""
+_QUICK_STEPS = 10_000_000  # a tenth of a second: nobody waits for less, and it pays for a thread
+_LOOK_SECONDS = 0.1  # between looks at whether the work is still wanted
 _STEPS_WORTH_A_THREAD = 50_000  # less work is over before a thread has started
 # Below this share of a thread's work, or so many steps, a run costs more than it evens out.
 _LAST_SHARE, _SHORT_RUN = 1 / 32, 1_000_000
@@ -32,8 +36,8 @@ class _Share(NamedTuple):
     dropped: tuple[threading.Event, ...]
 
 
-class _DroppedError(Exception):
-    """Unwinds work whose result nobody waits for."""
+class _DroppedError(BaseException):
+    """Unwinds work whose result nobody waits for. Like Ctrl-C, it passes `except Exception`."""
 
 
 _share: ContextVar[_Share | None] = ContextVar("khmm_share", default=None)
@@ -100,18 +104,29 @@ def _thread_limiter() -> Callable[[int], Any]:
     return lambda _: None
 
 
-def interruptibly(work: Callable[[], Any], halt: Callable[[], None]) -> None:
-    """Run compiled code, which no signal reaches, on another thread. Ctrl-C calls `halt`."""
+def interruptibly(work: Callable[[], None], halt: Halt, steps: float) -> None:
+    """Call a kernel that takes at most about so many `steps`, and returns early once `halt` is set.
+
+    No signal reaches compiled code. So a long call runs on another thread, while this one waits
+    for Ctrl-C, or for a `spread` around it to be given up.
+    """
+    if steps < _QUICK_STEPS:
+        return work()
     finished = threading.Event()
 
-    def share(waits: bool) -> None:
+    def run() -> None:
         try:
-            finished.wait() if waits else work()
+            work()
         finally:
-            halt()
             finished.set()
 
-    spread(share, [(True,), (False,)], 2)
+    try:
+        threading.Thread(target=run).start()
+        while not finished.wait(_LOOK_SECONDS):
+            leave_if_dropped()
+    except BaseException:
+        halt.fill(True)
+        raise
 
 
 def spread(work: Callable[..., Value], calls: Sequence[Sequence[Any]], threads: int) -> list[Value]:
@@ -160,6 +175,11 @@ def spread(work: Callable[..., Value], calls: Sequence[Sequence[Any]], threads: 
 
 
 def _unless_dropped(work: Callable[..., Value], call: Sequence[Any]) -> Value:
+    leave_if_dropped()
+    return work(*call)
+
+
+def leave_if_dropped() -> None:
+    """Unwind this thread's work if a `spread` around it has been given up."""
     if (share := _share.get()) and any(event.is_set() for event in share.dropped):
         raise _DroppedError
-    return work(*call)

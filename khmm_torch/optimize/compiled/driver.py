@@ -1,5 +1,7 @@
 """Sharing a batch of searches among threads, in groups that keep Ctrl-C and progress alive."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,7 +18,7 @@ from khmm_torch.runtime.sharing import Steps, interruptibly, runs, spread, threa
 from khmm_torch.status import Status
 
 _GROUP_STEPS = 1_000_000  # enough to pay for making room, and their searches take a moment
-_QUICK_STEPS = 50_000  # a search of so few ends before anyone would interrupt it
+_CUBE_A_STEP = 10  # finding a direction in n entries costs about n³ over this, in steps
 _PASSES = 20  # what a search costs, when sharing work among threads
 _STEPS_TO_BEGIN = 100  # what a pass costs before its first step
 _SQUARES = ("curvature", "factor")
@@ -41,7 +43,7 @@ def search_costs(objective: Objective) -> Steps:
 def _searched(
     objective: Objective, theta: Theta, stopping: Stopping, warm_up: int, memory: Memory | None
 ) -> Solution:
-    (count, size), steps, halt = theta.shape, objective.steps.numpy(), np.zeros(1, bool)
+    (count, size), steps = theta.shape, objective.steps.numpy()
     known_value, curvature = map(Tensor.numpy, memory or blank_memory(count, size))
     problems = Problems(
         free=np.ascontiguousarray(objective.parameterization.free.numpy()),
@@ -59,24 +61,20 @@ def _searched(
     kernel = routine(search_problems, Search)
 
     def search(first: int, stop: int) -> None:
-        if halt[0]:
-            return
         own = take(problems, slice(first, stop))
         compiled = objective.compiled(slice(first, stop))
         model = Model._make([size, compiled.width, *rooms])
-        kernel(
-            Packed(Search(compiled, own, model, *limits, halt, room(size), room(size))),
-            0,
-            stop - first,
+        record = Packed(Search(compiled, own, model, *limits, room(size), room(size)))
+        # At worst, every iteration that is allowed makes a Hessian and factors it several times.
+        iteration = (
+            compiled.steps * compiled.hessian_cost + (stop - first) * size**3 // _CUBE_A_STEP
         )
+        work = partial(kernel, record, 0, stop - first)
+        interruptibly(work, compiled.halt, iteration * stopping.max_iterations)
         stopping.progress(stop - first, int(own.iterations.max()))
 
     costs = search_costs(objective)
     threads = threads_for(costs.sum())
-    calls = runs(costs, threads, _GROUP_STEPS * _PASSES)
-    if steps.max() > _QUICK_STEPS:
-        interruptibly(lambda: spread(search, calls, threads), lambda: halt.fill(True))
-    else:
-        spread(search, calls, threads)
+    spread(search, runs(costs, threads, _GROUP_STEPS * _PASSES), threads)
     status = ~problems.converged * int(Status.NOT_CONVERGED)
     return Solution(*map(torch.from_numpy, (*problems[2:6], status)))

@@ -53,6 +53,5 @@ class Search(NamedTuple):
     tolerance: float
     max_iterations: int
     warm_up_steps: int
-    halt: Bool[np.ndarray, " 1"]  # another thread sets it, to end the search
     gradient: Float64[np.ndarray, " n"]  # at the point last tried
     momentum: Float64[np.ndarray, " n"]  # the factors by which EM last changed θ

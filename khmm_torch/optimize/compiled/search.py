@@ -25,7 +25,8 @@ _POLISHED_STEP, _POLISHED_GAIN = 0.1, 1e-8
 
 def search_problems(search: Search, first: int, stop: int) -> None:
     for problem in range(first, stop):
-        _search(search, problem)
+        if not search.objective.halt[0]:
+            _search(search, problem)
 
 
 @inlined
@@ -54,7 +55,9 @@ def _warm_up(search: Search, problem: int, value: float) -> float:
     for _ in range(0, search.warm_up_steps, _EM_STRIDE):
         before, value = value, _try_em(search, problem, value, coasting)
         overshot, worth = coasting and value <= before, _EM_STRIDE if coasting else 1
-        if search.halt[0] or (value < before + rules.WARM_UP_GAIN * worth and not overshot):
+        if search.objective.halt[0] or (
+            value < before + rules.WARM_UP_GAIN * worth and not overshot
+        ):
             break
         coasting = value > before
     return value
@@ -67,7 +70,7 @@ def _iterate(search: Search, problem: int, value: float) -> float:
     damping, gain, hessians, known = 0.0, math.inf, 0, problems.known_value[problem]
     slack = -1 if math.isnan(known) else objective.hessian_cost // _SLOW_SHARE
     unhurried = search.max_iterations - _LAST_STEPS * math.isnan(known)
-    while problems.iterations[problem] < search.max_iterations and not search.halt[0]:
+    while problems.iterations[problem] < search.max_iterations and not objective.halt[0]:
         problems.iterations[problem] += 1
         hurried = problems.iterations[problem] > unhurried
         fresh, last_gain, before = slack < 0 or hurried, gain, value

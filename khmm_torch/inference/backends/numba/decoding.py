@@ -32,6 +32,8 @@ def find_posteriors(job: Job, first: int, stop: int) -> None:
         if job.task.score:
             find_boundaries(job, job.edges[sequence], False, True)
         for c in range(job.edges[sequence], job.edges[sequence + 1]):
+            if job.halt[0]:
+                return
             recur(job, c, c if job.task.score else NONE, EVERY_STEP)
             hand_on(job, c, EVERY_STEP)
             _write_posteriors(job, c)
@@ -61,6 +63,8 @@ def find_path(job: Job, first: int, stop: int) -> None:
         state, head = 0, job.edges[sequence]
         find_boundaries(job, head, True, False)
         for c in range(job.edges[sequence + 1] - 1, head - 1, -1):
+            if job.halt[0]:
+                return
             recur(job, c, NONE, EVERY_STEP)
             chunk = chunk_of(job, c)
             for t in range(chunk.steps - 1 + job.data.closes[c], -1, -1):

@@ -26,10 +26,10 @@ from khmm_torch.inference.backends.protocol import Pieces
 from khmm_torch.inference.semiring import Semiring
 from khmm_torch.markov.parameters import Order, Parameters
 from khmm_torch.runtime.batches import each, take
+from khmm_torch.runtime.compiled import Routine
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
-from khmm_torch.runtime.sharing import in_threads, threads_for
-from khmm_torch.runtime.simd import LANES
+from khmm_torch.runtime.sharing import in_threads, interruptibly, threads_for
 
 _HESSIAN_COST = 10  # in passes for the score, when sharing work among threads
 _STEPS_TO_BEGIN = 20  # what a problem costs besides its steps
@@ -58,7 +58,7 @@ def pieces(
         task = lean if grammar_for(shape, sequences, lean).word > 1 else task
     floats = shape.rows * shape.states * (4 + 3 * shape.rows * shape.states * second)
     floats += shape.codes * shape.width * 3 * with_emissions + int(steps.max()) // 2
-    cost = -(-shape.width * shape.states // (8 * LANES)) * (_HESSIAN_COST if second else 1)
+    cost = shape.step_cost * (_HESSIAN_COST if second else 1)
 
     def of_problems(grammar: Grammar, at: int, first: int, stop: int) -> Pieces | None:
         problems = slice(at + first, at + stop)
@@ -99,7 +99,7 @@ def _summed(
     def run(task: r.Task, edges: Int[np.ndarray, " pieces+1"]) -> r.Sums:
         sums = _sums(shape, task, len(edges) - 1)
         in_threads(
-            lambda first, stop: routine(plan.job(task, distributions, edges, sums), first, stop),
+            partial(_call, routine, plan, task, distributions, edges, sums),
             before[edges[1:]] - before[edges[:-1]],
         )
         return sums
@@ -110,6 +110,21 @@ def _summed(
             run(_BOUNDARIES, edges)
         task, edges = task._replace(boundaries=False), _shared_edges(chunks, before, threads)
     return _pieces(shape, plan, task, edges[:-1], run(task, edges))
+
+
+def _call(
+    routine: Routine,
+    plan: Plan,
+    task: r.Task,
+    distributions: Float[np.ndarray, "problems rows X"],
+    edges: Int[np.ndarray, " pieces+1"],
+    sums: r.Sums,
+    first: int,
+    stop: int,
+) -> None:
+    halt = np.zeros(1, bool)
+    work = partial(routine, plan.job(task, distributions, edges, sums, halt), first, stop)
+    interruptibly(work, halt, plan.cost(task, edges[first : stop + 1]))
 
 
 def _edges(begins: Bool[np.ndarray, " chunks"]) -> Int[np.ndarray, " pieces+1"]:
@@ -192,7 +207,7 @@ def _decode(
     distributions = _distributions(parameters)
     edges = _edges(chunks.opens)
     in_threads(
-        lambda first, stop: routine(plan.job(task, distributions, edges, sums), first, stop),
+        partial(_call, routine, plan, task, distributions, edges, sums),
         parsed.lengths[parsed.lengths > 0],
     )
     return parsed.rows

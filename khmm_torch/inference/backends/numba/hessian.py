@@ -57,6 +57,8 @@ def add(job: Job, chunk: Chunk, first: int, steps: int, weight: float) -> None:
     """Add a tile's products of S with the later β to the table's pairs."""
     _lay_out(job, chunk, first, steps)
     for block in range(job.second.blocks):
+        if job.halt[0]:
+            return
         _carry(job, chunk.entries + first, steps, block)
         _add_pairs(job, block)
     _centre(job, chunk, first + steps, weight)

@@ -36,8 +36,10 @@ def sum_pieces(job: Job, first: int, stop: int) -> None:
             tangents.build(job, emissions)
         value = 0.0
         for c in range(head, job.edges[piece + 1]):
-            if task.boundaries and job.data.opens[c]:
+            if task.boundaries and job.data.opens[c] and (task.score or not task.value):
                 find_boundaries(job, c, not task.value, True)
+            if job.halt[0]:
+                return
             if task.value:
                 value += _add_chunk(job, c, c == head or job.data.opens[c], emission_score)
         sums.value[n] = value

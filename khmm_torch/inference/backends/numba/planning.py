@@ -13,11 +13,13 @@ from khmm_torch.inference.backends.numba.parsing import Grammar, Parsed
 from khmm_torch.runtime.compiled import Routine, routine
 from khmm_torch.runtime.memory import fits
 from khmm_torch.runtime.records import Packed, aligned_zeros, room
+from khmm_torch.runtime.sharing import Halt
 from khmm_torch.runtime.simd import LANES, WIDE
 
 _UNROLLED_STATES = 20  # up to here X is a constant of the code; beyond, unrolling gains a tenth
 # A score's pass keeps two vectors a step. Chunks keep those in the cache, but cost a further pass.
 _UNCUT_DOUBLES, _CHUNK_DOUBLES, _LEAST_CHUNK_STEPS = 2**20, 2**14, 256
+_HALTING_PRODUCTS = 2**28  # in a chunk at most, since a pass can halt only between chunks
 _CACHED_DOUBLES = 2**16  # a larger table is slower to read than a shorter word is to pass over
 _ENTRY_STEPS, _HESSIAN_ENTRY_STEPS = 2, 4  # what an entry costs, in steps for each state
 _DERIVED_HESSIAN_STEP = 1.5  # against a step by P, whose tangents are nearly all zero
@@ -26,7 +28,7 @@ _MARGIN = 16  # steps at each end of a gap whose terms of the Fisher diagonal st
 _TILE, _SORTED_TILE = 64, 256  # the second gives each entry of a table several steps
 _PROBES = 2000  # steps that tell what share of all were observed
 _PLACES = np.arange(_PROBES) * (5**0.5 - 1) / 2 % 1  # by the golden ratio, which suits no schedule
-_UNUSED = room(0)
+_UNUSED, _NEVER = room(0), room(1)
 NO_SUMS = r.Sums(*[_UNUSED] * len(r.Sums._fields))
 _NO_SECOND_ORDER = Packed(r.SecondOrder._make([0, *[_UNUSED] * (len(r.SecondOrder._fields) - 1)]))
 
@@ -45,6 +47,16 @@ class Shape(NamedTuple):
     @property
     def blocks(self) -> int:
         return -(-self.states * self.rows // WIDE)
+
+    @property
+    def hessian_cost(self) -> int:
+        """In passes for the score."""
+        return 1 + self.states * self.rows // 3
+
+    @property
+    def step_cost(self) -> int:
+        """Of a step for the score, in steps of a small pass."""
+        return -(-self.width * self.states // (8 * LANES))
 
     def entry_doubles(self, hessian: bool) -> int:
         """What an entry of the table takes."""
@@ -86,7 +98,7 @@ def grammar_for(shape: Shape, sequences: Sequences, task: r.Task) -> Grammar:
 def chunk_steps(shape: Shape, longest: int, keeps_messages: bool) -> int:
     if keeps_messages and longest * shape.width > _UNCUT_DOUBLES:
         return max(_CHUNK_DOUBLES // shape.width, _LEAST_CHUNK_STEPS)
-    return max(longest, 1)
+    return max(min(longest, _HALTING_PRODUCTS // (shape.states + LANES) // shape.width), 1)
 
 
 class Plan(NamedTuple):
@@ -97,12 +109,20 @@ class Plan(NamedTuple):
     chunks: Chunks
     data: Packed
 
+    def cost(self, task: r.Task, edges: Int[np.ndarray, " pieces+1"]) -> int:
+        """Of some pieces with their tables, in steps of a small pass."""
+        shape, derived = self.shape, self.grammar.words + self.grammar.powers
+        steps = int(self.chunks.steps[edges[0] : edges[-1]].sum() + edges[-1] - edges[0])
+        steps += (len(edges) - 1) * (shape.rows + derived * shape.states * _ENTRY_STEPS)
+        return steps * shape.step_cost * (shape.hessian_cost if task.hessian else 1)
+
     def job(
         self,
         task: r.Task,
         distributions: Float[np.ndarray, "problems rows X"],
         edges: Int[np.ndarray, " pieces+1"],
         sums: r.Sums,
+        halt: Halt = _NEVER,
         leak: float = 0.0,
         apart: bool = True,
     ) -> Packed:
@@ -129,7 +149,8 @@ class Plan(NamedTuple):
         track = r.Track(tile, room(2, tile, width), messages, messages, shifts, shifts)
         second = self._second_order(size, tile) if task.hessian else _NO_SECOND_ORDER
         model = (states, width, False, rows, distributions, leak, apart)
-        return Packed(r.Job._make([*model, edges, task, self.data, table, track, second, sums]))
+        parts = (edges, task, self.data, table, track, second, sums, halt)
+        return Packed(r.Job._make([*model, *parts]))
 
     def _second_order(self, size: int, tile: int) -> r.SecondOrder:
         states, width, blocks = self.shape.states, self.shape.width, self.shape.blocks

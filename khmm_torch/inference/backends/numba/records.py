@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float64, Int16, Int32, Int64
 
+from khmm_torch.runtime.sharing import Halt
+
 Doubles = Float64[np.ndarray, " _"]
 ENDS_ONLY, EVERY_STEP = 1, -1
 """Masks on a step's place in the `Track`: two places in turn, or one each."""
@@ -118,6 +120,7 @@ class Job(NamedTuple):
     track: Track
     second: SecondOrder
     sums: Sums
+    halt: Halt
 
 
 class Chunk(NamedTuple):

@@ -104,6 +104,8 @@ def find_boundaries(job: Job, head: int, forward: bool, backward: bool) -> None:
     while not data.closes[tail]:
         tail += 1
     for k in range(tail - head):
+        if job.halt[0]:
+            return
         recur(job, head + k if forward else NONE, tail - k if backward else NONE, ENDS_ONLY)
         if forward:
             hand_on(job, head + k, ENDS_ONLY)

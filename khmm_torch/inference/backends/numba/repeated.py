@@ -22,6 +22,7 @@ from khmm_torch.inference.backends.numba.planning import (
 )
 from khmm_torch.markov.parameters import LEAK
 from khmm_torch.runtime.records import Packed, room
+from khmm_torch.runtime.sharing import Halt
 
 _SCORE = r.Task(boundaries=True, value=True, score=True)
 _HESSIAN = _SCORE._replace(hessian=True)
@@ -38,11 +39,13 @@ class Passes(NamedTuple):
     hessian: Packed
     sample: Packed
     sampled: Bool[np.ndarray, " problems"]
+    steps: int
     hessian_cost: int
     theta: Float[np.ndarray, " n"]
     value: Float[np.ndarray, " 1"]
     gradient: Float[np.ndarray, " n"]
     half_hessian: Float[np.ndarray, "n n"]
+    halt: Halt
 
 
 def repeated_passes(
@@ -52,6 +55,7 @@ def repeated_passes(
     shape, size = Shape(states, states + 1, codes), states * (states + 1)
     emissions, weights = padded(emissions, shape), sequences.weights.numpy()
     theta, value, gradient, half = np.empty(size), np.empty(1), np.empty(size), np.empty(size**2)
+    halt = np.zeros(1, bool)
     sums = NO_SUMS._replace(
         value=value, score=gradient, half_hessian=half, carry=room(size, states)
     )
@@ -62,9 +66,10 @@ def repeated_passes(
         # A problem without data reads the emissions of the chunk that follows it.
         chunks = chunks._replace(problem=np.append(chunks.problem, 0))
         plan = plan_of(shape, emissions, parsed, chunks)
-        return plan.job(task, theta, edges, sums, LEAK, apart=False)
+        return plan.job(task, theta, edges, sums, halt, LEAK, apart=False)
 
-    sampled = sequences.lengths.numpy().sum(1) > _SAMPLED_FROM
+    steps = sequences.lengths.numpy().sum(1)
+    sampled = steps > _SAMPLED_FROM
     for_score = grammar_for(shape, sequences, _SCORE)
     for_hessian = for_score if sampled.all() else grammar_for(shape, sequences, _HESSIAN)
     parsed = parse(sequences, for_hessian)
@@ -77,8 +82,13 @@ def repeated_passes(
     if sampled.any():
         lengths, factor = _first_part(parsed.lengths)
         sample = job(_HESSIAN, parsed, lengths, weights * factor)
-    address, cost = shape.compiled(kernels.sum_pieces).address, 1 + size // 3
-    return Passes(address, score, hessian, sample, sampled, cost, theta, value, gradient, half)
+    address, costs = (
+        shape.compiled(kernels.sum_pieces).address,
+        (int(steps.sum()), shape.hessian_cost),
+    )
+    return Passes(
+        address, score, hessian, sample, sampled, *costs, theta, value, gradient, half, halt
+    )
 
 
 def _first_part(
@@ -127,7 +137,7 @@ def _new_word_scores(states: int, symbols: int, length: int, with_emissions: boo
     slopes = np.empty((count * with_emissions, shape.codes, width))
     sums = NO_SUMS._replace(value=value, score=score, emission_score=slopes)
     plan, edges = plan_of(shape, emissions, parsed, chunks), np.arange(count + 1)
-    job = plan.job(task, distributions, edges, sums, LEAK)
+    job = plan.job(task, distributions, edges, sums, leak=LEAK)
     address = shape.compiled(kernels.sum_pieces).address
     return WordScores(address, job, width, distributions, emissions, value, score, slopes)
 

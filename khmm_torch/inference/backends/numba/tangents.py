@@ -37,6 +37,8 @@ def _product_rule(job: Job, entry: int, emissions: Doubles, backward: bool) -> N
     states, width, table, (left, row, right) = job.states, job.width, job.table, parts(job, entry)
     factor = shrinkage(job, entry, left, right)
     for block in range(job.second.blocks):
+        if job.halt[0]:
+            return
         at = block * table.size * states * states * WIDE
         tangents, pairs = job.second.tangents + at, job.second.pairs + at
         for i in range(states):
