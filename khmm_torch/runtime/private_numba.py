@@ -34,6 +34,7 @@ from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 from numba.core.typing.templates import AttributeTemplate
 
+from khmm_torch.runtime.interrupts import interrupted_between_passes
 from khmm_torch.runtime.kernel_cache import KernelFiles
 from khmm_torch.runtime.threads import exclusive
 
@@ -101,8 +102,8 @@ class _Pickles(KernelFiles):
 
 @contextmanager
 def _with_unique_symbols() -> Iterator[None]:
-    """Give the new code's symbols names that no other process gives."""
-    with exclusive(), global_compiler_lock:
+    """Around all compiling and loading. New symbols get names that no other process gives."""
+    with exclusive(), global_compiler_lock, interrupted_between_passes():
         usual = FunctionIdentity._unique_ids
         FunctionIdentity._unique_ids = itertools.count(secrets.randbits(_SYMBOL_BITS))
         try:
