@@ -31,8 +31,9 @@ def by_newton(
     # A start whose zeros make the data impossible was left as it is.
     if not solution.iterations.all():
         stuck = solution.iterations == 0
-        own, start = objective.take(stuck), pulled_inside(objective, theta, stuck)[stuck]
-        put(solution, stuck, _searched(own, start, stopping.uncounted(), warm_up, None))
+        start = pulled_inside(objective, theta, stuck)[stuck]
+        retried = _searched(objective.take(stuck), start, stopping.uncounted(), warm_up, None)
+        put(solution, stuck, retried)
     return solution
 
 
@@ -61,17 +62,17 @@ def _searched(
     kernel = routine(search_problems, Search)
 
     def search(first: int, stop: int) -> None:
-        own = take(problems, slice(first, stop))
+        group = take(problems, slice(first, stop))
         compiled = objective.compiled(slice(first, stop))
         model = Model._make([size, compiled.width, *rooms])
-        record = Packed(Search(compiled, own, model, *limits, room(size), room(size)))
+        record = Packed(Search(compiled, group, model, *limits, room(size), room(size)))
         # At worst, every iteration that is allowed makes a Hessian and factors it several times.
         iteration = (
             compiled.steps * compiled.hessian_cost + (stop - first) * size**3 // _CUBE_A_STEP
         )
         work = partial(kernel, record, 0, stop - first)
         interruptibly(work, compiled.halt, iteration * stopping.max_iterations)
-        stopping.progress(stop - first, int(own.iterations.max()))
+        stopping.progress(stop - first, int(group.iterations.max()))
 
     costs = search_costs(objective)
     threads = threads_for(costs.sum())

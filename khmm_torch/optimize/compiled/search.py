@@ -1,4 +1,14 @@
-"""`iterate.by_newton` for one problem at a time. While its steps do well, it keeps its Hessian."""
+"""`iterate.by_newton` for one problem at a time: a line search method that saves on Hessians.
+
+After some EM steps, each iteration maximises a quadratic model under the constraints, and
+backtracks along that step. The model's curvature is one of three:
+
+- exact: the Hessian at θ, which makes the step Newton's;
+- sampled: the Hessian of a part of the data, which serves while the maximum is far;
+- quasi-Newton: an earlier curvature with BFGS updates, for as long as its steps do well.
+
+A step's `gain` is the rise that the model predicts.
+"""
 
 import math
 
@@ -10,17 +20,17 @@ from khmm_torch.runtime.algebra import Vector, add_multiple, copy, dot
 from khmm_torch.runtime.compiled import call
 from khmm_torch.runtime.subroutines import inlined, subroutine
 
-_ROUGH_HESSIANS = 2  # a search that needs more is badly served by its sample
-_LAST_STEPS = 10  # before the cap are exact, since those are fewer, if dearer
+_SAMPLED_HESSIANS = 2  # a search that needs more is badly served by its sample
+_LAST_EXACT_STEPS = 10  # before the cap on iterations, since exact steps are fewer, if dearer
 _EM_STRIDE = 2  # plain EM steps that one with momentum is worth
-# A step that promises as little as the first, and ends as near to a known maximum's value as the
-# second, has found that maximum again.
-_LAST_GAIN, _ARRIVED = 1e-2, 1e-3
-_FAST = 0.4  # a step is slow if it promises more than this share of the last one's gain
+_SLOW_RATIO = 0.4  # a quasi-Newton step is slow if its gain is above this share of the last one's
 _SLOW_SHARE = 4  # a Hessian is made anew once slow steps have cost this part of it
 # A quasi-Newton step does not square the error. So it must also be this share of the tolerance
 # long, or else, where the objective is flat, promise this share of it.
 _POLISHED_STEP, _POLISHED_GAIN = 0.1, 1e-8
+# A step that promises as little as the first, and ends as near to a known maximum's value as the
+# second, has found that maximum again.
+_REFOUND_GAIN, _REFOUND_GAP = 1e-2, 1e-3
 
 
 def search_problems(search: Search, first: int, stop: int) -> None:
@@ -39,77 +49,111 @@ def _search(search: Search, problem: int) -> None:
     _accept(search, problem)
     if value > -math.inf:
         value = _warm_up(search, problem, value)
-        size, kept = model.size * model.size, problems.curvature + at * model.size
-        copy(model.curvature, kept, size)
+        remembered = problems.curvature + at * model.size
+        copy(model.curvature, remembered, model.size * model.size)
         value = _iterate(search, problem, value)
         if problems.converged[problem]:
             problems.known_value[problem] = value
-            copy(kept, model.curvature, size)
+            copy(remembered, model.curvature, model.size * model.size)
     problems.value[problem] = value
 
 
 @inlined
 def _warm_up(search: Search, problem: int, value: float) -> float:
     """EM with momentum, in which each step goes about as far as `_EM_STRIDE` plain ones."""
-    coasting = False
+    with_momentum = False
     for _ in range(0, search.warm_up_steps, _EM_STRIDE):
-        before, value = value, _try_em(search, problem, value, coasting)
-        overshot, worth = coasting and value <= before, _EM_STRIDE if coasting else 1
-        if search.objective.halt[0] or (
-            value < before + rules.WARM_UP_GAIN * worth and not overshot
-        ):
+        before = value
+        value = _try_em(search, problem, value, with_momentum)
+        overshot = with_momentum and value <= before  # so a plain step may still gain
+        least_gain = rules.WARM_UP_GAIN * (_EM_STRIDE if with_momentum else 1)
+        if search.objective.halt[0] or (value < before + least_gain and not overshot):
             break
-        coasting = value > before
+        with_momentum = value > before
     return value
 
 
 @inlined
 def _iterate(search: Search, problem: int, value: float) -> float:
-    """`slack` counts the slow steps that the curvature may still take before it is made anew."""
+    """Newton and quasi-Newton steps. An earlier search may have left its curvature in the model."""
     model, objective, problems = search.model, search.objective, search.problems
-    damping, gain, hessians, known = 0.0, math.inf, 0, problems.known_value[problem]
-    slack = -1 if math.isnan(known) else objective.hessian_cost // _SLOW_SHARE
-    unhurried = search.max_iterations - _LAST_STEPS * math.isnan(known)
+    known_value = problems.known_value[problem]
+    needs_hessian = math.isnan(known_value)
+    exact_after = search.max_iterations - (_LAST_EXACT_STEPS if needs_hessian else 0)
+    hessians = slow_steps = 0
+    damping, last_gain = 0.0, math.inf
     while problems.iterations[problem] < search.max_iterations and not objective.halt[0]:
         problems.iterations[problem] += 1
-        hurried = problems.iterations[problem] > unhurried
-        fresh, last_gain, before = slack < 0 or hurried, gain, value
-        rough = hessians < _ROUGH_HESSIANS and objective.sampled[problem] != 0 and not hurried
-        exact = fresh and not rough
-        if fresh:
-            _set_curvature(search, objective.sample if rough else objective.hessian, problem)
-            hessians, slack = hessians + 1, objective.hessian_cost // _SLOW_SHARE
+
+        # Choose the curvature.
+        near_cap = problems.iterations[problem] > exact_after
+        quasi_newton = not (needs_hessian or near_cap)
+        exact = False
+        if not quasi_newton:
+            exact = near_cap or hessians >= _SAMPLED_HESSIANS or not objective.sampled[problem]
+            _set_curvature(search, objective.hessian if exact else objective.sample, problem)
+            hessians += 1
+            slow_steps = 0
         _set_diagonal(model, problems.steps[problem])
+
+        # Find the step, and its length.
         gain, optimal, indefinite = find_direction(model, damping)
-        short = dot(model.step, model.step, model.size) < (_POLISHED_STEP * search.tolerance) ** 2
+        polished = _is_polished(search, gain)
+        before = value
         length, value = _backtrack(search, problem, value)
-        missed = gain > rules.GAIN_WORTH_EM and abs(value - before - gain) > rules.POOR_MODEL * gain
-        slow = not fresh and gain > _FAST * last_gain
-        slack -= slow
-        if length < 1 or indefinite or damping or (missed and exact):
-            slack = -1
-        else:
+
+        # Take it. Update a curvature that served well, and help a poor one with an EM step.
+        mispredicted = exact and _is_mispredicted(gain, value - before)
+        poor_model = length < 1 or indefinite or damping > 0 or mispredicted
+        slow = quasi_newton and gain > _SLOW_RATIO * last_gain
+        slow_steps += slow
+        needs_hessian = poor_model or slow_steps > objective.hessian_cost // _SLOW_SHARE
+        if not poor_model:
             _update_curvature(search)
-        if length:
+        if length > 0:
             _accept(search, problem)
-        if gain > rules.GAIN_WORTH_EM and slack < 0:
+        if needs_hessian and gain > rules.GAIN_WORTH_EM:
             value = _try_em(search, problem, value, False)
-        settled = exact or short or gain < _POLISHED_GAIN * search.tolerance or (slow and slack < 0)
-        if settled and gain < search.tolerance and not hessians and known < math.inf:
-            settled, slack = False, -1  # another maximum's curvature cannot vouch for this point
-        arrived = gain < _LAST_GAIN and 0 <= known - value < _ARRIVED
-        if optimal and not damping and (arrived or (settled and gain < search.tolerance)):
+
+        # Stop at a maximum, or where even a damped Newton step leads nowhere.
+        stagnant = slow and needs_hessian  # further quasi-Newton steps would polish nothing
+        within_tolerance = gain < search.tolerance and (exact or polished or stagnant)
+        if within_tolerance and hessians == 0 and known_value < math.inf:
+            # Another maximum's curvature cannot vouch for this point.
+            within_tolerance = False
+            needs_hessian = True
+        refound = gain < _REFOUND_GAIN and 0 <= known_value - value < _REFOUND_GAP
+        if optimal and damping == 0 and (within_tolerance or refound):
             problems.converged[problem] = True
             break
-        if exact and not length and value <= before and damping >= 1:
+        if exact and damping >= 1 and length == 0 and value <= before:
             problems.converged[problem] = gain <= rules.NEGLIGIBLE_GAIN
             break
-        damping = _next_damping(damping, length < 0.5 and exact) * (gain >= search.tolerance)
+
+        damping = (
+            _next_damping(damping, exact and length < 0.5) if gain >= search.tolerance else 0.0
+        )
+        last_gain = gain
     return value
 
 
 @inlined
+def _is_polished(search: Search, gain: float) -> bool:
+    """Whether the model's step is small enough to end on, whatever its curvature."""
+    model, tolerance = search.model, search.tolerance
+    is_short = dot(model.step, model.step, model.size) < (_POLISHED_STEP * tolerance) ** 2
+    return is_short or gain < _POLISHED_GAIN * tolerance
+
+
+@inlined
+def _is_mispredicted(gain: float, rise: float) -> bool:
+    """As in a trust region method, the actual rise is held against the predicted one."""
+    return gain > rules.GAIN_WORTH_EM and abs(rise - gain) > rules.POOR_MODEL * gain
+
+
+@inlined
 def _next_damping(damping: float, raised: bool) -> float:
+    """As Levenberg and Marquardt's."""
     if raised:
         damping *= rules.DAMPING_FACTOR
         return damping if damping > rules.FIRST_DAMPING else rules.FIRST_DAMPING
@@ -157,11 +201,12 @@ def _project(model: Model, weights: Vector) -> None:
 
 
 @subroutine
-def _try_em(search: Search, problem: int, value: float, coasting: bool) -> float:
+def _try_em(search: Search, problem: int, value: float, with_momentum: bool) -> float:
+    """Take an EM step if it gains. Returns the value at the model's θ."""
     model, trial = search.model, search.objective.theta
     for k in range(model.size):
         trial[k] = model.theta[k] * model.gradient[k]
-        trial[k] *= math.sqrt(search.momentum[k]) if coasting else 1.0
+        trial[k] *= math.sqrt(search.momentum[k]) if with_momentum else 1.0
     _project(model, trial)
     reached = _try(search, problem)
     if not reached > value:
@@ -192,6 +237,7 @@ def _backtrack(search: Search, problem: int, value: float) -> tuple[float, float
 
 @inlined
 def _set_curvature(search: Search, record: int, problem: int) -> None:
+    """The negated Hessian in the free entries, by the objective's `hessian` or `sample` record."""
     model, objective, size = search.model, search.objective, search.model.size
     copy(objective.theta, model.theta, size)
     call(objective.routine, record, problem, problem + 1)
@@ -215,7 +261,10 @@ def _set_diagonal(model: Model, steps: float) -> None:
 
 @inlined
 def _update_curvature(search: Search) -> None:
-    """BFGS, from the model's θ to the point last tried. It uses up the model's step and slope."""
+    """BFGS, from the model's θ to the point last tried. It uses up the model's step and slope.
+
+    In Nocedal and Wright's letters, `step` is s, `found` is y, and `expected` is Bs.
+    """
     model, size = search.model, search.model.size
     step, expected, found = model.step, model.slope, model.reduced
     for k in range(size):
