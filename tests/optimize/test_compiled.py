@@ -122,7 +122,7 @@ def test_threads_and_groups_change_nothing(threads, monkeypatch):
     alone = khmm.fit(y, model.sensor)
     threads(2)
     monkeypatch.setattr(driver, "_GROUP_STEPS", 400)
-    monkeypatch.setattr(driver, "_QUICK_STEPS", 0)
+    monkeypatch.setattr("khmm_torch.runtime.sharing._QUICK_STEPS", 0)
     shared = khmm.fit(y, model.sensor)
     close(shared.transition, alone.transition, 1e-12)
     assert torch.equal(shared.status, alone.status)

@@ -1,7 +1,5 @@
 """Sharing a batch of searches among threads, in groups that keep Ctrl-C and progress alive."""
 
-from functools import partial
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -70,8 +68,8 @@ def _searched(
         iteration = (
             compiled.steps * compiled.hessian_cost + (stop - first) * size**3 // _CUBE_A_STEP
         )
-        work = partial(kernel, record, 0, stop - first)
-        interruptibly(work, compiled.halt, iteration * stopping.max_iterations)
+        worst = iteration * stopping.max_iterations
+        interruptibly(lambda: kernel(record, 0, stop - first), compiled.halt, worst)
         stopping.progress(stop - first, int(group.iterations.max()))
 
     costs = search_costs(objective)

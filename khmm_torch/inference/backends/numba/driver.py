@@ -123,8 +123,8 @@ def _call(
     stop: int,
 ) -> None:
     halt = np.zeros(1, bool)
-    work = partial(routine, plan.job(task, distributions, edges, sums, halt), first, stop)
-    interruptibly(work, halt, plan.cost(task, edges[first : stop + 1]))
+    job = plan.job(task, distributions, edges, sums, halt)
+    interruptibly(lambda: routine(job, first, stop), halt, plan.cost(task, edges[first : stop + 1]))
 
 
 def _edges(begins: Bool[np.ndarray, " chunks"]) -> Int[np.ndarray, " pieces+1"]:
