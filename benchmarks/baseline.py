@@ -11,7 +11,7 @@ from pathlib import Path
 from benchmarks import everyday
 from benchmarks.meter import Figures, Turns, compared
 
-_SECONDS, _LEAST_TURNS, _MOST_TURNS = 6, 3, 25
+_SECONDS, _LEAST_TURNS, _MOST_TURNS = 10, 5, 40
 
 
 def against(checkout: Path, scale: float) -> Iterator[Figures]:

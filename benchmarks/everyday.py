@@ -60,15 +60,14 @@ def _short_sequences(states: int, symbols: int, count: int, scale: float) -> Cal
 
 def _with_option(option: str, scale: float) -> Call:
     model = khmm.random_hmm(5, 5, seed=0)
-    y = khmm.sample(model, max(round(1e5 * scale), 500), seed=1)
+    y = khmm.sample(model, max(round(1e5 * scale), 2000), seed=1)
     labelled = khmm.Calibration(*khmm.sample(model, 5000, seed=2, return_states=True)[::-1])
+    doses = np.arange(len(y) // 10)[:, None] % 2
     calls: dict[str, Call] = {
         "Evidence": partial(khmm.fit, khmm.Evidence(model.sensor.mT[y.long()].log())),
         "a Calibration": partial(khmm.fit, y, labelled),
         "ties": partial(khmm.fit, y, model.sensor, tied=np.eye(5, k=1)),
-        "a covariate": partial(
-            khmm.fit, y, model.sensor, covariates=np.arange(len(y))[:, None] % 2
-        ),
+        "a covariate": partial(khmm.fit, y[: len(doses)], model.sensor, covariates=doses),
         "fit_robust": partial(khmm.fit_robust, y, model.sensor),
         "fit_robust, labelled": partial(khmm.fit_robust, y, labelled),
     }
@@ -101,8 +100,9 @@ CALLS: dict[str, Callable[[float], Call]] = {
     **{f"{x}, 1e6": partial(_decoding, x) for x in ("viterbi", "smoothed")},
     **{
         f"fit with {x}, 1e5": partial(_with_option, x)
-        for x in ("Evidence", "a Calibration", "ties", "a covariate")
+        for x in ("Evidence", "a Calibration", "ties")
     },
+    "fit with a covariate, 1e4": partial(_with_option, "a covariate"),
     **{f"{x}, 1e5": partial(_with_option, x) for x in ("fit_robust", "fit_robust, labelled")},
     **{f"fit_rates, {x:,} patients": partial(_rates, x) for x in (600, 10_000)},
 }

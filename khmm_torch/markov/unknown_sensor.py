@@ -59,6 +59,7 @@ class UnknownSensor(Stochastic):
         return self.states * (self.states + 1)
 
     @cached_property
+    @torch.enable_grad()  # whoever asks first, a held initial distribution keeps its graph
     def pilot(self) -> Stochastic:
         """With the sensor taken as known."""
         return Stochastic(self.held[:, : self.direct_entries], self.emissions)

@@ -97,43 +97,56 @@ def _runs(sequences: Sequences, states: int) -> Iterator[tuple[slice, Sequences]
 def _add(
     sums: _Sums, model: Parameters, sequences: Sequences, exact: Tensor, weights_are_counts: bool
 ) -> None:
+    """Steps run along the last axis here, where sums over a few states are fast."""
     steps, device = sequences.steps(), sequences.codes.device
-    filtered = backend_for(device).posteriors(model, sequences, Semiring.SUM, False).nan_to_num(0.0)
-    weights, ends = sequences.weights_of_steps()[:, None], sequences.lengths.numpy().sum(1).cumsum()
+    filtered = backend_for(device).posteriors(model, sequences, Semiring.SUM, False)
+    weights, ends = sequences.weights_of_steps(), sequences.lengths.numpy().sum(1).cumsum()
     for part in blocks(len(filtered), model.states * (model.states + 8 * _TERMS), device):
         context = min(part.start, 2)  # a term looks two steps back
-        span, weight, owners = (
-            slice(part.start - context, part.stop),
-            weights[part],
-            steps.problem[part],
-        )
-        terms, sizes = (
-            x[context:] for x in _terms(model, take(steps, span), filtered[span], exact)
-        )
-        sums.totals.index_add_(0, owners, terms * weight)
+        span = slice(part.start - context, part.stop)
+        shares = filtered[span].mT.contiguous().nan_to_num_(0.0)
+        terms, sizes = (x[..., context:] for x in _terms(model, take(steps, span), shares, exact))
         # A count of copies scales a term's variance, and any other weight the term itself.
-        terms *= weight.sqrt() if weights_are_counts else weight
-        sizes *= 1 if weights_are_counts else weight
-        sums.largest.scatter_reduce_(0, owners[:, None].expand_as(sizes), sizes, "amax")
-        counts = np.diff(ends.clip(part.start, part.stop), prepend=part.start).tolist()
-        for square, rows in zip(sums.squares, terms.split(counts), strict=True):
-            square.addmm_(rows.mT, rows)
+        scale = weights[part].sqrt() if weights_are_counts else weights[part]
+        scaled = (
+            terms * scale,
+            weights[part] / scale,
+            sizes if weights_are_counts else sizes * scale,
+        )
+        counts = np.diff(ends.clip(part.start, part.stop), prepend=part.start)
+        pieces = zip(*(x.split(counts[counts > 0].tolist(), -1) for x in scaled), strict=True)
+        for problem, (rows, rest, bounds) in zip(counts.nonzero()[0], pieces, strict=True):
+            sums.totals[problem].addmv_(rows, rest)
+            sums.squares[problem].addmm_(rows, rows.mT)
+            sums.largest[problem].clamp_(min=bounds.amax(1))
 
 
 def _terms(
-    model: Parameters, steps: Steps, filtered: Float[Tensor, "steps X"], exact: Bool[Tensor, " X"]
-) -> tuple[Float[Tensor, "steps terms"], Float[Tensor, "steps 2"]]:
+    model: Parameters, steps: Steps, filtered: Float[Tensor, "X steps"], exact: Bool[Tensor, " X"]
+) -> tuple[Float[Tensor, "terms steps"], Float[Tensor, "2 steps"]]:
     """With the size of each step's innovation, and its square."""
-    before, opens = filtered.roll(1, 0), steps.opens[:, None]
-    moved = (before[:, None] @ model.transitions[steps.problem, steps.picks.roll(1)])[:, 0]
+    before, table = filtered.roll(1, 1), model.transitions.flatten(0, 1)
+    if len(table) == 1:
+        predicted = table[0].mT @ before
+    else:
+        picks = steps.problem * model.transitions.shape[1] + steps.picks.roll(1)
+        predicted = sum(
+            row.index_select(0, picks).mT * x
+            for row, x in zip(table.unbind(1), before, strict=True)
+        )
+    predicted = model.initial.mT[:, steps.problem].where(steps.opens, predicted)
     # A time of exact entry is set by the chain, so a step is predicted given whether it is one.
-    has_entered = (filtered * exact).sum(1, keepdim=True) > 0.5
-    predicted = model.initial[steps.problem].where(opens, moved) * (exact == has_entered)
-    is_seen = (steps.emitted(model.emissions) != 1).any(1, keepdim=True)
-    innovations = (filtered - predicted / (predicted.sum(1, keepdim=True) + TINY)) * is_seen
-    tested, size = innovations * ~opens, innovations.abs().amax(1, keepdim=True)
-    terms = [is_seen & ~opens, tested, tested * before, tested * innovations.roll(1, 0)]
-    return torch.cat(terms, 1), torch.cat([size, size.square()], 1)
+    predicted *= exact[:, None] == (exact.double() @ filtered > 0.5)
+    is_seen = (steps.emitted(model.emissions) - 1).abs() @ torch.ones_like(filtered[:, 0]) > 0
+    innovations = (filtered - predicted / (predicted.sum(0) + TINY)) * is_seen
+    tested, size = innovations * ~steps.opens, innovations.abs().amax(0)
+    terms = [
+        (is_seen & ~steps.opens).double()[None],
+        tested,
+        tested * before,
+        tested * innovations.roll(1, 1),
+    ]
+    return torch.cat(terms), torch.stack([size, size.square()])
 
 
 def _chi_squared(

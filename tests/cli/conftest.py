@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from khmm_torch.cli.command import main
+from khmm_torch.runtime.compiled import NOTICE
 
 SENSORS = {
     "binary.csv": "state,0,1\n0,0.95,0.05\n1,0.1,0.9\n",
@@ -25,7 +26,7 @@ def command(monkeypatch, capsys, tmp_path):
         try:
             main()
         except SystemExit:
-            (message,) = capsys.readouterr().err.splitlines()
+            (message,) = (x for x in capsys.readouterr().err.splitlines() if NOTICE not in x)
             return message
         printed = capsys.readouterr().out
         return json.loads(printed) if "--json" in line else printed

@@ -365,7 +365,9 @@ def test_groups_are_compared_at_common_covariates(command, rates, effect):
         y, _ = khmm.sample_visits(truth, steps, covariates=years[:, None, None], seed=site)
         columns = {"sequence": np.arange(300).repeat(5), "step": steps.ravel().astype(int)}
         sites.append(
-            pd.DataFrame(columns).assign(symbol=y.ravel(), year=2010 + years.repeat(5), site=site)
+            pd.DataFrame(columns).assign(
+                symbol=y.numpy().ravel(), year=2010 + years.repeat(5), site=site
+            )
         )
     line = f"y.csv --sensor binary.csv --covariate year --group-column site --json {rates}"
     test = command(line, y=pd.concat(sites).to_csv(index=False))["group_test"]
@@ -389,7 +391,7 @@ def test_sequences_of_no_weight_are_decoded_but_not_fitted(command):
 def test_a_covariate_decodes_in_discrete_time(command):
     y, doses = np.concatenate([panel(0.1), panel(0.5, seed=1)]), np.repeat([2000, 2001], 300)
     command("y.csv --sensor binary.csv --covariate dose --out out --decode", y=wide(y, dose=doses))
-    decoded = pd.read_csv("out/decoded.csv")["P(1)"].to_numpy().reshape(2, 300, 4)
+    decoded = pd.read_csv("out/decoded.csv")["P(1)"].to_numpy(copy=True).reshape(2, 300, 4)
     estimate = khmm.Estimate.load("out/estimate.npz")
     for shares, rows, dose in zip(decoded, y.reshape(2, 300, 4), (2000, 2001), strict=True):
         matrix = estimate.derive("transition", covariates=[dose]).value

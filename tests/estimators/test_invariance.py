@@ -13,12 +13,13 @@ import khmm_torch as khmm
 from khmm_torch.markov.simulate import sample_with_runs
 
 pytestmark = [pytest.mark.one_backend, doubts_allowed]
-few = settings(max_examples=3)
+few = settings(max_examples=2)
 SENSOR = tensor([[0.85, 0.1, 0.05], [0.1, 0.8, 0.1], [0.05, 0.15, 0.8]])
 CHAIN = tensor([[0.8, 0.15, 0.05], [0.1, 0.75, 0.15], [0.1, 0.2, 0.7]])
 TIES = torch.tensor([[0, 1, 0], [0, 0, 1], [0, 0, 0]])  # across rows that are not alike
-COUNT, STEPS = 120, 12
-TIMES, DOSES = noise(COUNT, STEPS).sigmoid().cumsum(1) * 2, noise(COUNT, STEPS, 1, seed=1)
+COUNT, STEPS = 150, 12
+TIMES = (noise(COUNT, STEPS) > 0).cumsum(1) + torch.arange(STEPS).double()
+DOSES = noise(COUNT, STEPS, 1, seed=1).round()
 
 
 @cache

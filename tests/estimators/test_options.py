@@ -114,18 +114,17 @@ def two_by_two(off_diagonal):
 
 
 def gradient(name, options):
-    """Along a change of the sensor, or beside a calibration of the initial distribution."""
+    """Along a change of the sensor, or where that is counted, of the initial distribution."""
 
     def loss(step, options=options):
         change = step * tensor([1, -1])
-        moved = {"initial": INITIAL + change} if "Calibration" in options else {}
-        estimate = fitted(name, options, **(moved or {"sensor": SENSOR + change}))
+        is_counted = "Calibration" in options and TABLE[name]["Calibration"] == "yes"
+        moved = {"initial": INITIAL + change} if is_counted else {"sensor": SENSOR + change}
+        estimate = fitted(name, options if is_counted else options - {"Calibration"}, **moved)
         return estimate.model[0].double()[..., 0, 1].mean()
 
     step = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    if not (value := loss(step)).requires_grad:  # its build holds both as constants
-        return
-    (slope,) = torch.autograd.grad(value, step)
+    (slope,) = torch.autograd.grad(loss(step), step)
     by_differences = central_difference(lambda x: loss(x, options - {"float32"}), 0, 1, 1e-4)
     close(slope, by_differences, 1e-3)
 

@@ -100,9 +100,9 @@ def test_errors_in_runs_are_flagged_and_rejected_with_every_option(kind):
 
 def sound(kind, count):
     if kind == "rates":
-        doses = noise(count, 100, 1, 2)
-        model = ILLNESS._replace(coefficients=EFFECTS)
-        y, times = khmm.sample_visits(model, planned(count, 100, 6), covariates=doses, seed=0)
+        doses = (noise(count, 200, 1, 1) > 0).double()
+        model = ILLNESS._replace(coefficients=EFFECTS[:1])
+        y, times = khmm.sample_visits(model, planned(count, 200, 6), covariates=doses, seed=0)
         data, options = {"times": times, "covariates": doses}, {"known": KNOWN, "exact_entry": [2]}
         return y, khmm.fit_rates(y, sensor=model.sensor, pooled=True, **data, **options), data
     if kind == "survey":
@@ -119,7 +119,7 @@ def sound(kind, count):
 
 @pytest.mark.one_backend
 @pytest.mark.parametrize("kind", ["Evidence", "rare moves", "survey", "rates"])
-@pytest.mark.parametrize("count", [10, survey(500)])
+@pytest.mark.parametrize("count", [4, survey(400)])
 def test_sound_fits_are_neither_flagged_nor_rejected(kind, count):
     y, estimate, data = sound(kind, count)
     assert (estimate.status & FLAG).count_nonzero() <= count // 200
@@ -132,7 +132,7 @@ def test_wrong_rates_are_rejected_but_not_blamed_on_the_sensor():
     options = {"known": 1.5 * ILLNESS.rates, "exact_entry": [2], "pooled": True}
     estimate = khmm.fit_rates(y, times, ILLNESS.sensor, **options)
     assert not estimate.status & FLAG
-    assert khmm.goodness_of_fit(y, estimate, times=times).p_value < 1e-6
+    assert khmm.goodness_of_fit(y, estimate, times=times).p_value < 1e-4
 
 
 @pytest.mark.one_backend

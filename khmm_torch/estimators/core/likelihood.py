@@ -8,7 +8,6 @@ from typing import Generic, Self, TypeVar
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torch.nn.functional import pad
 
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference.autograd import DENSE_STATES, SharedPass, closed_form
@@ -234,22 +233,22 @@ class Likelihood(Generic[Model]):
         problem, entry = steps.nonzero().unbind(1)
         step = steps[problem, entry, None]
         moved = (theta[problem].scatter_add(1, entry[:, None], k * step) for k in multiples)
-        owners = torch.cat([torch.arange(count, device=CPU), problem.repeat(len(multiples))])
-        found = self._scores_at(owners, torch.cat([theta, *moved]))
-        here = take(found, slice(count))
-        rises = (
-            found.score[count:].unflatten(0, (len(multiples), len(problem))) - here.score[problem]
-        )
+        # Without direct entries, θ itself is one more of those points.
+        base = torch.arange(0 if first else count, device=CPU)
+        owners = torch.cat([base, problem.repeat(len(multiples))])
+        found = self._scores_at(owners, torch.cat([theta[base], *moved]))
+        here = self._by_chain_rule(theta, Order.HESSIAN, False) if first else take(found, base)
+        ahead = found.score[len(base) :].unflatten(0, (len(multiples), len(problem)))
+        rises = ahead - here.score[problem]
+        rise = rises[0] if self.diagonal is None else 2 * rises[0] - rises[1] / 2
         half = theta.new_zeros(count, size, size)
-        half[problem, entry] = (
-            rises[0] if self.diagonal is None else 2 * rises[0] - rises[1] / 2
-        ) / step
+        half[problem, entry] = rise / step
         half[..., first:] /= 2
         hessian = (half + half.mT).nan_to_num_(0.0, 0.0, 0.0)
-        if not first:
-            return here._replace(fisher_diagonal=hessian.diagonal(0, 1, 2).abs(), hessian=hessian)
-        exact = self._by_chain_rule(theta, Order.HESSIAN, False)
-        return exact._replace(hessian=hessian + pad(exact.hessian, (0, size - first) * 2))
+        if first:
+            hessian[:, :first, :first] = here.hessian
+            return here._replace(hessian=hessian)
+        return here._replace(fisher_diagonal=hessian.diagonal(0, 1, 2).abs(), hessian=hessian)
 
     def _difference_steps(self, theta: Theta) -> Theta:
         model, least = self.parameterization, 1 / self.steps[:, None].clamp(min=1)

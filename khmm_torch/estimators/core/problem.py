@@ -1,8 +1,7 @@
 """A batch of problems: the data, and the likelihood of a model for it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import torch
@@ -34,6 +33,8 @@ class Problem:
     panel: Panel
     objective: Likelihood[Any]
     pseudocount: float = 0.0
+    # What has been computed from the panel. A pilot shares it, and a part inherits its share.
+    _kept: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.panel)
@@ -49,45 +50,36 @@ class Problem:
 
     @property
     def pairs(self) -> Pairs:
-        """Kept by hand, since Python 3.11's `cached_property` would make threads take turns."""
-        if "pairs" not in vars(self):
-            vars(self)["pairs"] = pairs_of(self.panel)
-        return vars(self)["pairs"]
+        if "pairs" not in self._kept:
+            self._kept["pairs"] = pairs_of(self.panel)
+        return self._kept["pairs"]
 
-    @cached_property
+    @property
     def first_states(self) -> Initials:
-        """Weights of the initial distribution: consistent ones, from the sequences' first steps."""
-        sequences, emissions = self.panel.sequences, self.panel.emissions
+        """Weights of the initial distribution, which matter only where it is free."""
         if "initial" not in self.model.estimated:
-            return sequences.weights.new_ones(len(self), 1, self.panel.states)
-        codes = sequences.codes
-        rows = codes[sequences.starts.clamp(max=len(codes) - 1).to(codes.device)].long() + 1
-        counts = (sequences.weights * (sequences.lengths > 0)).to(codes.device) * (rows > 0)
-        if emissions.shape[1] <= rows.shape[1]:
-            counts = counts.new_zeros(emissions.shape[:2]).scatter_add(1, rows, counts)
-        else:
-            emissions = emissions.gather(1, rows[..., None].expand(-1, -1, emissions.shape[2]))
-        return occupancy(emissions, counts).to(CPU)[:, None]
+            return self.panel.sequences.weights.new_ones(len(self), 1, self.panel.states)
+        if "first_states" not in self._kept:
+            self._kept["first_states"] = _first_states(self.panel)
+        return self._kept["first_states"]
 
-    @cached_property
+    @property
     def pilot(self) -> "Problem | None":
         """That of the model's pilot, on the same data."""
         if (model := self.model.pilot) is None:
             return None
-        objective = Likelihood(model, self.panel.sequences, self.pseudocount)
-        pilot = Problem(self.panel, objective, self.pseudocount)
-        vars(pilot)["pairs"] = self.pairs
-        return pilot
+        return replace(self, objective=Likelihood(model, self.panel.sequences, self.pseudocount))
 
     def take(self, problems: Index) -> "Problem":
         if is_all(problems, self.panel.offset):
             return self
-        taken = replace(
-            self, panel=self.panel.take(problems), objective=self.objective.take(problems)
-        )
-        for name in vars(self).keys() & {"pairs", "first_states"}:
-            vars(taken)[name] = take(vars(self)[name], problems)
-        return taken
+        panel, objective = self.panel.take(problems), self.objective.take(problems)
+        kept = {name: take(x, problems) for name, x in self._kept.items()}
+        return replace(self, panel=panel, objective=objective, _kept=kept)
+
+    def block(self, problems: slice) -> "Problem":
+        """As `take`, but what it goes on to compute is dropped with it."""
+        return replace(self.take(problems), _kept={})
 
     def blocks(self, count: int) -> list[slice]:
         """Groups of `count` such problems whose tables and matrices fit the memory budget."""
@@ -133,6 +125,18 @@ def possible(problem: Problem, remedy: str) -> Problem:
     return problem
 
 
+def _first_states(panel: Panel) -> Initials:
+    """A consistent estimate, from the sequences' first steps."""
+    sequences, emissions, codes = panel.sequences, panel.emissions, panel.sequences.codes
+    rows = codes[sequences.starts.clamp(max=len(codes) - 1).to(codes.device)].long() + 1
+    counts = (sequences.weights * (sequences.lengths > 0)).to(codes.device) * (rows > 0)
+    if emissions.shape[1] <= rows.shape[1]:
+        counts = counts.new_zeros(emissions.shape[:2]).scatter_add(1, rows, counts)
+    else:
+        emissions = emissions.gather(1, rows[..., None].expand(-1, -1, emissions.shape[2]))
+    return occupancy(emissions, counts).to(CPU)[:, None]
+
+
 def _may_be_impossible(problem: Problem) -> Bool[Tensor, " problems"]:
     """Only a zero in the emissions can rule out a step, and mostly only beside one in the chain."""
     panel = problem.panel
@@ -148,7 +152,6 @@ def _may_be_impossible(problem: Problem) -> Bool[Tensor, " problems"]:
 def in_blocks(problem: Problem, solve: Callable[[slice, Problem], Record]) -> Record:
     """`solve` gets each block of problems, and its place among them.
 
-    If memory runs out, it begins again from the first problem, in smaller blocks. What a block has
-    cached is dropped with it.
+    If memory runs out, it begins again from the first problem, in smaller blocks.
     """
-    return concatenate([solve(x, replace(problem.take(x))) for x in problem.blocks(len(problem))])
+    return concatenate([solve(x, problem.block(x)) for x in problem.blocks(len(problem))])

@@ -1,6 +1,5 @@
 """From the solutions of a batch of problems to one estimate, in the user's terms."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -134,10 +133,7 @@ def _log_likelihood(problem: Problem, solution: Solution, differentiable: bool) 
 def _errors(problem: Problem, solution: Solution, errors_at: ErrorsAt) -> Errors:
     panel, objective = problem.panel, problem.objective
     floats = objective.hessian_floats() + objective.floats_each + 4 * panel.emissions[0].numel()
-    found = [
-        errors_at(x, replace(problem.take(x)), take(solution, x))
-        for x in blocks(len(panel), floats)
-    ]
+    found = [errors_at(x, problem.block(x), take(solution, x)) for x in blocks(len(panel), floats)]
     errors = concatenate(found)
     if (
         not panel.has_rates

@@ -93,9 +93,7 @@ def fit_robust(
     @torch.no_grad()
     def solve(part: slice, block: Problem) -> Diagnosis:
         for index in (indices := range(part.start, part.stop)):
-            outcomes[index] = _solved(
-                replace(problem.take(slice(index, index + 1))), labelled[index]
-            )
+            outcomes[index] = _solved(problem.block(slice(index, index + 1)), labelled[index])
         return diagnose(block.pilot or block, concatenate([outcomes[x].solution for x in indices]))
 
     def errors(part: slice, *_: Problem | Solution) -> Errors:
