@@ -16,7 +16,7 @@ import torch
 import khmm_torch as khmm
 
 Call = Callable[[], Any]
-_PROGRESSION = [[0, 0.1, 0, 0.04], [0, 0, 0.25, 0.1], [0, 0, 0, 0.3], [0, 0, 0, 0]]
+_PROGRESSION = torch.tensor([[0, 0.1, 0, 0.04], [0, 0, 0.25, 0.1], [0, 0, 0, 0.3], [0, 0, 0, 0]])
 _DIAGNOSIS = [[0.95, 0.05, 0, 0], [0.15, 0.75, 0.1, 0], [0, 0.1, 0.9, 0], [0, 0, 0, 1]]
 
 
@@ -75,10 +75,10 @@ def _with_option(option: str, scale: float) -> Call:
 
 
 def _rates(patients: int, scale: float) -> Call:
-    model = khmm.RateModel(torch.tensor(_PROGRESSION), _DIAGNOSIS, [1, 0, 0, 0], exact_entry=[3])
+    model = khmm.RateModel(_PROGRESSION, _DIAGNOSIS, torch.eye(4)[0], exact_entry=[3])
     gaps = np.random.default_rng(0).uniform(0.5, 2.5, (max(round(patients * scale), 50), 6))
     y, times = khmm.sample_visits(model, torch.from_numpy(gaps.cumsum(1)), seed=0)
-    known = np.where(_PROGRESSION, np.nan, 0)
+    known = _PROGRESSION.masked_fill(_PROGRESSION > 0, torch.nan)
     fit = partial(khmm.fit_rates, y, times, *model[1:3], pooled=True, known=known, exact_entry=[3])
     return lambda: fit().stderr
 

@@ -60,8 +60,8 @@ def count_windows(
     weights = sequences.weights.numpy().astype(np.float64 if sequences.is_weighted else np.int64)
     codes = sequences.codes.numpy()
     found = np.zeros((count, table_size(symbols, window)), weights.dtype)
-    own = np.arange(symbols) + np.zeros((count, 1), np.int64) if names is None else names.numpy()
-    layout = (sequences.starts.numpy(), sequences.lengths.numpy(), weights, own, found)
+    lumps = np.arange(symbols) + np.zeros((count, 1), np.int64) if names is None else names.numpy()
+    layout = (sequences.starts.numpy(), sequences.lengths.numpy(), weights, lumps, found)
     arrays = list(map(np.ascontiguousarray, layout))
     in_threads(
         lambda first, stop: _count(codes, *(x[first:stop] for x in arrays), symbols, window, skip),
@@ -113,7 +113,7 @@ def _count(
 ) -> None:
     leaving = np.int64(symbols**window)
     for problem in range(len(starts)):
-        own, name = table[problem], names[problem]
+        counts, name = table[problem], names[problem]
         for sequence in range(starts.shape[1]):
             start, weight = starts[problem, sequence], weights[problem, sequence]
             seen, word, run, t = codes[start : start + lengths[problem, sequence]], 0, 0, 0
@@ -126,7 +126,7 @@ def _count(
                     change -= (name[np.uintp(seen[np.uintp(t - window)])] + 1) * leaving
                 word, run = word * symbols + change, run + 1
                 if t >= skip:
-                    own[np.uintp(word - 1)] += weight
+                    counts[np.uintp(word - 1)] += weight
                 t += 1
 
 

@@ -29,8 +29,8 @@ def check_densities(values: Float[Tensor, "*batch steps X"], joined: Tensor | No
                 "allowed; write a row of zeros for a step that passed unseen"
             )
         if seen.numel():
-            own = torch.tensor(seen.shape[-2:-1], device="cpu") if joined is None else joined
-            lengths = own.repeat(seen.shape[:-2].numel()).to(seen.device)
+            sizes = torch.tensor(seen.shape[-2:-1], device="cpu") if joined is None else joined
+            lengths = sizes.repeat(seen.shape[:-2].numel()).to(seen.device)
             doubts.append(_lacks_logarithm(seen.flatten(0, -2), lengths))
 
     inspect_values(check, values)

@@ -134,23 +134,23 @@ def _beside_steps(
     value: Any, name: str, axes: int, extent: Extent, lengths: Int[Tensor, "problems sequences"]
 ) -> Float[np.ndarray, "steps *K"]:
     values, sizes, listed = end_to_end(value, name, axes)
-    own = sizes.numpy()
+    given = sizes.numpy()
     try:
-        starts, own = (
+        starts, given = (
             np.broadcast_to(x, extent.shape).ravel()
-            for x in (own.cumsum().reshape(own.shape) - own, own)
+            for x in (given.cumsum().reshape(given.shape) - given, given)
         )
     except ValueError:
         raise ValueError(
             f"{name} holds sequences in the shape {tuple(sizes.shape)}, but y in the shape "
             f"{extent.shape}: {_SHAPES[name]}"
         ) from None
-    steps, is_constant = extent.lengths.numpy().ravel(), (own == 1) & (axes == 2)
-    is_padded = (own == extent.longest) & (not listed or len(set(own)) == 1)
-    if (wrong := (own != steps) & (steps > 0) & ~is_padded & ~is_constant).any():
+    steps, is_constant = extent.lengths.numpy().ravel(), (given == 1) & (axes == 2)
+    is_padded = (given == extent.longest) & (not listed or len(set(given)) == 1)
+    if (wrong := (given != steps) & (steps > 0) & ~is_padded & ~is_constant).any():
         index = int(wrong.argmax())
         raise ValueError(
-            f"{name} has {own[index]} steps for {extent.name(index)}, but y has {steps[index]}: "
+            f"{name} has {given[index]} steps for {extent.name(index)}, but y has {steps[index]}: "
             f"{_SHAPES[name]}"
         )
     owner, step = ragged_range(lengths.numpy().ravel())

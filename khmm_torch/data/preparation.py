@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,7 +29,7 @@ from khmm_torch.data.sequences import Sequences, unweighted
 from khmm_torch.data.translation import translated
 from khmm_torch.data.weights import in_the_order_of, weighted
 from khmm_torch.data.window_counts import WindowCounts
-from khmm_torch.runtime.batches import each, flat
+from khmm_torch.runtime.batches import Absent, each, flat
 from khmm_torch.runtime.devices import CPU, on_host
 from khmm_torch.runtime.transforms import active_transforms
 from khmm_torch.status import warn
@@ -37,6 +37,19 @@ from khmm_torch.status import warn
 # How many axes each argument about the chain has, after those of its batch.
 _AXES = {"initial": 1, "parameters": 1, "transition": 2, "rates": 2, "known": 2, "coefficients": 3}
 _AT_A_GLANCE = 2**18  # steps: two observed ones are usually found in the first look
+
+
+class _Given(NamedTuple):
+    """The arguments with their labels turned into numbers, and their states in one order."""
+
+    y: Any
+    sensor: Float[Tensor, "*batch X Y"] | Absent
+    chain: dict[str, Tensor]
+    lengths: Any
+    labels: AxisLabels
+    order: StateOrder
+    device: torch.device
+    dtype: torch.dtype
 
 
 def prepare(
@@ -70,12 +83,44 @@ def prepare(
     pooled, clustered = bool(pooled), bool(clustered)
     calibration = sensor if counted and isinstance(sensor, Calibration) else None
     y, times, covariates, weights = unframed(y, times, covariates, weights, fitted)
-    weights = in_the_order_of(y, weights)
-    y, sensor, labels = translated(y, sensor if calibration is None else as_counted(calibration))
-    chain = chain | {"initial": _by_state(chain.get("initial"), labels)}
-    if counted:  # a model lists them by number, and an estimator's argument may do so by label
-        exact_entry = by_label(exact_entry, labels, "exact_entry")
+    weigh = None
+    if (weights := in_the_order_of(y, weights)) is not None:
+        weigh = partial(weighted, weights=weights, pooled=pooled, relative=clustered)
+    sensor = sensor if calibration is None else as_counted(calibration)
+    given = _by_number(y, sensor, chain, lengths, counts, to_fit)
+    try:
+        panel = _packed(given, pooled, weigh, counts, to_fit)
+    except SymbolRangeError as error:
+        if calibration is None or not error.symbol >= given.sensor.shape[-1]:
+            raise
+        remedy = "If the calibration merely never shows that symbol, give it shape=(X, Y)"
+        raise SymbolRangeError(f"{error}. {remedy}", symbol=error.symbol) from None
+    if clustered:
+        panel = _clustered(panel)
+    if exact_entry is not None:
+        # A model lists them by number, and the argument of `fit_rates` may do so by label.
+        numbers = by_label(exact_entry, panel.labels, "exact_entry") if counted else exact_entry
+        panel = replace(panel, exact_entry=checked_exact_entry(numbers, panel.states))
+    if calibration is not None:
+        panel = with_cases(panel, calibration)
+    if times is None and covariates is None:
+        return panel
+    data = (panel.sequences, panel.emissions, panel.extent)
+    picked, schedule = scheduled(*data, times, covariates, panel.exact_entry)
+    labels = panel.labels if covariates is None else panel.labels | covariate_labels(covariates)
+    return replace(panel, scheduled=picked, schedule=schedule, labels=labels)
 
+
+def _by_number(
+    y: Any, sensor: Any, chain: dict[str, Any], lengths: Any, counts: Any, to_fit: bool
+) -> _Given:
+    y, sensor, labels = translated(y, sensor)
+    if isinstance(first := chain.get("initial"), str) or (
+        type(first) is int and "states" in labels
+    ):
+        # Every sequence begins in the state with that label.
+        states = np.eye(len(labels.get("states", ())))
+        chain = chain | {"initial": states[by_label(first, labels, "initial")]}
     placed = {"y": y, "sensor": sensor} | ({} if to_fit else chain)
     if counts is not None and not isinstance(sensor, Tensor):
         placed["counts"] = counts._counts()
@@ -86,63 +131,44 @@ def prepare(
         sensor, lengths, *values = on_host(sensor, lengths, *values)
     if sensor is not None:
         sensor = _to_fit(sensor) if to_fit else arguments.probabilities(sensor, "sensor", 2, device)
-    given = ((name, x) for name, x in zip(chain, values, strict=True) if x is not None)
-    chain = {name: arguments.as_tensor(x, name) for name, x in given}
+    present = ((name, x) for name, x in zip(chain, values, strict=True) if x is not None)
+    chain = {name: arguments.as_tensor(x, name) for name, x in present}
+    return _Given(y, sensor, chain, lengths, labels, order, device, dtype)
 
+
+def _packed(given: _Given, pooled: bool, weigh: Any, counts: Any, to_fit: bool) -> Panel:
+    y, sensor, chain, lengths, labels, order, device, dtype = given
     beside = each(lambda x: x.to(device), sensor)
-    weigh = partial(weighted, weights=weights, pooled=pooled, relative=clustered)
-    try:
-        observed = (
-            observe(y, beside, lengths, pooled, device, None if weights is None else weigh)
-            if counts is None
-            else _of_counts(counts, beside)
-        )
-    except SymbolRangeError as error:
-        if calibration is None or not error.symbol >= sensor.shape[-1]:
-            raise
-        remedy = "If the calibration merely never shows that symbol, give it shape=(X, Y)"
-        raise SymbolRangeError(f"{error}. {remedy}", symbol=error.symbol) from None
-
+    if counts is None:
+        observed = observe(y, beside, lengths, pooled, device, weigh)
+    else:
+        observed = _of_counts(counts, beside)
+    sequences, emissions, offset, longest, complete = observed
     shapes = {} if sensor is None else {"sensor": sensor.shape[:-2]}
     shapes |= {name: x.shape[: -_AXES[name]] for name, x in chain.items() if name in _AXES}
-    batch = _batch_of(observed.sequences, shapes, "y" if counts is None else "counts")
-    if observed.longest == 1 and lengths is None and times is None and not to_fit:
-        doubt_column(y, observed.sequences, pooled, arguments.common_batch(**shapes))
-    sequences, names = observed.sequences, labels.get("problems", ())
+    batch = _batch_of(sequences, shapes, "y" if counts is None else "counts")
+    if longest == 1 and lengths is None and "transition" in chain and not to_fit:
+        doubt_column(y, sequences, pooled, arguments.common_batch(**shapes))
+    names = labels.get("problems", ())
     if pooled or batch != (len(names),):
         labels.pop("problems", None)
     panel = Panel(
-        (sequences.trimmed() if to_fit and not observed.complete else sequences).flatten(batch),
-        flat(observed.emissions, batch, 2),
-        flat(observed.offset, batch, 0),
+        (sequences.trimmed() if to_fit and not complete else sequences).flatten(batch),
+        flat(emissions, batch, 2),
+        flat(offset, batch, 0),
         each(lambda x: flat(x, batch, 2), sensor),
-        Extent(flat(sequences.lengths, batch, 1), observed.longest, batch, pooled, names),
+        Extent(flat(sequences.lengths, batch, 1), longest, batch, pooled, names),
         dtype,
         order,
-        labels if covariates is None else labels | covariate_labels(covariates),
+        labels,
         chain,
-        clustered,
         is_listed=not to_fit and (isinstance(y, Ragged) or is_list_of_sequences(y)),
         words=None if counts is None else flat(counts._counts(), batch, 1),
         window=None if counts is None else counts.window,
-        exact_entry=checked_exact_entry(exact_entry, observed.emissions.shape[-1]),
     )
     if to_fit:
-        _refuse_too_few(panel, observed.complete)
-    if calibration is not None:
-        panel = with_cases(panel, calibration)
-    if times is None and covariates is None:
-        return panel
-    data = (panel.sequences, panel.emissions, panel.extent)
-    picked, schedule = scheduled(*data, times, covariates, panel.exact_entry)
-    return replace(panel, scheduled=picked, schedule=schedule)
-
-
-def _by_state(initial: Any, labels: AxisLabels) -> Any:
-    """A label says that every sequence begins in that state."""
-    if isinstance(initial, str) or (type(initial) is int and "states" in labels):
-        return np.eye(len(labels.get("states", ())))[by_label(initial, labels, "initial")]
-    return initial
+        _refuse_too_few(panel, complete)
+    return panel
 
 
 def _to_fit(sensor: Any) -> Float[Tensor, "*batch X Y"]:
@@ -186,7 +212,7 @@ def _refuse_too_few(panel: Panel, complete: bool) -> None:
         if not panel.words[:, panel.sensor.shape[2] :].any():
             raise ValueError("counts has too few observations: it holds no two adjacent symbols")
         return
-    sequences: Sequences = panel.sequences
+    sequences = panel.sequences
     if not sequences.weights.numpy().any():
         raise ValueError("weights are all zero: give some sequence a positive one")
     ends = np.count_nonzero(lengths := sequences.lengths.numpy())
@@ -195,8 +221,12 @@ def _refuse_too_few(panel: Panel, complete: bool) -> None:
         cause = "a transition needs a sequence with at least two observed steps"
         hint = COLUMN if panel.extent.longest == 1 else "Time is the last axis of y"
         raise TooFewObservationsError(f"y has too few observations: {cause}. {hint}", cause=cause)
-    if panel.clustered and np.count_nonzero(lengths, 1).min() < 2:
+
+
+def _clustered(panel: Panel) -> Panel:
+    if np.count_nonzero(panel.sequences.lengths.numpy(), 1).min() < 2:
         raise ValueError(
             "clustered=True takes the errors from the spread between a problem's sequences, but "
             "there is only one: pass several, with pooled=True"
         )
+    return replace(panel, clustered=True)

@@ -63,8 +63,8 @@ class Schedule(NamedTuple):
         count, whole = len(self.shards.sequences), sequences._replace(picks=self.shards.picks)
         tables = each(lambda x: x.unflatten(1, (count, -1)), self._replace(shards=None))
         for shard, members in enumerate(self.shards.sequences):
-            own = whole.arranged(itemgetter(np.s_[:, members]))
-            yield each(itemgetter(np.s_[:, shard]), tables), own
+            shard_sequences = whole.arranged(itemgetter(np.s_[:, members]))
+            yield each(itemgetter(np.s_[:, shard]), tables), shard_sequences
 
 
 def _floats(groups: int, width: int, states: int) -> int:
@@ -95,8 +95,8 @@ def scheduled(
     floats = _floats(groups, width, emissions.shape[2])
     if len(runs := _runs(lengths, groups * width, floats, device)) > 1:
         shard = np.searchsorted([x.stop for x in runs], owner[moves] % lengths.shape[1], "right")
-        own = problem[moves] * len(runs) + shard
-        picks[moves], groups, width = _picks([own, *of_group], of_matrix)
+        shard_of = problem[moves] * len(runs) + shard
+        picks[moves], groups, width = _picks([shard_of, *of_group], of_matrix)
         shards = Shards(runs, torch.tensor(picks, device=device))
         picks[moves] += shard * groups * width
         groups *= len(runs)

@@ -33,8 +33,8 @@ def weighted(sequences: Sequences, weights: Any, pooled: bool, relative: bool) -
         given, shape = constant(weights, "weights"), sequences.starts.shape
     except ValueError as error:
         raise ValueError(f"{error}: give one weight per sequence") from None
-    own = given if pooled else given[..., None]
-    if not _suits(own.shape, shape):
+    factors = given if pooled else given[..., None]
+    if not _suits(factors.shape, shape):
         raise ValueError(
             f"weights has shape {tuple(given.shape)}, but y holds sequences in the shape "
             f"{tuple(shape if pooled else shape[:-1])}: give one weight per sequence"
@@ -52,12 +52,12 @@ def weighted(sequences: Sequences, weights: Any, pooled: bool, relative: bool) -
             "these weights count as numbers of sequences, and scale the errors accordingly: if "
             "they are survey weights, use fit, fit_rates or fit_model with clustered=True"
         )
-    starts, lengths, own = torch.broadcast_tensors(sequences.starts, sequences.lengths, own)
-    lengths = lengths * (own > 0)
+    starts, lengths, factors = torch.broadcast_tensors(sequences.starts, sequences.lengths, factors)
+    lengths = lengths * (factors > 0)
     if relative:
-        total = (own * (lengths > 0)).sum(-1, keepdim=True)
-        own = own * (lengths > 0).sum(-1, keepdim=True) / total.where(total > 0, 1)
-    return sequences._replace(starts=starts, lengths=lengths, weights=own.clone())
+        total = (factors * (lengths > 0)).sum(-1, keepdim=True)
+        factors = factors * (lengths > 0).sum(-1, keepdim=True) / total.where(total > 0, 1)
+    return sequences._replace(starts=starts, lengths=lengths, weights=factors.clone())
 
 
 def _are_a_surveys(weights: Float[Tensor, "*sequences"]) -> bool:
@@ -69,10 +69,10 @@ def _are_a_surveys(weights: Float[Tensor, "*sequences"]) -> bool:
     return is_many and float(used.max()) > float(used.min()) > _LIKE_A_SURVEY
 
 
-def _suits(own: torch.Size, shape: torch.Size) -> bool:
+def _suits(given: torch.Size, shape: torch.Size) -> bool:
     """One sequence stays one, and one weight in a list is not taken for all."""
-    pairs = zip(own[-2::-1], shape[-2::-1], strict=False)
-    return own[-1:] in ((), shape[-1:]) and all(a == b or 1 in (a, b) for a, b in pairs)
+    pairs = zip(given[-2::-1], shape[-2::-1], strict=False)
+    return given[-1:] in ((), shape[-1:]) and all(a == b or 1 in (a, b) for a, b in pairs)
 
 
 def repeated(sequences: Sequences, estimator: str) -> Sequences:

@@ -74,9 +74,8 @@ def by_errors(groups: Fitted) -> Difference:
 
 def _compared(groups: Fitted) -> Bool[Tensor, "X X"]:
     """The free entries that some group shows, less one in each row that the others determine."""
-    matrix = (
-        groups._parts["matrix"].detach().to(CPU) * ~groups.rows_without_evidence.to(CPU)[..., None]
-    )
+    has_evidence = ~groups.rows_without_evidence.to(CPU)[..., None]
+    matrix = groups._parts["matrix"].detach().to(CPU) * has_evidence
     largest, leaves = matrix.amax(0), ~torch.eye(matrix.shape[1], dtype=torch.bool, device=CPU)
     shown = groups._free.to(CPU).any(0) & (largest > _NEVER * (largest * leaves).max())
     return (

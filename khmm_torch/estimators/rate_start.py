@@ -34,11 +34,8 @@ def with_likeliest_pace(problem: Problem) -> Problem:
         for part in blocks(len(owners), objective.floats_each):
             rungs = objective.take(owners[part])
             model = replace(rungs.parameterization, pace=rates.view(-1, 1)[part])
-            values.append(
-                rungs.likelihood(
-                    model.start(partial(neutral, model.states), initial[owners[part]]), Order.VALUE
-                ).value
-            )
+            theta = model.start(partial(neutral, model.states), initial[owners[part]])
+            values.append(rungs.likelihood(theta, Order.VALUE).value)
     table = torch.cat(values).view_as(rates).nan_to_num(-torch.inf)
     best = (table >= table.amax(1, keepdim=True) - _AS_LIKELY).long().argmax(1, keepdim=True)
     rate = rates.gather(1, best)

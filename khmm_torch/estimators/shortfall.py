@@ -82,12 +82,10 @@ def errors_short_of_maximum(_: slice, problem: Problem, solution: Solution) -> E
     distance = (theta - top)[:, reported]
     if not (short := _is_away(distance, errors.stderr)).any():
         return errors
-    covariance, slope, curvature, _joint = (
-        Curvature.at(objective.take(short), top[short]).errors().of(reported)
-    )
+    there = Curvature.at(objective.take(short), top[short]).errors().of(reported)
     distance = distance[short]
-    covariance, stays = covariance + distance[:, None] * distance[:, :, None], distance == 0
-    put(errors, short, Errors(covariance, slope * stays, curvature * stays).capped())
+    covariance, stays = there.covariance + distance[:, None] * distance[:, :, None], distance == 0
+    put(errors, short, Errors(covariance, there.slope * stays, there.curvature * stays).capped())
     return errors
 
 

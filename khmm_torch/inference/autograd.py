@@ -120,8 +120,8 @@ class _Value(_Rule):
         value = result.value.clone()
         if shared.exact and not result.reliable.all():
             hard = (~result.reliable).nonzero()[:, 0]
-            own = sequences.take(hard.cpu())
-            value[hard] = scan.log_likelihood(take(point, hard), own, int(own.lengths.max()))
+            data = sequences.take(hard.cpu())
+            value[hard] = scan.log_likelihood(take(point, hard), data, int(data.lengths.max()))
         return value.reshape(batch)
 
     @staticmethod

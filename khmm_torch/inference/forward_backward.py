@@ -33,9 +33,9 @@ def forward_backward(
     parts = []
     parameters = each(Tensor.detach, parameters)
     for part in _problem_blocks(parameters, sequences):
-        own = leaking(take(parameters, part))
-        pieces = backend.pieces(own, sequences.take(part), order, with_emissions)
-        parts.append(add_up(pieces, own, order, with_emissions))
+        model = leaking(take(parameters, part))
+        pieces = backend.pieces(model, sequences.take(part), order, with_emissions)
+        parts.append(add_up(pieces, model, order, with_emissions))
         if order == Order.HESSIAN and parts[-1].fisher_diagonal is None:
             scale = _diagonal_for(parts[-1], take(parameters, part), sequences.take(part))
             parts[-1] = parts[-1]._replace(fisher_diagonal=scale)
@@ -57,8 +57,10 @@ def _diagonal_for(
         .diff(dim=4)
     )
     if (hard := torch.linalg.cholesky_ex(-within.flatten(3).flatten(1, 2)).info > 0).any():
-        own = forward_backward(take(parameters, hard), sequences.take(hard), Order.FISHER_DIAGONAL)
-        diagonal[hard] = own.fisher_diagonal
+        exact = forward_backward(
+            take(parameters, hard), sequences.take(hard), Order.FISHER_DIAGONAL
+        )
+        diagonal[hard] = exact.fisher_diagonal
     return diagonal
 
 
@@ -77,9 +79,9 @@ def directional(
 
     def derivative(chunks: Chunks, directions: list[Parameters], *point: Tensor) -> Parameters:
         if not directions:
-            own = Parameters(*point)
-            pieces = tensor.planned_pieces(own, sequences, chunks, Order.SCORE, True)
-            result = add_up(pieces, own, Order.SCORE, True)
+            model = Parameters(*point)
+            pieces = tensor.planned_pieces(model, sequences, chunks, Order.SCORE, True)
+            result = add_up(pieces, model, Order.SCORE, True)
             return Parameters(result.score, result.emission_score)
         lower = partial(derivative, chunks, directions[:-1])
         tangents = tuple(x for x in directions[-1] if x is not None)

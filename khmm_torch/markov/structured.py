@@ -128,10 +128,7 @@ class Structured(LinearSums):
         with recording():
             chain = self.chain(theta := theta.clone().requires_grad_(order > Order.VALUE))
             parameters = self._tabulated(chain)
-        is_valid, moves_sensor = (
-            self.is_valid(each(Tensor.detach, chain)),
-            "sensor" in self.estimated,
-        )
+        is_valid, moves_sensor = self.is_valid(each(Tensor.detach, chain)), chain.sensor is not None
         with_emissions = (with_emissions or moves_sensor) and order > Order.VALUE
         needs_score = self.has_rates or order > Order.VALUE
         found = run(parameters, Order.SCORE if needs_score else Order.VALUE, with_emissions)

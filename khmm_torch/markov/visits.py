@@ -122,9 +122,9 @@ def sample_visits(
     is_entry = is_exact(exact_entry, sensor.shape[-2])[path] & (path != path.roll(1)) & (step > 0)
     entries = is_entry.nonzero()[:, 0]
     for part in blocks(len(entries), _MATRICES * chain.matrix[0].numel()):
-        own = entries[part]
-        share = _entry_shares(chain, take(gaps, own), path[own - 1], path[own], draws[own, 2])
-        seen_at[own] = seen_at[own - 1].lerp(seen_at[own], share)
+        at = entries[part]
+        share = _entry_shares(chain, take(gaps, at), path[at - 1], path[at], draws[at, 2])
+        seen_at[at] = seen_at[at - 1].lerp(seen_at[at], share)
     results = [x.to(device) for x in (symbols, seen_at, path)][: 2 + bool(return_states)]
     if listed:
         return tuple(list(x.split(lengths[:, 0].tolist())) for x in results)
@@ -135,8 +135,8 @@ def _path(chain: Chain, gaps: _Gaps, opens: Tensor, draws: Tensor) -> Int[Tensor
     """Each draw maps every state to a successor, and a first step maps them all to one."""
     maps = []
     for part in blocks(len(draws), _MATRICES * chain.matrix[0].numel(), CPU):
-        own = take(gaps, part)
-        rows = chain.initial[own.owner, None].where(opens[part, None, None], own.matrices(chain))
+        some = take(gaps, part)
+        rows = chain.initial[some.owner, None].where(opens[part, None, None], some.matrices(chain))
         maps.append((cumulative(rows) <= draws[part, None, None]).sum(2))
     return prefixes(compose, torch.cat(maps), opens)[:, 0]
 

@@ -65,13 +65,13 @@ def _with_numpy_draws(
     floats = 16 if on_cpu else 12 * states + thresholds.sensor.shape[2] + 1
     tables = sum(x[0].numel() for x in thresholds)  # they may be one model's, expanded
     for part in blocks(count, floats * length + tables, device):
-        own = each(Tensor.contiguous, take(thresholds, part))
+        limits = each(Tensor.contiguous, take(thresholds, part))
         state = torch.full((part.stop - part.start,), states, device=device)
-        # Only one problem on its own is ever cut in time, so the draws keep their order.
+        # Only one problem on its limits is ever cut in time, so the draws keep their order.
         for span in blocks(length, floats, device) if len(state) == 1 else [slice(0, length)]:
             draws = torch.from_numpy(generator.random((len(state), span.stop - span.start, 2)))
             step = _walk_compiled if on_cpu else _walk_scan
-            seen, visited = step(own, state, draws.to(device))
+            seen, visited = step(limits, state, draws.to(device))
             symbols[part, span], state = seen, visited[:, -1].contiguous()
             if path is not None:
                 path[part, span] = visited

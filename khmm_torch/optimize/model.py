@@ -36,10 +36,8 @@ def quadratic_model(
 
     def product(problems: Tensor, vectors: Theta) -> Theta:
         size = (vectors / scale[problems]).abs().amax(1, keepdim=True)
-        taken, length = (
-            objective.take(problems),
-            (_CENTRAL_STEP if exact else _ONE_SIDED_STEP) / size,
-        )
+        taken = objective.take(problems)
+        length = (_CENTRAL_STEP if exact else _ONE_SIDED_STEP) / size
         ahead = taken.expand(theta[problems] + length * vectors, Order.SCORE).gradient
         if not exact:
             return (here.gradient[problems] - ahead) / length

@@ -28,7 +28,8 @@ class Stopping(NamedTuple):
 class Solution(NamedTuple):
     """`value` is the objective's, or NaN where it is left to be computed on demand.
 
-    `expansion` is a precise one at θ with its Hessian, where that has been made.
+    Where they have been computed, `expansion` is a precise one at θ with its Hessian, and `counts`
+    has the expected transitions out of each state, and then those by the leak.
     """
 
     theta: Theta
@@ -37,6 +38,7 @@ class Solution(NamedTuple):
     iterations: Int[Tensor, " problems"]
     status: Int[Tensor, " problems"]
     expansion: Expansion | Absent = None
+    counts: Float[Tensor, "problems X+1"] | Absent = None
 
     def flagged(self, status: Int[Tensor, " problems"] | int) -> "Solution":
         return self._replace(status=self.status | status)

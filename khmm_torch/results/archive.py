@@ -40,11 +40,9 @@ def load_estimate(
     if "exact_entry" in fields:
         fields["exact_entry"] = fields["exact_entry"].tolist()
     fields = {key: each(lambda x: x.to(device), value) for key, value in fields.items()}
-    centred = (
-        Effects._make(fields[x] for x in (*_CENTRED, "free"))
-        if set(_CENTRED) <= set(fields)
-        else None
-    )
+    centred = None
+    if set(_CENTRED) <= set(fields):
+        centred = Effects._make(fields[key] for key in (*_CENTRED, "free"))
     return kind(
         model=model._make(map(fields.get, model._fields)),
         **{name: fields[key] for name, key in keys.items()},

@@ -98,7 +98,9 @@ def listed(
     """A row for each entry that is shown: its labels put into `name`, its error and interval."""
     cells = torch.stack([x.detach() for x in numbers], -1)[shown].tolist()
     pairs = zip(shown.nonzero().tolist(), cells, strict=True)
-    rows = [[name.format(*map(getitem, axes, place)), *with_interval(*own)] for place, own in pairs]
+    rows = [
+        [name.format(*map(getitem, axes, place)), *with_interval(*cell)] for place, cell in pairs
+    ]
     return aligned([[*titles, "stderr", "95% interval"], *rows]) if rows else ""
 
 

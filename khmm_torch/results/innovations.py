@@ -7,6 +7,7 @@ their variance.
 """
 
 from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,10 +131,8 @@ def _terms(
         predicted = table[0].mT @ before
     else:
         picks = steps.problem * model.transitions.shape[1] + steps.picks.roll(1)
-        predicted = sum(
-            row.index_select(0, picks).mT * x
-            for row, x in zip(table.unbind(1), before, strict=True)
-        )
+        rows = (row.index_select(0, picks).mT for row in table.unbind(1))
+        predicted = reduce(torch.add, map(torch.mul, rows, before))
     predicted = model.initial.mT[:, steps.problem].where(steps.opens, predicted)
     # A time of exact entry is set by the chain, so a step is predicted given whether it is one.
     predicted *= exact[:, None] == (exact.double() @ filtered > 0.5)

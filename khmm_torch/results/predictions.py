@@ -83,15 +83,15 @@ def _write_word(models: _Models, problem: int, word: int, score: Vector) -> floa
     """Its score along directions that keep each row's sum. Returns its probability."""
     states, symbols, passes = models.states, models.symbols, models.passes
     entries, free = states * (states + 1), models.free + problem * states * states
-    own, steepness = passes.score + word * entries, 0.0
+    raw, steepness = passes.score + word * entries, 0.0
     for k in range(entries):
-        steepness += abs(own[k])
+        steepness += abs(raw[k])
     if not steepness < STEEPEST_SCORE:
         return 0.0
     for row in range(0, entries, states):
-        mean = dot(own + row, passes.distributions + row, states)
+        mean = dot(raw + row, passes.distributions + row, states)
         for k in range(row, row + states):
-            score[k * models.words] = own[k] - mean if row == states * states or free[k] else 0.0
+            score[k * models.words] = raw[k] - mean if row == states * states or free[k] else 0.0
     for i in range((models.size - entries) // symbols):
         slopes = passes.emission_score + (word * (symbols + 1) + 1) * passes.width + i
         mean = 0.0

@@ -49,11 +49,10 @@ def simulated_test(
     counts = panel.word_counts(window, groups, names)[0].to(CPU, torch.float64)
     if window < WINDOWS[0] or not counts.any():
         return [np.nan] * 3
-    seen = (
-        _with_pattern(counts, panel.sequences, window)
-        if panel.words is None
-        else _unbroken(counts, window)
-    )
+    if panel.words is None:
+        seen = _with_pattern(counts, panel.sequences, window)
+    else:
+        seen = _unbroken(counts, window)
     free = free & (model.transition > 0)
     statistic = float(misfit(counts[None], model, free, window).square().sum())
     mean, variance = _null(seen, model, free, window, simulations, seed)

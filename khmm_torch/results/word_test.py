@@ -68,11 +68,9 @@ def _p_values(
         # Each state of the calibration is one more context.
         of_cases = np.zeros((*score.shape[:2], sensor[0].size))
         of_cases[:, -sensor[0].size :] = _sensor_score(sensor).mT
-        pairs = (
-            (counts, cases.reshape(len(of_cases), -1)),
-            (shares, sensor.reshape(len(of_cases), -1)),
-        )
-        counts, shares, score = (np.concatenate(pair, -1) for pair in (*pairs, (score, of_cases)))
+        counts = np.concatenate([counts, cases.reshape(len(counts), -1)], 1)
+        shares = np.concatenate([shares, sensor.reshape(len(counts), -1)], 1)
+        score = np.concatenate([score, of_cases], 2)
     expected = counts.reshape(len(counts), -1, groups).sum(2).repeat(groups, 1) * shares
     basis, usual = fitted_directions(expected, score), expected + 1
     residuals = (counts - expected) / np.sqrt(usual)

@@ -10,6 +10,7 @@ from khmm_torch.markov.parameterization import Theta
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.innovations import innovation_test
 from khmm_torch.results.word_test import FittedChain, word_test
+from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status
 
@@ -18,26 +19,17 @@ _LEVEL = 5e-4
 
 def contradicts_independence(
     problem: Problem, solution: Solution, visits: Float[np.ndarray, "problems X"]
-) -> Bool[Tensor, " problems"]:
+) -> Bool[np.ndarray, " problems"]:
     """By the data where the search has converged, or by a calibration's labelled sequences."""
-    panel, theta = problem.panel, solution.theta.detach()
-    sensor = problem.model.parts(theta).get("sensor", panel.sensor)
-    # A sensor that never errs has no dependent errors, whatever memory the chain has.
-    if sensor is None:
-        seen = (panel.emissions != 1).any(2)
-        errs = (seen & ((panel.emissions > 0).sum(2) > 1)).any(1).to(CPU).numpy()
-    else:
-        shown = (sensor if panel.cases is None else panel.cases).numpy(force=True) > 0
-        errs = (shown.sum(1) > 1).any(1)
-    found = errs & ((solution.status.numpy() & int(Status.NOT_CONVERGED)) == 0)
-    if found.all():
-        found = p_values(problem, theta, visits) < _LEVEL
-    elif found.any():
-        asked = torch.from_numpy(found.copy())
-        found[asked.numpy()] = p_values(problem.take(asked), theta[asked], visits[found]) < _LEVEL
-    return torch.from_numpy(
-        found if panel.errs_in_runs is None else found | panel.errs_in_runs.numpy()
+    theta, in_runs = solution.theta.detach(), problem.panel.errs_in_runs
+    asked = _ever_errs(problem, theta) & (
+        (solution.status.numpy() & int(Status.NOT_CONVERGED)) == 0
     )
+    found = np.zeros_like(asked) if in_runs is None else in_runs.numpy().copy()
+    if asked.any():
+        chosen = slice(0, len(asked)) if asked.all() else torch.from_numpy(asked)
+        found[asked] |= p_values(problem.take(chosen), theta[chosen], visits[asked]) < _LEVEL
+    return found
 
 
 def p_values(
@@ -45,22 +37,26 @@ def p_values(
 ) -> Float[np.ndarray, " problems"]:
     """Counting words costs far less than a pass, and allows for the fit, so it goes first."""
     panel, model = problem.panel, problem.model
-    if not panel.has_word_counts:
-        shards = (
-            (x.parameterization.parameters(theta), x.sequences) for x in problem.objective.shards()
-        )
-        # Wrong held entries, ties, rates or effects are no fault of the sensor.
-        is_free = model.free_entries.all((1, 2)) & problem.is_direct
-        return innovation_test(panel, shards, serial_only=~is_free).p_value.numpy()
-    parts = model.parts(theta)
-    fitted = (
-        parts["matrix"],
-        model.free_entries,
-        visits,
-        parts.get("sensor", panel.sensor),
-        panel.cases,
-    )
-    return word_test(
-        panel,
-        FittedChain._make(x.numpy(force=True) if isinstance(x, Tensor) else x for x in fitted),
-    )
+    if panel.has_word_counts:
+        parts = model.parts(theta)
+        tensors = (parts["matrix"], model.free_entries, parts.get("sensor", panel.sensor))
+        transition, free, sensor = (x.numpy(force=True) for x in tensors)
+        cases = each(Tensor.numpy, panel.cases)
+        return word_test(panel, FittedChain(transition, free, visits, sensor, cases))
+    shards = problem.objective.shards()
+    models = ((x.parameterization.parameters(theta), x.sequences) for x in shards)
+    # Wrong held entries, ties, rates or effects are no fault of the sensor.
+    is_free = model.free_entries.all((1, 2)) & problem.is_direct
+    return innovation_test(panel, models, serial_only=~is_free).p_value.numpy()
+
+
+def _ever_errs(problem: Problem, theta: Theta) -> Bool[np.ndarray, " problems"]:
+    """A sensor that never errs has no dependent errors, whatever memory the chain has."""
+    panel = problem.panel
+    if panel.sensor is None:
+        is_seen, is_unsure = (panel.emissions != 1).any(2), (panel.emissions > 0).sum(2) > 1
+        return (is_seen & is_unsure).any(1).to(CPU).numpy()
+    shown = panel.cases
+    if shown is None:
+        shown = problem.model.parts(theta).get("sensor", panel.sensor)
+    return ((shown.numpy(force=True) > 0).sum(1) > 1).any(1)

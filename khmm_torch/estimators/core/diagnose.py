@@ -41,9 +41,8 @@ def diagnose_maximum(
     """The flags of a point at or near a maximum, which restarts may have `confirmed`."""
     rows = rows_of(problem, solution)
     status = identification(problem, solution, rows, confirmed).numpy()
-    status |= flag(
-        contradicts_independence(problem, solution, rows.visits).numpy(), Status.DEPENDENT_ERRORS
-    )
+    is_dependent = contradicts_independence(problem, solution, rows.visits)
+    status |= flag(is_dependent, Status.DEPENDENT_ERRORS)
     if problem.is_direct:
         status |= flag(~problem.pairs.full_rank.numpy(), Status.RANK_DEFICIENT_SENSOR)
     return torch.from_numpy(status)
@@ -61,8 +60,7 @@ def diagnose(problem: Problem, solution: Solution) -> Diagnosis:
         Status.HELD_ZEROS_CONTRADICTED: _needs_the_leak(problem, solution),
     }
     if not panel.has_rates:
-        matrix = model.transition(theta)
-        found[Status.REDUCIBLE] = has_several_classes(matrix).numpy()
+        found[Status.REDUCIBLE] = has_several_classes(model.transition(theta)).numpy()
     if model.unbounded is None:
         found[Status.OFF_SIMPLEX] = (theta.numpy() < 0).any(1)
     if panel.clustered:
@@ -75,14 +73,16 @@ def diagnose(problem: Problem, solution: Solution) -> Diagnosis:
 
 def _needs_the_leak(problem: Problem, solution: Solution) -> Bool[np.ndarray, " problems"]:
     """Where the leak across the model's zeros would explain the data better than the model does."""
-    has_zeros = (problem.model.held.detach().numpy() == 0).any(1) | (not problem.is_direct)
-    suspect = has_zeros & np.isfinite(solution.value.numpy())
+    most = _LEAKED_BY_RATES if problem.panel.has_rates else _LEAKED
+    if solution.counts is not None:
+        return ~(solution.counts.numpy()[:, -1] < most)
+    suspect = (problem.model.held.detach().numpy() == 0).any(1) & np.isfinite(
+        solution.value.numpy()
+    )
     if suspect.any():
         chosen = torch.from_numpy(suspect.copy())
-        _, leaked = problem.objective.take(chosen).expected_counts(solution.theta.detach()[chosen])
-        suspect[chosen.numpy()] = ~(
-            leaked.numpy() < (_LEAKED_BY_RATES if problem.panel.has_rates else _LEAKED)
-        )
+        counts = problem.objective.take(chosen).expected_counts(solution.theta.detach()[chosen])
+        suspect[chosen.numpy()] = ~(counts.numpy()[:, -1] < most)
     return suspect
 
 

@@ -57,10 +57,8 @@ def identification(
 
 def _has_twins(problem: Problem) -> Bool[Tensor, " problems"]:
     """Two states that emit alike, and that no held entry tells apart, can be mixed at no cost."""
-    held, emissions = (
-        problem.model.transition(problem.model.held),
-        problem.panel.emissions.detach().mT,
-    )
+    held = problem.model.transition(problem.model.held)
+    emissions = problem.panel.emissions.detach().mT
     same = torch.cdist(emissions, emissions, p=torch.inf).to(CPU) == 0
     columns = held.nan_to_num(-1.0).mT
     same &= torch.cdist(columns, columns, p=torch.inf) == 0
@@ -80,52 +78,52 @@ def _by_curvature(
     else:
         variance = variances(curvature.program, curvature.zero | unused, model.reported)
     unknown, of_matrix = variance > UNKNOWN_VARIANCE, variance[:, model.reported]
-    is_level = torch.zeros_like(solution.status, dtype=torch.bool)
+    is_level = np.zeros(len(problem), bool)
     if dense:
         # These count the room above a zero, where a weakly identified maximum tends to lie.
         errors = curvature.errors()
-        limit = theta.abs().clamp(min=1) * torch.where(
-            may_be_negative(model), _UNKNOWN_LOGARITHM, 1
-        )
-        unknown = unknown.where(are_probabilities(model), ~(errors.stderr < limit))
-        inflated = variance * curvature.here.fisher_diagonal > _INFLATED
-        unknown[:, model.direct_entries :] |= inflated[:, model.direct_entries :]
-        to_matrix = model.linearise(lambda x: model.transition(x).flatten(1), theta)
-        of_matrix = to_matrix(to_matrix(errors.covariance).mT).diagonal(dim1=1, dim2=2)
-        of_matrix = of_matrix.clamp(max=LARGEST_ERROR**2)
+        unknown = _are_unknown(curvature, unknown, errors.stderr)
         is_level = _is_level(problem, curvature, are_wide(errors.stderr, theta) & ~unknown)
+        along = model.linearise(lambda point: model.transition(point).flatten(1), theta)
+        of_matrix = along(along(errors.covariance).mT).diagonal(0, 1, 2).clamp(max=LARGEST_ERROR**2)
     worst = of_matrix.numpy().reshape(*rows.minor.shape, -1).max(2)
     hidden = _are_hidden(worst, rows)
-    is_unknown = unknown[:, model.reported].any(1).numpy() | (
-        hidden & (worst > NEARLY_UNKNOWN**2)
-    ).any(1)
-    is_weak = (hidden.any(1) | is_level.numpy()) & ~is_unknown
-    return torch.from_numpy(
-        flag(is_unknown, Status.UNIDENTIFIED) + flag(is_weak, Status.WEAKLY_IDENTIFIED)
-    )
+    is_unknown = unknown[:, model.reported].any(1).numpy()
+    is_unknown |= (hidden & (worst > NEARLY_UNKNOWN**2)).any(1)
+    weakly = flag(hidden.any(1) | is_level, Status.WEAKLY_IDENTIFIED)
+    return torch.from_numpy(np.where(is_unknown, int(Status.UNIDENTIFIED), weakly))
+
+
+def _are_unknown(
+    curvature: Curvature, as_probabilities: Bool[Tensor, "problems n"], stderr: Theta
+) -> Bool[Tensor, "problems n"]:
+    """Rates and logarithms have no upper limit, so their errors are measured against themselves."""
+    model, variance = curvature.objective.parameterization, curvature.inverse.diagonal(0, 1, 2)
+    relative = stderr / curvature.theta.abs().clamp(min=1)
+    limit = torch.where(may_be_negative(model), _UNKNOWN_LOGARITHM, 1)
+    inflated = variance * curvature.here.fisher_diagonal > _INFLATED
+    inflated[:, : model.direct_entries] = False  # whose Hessian is exact
+    return as_probabilities.where(are_probabilities(model), ~(relative < limit)) | inflated
 
 
 def _is_level(
     problem: Problem, curvature: Curvature, wide: Bool[Tensor, "problems n"]
-) -> Bool[Tensor, " problems"]:
+) -> Bool[np.ndarray, " problems"]:
     """Whether the likelihood falls far less than its curvature says, along some wide entry."""
-    variance, model = curvature.inverse.diagonal(dim1=1, dim2=2), problem.model
+    variance, model = curvature.inverse.diagonal(0, 1, 2), problem.model
+    is_level = np.zeros(len(problem), bool)
     owners, entries = (wide & (variance > 0))[:, model.reported].nonzero().unbind(1)
-    step: Theta = (
-        _ERRORS_AWAY * curvature.inverse[owners, entries] / variance[owners, entries, None].sqrt()
-    )
-    owners, points = (
-        owners.repeat(2),
-        curvature.theta[owners].repeat(2, 1) + torch.cat([step, -step]),
-    )
+    if not len(owners):
+        return is_level
+    one_error = curvature.inverse[owners, entries] / variance[owners, entries, None].sqrt()
+    owners = owners.repeat(2)
+    points = curvature.theta[owners] + _ERRORS_AWAY * torch.cat([one_error, -one_error])
     feasible = ((points >= 0) | may_be_negative(model)[owners]).all(1)
     owners, points = owners[feasible], points[feasible]
-    is_level = torch.zeros(len(problem), dtype=torch.bool, device=CPU)
     for part in problem.blocks(len(owners)):
-        losses = curvature.here.value[owners[part]] - problem.objective.take(owners[part]).value(
-            points[part]
-        )
-        is_level[owners[part][losses < _LEAST_LOSS]] = True
+        values = problem.objective.take(owners[part]).value(points[part])
+        losses = curvature.here.value[owners[part]] - values
+        is_level[owners[part][losses < _LEAST_LOSS].numpy()] = True
     return is_level
 
 

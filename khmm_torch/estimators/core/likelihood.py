@@ -75,9 +75,8 @@ class Likelihood(Generic[Model]):
     def is_compiled(self) -> bool:
         """The kernels know one matrix and one initial distribution, for one run of sequences."""
         sequences = self.sequences
-        is_plain = (
-            not self.indirect_entries and sequences.picks is None and sequences.starts.ndim == 2
-        )
+        is_plain = sequences.picks is None and sequences.starts.ndim == 2
+        is_plain &= not self.indirect_entries
         return is_plain and compiled.has_kernels(sequences.codes.device) and self.has_cheap_hessian
 
     def compiled(self, problems: slice) -> CompiledObjective:
@@ -104,10 +103,9 @@ class Likelihood(Generic[Model]):
         return self.sequences.arranged(lambda x: x.flatten(0, -2))
 
     def take(self, problems: Index) -> Self:
-        is_mask = isinstance(problems, Tensor) and problems.dtype == torch.bool
-        if problems.all() if is_mask else is_all(problems, self.sequences.starts):  # type: ignore[union-attr]
+        if isinstance(problems, Tensor) and problems.dtype == torch.bool and problems.all():
             return self
-        return self._taken(problems)
+        return self if is_all(problems, self.sequences.starts) else self._taken(problems)
 
     def _taken(self, problems: Index) -> Self:
         return replace(
@@ -187,30 +185,30 @@ class Likelihood(Generic[Model]):
 
     def log_likelihood(self, theta: Theta) -> Float[Tensor, " problems"]:
         """The data's term alone, on its device: exact over any range, and differentiable."""
-        parts = []
-        for shard in self.shards():
+
+        def of(shard: Self) -> Tensor:
             parameters = shard.parameterization.parameters(theta)
             shared = SharedPass(Order.VALUE, is_tracked(parameters.emissions))
             by_model = closed_form(shared, parameters, shard.sequences_by_model)
-            parts.append(by_model.reshape(len(theta), -1).sum(1))
-        return reduce(torch.add, parts)
+            return by_model.reshape(len(theta), -1).sum(1)
+
+        return reduce(torch.add, map(of, self.shards()))
 
     def further_terms(self, theta: Theta) -> Float[Tensor, " problems"] | float:
         """What `log_likelihood` has beyond the one that is reported."""
         return 0.0
 
-    def expected_counts(self, theta: Theta) -> tuple[Tensor, Tensor]:
-        """The transitions out of each state, of shape (problems, X), and those by the leak."""
-        states = self.parameterization.emissions.shape[2]
-        departures, leaked = theta.new_zeros(len(theta), states), theta.new_zeros(len(theta))
-        for shard in self.shards():
+    def expected_counts(self, theta: Theta) -> Float[Tensor, "problems X+1"]:
+        """The transitions out of each state, and then those that only the leak allows."""
+
+        def of(shard: Self) -> Tensor:
             parameters = shard.parameterization.parameters(theta)
             found = shard.pass_over(parameters, Order.SCORE, False)
             counts = parameters._replace(distributions=parameters.distributions * found.score)
-            totals = torch.cat([counts.transitions.sum((1, 3)), found.leaked[:, None]], 1)
-            totals = totals.unflatten(0, (len(theta), -1)).sum(1).to(CPU)
-            departures, leaked = departures + totals[:, :-1], leaked + totals[:, -1]
-        return departures, leaked
+            by_model = torch.cat([counts.transitions.sum((1, 3)), found.leaked[:, None]], 1)
+            return by_model.unflatten(0, (len(theta), -1)).sum(1)
+
+        return reduce(torch.add, map(of, self.shards())).to(CPU)
 
     def first_impossible(self) -> Impossible | None:
         """A step that no feasible θ can produce. Its `problem` counts the models."""

@@ -1,11 +1,12 @@
 """The highest maximum of a problem's likelihood: one search, and where that leaves doubt, more."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from khmm_torch.estimators.core.problem import Problem
@@ -18,7 +19,7 @@ from khmm_torch.optimize.iterate import by_newton
 from khmm_torch.optimize.rules import WARM_UP_STEPS
 from khmm_torch.optimize.solution import Memory, Solution, Stopping, blank_memory
 from khmm_torch.results.uncertainty import Curvature
-from khmm_torch.runtime.batches import concatenate, each, put, take
+from khmm_torch.runtime.batches import Absent, concatenate, each, put, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status, flag
 
@@ -37,7 +38,8 @@ class _First(NamedTuple):
 
     end: Solution
     initial: Initials
-    memory: Memory | None
+    memory: Memory | Absent = None
+    pilot_status: Int[Tensor, " problems"] | Absent = None
 
 
 @torch.no_grad()
@@ -48,65 +50,74 @@ def maximise(
     always_restart: bool = False,
 ) -> Solution:
     """From `start` alone, or else from the pairs or a pilot, with restarts if in doubt."""
-    objective, model = problem.objective, problem.model
     if start is not None:
-        theta = model.start(start.clone, problem.first_states)
-        return _with_curvature(problem, by_newton(objective, theta, stopping))
-
-    first, doubtful = _first_search(problem, stopping)
-    solution = _with_curvature(problem, first.end)
-    if solution.expansion is not None:
-        stderr = Curvature(objective, solution.theta, solution.expansion).errors().stderr
-        doubtful |= are_wide(stderr, solution.theta)[:, model.reported].any(1)
-        doubtful |= ((solution.status & Status.NOT_CONVERGED) > 0) | problem.panel.has_outliers
-    if (doubtful := doubtful | always_restart).any():
+        theta = problem.model.start(start.clone, problem.first_states)
+        return _examined(problem, by_newton(problem.objective, theta, stopping))
+    pilot = problem.pilot
+    first = _from_pilot(problem, pilot, stopping) if pilot else _from_pairs(problem, stopping)
+    solution = _examined(problem, first.end)
+    if (doubtful := _in_doubt(problem, solution, first) | always_restart).any():
         chosen = slice(0, len(doubtful)) if doubtful.all() else doubtful
         best = _highest(part := problem.take(chosen), take(first, chosen), stopping)
-        put(solution, chosen, _with_curvature(part, best))
-    if not objective.indirect_entries and (
-        higher := pruned_above(problem, solution, _SAME_MAXIMUM)
-    ):
-        sparse = problem.take(higher.problems)
-        found = by_newton(sparse.objective, higher.theta, stopping.uncounted(), WARM_UP_STEPS)
-        both = each(lambda *x: torch.stack(x, 1), take(solution, higher.problems), found)
-        put(solution, higher.problems, _best_of(sparse, both, stopping))
+        put(solution, chosen, _examined(part, best))
+    if not problem.objective.indirect_entries:
+        _try_pruning(problem, solution, stopping)
     if problem.is_direct and not (number := problem.pairs.number).all():
         return solution.flagged(flag(number == 0, Status.NO_PAIRS))
     return solution
 
 
-def _first_search(problem: Problem, stopping: Stopping) -> tuple[_First, Bool[Tensor, " problems"]]:
-    """With the problems whose start, by the pairs or the pilot's own restarts, is in doubt."""
-    objective, model = problem.objective, problem.model
-    if (pilot := problem.pilot) is not None:
-        loose = stopping.uncounted()._replace(tolerance=max(stopping.tolerance, _PILOT_TOLERANCE))
-        rough = maximise(pilot, loose)
-        theta = off_zeros(pilot.objective, rough.theta)
-        initial = pilot.model.initial(theta)
-        end = by_newton(
-            objective, model.start(pilot.model.transition(theta).clone, initial), stopping
-        )
-        end = end._replace(iterations=rough.iterations + end.iterations)
-        return _First(end, initial, None), (rough.status & Status.SEVERAL_MAXIMA) > 0
-    theta = off_zeros(objective, model.start(lambda: from_pairs(problem), problem.first_states))
+def _from_pairs(problem: Problem, stopping: Stopping) -> _First:
+    objective, model, initial = problem.objective, problem.model, problem.first_states
+    theta = off_zeros(objective, model.start(partial(from_pairs, problem), initial))
     memory = blank_memory(*theta.shape) if objective.is_compiled else None
     end = by_newton(objective, theta, stopping, memory=memory)
-    if (doubtful := rows_of(problem, end).in_doubt()).any() and memory is not None:
-        memory.value[problem.pairs.are_noisy()] = torch.nan  # their restarts must be independent
-    initial = model.initial(theta) if problem.is_direct else problem.first_states
-    return _First(end, initial, memory), doubtful
+    return _First(end, model.initial(theta) if problem.is_direct else initial, memory)
 
 
-def _with_curvature(problem: Problem, solution: Solution) -> Solution:
-    """Where the pairs do not bound the errors, restarts, flags and errors all need it."""
+def _from_pilot(problem: Problem, pilot: Problem, stopping: Stopping) -> _First:
+    loose = stopping.uncounted()._replace(tolerance=max(stopping.tolerance, _PILOT_TOLERANCE))
+    rough = maximise(pilot, loose)
+    theta = off_zeros(pilot.objective, rough.theta)
+    transition, initial = pilot.model.transition(theta), pilot.model.initial(theta)
+    end = by_newton(problem.objective, problem.model.start(transition.clone, initial), stopping)
+    end = end._replace(iterations=rough.iterations + end.iterations)
+    return _First(end, initial, pilot_status=rough.status)
+
+
+def _examined(problem: Problem, solution: Solution) -> Solution:
+    """Where θ is not the matrix itself, restarts, flags and errors all need more than θ shows."""
     if problem.is_direct:
         return solution
     precise = replace(problem.objective, diagonal=solution.visits)
-    return solution._replace(expansion=precise.expand(solution.theta, Order.HESSIAN))
+    expansion = precise.expand(solution.theta, Order.HESSIAN)
+    return solution._replace(expansion=expansion, counts=precise.expected_counts(solution.theta))
+
+
+def _in_doubt(problem: Problem, solution: Solution, first: _First) -> Bool[Tensor, " problems"]:
+    if first.pilot_status is None:
+        doubtful = rows_of(problem, solution).in_doubt()
+    else:  # the pilot's restarts have settled what the pairs left open
+        doubtful = (first.pilot_status & Status.SEVERAL_MAXIMA) > 0
+    if solution.expansion is not None:
+        stderr = Curvature(problem.objective, solution.theta, solution.expansion).errors().stderr
+        doubtful |= are_wide(stderr, solution.theta)[:, problem.model.reported].any(1)
+        doubtful |= ((solution.status & Status.NOT_CONVERGED) > 0) | problem.panel.has_outliers
+    return doubtful
+
+
+def _try_pruning(problem: Problem, solution: Solution, stopping: Stopping) -> None:
+    if (higher := pruned_above(problem, solution, _SAME_MAXIMUM)) is not None:
+        sparse = problem.take(higher.problems)
+        found = by_newton(sparse.objective, higher.theta, stopping.uncounted(), WARM_UP_STEPS)
+        both = each(lambda *x: torch.stack(x, 1), take(solution, higher.problems), found)
+        put(solution, higher.problems, _best_of(sparse, both, stopping))
 
 
 def _highest(problem: Problem, first: _First, stopping: Stopping) -> Solution:
     """Many searches are cut short, and only the highest goes on to its end."""
+    if first.memory is not None:  # with noisy pairs the searches must be independent
+        first.memory.value[problem.pairs.are_noisy()] = torch.nan
     quiet = stopping.uncounted()
     brief = quiet._replace(max_iterations=min(_PATIENCE, stopping.max_iterations))
     best = _best_of_several(problem, first, brief)

@@ -4,21 +4,15 @@ from functools import partial
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from khmm_torch.data.panel import Panel
 from khmm_torch.estimators.core.diagnose import Diagnosis
-from khmm_torch.estimators.core.errors import (
-    ErrorsAt,
-    effects_of,
-    likelihood_errors,
-    matrix_at_zero,
-)
+from khmm_torch.estimators.core.errors import ErrorsAt, effects_in, likelihood_errors
 from khmm_torch.estimators.core.problem import Problem
 from khmm_torch.estimators.core.tally import tally
 from khmm_torch.markov.model import HMM
-from khmm_torch.markov.parameterization import Parts
 from khmm_torch.markov.rate_model import RateModel
 from khmm_torch.markov.tables import Effects
 from khmm_torch.optimize.solution import Solution
@@ -55,22 +49,18 @@ def report(
     def result(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         return panel.shaped(not_differentiable(tensor, *refusal) if refusal else tensor, dtype)
 
-    status = panel.shaped(solution.status)
-    is_apart = (
-        not (problem.is_direct or panel.extent.pooled)
-        and 1 < len(panel) < 2 * status.count_nonzero()
-    )
-    warn_about(solution.status.reshape(panel.batch), _POOL if is_apart else None)
+    _warn_about_flags(problem, solution.status)
     with torch.set_grad_enabled(solution.theta.requires_grad):
-        parts, effects = model.parts(solution.theta), effects_of(problem, solution.theta)
-        matrix, dtype = _matrix(problem, parts, effects)
-    parts = {name: result(x) for name, x in parts.items() if name != "matrix"}
+        parts = model.parts(solution.theta)
+        effects = effects_in(problem, parts) if "coefficients" in parts else None
+        matrix = (parts.pop("matrix"), panel.dtype) if effects is None else _at_zero(panel, effects)
+    parts = {name: result(x) for name, x in parts.items()}
     sensor = parts["sensor"] if "sensor" in parts else each(panel.shaped, panel.sensor)
     is_counted = panel.cases is not None and "sensor" not in parts
     fields: dict[str, Any] = {
         "method": method,
         "iterations": panel.shaped(solution.iterations),
-        "status": status,
+        "status": panel.shaped(solution.status),
         "rows_without_evidence": panel.shaped(diagnosis.rows_without_evidence),
         "coefficients": parts.get("coefficients"),
         "parameters": parts.get("parameters"),
@@ -85,21 +75,23 @@ def report(
     }
     if errors_at is likelihood_errors:
         fields["_get_tally"] = lambda: tally(problem, solution.theta.detach())
-    chain = (result(matrix, dtype), sensor, parts["initial"])
+    chain = (result(*matrix), sensor, parts["initial"])
     if not panel.has_rates:
         return Estimate(model=HMM(*chain), **fields)
     rates = RateModel(*chain, parts.get("coefficients"), panel.exact_entry or None)
     return RateEstimate(model=rates, _follow_up=panel.shaped(_follow_up(panel)), **fields)
 
 
-def _matrix(
-    problem: Problem, parts: Parts, effects: Effects | None
-) -> tuple[Float[Tensor, "problems X X"], torch.dtype]:
-    """At covariates of zero, with a type that holds it. Rates that none holds are NaN."""
-    panel = problem.panel
-    if effects is None or panel.centre is None:
-        return parts["matrix"], panel.dtype
-    matrix = matrix_at_zero(problem, effects)
+def _warn_about_flags(problem: Problem, status: Int[Tensor, " problems"]) -> None:
+    """A model with rates or covariates is mostly meant for a whole panel."""
+    is_apart = not (problem.is_direct or problem.panel.extent.pooled)
+    are_most = is_apart and 1 < len(status) < 2 * status.count_nonzero()
+    warn_about(status.reshape(problem.panel.batch), _POOL if are_most else None)
+
+
+def _at_zero(panel: Panel, effects: Effects) -> tuple[Float[Tensor, "problems X X"], torch.dtype]:
+    """The matrix at covariates of zero, and a type that holds it. Rates that none holds are NaN."""
+    matrix = effects.at(torch.zeros_like(effects.centre), panel.has_rates)
     if not panel.has_rates:
         return matrix, panel.dtype
 
@@ -115,16 +107,15 @@ def _matrix(
 def _log_likelihood(problem: Problem, solution: Solution, differentiable: bool) -> Tensor:
     """The search's own value, unless it is unknown, rests on the leak, or needs a graph."""
     objective, theta, device = problem.objective, solution.theta, problem.panel.device
-    outside, leaks = (
-        (solution.status & x) > 0 for x in (Status.OFF_SIMPLEX, Status.HELD_ZEROS_CONTRADICTED)
-    )
-    value = (solution.value.masked_fill(leaks, torch.nan) - objective.prior(theta.detach())).to(
-        device
-    )
+    outside = (solution.status & Status.OFF_SIMPLEX) > 0
+    leaks = (solution.status & Status.HELD_ZEROS_CONTRADICTED) > 0
+    value = solution.value.masked_fill(leaks, torch.nan) - objective.prior(theta.detach())
     if value.isnan().any() or (differentiable and is_tracked(theta, problem.model.emissions)):
         centre = problem.model.project(torch.ones_like(theta))
         value = objective.log_likelihood(choose(outside, centre, theta))
-    value = value - torch.as_tensor(objective.further_terms(theta.detach()), device=device)
+    value = value.to(device) - torch.as_tensor(
+        objective.further_terms(theta.detach()), device=device
+    )
     return value.masked_fill(outside.to(device), -torch.inf) + problem.panel.offset
 
 
@@ -135,16 +126,13 @@ def _errors(problem: Problem, solution: Solution, errors_at: ErrorsAt) -> Errors
     floats = objective.hessian_floats() + objective.floats_each + 4 * panel.emissions[0].numel()
     found = [errors_at(x, problem.block(x), take(solution, x)) for x in blocks(len(panel), floats)]
     errors = concatenate(found)
-    if (
-        not panel.has_rates
-        and panel.centre is None
-        and ((errors.stderr > NEARLY_UNKNOWN).any(1) & (solution.status == 0)).any()
-    ):
+    is_unflagged = (solution.status == 0) & (panel.schedule is None)
+    if ((errors.stderr > NEARLY_UNKNOWN).any(1) & is_unflagged).any():
         warn("UNIDENTIFIED: the data says next to nothing about the entries whose stderr is 0.5")
-    slope, curvature = (
-        x.unflatten(1, (panel.states, -1)) for x in (errors.slope, errors.curvature)
+    square = (len(panel), panel.states, panel.states)
+    errors = errors._replace(
+        slope=errors.slope.reshape(square), curvature=errors.curvature.reshape(square)
     )
-    errors = errors._replace(slope=slope, curvature=curvature)
     return each(lambda x: x.reshape(*panel.batch, *x.shape[1:]), errors)
 
 

@@ -44,9 +44,9 @@ def minor_entries(
 
 def visits_of(problem: Problem, solution: Solution) -> Float[np.ndarray, "problems X"]:
     """The expected transitions out of each state. NumPy's calls cost a fraction of torch's."""
-    if problem.is_direct:
-        return problem.model.transition(solution.visits.numpy())[..., 0]
-    return problem.objective.expected_counts(solution.theta)[0].numpy()
+    if solution.counts is not None:
+        return solution.counts.numpy()[:, :-1]
+    return problem.model.transition(solution.visits.numpy())[..., 0]
 
 
 @np.errstate(all="ignore")

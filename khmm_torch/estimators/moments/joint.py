@@ -40,11 +40,7 @@ def match_pairs(
     joint, inexact = torch.zeros_like(pairs.moments), torch.zeros_like(usable)
     if usable.any():
         held = model.transition(model.held)[usable].detach()
-        balanced = (
-            _are_balanced(problem)
-            if stationary is None
-            else torch.full_like(usable, bool(stationary))
-        )
+        balanced = _are_balanced(problem) if stationary is None else usable & bool(stationary)
         constraints = _constraints(held, bound.take(usable), balanced[usable])
         data = (pairs.response[usable], pairs.moments[usable])
         solved, optimal = _solve(MomentProblem(*data, held.flatten(1) != 0, constraints), by_layer)
@@ -53,10 +49,7 @@ def match_pairs(
     weights = choose(usable, counts + problem.pseudocount, neutral(model.states))
     status = flag(inexact, Status.INEXACT_MOMENTS) | flag(pairs.number == 0, Status.NO_PAIRS)
     visits = counts.detach().sum(2).repeat_interleave(model.states, 1)
-    theta, unknown = (
-        model.of(weights, problem.first_states),
-        torch.full_like(pairs.number, torch.nan),
-    )
+    theta, unknown = model.of(weights, problem.first_states), pairs.number * torch.nan
     return Solution(theta, unknown, visits, torch.zeros_like(status), status)
 
 

@@ -72,11 +72,8 @@ def _blend(
 ) -> tuple[Problem, Solution]:
     """θ ends with the weights of the two sensors. The search starts halfway between them."""
     fixed = problem.pilot or problem
-    held, candidates = (
-        pad(fixed.model.held, (0, 2), value=torch.nan),
-        torch.stack([sensor, perfect]),
-    )
-    model = BlendedSensor(held, fixed.model.emissions, candidates[None])
+    held = pad(fixed.model.held, (0, 2), value=torch.nan)
+    model = BlendedSensor(held, fixed.model.emissions, torch.stack([sensor, perfect])[None])
     objective = Likelihood(model, problem.panel.sequences, 0.0)
     start = torch.cat([off_zeros(fixed.objective, plain.solution.theta), model.believed()], 1)
     return Problem(problem.panel, objective), by_newton(objective, start, USUAL, WARM_UP_STEPS)

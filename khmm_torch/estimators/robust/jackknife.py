@@ -33,14 +33,14 @@ def spread_of(
 ) -> Spread:
     """The jackknife's covariance, drawn toward a multinomial one of the same overall size."""
     parts, deviations = len(replicates), (replicates - replicates.mean(0)).flatten(1)
-    own = deviations.mT @ deviations * (parts - 1) / parts
+    empirical = deviations.mT @ deviations * (parts - 1) / parts
     shares = ratio.feasible((matrix * transitions[:, None] + _PSEUDOCOUNT)[None])[0] * ratio.free
     among_free = normalised(shares + TINY)
     rows = torch.diag_embed(shares) - shares[:, :, None] * among_free[:, None]
     multinomial = torch.block_diag(*rows / transitions[:, None, None])
-    excess = average(own.diagonal() / multinomial.diagonal().clamp(min=TINY), matrix, ratio)
+    excess = average(empirical.diagonal() / multinomial.diagonal().clamp(min=TINY), matrix, ratio)
     freedom = parts - 1 + _BORROWED_FREEDOM
-    return Spread(own.lerp(excess * multinomial, _BORROWED_FREEDOM / freedom), freedom)
+    return Spread(empirical.lerp(excess * multinomial, _BORROWED_FREEDOM / freedom), freedom)
 
 
 def average(values: Float[Tensor, " X*X"], matrix: Matrix, ratio: Ratio) -> Tensor:

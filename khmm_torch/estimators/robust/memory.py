@@ -33,8 +33,8 @@ def counted_sensor(counts: Float[Tensor, "problems Y Y X X"], ahead: bool) -> Se
     The second symbol is that of the second state, or if the sensor looks `ahead` of the first.
     """
 
-    def smoothed(own: Tensor, simpler: Tensor | float, strength: float) -> Tensor:
-        return (own + strength * simpler) / (own.sum(2, keepdim=True) + strength)
+    def smoothed(seen: Tensor, simpler: Tensor | float, strength: float) -> Tensor:
+        return (seen + strength * simpler) / (seen.sum(2, keepdim=True) + strength)
 
     symbols = counts.shape[1]
     counts = counts.mT if ahead else counts
