@@ -68,6 +68,11 @@ def _of_fit(fit: Fit, level: float) -> Answer:
     if estimate.coefficients is not None:
         ratios = "hazard_ratios" if estimate._has_rates else "odds_ratios"
         found |= {x: _of_derived(estimate.derive(x), level) for x in ("coefficients", ratios)}
+    shown, _ = estimate._for_display()
+    if shown is not estimate:
+        found["at_centre"] = {"covariates": estimate._effects.centre.tolist()} | _of_fit(
+            fit._replace(estimate=shown), level
+        )
     is_tested = not isinstance(test, str)
     figures = {
         x: _finite(getattr(test, x)) if is_tested else None for x in ("p_value", "effect_size")
@@ -123,6 +128,11 @@ def _verdict(test: GoodnessOfFit | str) -> str:
         "wrong, or the chain may have a longer memory. The intervals assume the model, so do not "
         "rely on them."
     )
+
+
+def where_shown(fit: Answer) -> str:
+    values = fit["at_centre"]["covariates"] if "at_centre" in fit else [0]
+    return f"covariates of {', '.join(f'{x:.6g}' for x in values)}"
 
 
 def ratios_of(fit: Answer) -> str | None:

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from khmm_torch.cli.answer import Answer
+from khmm_torch.cli.answer import Answer, where_shown
 from khmm_torch.results.display import caption
 from khmm_torch.runtime.storage import atomically
 from khmm_torch.runtime.text import printable
@@ -36,7 +36,7 @@ def save_groups(path: Path, answer: Answer, estimates: Any) -> None:
 
 
 def _captioned(ax: Any, fit: Answer, *titles: str) -> str:
-    titles += ("At covariates of 0",) * ("coefficients" in fit)
+    titles += (f"At {where_shown(fit)}",) * ("coefficients" in fit)
     caption(ax, fit["status"], *titles, f"Fit test: {fit['goodness_of_fit']['verdict']}")
     return str(ax.get_title("left"))
 

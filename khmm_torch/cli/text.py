@@ -4,7 +4,7 @@ import itertools
 import math
 import textwrap
 
-from khmm_torch.cli.answer import Answer, effects, ratios_of
+from khmm_torch.cli.answer import Answer, effects, ratios_of, where_shown
 from khmm_torch.runtime.text import aligned, distribution, figures, significant
 from khmm_torch.status import Status
 
@@ -52,24 +52,31 @@ def _sensor(answer: Answer) -> list[str]:
 def _of_fit(answer: Answer, fit: Answer) -> list[str]:
     has_rates, windows = "rates" in fit, answer["method"] == "fit_counts"
     what = "Rates" if has_rates else "Transition matrix"
-    at_zero = " at covariates of 0" * ("covariates" in answer)
+    where, fit = f" at {where_shown(fit)}" * ("covariates" in answer), fit.get("at_centre", fit)
     tables = [_rate_rows(answer, fit) if has_rates else _matrix_rows(answer, fit)]
     if key := ratios_of(fit):
-        rows = [[f"{x}: {a} → {b}", *_with_interval(*own)] for x, a, b, own in effects(answer, fit)]
+        rows = [
+            [f"{x}: {a} → {b}", *_with_interval(*numbers)]
+            for x, a, b, numbers in effects(answer, fit)
+        ]
         tables.append(
             [["covariate: from → to", key[:-1].replace("_", " "), "stderr", "interval"], *rows]
         )
     if has_rates:
         stays = zip(answer["states"], *fit["mean_times"].values(), strict=True)
-        rows = [[state, *_with_interval(*own)] for state, *own in stays if own[0] is not None]
-        tables.append([["state", f"mean time{at_zero}", "stderr", "interval"], *rows])
+        rows = [
+            [state, *_with_interval(*numbers)]
+            for state, *numbers in stays
+            if numbers[0] is not None
+        ]
+        tables.append([["state", f"mean time{where}", "stderr", "interval"], *rows])
     names = ["stationary"] * (not has_rates) + ["initial"] * (not windows)
     tables.append(
         [["distribution", *answer["states"]], *([x, *distribution(fit[x])] for x in names)]
     )
     value = -math.inf if fit["log_likelihood"] is None else fit["log_likelihood"]
     return [
-        f"{what} by {answer['method']}{at_zero}, with {100 * answer['level']:g}% intervals:",
+        f"{what} by {answer['method']}{where}, with {100 * answer['level']:g}% intervals:",
         *(aligned(table) + "\n" for table in tables if table[1:]),
         f"{'Composite log' if windows else 'Log'}-likelihood: {value:.5f}",
         *textwrap.wrap(f"Fit test: {fit['goodness_of_fit']['verdict']}", _LINE),
@@ -97,8 +104,12 @@ def _rate_rows(answer: Answer, fit: Answer) -> list[list[str]]:
     """A move that is forbidden has a row only if the symbols show it."""
     rows = [["from → to", "rate", "stderr", "interval", "uncorrected"]]
     for (i, origin), (j, target) in itertools.permutations(enumerate(answer["states"]), 2):
-        *own, naive = (fit[x][i][j] for x in ("rates", "stderr", "lower", "upper", "uncorrected"))
-        cells = ["0", "", "not allowed"] if own == [0] * len(own) else _with_interval(*own)
+        *numbers, naive = (
+            fit[x][i][j] for x in ("rates", "stderr", "lower", "upper", "uncorrected")
+        )
+        cells = (
+            ["0", "", "not allowed"] if numbers == [0] * len(numbers) else _with_interval(*numbers)
+        )
         if naive or cells[1]:
             rows.append(
                 [f"{origin} → {target}", *cells, "-" if naive is None else significant(naive)]

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from khmm_torch.data.arrays import is_pandas
 from khmm_torch.data.matching import natural
 from khmm_torch.data.naming import AxisLabels, present
+from khmm_torch.status import warn
 
 Named = tuple[Float[np.ndarray, "rows K"], AxisLabels]
 
@@ -36,6 +37,11 @@ def coded(columns: Sequence[Any], fitted: AxisLabels) -> Named:
         if column.dtype.kind in "biuf":
             values.append(column.to_numpy(float, na_value=np.nan))
             continue
+        if column.dtype.kind in "mM":
+            warn(
+                f"the covariate {column.name!r} holds dates or durations, and each is taken as a "
+                "class: for one slope, turn them into numbers, such as years since the first"
+            )
         codes, labels = column.factorize()
         is_ranked = hasattr(column, "cat")
         order = (

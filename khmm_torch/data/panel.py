@@ -100,6 +100,12 @@ class Panel:
             return torch.zeros(len(self), dtype=torch.bool, device=CPU)
         return (self.schedule.covariates.abs().amax(1).to(CPU) > OUTLYING * self.spread).any(1)
 
+    @property
+    def is_far_from_zero(self) -> Bool[Tensor, " problems"]:
+        """Whether zero lies outside the range of some centred covariate."""
+        offsets = self.schedule.covariates.to(CPU) + self.centre[:, None]
+        return ((offsets.amin(1) > 0) | (offsets.amax(1) < 0)).any(1)
+
     def take(self, problems: Index) -> Self:
         if is_all(problems, self.offset):
             return self

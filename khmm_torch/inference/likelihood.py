@@ -7,7 +7,6 @@ from typing import Any, Literal, NamedTuple
 from jaxtyping import Float
 from torch import Tensor
 
-from khmm_torch.data.arguments import probabilities
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.preparation import prepare
@@ -24,7 +23,7 @@ from khmm_torch.markov.rate_model import (
     flat_chain,
     match_covariates,
 )
-from khmm_torch.markov.tables import Chain, distributions_of
+from khmm_torch.markov.tables import distributions_of
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.transforms import active_transforms, is_tracked
 
@@ -75,24 +74,18 @@ def build_query(
         to_fit=False,
         **more,
     )
-    checked, free = flat_chain(_checked_chain(panel), panel.batch), None
+    numbers = {name: x for name, x in panel.chain.items() if name in model._fields}
+    checked, _ = checked_chain(model._replace(**numbers), panel.states, panel.device)
+    checked = (
+        checked if has_rates else checked._replace(coefficients=panel.chain.get("coefficients"))
+    )
+    checked, free = flat_chain(checked, panel.batch), None
     match_covariates(checked.coefficients, panel.schedule and panel.schedule.covariates)
     if effects is not None:
         panel = panel.centred_at(panel.per_problem(effects.centre, "estimate", 1))
         free = panel.per_problem(effects.free, "estimate", 2)
     table = distributions_of(checked, panel.schedule, panel.exact_entry, free)
     return Query(Parameters(table, panel.emissions), panel.for_a_pass, panel)
-
-
-def _checked_chain(panel: Panel) -> Chain:
-    given: Any = panel.chain
-    states, device = panel.states, panel.device
-    initial, coefficients = given.get("initial"), given.get("coefficients")
-    if panel.has_rates:
-        model = RateModel(given.get("rates"), None, initial, coefficients, panel.exact_entry)
-        return checked_chain(model, states, device)[0]
-    matrix = probabilities(given.get("transition"), "transition", 2, device, states)
-    return Chain(matrix, probabilities(initial, "initial", 1, device, states), None, coefficients)
 
 
 @eager

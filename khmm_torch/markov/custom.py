@@ -9,11 +9,10 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from khmm_torch.data.arguments import ROUNDING, as_tensor, normalised
-from khmm_torch.data.labels import StateOrder
 from khmm_torch.markov.exponential import generator
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.parameterization import Initials, Matrices, Parts, Theta
-from khmm_torch.markov.rate_model import RateModel
+from khmm_torch.markov.rate_model import RateModel, in_one_order
 from khmm_torch.markov.structured import Structured
 from khmm_torch.markov.tables import AXES, Chain
 from khmm_torch.runtime.batches import each, flat
@@ -37,8 +36,7 @@ def parts_of(model: Any) -> dict[str, Tensor]:
             f"build must give its model {model._fields[0]} and initial: to estimate the initial "
             "distribution, make it a softmax of some of theta"
         )
-    given = {"sensor": model.sensor, model._fields[0]: model[0], "initial": model.initial}
-    sensor, matrix, initial = StateOrder().align(**given)
+    matrix, sensor, initial = in_one_order(model)[:3]
     parts = Chain(matrix, initial, sensor, getattr(model, "coefficients", None))._asdict()
     names = {"matrix": model._fields[0]}
     return {k: _joined(x, names.get(k, k)) for k, x in parts.items() if x is not None}

@@ -17,7 +17,7 @@ from khmm_torch.data.preparation import prepare
 from khmm_torch.data.translation import translated
 from khmm_torch.markov.custom import Builder, Custom, parts_of
 from khmm_torch.markov.custom_checks import SMOOTH, checked_units
-from khmm_torch.markov.model import HMM, checked_distributions
+from khmm_torch.markov.model import HMM
 from khmm_torch.markov.rate_model import RateModel, checked_chain, match_covariates
 from khmm_torch.runtime.batches import each, flat
 from khmm_torch.runtime.devices import CPU
@@ -93,16 +93,12 @@ def _checked_start(start: Any) -> Float[Tensor, "*batch n"]:
 
 def _checked_model(model: HMM | RateModel, parts: dict[str, Tensor]) -> list[int]:
     """Its states of exact entry."""
-    matrix, initial = parts["matrix"].detach(), parts["initial"].detach()
-    states = matrix.shape[-1] if matrix.ndim else 1
+    detached: Any = {model._fields[0] if x == "matrix" else x: y.detach() for x, y in parts.items()}
+    states = parts["matrix"].shape[-1] if parts["matrix"].ndim else 1
     try:
         if "sensor" in parts:
-            states = probabilities(parts["sensor"].detach(), "sensor", 2, CPU).shape[-2]
-        if isinstance(model, HMM):
-            checked_distributions(HMM(matrix, None, initial), states, CPU)
-            return []
-        rates = RateModel(matrix, None, initial, parts.get("coefficients"), model.exact_entry)
-        return checked_chain(rates, states, CPU)[1]
+            states = probabilities(detached["sensor"], "sensor", 2, CPU).shape[-2]
+        return checked_chain(model._replace(**detached), states, CPU)[1]
     except ValueError as error:
         raise ValueError(f"in build(start), {error}") from None
 

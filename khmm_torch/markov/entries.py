@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from khmm_torch.data.arguments import first_place
 from khmm_torch.data.panel import Panel
 from khmm_torch.markov.exponential import generator
 from khmm_torch.markov.parameterization import Initials, Matrices, Theta
@@ -56,7 +57,9 @@ class Entries(Structured):
         spread = sensor if panel.spread is None else panel.spread
         if panel.cases is not None:
             sensor = panel.sensor.masked_fill(panel.sensor > 0, torch.nan).flatten(1)
-        slopes = torch.zeros_like(values).masked_fill(cls._have_effects(values, places), torch.nan)
+        slopes = torch.zeros_like(values)
+        if panel.spread is not None:
+            slopes[cls._have_effects(values, places)] = torch.nan
         stretches = (values, slopes.repeat(1, spread.shape[1]), initial, sensor)
         sizes = Sizes(*(x.shape[1] for x in stretches))
         estimated = ("initial", *(x for x in ("sensor", "coefficients") if getattr(sizes, x)))
@@ -78,10 +81,23 @@ class Entries(Structured):
     def _have_effects(
         values: Distinct, places: Int[Tensor, "X X"]
     ) -> Bool[Tensor, "problems distinct"]:
-        """Held entries have none. Nor has a row's reference: staying, or its first free entry."""
-        free = values.isnan()
-        preference = free[:, places] * (1 + torch.eye(len(places), device=CPU))
+        """Held entries have none. Nor has a row's reference: staying, or else a free entry.
+
+        A tie would carry the reference's zero into another row, so it is one that has no such tie.
+        """
+        free, stays = values.isnan(), torch.eye(len(places), dtype=torch.bool, device=CPU)
+        is_free, is_alone = free[:, places], (one_hot(places).amax(1).sum(0) == 1)[places]
+        preference = is_free * (1 + is_alone + 2 * stays)
         references = places.expand_as(preference).gather(2, preference.argmax(2, keepdim=True))
+        # Beside such a tie, another reference would be another model.
+        is_tied = (is_free & ~is_alone).any(2) & ~(is_free & stays).any(2)
+        others = is_free & (preference == preference.amax(2, keepdim=True)) & (places != references)
+        if (unclear := is_tied & others.any(2)).any():
+            raise ValueError(
+                f"row {first_place(unclear)[1]} holds its probability of staying and is tied to "
+                "another row, so it is unclear which move a covariate's odds are against: free "
+                "staying, or leave exactly one free entry of that row untied"
+            )
         return free.scatter(1, references[..., 0], False)
 
     @staticmethod

@@ -2,12 +2,8 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from jaxtyping import Float
 from torch import Tensor
-
-from khmm_torch.data.arguments import common_batch, probabilities
-from khmm_torch.data.labels import StateOrder
 
 _FOR_RATES = "rates are in an estimate's .model, and sample_visits draws from that"
 
@@ -42,15 +38,3 @@ def checked_model(model: Any) -> HMM:
             + (_FOR_RATES if hasattr(model, "rates") else "an estimate keeps one in .model")
         )
     return model
-
-
-def checked_distributions(
-    model: HMM, states: int, device: torch.device
-) -> Float[Tensor, "*batch X+1 X"]:
-    """The rows of the transition matrix and then the initial distribution, as in `Parameters`."""
-    given = {"sensor": model.sensor, "transition": model.transition, "initial": model.initial}
-    _, transition, initial = StateOrder().align(**given)
-    transition = probabilities(transition, "transition", 2, device, states)
-    initial = probabilities(initial, "initial", 1, device, states)
-    batch = common_batch(transition=transition.shape[:-2], initial=initial.shape[:-1])
-    return torch.cat([x.expand(*batch, -1, -1) for x in (transition, initial[..., None, :])], -2)

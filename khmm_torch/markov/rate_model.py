@@ -24,7 +24,8 @@ from khmm_torch.runtime.eager import eager
 
 _FAR_FROM_ZERO = (
     ". An estimate has NaN where its covariates lie too far from zero for any float to hold the "
-    "rates there: pass the estimate itself, and not its .model"
+    "rates there: pass the estimate itself to a decoder, and not its .model. To simulate, "
+    "subtract a typical value from those covariates, and fit again"
 )
 
 
@@ -97,12 +98,10 @@ class HasModel(Protocol):
 Model: TypeAlias = HMM | RateModel | HasModel
 
 
-def rates_in_one_order(model: RateModel) -> RateModel:
+def in_one_order(model: Any) -> Any:
     """With the states that Series and frames name in the same order throughout."""
-    sensor, rates, initial = StateOrder().align(
-        sensor=model.sensor, rates=model.rates, initial=model.initial
-    )
-    return model._replace(rates=rates, sensor=sensor, initial=initial)
+    given = {"sensor": model.sensor, model._fields[0]: model[0], "initial": model.initial}
+    return model._replace(**dict(zip(given, StateOrder().align(**given), strict=True)))
 
 
 def checked_durations(value: Any, name: str, device: torch.device) -> Float[Tensor, "*times"]:
@@ -148,8 +147,14 @@ def over_times(rates: Float[Tensor, "*batch X X"], t: Any) -> Float[Tensor, "*ba
     return found.reshape(*rates.shape[:-2], *times.shape, *rates.shape[-2:])
 
 
-def checked_chain(model: RateModel, states: int, device: torch.device) -> tuple[Chain, list[int]]:
-    """Each part in its coefficients batch shape, and the states of exact entry."""
+def checked_chain(
+    model: HMM | RateModel, states: int, device: torch.device
+) -> tuple[Chain, list[int]]:
+    """Each part in its own batch shape, and the states of exact entry."""
+    if isinstance(model, HMM):
+        transition = arguments.probabilities(model.transition, "transition", 2, device, states)
+        initial = arguments.probabilities(model.initial, "initial", 1, device, states)
+        return Chain(transition, initial), []
     rates = per_state(checked_rates(model.rates, "rates", device), "rates", 2, states)
     initial = arguments.probabilities(model.initial, "initial", 1, device, states)
     exact_entry = checked_exact_entry(model.exact_entry, states)
@@ -158,11 +163,12 @@ def checked_chain(model: RateModel, states: int, device: torch.device) -> tuple[
     return Chain(rates, initial, None, coefficients), exact_entry
 
 
-def batch_of(chain: Chain) -> tuple[int, ...]:
-    shapes = {"rates": chain.matrix.shape[:-2], "initial": chain.initial.shape[:-1]}
-    if chain.coefficients is not None:
-        shapes["coefficients"] = chain.coefficients.shape[:-3]
-    return common_batch(**shapes)
+def batch_of(chain: Chain, matrix: str) -> tuple[int, ...]:
+    """`matrix` is what the user calls that part."""
+    parts = ((name, x) for name, x in chain._asdict().items() if x is not None)
+    return common_batch(
+        **{name.replace("matrix", matrix): x.shape[: -AXES[name]] for name, x in parts}
+    )
 
 
 def flat_chain(chain: Chain, batch: tuple[int, ...]) -> Chain:

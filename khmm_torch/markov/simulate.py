@@ -10,7 +10,9 @@ from torch import Tensor
 
 from khmm_torch.data import arguments
 from khmm_torch.data.arguments import normalised, whole_number
-from khmm_torch.markov.model import HMM, checked_distributions, checked_model
+from khmm_torch.markov.model import HMM, checked_model
+from khmm_torch.markov.rate_model import batch_of, checked_chain, flat_chain, in_one_order
+from khmm_torch.markov.tables import distributions_of
 from khmm_torch.markov.walks import Thresholds, cumulative, walk
 from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.devices import usable
@@ -96,9 +98,12 @@ def sample(model: HMM, length: int, *, seed: Seed = None, return_states: bool = 
     if model.sensor is None:
         raise TypeError("sampling needs a sensor; with the identity matrix it gives the states")
     sensor = arguments.probabilities(model.sensor, "sensor", 2, device).detach()
-    rows = checked_distributions(model, sensor.shape[-2], device).detach()
-    batch = arguments.common_batch(transition=rows.shape[:-2], sensor=sensor.shape[:-2])
-    thresholds = Thresholds(*(cumulative(flat(x, batch, 2)) for x in (rows, sensor)))
+    chain, _ = checked_chain(in_one_order(model), sensor.shape[-2], device)
+    batch = arguments.common_batch(
+        transition=batch_of(chain, "transition"), sensor=sensor.shape[:-2]
+    )
+    rows = distributions_of(flat_chain(chain, batch), None, []).detach()
+    thresholds = Thresholds(cumulative(rows), cumulative(flat(sensor, batch, 2)))
     count = len(thresholds.sensor)
     size = count * length * (1 + return_states)
     require_physical(size, "the sample", "lower length or the batch")

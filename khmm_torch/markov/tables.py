@@ -37,7 +37,13 @@ class Effects(NamedTuple):
     matrix: Float[Tensor, "*batch X X"]
     coefficients: Float[Tensor, "*batch K X X"]
     centre: Float[Tensor, "*batch K"]
+    is_far: Bool[Tensor, "*batch"]  # whether zero lies outside the range of some covariate
     free: Bool[Tensor, "*batch X X"]  # the entries of a transition matrix that they act on
+
+    @classmethod
+    def at_zero(cls, matrix: Tensor, coefficients: Tensor, free: Tensor) -> "Effects":
+        centre = coefficients.new_zeros(coefficients.shape[:-2])
+        return cls(matrix, coefficients, centre, centre.any(-1), free)
 
     def at(self, covariates: Float[Tensor, "*rows K"], has_rates: bool) -> Tensor:
         effects = effects_of(covariates - self.centre, self.coefficients)

@@ -21,8 +21,8 @@ from khmm_torch.markov.rate_model import (
     batch_of,
     checked_chain,
     flat_chain,
+    in_one_order,
     match_covariates,
-    rates_in_one_order,
 )
 from khmm_torch.markov.simulate import DATA_STREAM, Seed, random_numbers
 from khmm_torch.markov.tables import Chain, effects_of, log_linear
@@ -93,12 +93,12 @@ def sample_visits(
             "with the identity matrix it gives the states"
         )
     device = arguments.device_of(times=times, rates=model.rates, sensor=model.sensor)
-    model = rates_in_one_order(model)
+    model = in_one_order(model)
     sensor = arguments.probabilities(model.sensor, "sensor", 2, CPU)
     chain, exact_entry = checked_chain(model, sensor.shape[-2], CPU)
     planned, sizes, listed = end_to_end(times, "times", 1)
     batch = arguments.common_batch(
-        times=sizes.shape, rates=batch_of(chain), sensor=sensor.shape[:-2]
+        times=sizes.shape, rates=batch_of(chain, "rates"), sensor=sensor.shape[:-2]
     )
     if not sizes.all() or (listed and len(batch) > 1):
         raise ValueError(

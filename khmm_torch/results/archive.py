@@ -14,7 +14,7 @@ from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
 Kind = TypeVar("Kind", bound=Fitted)
 _ERRORS = ("covariance", "slope", "bend", "joint")  # the keys for the fields of `Errors`
 _TALLY = ("maximum", "free_parameters", "checksums")
-_CENTRED = ("centred_matrix", "centred_coefficients", "centre")
+_CENTRED = ("centred_matrix", "centred_coefficients", "centre", "far_from_zero")
 
 
 def save_estimate(estimate: Fitted, path: PathLike, kind: str, version: int) -> None:

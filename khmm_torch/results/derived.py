@@ -82,9 +82,10 @@ class Derived:
             0.44 to 0.56
         """
         level = confidence_level(level, "level")
-        lower, upper = limits(
-            self.value.detach().double(), self.stderr.detach().double(), self.scale, level
-        )
+        value, stderr = self.value.detach().double(), self.stderr.detach().double()
+        lower, upper = limits(value, stderr, self.scale, level)
+        if self._axes and self.scale == "logit":
+            lower = _with_the_others(value, lower, upper, torch.finfo(self.value.dtype).eps)
         lower, upper = (
             not_differentiable(x.to(self.value.dtype), NO_GRADIENT, self.value)
             for x in (lower, upper)
@@ -131,6 +132,26 @@ def limits(value: Tensor, stderr: Tensor, scale: Scale, level: float) -> tuple[T
         curved = (value.logit() + both / slope).sigmoid()
         plain = curved.where((slope > 0) & (width > 0), plain.clamp(0, 1))
     return plain[0], plain[1]
+
+
+def extrapolated_limits(
+    shares: Float[Tensor, "*rows X"], stderr: Tensor, is_free: Tensor, level: float
+) -> tuple[Tensor, Tensor]:
+    """Of probabilities far from the data, where only their logits are about normal.
+
+    One that has underflowed, or whose variance has, may be anything.
+    """
+    lower, upper = limits(shares, stderr, "logit", level)
+    is_lost = is_free & (shares < 0.5) & ~((shares > 0) & (stderr > 0))
+    upper = upper.masked_fill(is_lost, 1)
+    return _with_the_others(shares, lower.masked_fill(is_lost, 0), upper, _ROUNDING), upper
+
+
+def _with_the_others(shares: Tensor, lower: Tensor, upper: Tensor, rounding: float) -> Tensor:
+    """A probability that rounds to one has no logit, but may lose what the others may gain."""
+    is_one = shares > 1 - 4 * rounding
+    others = (upper * ~is_one).sum(-1, keepdim=True)
+    return lower.minimum((1 - others).clamp(min=0)).where(is_one, lower)
 
 
 def delta_method(

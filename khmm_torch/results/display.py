@@ -46,6 +46,7 @@ def notes(estimate: Any, labels: Sequence[str]) -> list[str]:
 def describe(estimate: Any, with_errors: bool) -> str:
     if estimate.status.ndim:
         return describe_batch(estimate)
+    estimate, covariates = estimate._for_display()
     labels = names_of(estimate)
     matrices = [estimate.transition, estimate.stderr] if with_errors else [estimate.transition]
     rows = [["from \\ to", *labels]]
@@ -54,7 +55,7 @@ def describe(estimate: Any, with_errors: bool) -> str:
     rows.append(["stationary", *distribution(estimate.stationary.tolist())])
     tables = [aligned(rows)]
     if estimate.coefficients is not None:
-        tables[0] = "At covariates of 0:\n" + tables[0]
+        tables[0] = f"At covariates of {covariates}:\n" + tables[0]
     tables += further_tables(estimate, "odds_ratios") if with_errors else []
     return "\n".join([heading(estimate), "\n\n".join(tables), *notes(estimate, labels)])
 
@@ -146,6 +147,7 @@ def heat_map(
     status: int,
     labels: Sequence[object],
     ax: Any,
+    *titles: str,
 ) -> Any:
     states = len(transition)
     names = checked_labels(labels, states)
@@ -161,7 +163,7 @@ def heat_map(
     ax.set_xticks(range(states), names, parse_math=False, **slanted)
     ax.set_yticks(range(states), names, parse_math=False)
     ax.set(xlabel="to state", ylabel="from state")
-    caption(ax, status)
+    caption(ax, status, *titles)
     if states <= MOST_STATES:
         for i, j in torch.ones_like(transition).nonzero().tolist():
             colour = "white" if transition[i, j] > _DARK else "black"

@@ -13,7 +13,9 @@ from khmm_torch.markov.model import HMM
 from khmm_torch.markov.stationary import long_run
 from khmm_torch.results import display
 from khmm_torch.results.archive import load_estimate, save_estimate
+from khmm_torch.results.derived import extrapolated_limits
 from khmm_torch.results.fitted import Fitted
+from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike
 
@@ -74,6 +76,8 @@ class Estimate(Fitted):
     ) -> tuple[Float[Tensor, "*batch X X"], Float[Tensor, "*batch X X"]]:
         """Each entry's confidence interval, inside [0, 1]. An entry at zero gets a one-sided one.
 
+        Where zero lies outside the range of a covariate, they widen to those on the logit scale.
+
         Args:
             level: The share of such intervals that should hold the truth.
 
@@ -88,6 +92,14 @@ class Estimate(Fitted):
         """
         level = confidence_level(level, "level")
         lower, upper = self._errors.interval(self.transition.detach().cpu().double(), level)
+        if (effects := each(lambda x: x.detach().cpu(), self._effects)) and effects.is_far.any():
+            matrix = effects.at(torch.zeros_like(effects.centre), has_rates=False)
+            far = extrapolated_limits(matrix, self._errors.stderr, effects.free, level)
+            is_far = effects.is_far[..., None, None]
+            lower, upper = (
+                lower.minimum(far[0]).where(is_far, lower),
+                upper.maximum(far[1]).where(is_far, upper),
+            )
         return self._result(lower), self._result(upper)
 
     @eager
@@ -115,8 +127,10 @@ class Estimate(Fitted):
             >>> estimate.plot(["off", "on"]).savefig("transition.png")
         """
         self._require_one_problem()
-        numbers = self.transition.detach().cpu(), self._errors.stderr, int(self.status)
-        return display.heat_map(*numbers, self.states if labels is None else labels, ax)
+        shown, covariates = self._for_display()
+        numbers = shown.transition.detach().cpu(), shown._errors.stderr, int(self.status)
+        titles = [f"At covariates of {covariates}"] * (shown is not self)
+        return display.heat_map(*numbers, self.states if labels is None else labels, ax, *titles)
 
     @eager
     def save(self, path: PathLike) -> None:

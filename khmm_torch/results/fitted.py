@@ -116,13 +116,13 @@ class Fitted:
 
         A held entry has zero. A probability that the data says nothing about has 0.5.
         """
-        return self._result(self._errors.stderr)
+        return self._of_matrix(self._errors.stderr)
 
     @property
     @eager
     def covariance(self) -> Float[Tensor, "*batch X*X X*X"]:
         """Of the entries of that matrix, taken row by row: shape (..., X², X²)."""
-        return self._result(self._errors.covariance)
+        return self._result(self._errors.covariance, self.model[0])
 
     @property
     @eager
@@ -312,10 +312,23 @@ class Fitted:
         """An earlier release stored them at covariates of zero."""
         if self._centred is not None or self.coefficients is None:
             return self._centred
-        slopes = self.coefficients.double()
-        return Effects(
-            self.model[0].double(), slopes, slopes.new_zeros(slopes.shape[:-2]), self._free
+        return Effects.at_zero(self.model[0].double(), self.coefficients.double(), self._free)
+
+    def _for_display(self) -> tuple[Self, str]:
+        """One problem with its matrix where the data is, and the covariates there in words."""
+        if (effects := self._effects) is None or not effects.is_far:
+            return self, "0"
+        like, none = self.model[2], torch.zeros_like(effects.matrix, device=CPU)
+        centred = replace(
+            self,
+            model=self.model._replace(**{self.model._fields[0]: effects.matrix.to(like)}),
+            _centred=Effects.at_zero(effects.matrix, effects.coefficients, effects.free),
+            _get_log_likelihood=lambda: self.log_likelihood,
+            _get_errors=lambda: Errors(
+                self._covariance_of("matrix"), none, none, self._errors.joint
+            ),
         )
+        return centred, ", ".join(f"{x:.6g}" for x in effects.centre.tolist())
 
     @property
     def _parts(self) -> Parts:
@@ -366,5 +379,11 @@ class Fitted:
             one = indexed("estimate", first_place(self.status >= 0))
             raise ValueError(f"plot draws one problem, and this is a batch: use {one}.plot()")
 
-    def _result(self, value: Tensor) -> Tensor:
-        return not_differentiable(value.to(self.model[2], copy=True), NO_GRADIENT, self.model[0])
+    def _of_matrix(self, value: Float[Tensor, "*batch X X"]) -> Tensor:
+        """Rates that are out of a float's range have no errors either."""
+        matrix = self.model[0]
+        return self._result(value.to(matrix).masked_fill(matrix.isnan(), torch.nan), matrix)
+
+    def _result(self, value: Tensor, like: Tensor | None = None) -> Tensor:
+        value = value.to(self.model[2] if like is None else like, copy=True)
+        return not_differentiable(value, NO_GRADIENT, self.model[0])

@@ -16,20 +16,21 @@ _BAND_OPACITY, _INCHES = 0.2, (6.4, 4)
 def describe(estimate: Any) -> str:
     if estimate.status.ndim:
         return display.describe_batch(estimate)
+    estimate, covariates = estimate._for_display()
     rates, stderr, free = estimate.rates.detach(), estimate.stderr.detach(), estimate._free
-    moves = ~torch.eye(len(rates), dtype=torch.bool, device=rates.device) & (free | (rates > 0))
-    at_zero = "" if estimate.coefficients is None else " at covariates of 0"
+    allowed = ~torch.eye(len(rates), dtype=torch.bool, device=rates.device) & (free | (rates > 0))
+    where = "" if estimate.coefficients is None else f" at covariates of {covariates}"
     columns = (rates, stderr, *estimate.interval())
     dwell = estimate.derive("dwell")
     leaves = dwell.value.isfinite()
     labels = display.names_of(estimate)
     stays = display.columns(dwell)
     tables = [
-        display.listed(["from → to", f"rate{at_zero}"], columns, moves, "{} → {}", labels, labels),
+        display.listed(["from → to", f"rate{where}"], columns, allowed, "{} → {}", labels, labels),
         *display.further_tables(estimate, "hazard_ratios"),
-        display.listed(["state", f"mean time{at_zero}"], stays, leaves, "{}", labels),
+        display.listed(["state", f"mean time{where}"], stays, leaves, "{}", labels),
     ]
-    if not (moves & free).any():
+    if not (allowed & free).any():
         tables.append(
             "No rate was estimated: known holds them all, since only NaN leaves one free."
         )
@@ -44,6 +45,7 @@ def bands(
     status: int,
     labels: Sequence[object],
     ax: Any,
+    *titles: str,
 ) -> Any:
     """`curves` has the probabilities, and their lower and upper limits."""
     names = display.checked_labels(labels, curves.shape[2])
@@ -57,7 +59,7 @@ def bands(
         colour = lines[-1].get_color()
         ax.fill_between(times.numpy(), lower, upper, color=colour, alpha=_BAND_OPACITY, linewidth=0)
     ax.set(xlabel="time", ylabel="probability", ylim=(0, 1), xmargin=0)
-    display.caption(ax, status)
+    display.caption(ax, status, *titles)
     for text, name in zip(
         ax.legend(lines, ["x"] * len(lines), title="state").texts, names, strict=True
     ):

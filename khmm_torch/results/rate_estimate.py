@@ -116,7 +116,7 @@ class RateEstimate(Fitted):
         upper = upper.where(self._errors.curvature == 0, self._errors.one_sided(level, torch.inf))
         diagonal = torch.eye(rates.shape[-1], dtype=torch.bool, device=rates.device)
         both = (0 - upper).where(diagonal, lower), (0 - lower).where(diagonal, upper)
-        return self._result(both[0]), self._result(both[1])
+        return self._of_matrix(both[0]), self._of_matrix(both[1])
 
     @eager
     def __repr__(self) -> str:
@@ -140,7 +140,8 @@ class RateEstimate(Fitted):
             ax: Matplotlib axes to draw on. The default makes a new figure.
             until: The last time. The default is the longest that any sequence was followed.
             start: The state at time zero, as in `states`. The default is `initial`.
-            covariates: Shape (K,), constant over that time. The default is zero.
+            covariates: Shape (K,), constant over that time. The default is zero, or where that
+                lies outside their range, their centre.
             level: That of the interval at each time.
 
         Returns:
@@ -158,11 +159,13 @@ class RateEstimate(Fitted):
         last = float(self._follow_up) if until is None else non_negative(until, "until")
         times = torch.linspace(0, last, _PLOTTED_TIMES, dtype=torch.float64, device="cpu")
         name = "probabilities" if start is None else "transition"
-        found = self.derive(name, after=times, covariates=covariates)
+        shown, centre = self._for_display() if covariates is None else (self, "")
+        found = shown.derive(name, after=times, covariates=covariates)
+        titles = [f"At covariates of {centre}"] * (shown is not self)
         curves = torch.stack([found.value.detach(), *found.interval(level)]).cpu()
         curves = curves if start is None else curves[:, :, start]
         names = self.states if labels is None else labels
-        return rate_display.bands(times, curves, int(self.status), names, ax)
+        return rate_display.bands(times, curves, int(self.status), names, ax, *titles)
 
     @eager
     def save(self, path: PathLike) -> None:

@@ -390,7 +390,9 @@ def test_sequences_of_no_weight_are_decoded_but_not_fitted(command):
 
 def test_a_covariate_decodes_in_discrete_time(command):
     y, doses = np.concatenate([panel(0.1), panel(0.5, seed=1)]), np.repeat([2000, 2001], 300)
-    command("y.csv --sensor binary.csv --covariate dose --out out --decode", y=wide(y, dose=doses))
+    line = "y.csv --sensor binary.csv --covariate dose --out out --decode"
+    assert "at covariates of 2000.5, with" in command(line, y=wide(y, dose=doses))
+    assert json.loads(Path("out/estimate.json").read_text())["at_centre"]["covariates"] == [2000.5]
     decoded = pd.read_csv("out/decoded.csv")["P(1)"].to_numpy(copy=True).reshape(2, 300, 4)
     estimate = khmm.Estimate.load("out/estimate.npz")
     for shares, rows, dose in zip(decoded, y.reshape(2, 300, 4), (2000, 2001), strict=True):

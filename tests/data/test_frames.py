@@ -281,3 +281,11 @@ def test_a_calibration_from_a_long_frame():
         khmm.Calibration(frame["truth"], frame["symbol"][::-1])
     with pytest.raises(ValueError, match=r"counts\.T"):
         khmm.Calibration.from_counts(pd.crosstab(frame["symbol"], frame["truth"]))
+
+
+@pytest.mark.one_backend
+def test_dates_as_a_covariate_are_pointed_out():
+    frame = pd.DataFrame({"sequence": np.repeat([0, 1], 400), "symbol": [0, 0, 0, 1, 1] * 160})
+    frame["enrolled"] = pd.to_datetime(["2020-01-01", "2020-03-01"]).repeat(400)
+    with pytest.warns(khmm.EstimateWarning, match="'enrolled' holds dates.*for one slope"):
+        khmm.fit(frame, np.eye(2), pooled=True, covariates=["enrolled"])

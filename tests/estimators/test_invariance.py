@@ -153,3 +153,39 @@ def test_how_far_an_outlying_covariate_lies(name, far):
     assert not whole.status & khmm.Status.NOT_CONVERGED
     close(whole.coefficients, rest.coefficients, 1e-4)
     close(whole.coefficient_stderr, rest.coefficient_stderr, 1e-2)
+
+
+@pytest.mark.parametrize("origin", [70, 2020, 1.7e9])
+def test_intervals_at_covariates_of_zero_cover_however_far_that_is(origin):
+    chain, sensor = tensor([[0.85, 0.15], [0.25, 0.75]]), torch.eye(2)
+    y = khmm.sample(khmm.HMM(chain, sensor.double(), np.full((40, 2), 0.5)), 500, seed=0)
+    estimate = khmm.fit(y, sensor, covariates=origin + 5 * noise(40, 500, 1).round())
+    lower, upper = estimate.interval()
+    assert ((lower <= chain) & (chain <= upper)).double().mean() > 0.88
+    centre = estimate[0]._effects.centre
+    there = estimate[0].derive("transition", covariates=centre)
+    assert f"At covariates of {centre.item():.6g}:" in str(estimate[0])
+    assert f"{there.value[0, 1]:.4f} ± {there.stderr[0, 1]:.4f}" in str(estimate[0])
+
+
+def test_a_probability_that_rounds_to_one_keeps_an_interval():
+    estimate = khmm.fit(drawn(0)[1].clamp(max=1), np.eye(2), pooled=True, covariates=DOSES + 2020)
+    derived = estimate.derive("transition")
+    (lower, upper), is_one = derived.interval(), derived.value == 1
+    assert is_one.any()
+    close(lower[is_one], 1 - upper.flip(1)[is_one], 0, 1e-12)
+
+
+@pytest.mark.parametrize("order", [[0, 2, 1], [2, 1, 0]])
+def test_the_order_of_states_where_staying_is_held_beside_a_tie(order):
+    known, ties = torch.full((3, 3), torch.nan), torch.tensor([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
+    known[0, 0], y = 0.8, drawn(0)[1]
+
+    def fit(order, ties=ties):
+        square = {"known": known[order][:, order], "tied": ties[order][:, order]}
+        return khmm.fit(y, SENSOR[order], pooled=True, covariates=DOSES, **square)
+
+    assert_alike(fit(order), plain := fit([0, 1, 2]), order)
+    assert plain.coefficients[0, 1, 0] != 0
+    with pytest.raises(ValueError, match="unclear which move"):
+        fit(order, torch.tensor([[0, 1, 2], [1, 0, 0], [2, 0, 0]]))

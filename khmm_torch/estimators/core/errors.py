@@ -49,10 +49,11 @@ def errors_of_parts(
 
 def effects_in(problem: Problem, parts: Parts) -> Effects:
     """A custom model's are at covariates of zero, as its author wrote them."""
-    coefficients, centre = parts["coefficients"], problem.panel.centre
-    if centre is None:
-        centre = coefficients.new_zeros(coefficients.shape[:2])
-    return Effects(parts["matrix"], coefficients, centre, problem.model.free_entries)
+    matrix, coefficients, panel = parts["matrix"], parts["coefficients"], problem.panel
+    if panel.centre is None:
+        return Effects.at_zero(matrix, coefficients, problem.model.free_entries)
+    where = (panel.centre, panel.is_far_from_zero)
+    return Effects(matrix, coefficients, *where, problem.model.free_entries)
 
 
 def _errors_of_theta(

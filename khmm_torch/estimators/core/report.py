@@ -96,7 +96,9 @@ def _at_zero(panel: Panel, effects: Effects) -> tuple[Float[Tensor, "problems X 
         return matrix, panel.dtype
 
     def are_lost(dtype: torch.dtype) -> Tensor:
-        least = torch.finfo(dtype).tiny / torch.finfo(dtype).eps
+        least = (
+            torch.finfo(dtype).tiny / torch.finfo(dtype).eps
+        ) ** 0.5  # its variance is held too
         return (effects.matrix != 0) & ~((least < matrix.abs()) & (matrix.abs() < 1 / least))
 
     dtype = torch.float64 if are_lost(panel.dtype).any() else panel.dtype
