@@ -1,6 +1,6 @@
 """Calls by public names alone, so that any release can run this file.
 
-As a script it reads the name of a call on each line, makes it, and prints its seconds.
+As a script it reads the place of a call in CALLS on each line, makes it, and prints its seconds.
 """
 
 import sys

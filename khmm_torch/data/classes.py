@@ -1,6 +1,6 @@
 """Covariates by name. One with classes gets a column of 0 and 1 for each but the first."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,10 @@ def as_fitted(covariates: Any, fitted: AxisLabels) -> Any:
     import pandas as pd
 
     is_one = not isinstance(covariates, pd.DataFrame)
+    if is_one and (several := [k for k, x in covariates.items() if not isinstance(x, Hashable)]):
+        raise TypeError(
+            f"covariates[{several[0]!r}] must be one value: give several as the rows of a DataFrame"
+        )
     frame = pd.DataFrame([dict(covariates)]) if is_one else covariates
     values, _ = coded([column for _, column in frame.items()], fitted)
     return values[0] if is_one else values

@@ -255,6 +255,8 @@ def test_later_calls_code_covariates_as_the_fit_did():
     assert "arm=c, 1, 2" in str(found.derive("hazard_ratios"))
     with pytest.raises(ValueError, match="no class 'arm=d'"):
         found.transition(2, {"dose": 0.5, "arm": "d"})
+    with pytest.raises(TypeError, match=r"covariates\['dose'\] must be one value"):
+        found.transition(2, {"dose": [0.5, 1], "arm": "c"})
 
 
 @doubts_allowed
