@@ -15,7 +15,7 @@ from khmm_torch.data.labels import in_label_order
 from khmm_torch.data.observations import MISSING, Evidence
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.times import as_series
-from khmm_torch.runtime.devices import CPU, is_away, on_host, usable
+from khmm_torch.runtime.devices import CPU, is_away, usable
 from khmm_torch.runtime.transforms import inspect_values, is_tracked
 
 ROUNDING = 5e-3  # how far from one a row may sum: probabilities are often typed to three decimals
@@ -179,10 +179,10 @@ def probabilities(
         raise ValueError(f"{name} must be {kind}, but has shape {tuple(tensor.shape)}")
 
     def check(values: Tensor) -> None:
-        sums = values.sum(-1)
-        least, error = map(float, on_host(values.min(), (sums - 1).abs().max()))
-        if least >= 0 and error <= ROUNDING:
+        array = values.numpy(force=True)
+        if 0 <= array.min() <= array.max() < 2 and abs(array.sum(-1) - 1).max() <= ROUNDING:
             return
+        sums = values.sum(-1)
         if (wrong := ~(values.isfinite() & (values >= -_NEGATIVE_MARGIN))).any():
             place = first_place(wrong)
             found = str(values[place].item()).replace("nan", "NaN")
@@ -204,7 +204,8 @@ def probabilities(
 
 
 def has_full_rank(matrix: Float[Tensor, "problems X Y"]) -> Bool[Tensor, " problems"]:
-    return torch.linalg.matrix_rank(matrix.detach(), rtol=_RANK_TOLERANCE) == matrix.shape[1]
+    sizes = np.linalg.svdvals(matrix.numpy(force=True))
+    return torch.from_numpy((sizes > _RANK_TOLERANCE * sizes[:, :1]).sum(1) == matrix.shape[1])
 
 
 def normalised(weights: Float[Tensor, "*batch outcomes"]) -> Float[Tensor, "*batch outcomes"]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, Self
 
+import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
@@ -132,7 +133,7 @@ class Parameterization(Protocol):
 
 
 def are_probabilities(model: Parameterization) -> Bool[Tensor, " n"]:
-    return model.equalities.any(0)
+    return torch.from_numpy(model.equalities.numpy(force=True).any(0))
 
 
 def may_be_negative(model: Parameterization) -> Bool[Tensor, "problems n"]:

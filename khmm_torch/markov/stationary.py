@@ -1,5 +1,6 @@
 """The long run of a Markov chain."""
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
@@ -63,9 +64,9 @@ def long_run(transition: Float[Tensor, "*batch X X"]) -> Float[Tensor, "*batch X
 def has_several_classes(transition: Float[Tensor, "*batch X X"]) -> Bool[Tensor, "*batch"]:
     """Whether no state is reached from all others, so that the long run depends on the start."""
     states = transition.shape[-1]
-    reach = (transition > _NEGLIGIBLE) | torch.eye(states, device=transition.device).bool()
+    reach = (transition.numpy(force=True) > _NEGLIGIBLE) | np.eye(states, dtype=bool)
     for _ in range(states.bit_length() + 1):
         if (joined := reach.all(-2).any(-1)).all():
             break
-        reach = reach.double() @ reach.double() > 0
-    return ~joined
+        reach = reach.astype(float) @ reach > 0
+    return torch.from_numpy(np.asarray(~joined))

@@ -49,8 +49,7 @@ class Distributions:
 
     @property
     def equalities(self) -> Float[Tensor, "rows n"]:
-        rows = torch.eye(self.held.shape[1] // self.width, dtype=self.held.dtype, device=CPU)
-        return rows.repeat_interleave(self.width, 1)
+        return torch.from_numpy(np.eye(self.held.shape[1] // self.width).repeat(self.width, 1))
 
     def rows(self, theta: Shaped[Array, "*problems n"]) -> Shaped[Array, "*problems rows width"]:
         *batch, size = theta.shape
@@ -102,11 +101,11 @@ class Stochastic(Distributions):
     held: Theta
     emissions: Float[Tensor, "problems codes X"]
 
-    @property
+    @cached_property
     def states(self) -> int:
         return self.emissions.shape[2]
 
-    @property
+    @cached_property
     def width(self) -> int:
         return self.states
 
@@ -126,11 +125,11 @@ class Stochastic(Distributions):
     def reported(self) -> slice:
         return slice(self.states**2)
 
-    @property
+    @cached_property
     def estimated(self) -> tuple[str, ...]:
         return ("initial",) if self.initial(self.free.numpy()).any() else ()
 
-    @property
+    @cached_property
     def free_entries(self) -> Bool[Tensor, "problems X X"]:
         return self.transition(self.free)
 

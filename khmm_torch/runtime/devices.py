@@ -31,6 +31,8 @@ def on_host(*values: Any) -> list[Any]:
     They keep their gradients. Whole numbers must be below 2**53.
     """
     away = {i: x for i, x in enumerate(values) if is_away(x)}
+    if not away:
+        return list(values)
     if len({x.device for x in away.values()}) != 1 or len(away) == 1:
         return [x.to(CPU) if i in away else x for i, x in enumerate(values)]
     joined = torch.cat([x.flatten().double() for x in away.values()]).to(CPU)

@@ -13,7 +13,7 @@ from khmm_torch.estimators.core.clusters import have_few_clusters
 from khmm_torch.estimators.core.dependence import contradicts_independence
 from khmm_torch.estimators.core.identification import identification
 from khmm_torch.estimators.core.problem import Problem
-from khmm_torch.estimators.core.rows import rows_of, visits_of
+from khmm_torch.estimators.core.rows import Rows, rows_of, visits_of
 from khmm_torch.markov.parameters import LEAK, STEEPEST_SCORE
 from khmm_torch.markov.stationary import has_several_classes
 from khmm_torch.optimize.model import LEAST_VISITS
@@ -36,10 +36,10 @@ class Diagnosis(NamedTuple):
 
 @torch.no_grad()
 def diagnose_maximum(
-    problem: Problem, solution: Solution, confirmed: bool
+    problem: Problem, solution: Solution, confirmed: bool, rows: Rows | None = None
 ) -> Int[Tensor, " problems"]:
     """The flags of a point at or near a maximum, which restarts may have `confirmed`."""
-    rows = rows_of(problem, solution)
+    rows = rows or rows_of(problem, solution)
     status = identification(problem, solution, rows, confirmed).numpy()
     is_dependent = contradicts_independence(problem, solution, rows.visits)
     status |= flag(is_dependent, Status.DEPENDENT_ERRORS)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from khmm_torch.estimators.core.problem import Problem
 from khmm_torch.estimators.core.pruning import pruned_above
-from khmm_torch.estimators.core.rows import are_wide, rows_of
+from khmm_torch.estimators.core.rows import Rows, are_wide, rows_of
 from khmm_torch.estimators.core.starts import Restarts, from_pairs, off_zeros
 from khmm_torch.markov.parameterization import Initials, Matrices
 from khmm_torch.markov.parameters import Order
@@ -48,23 +48,28 @@ def maximise(
     stopping: Stopping,
     start: Matrices | None = None,
     always_restart: bool = False,
-) -> Solution:
-    """From `start` alone, or else from the pairs or a pilot, with restarts if in doubt."""
+) -> tuple[Solution, Rows | None]:
+    """From `start` alone, or else from the pairs or a pilot, with restarts if in doubt.
+
+    The solution's rows come with it, where they are known already.
+    """
     if start is not None:
         theta = problem.model.start(start.clone, problem.first_states)
-        return _examined(problem, by_newton(problem.objective, theta, stopping))
+        return _examined(problem, by_newton(problem.objective, theta, stopping)), None
     pilot = problem.pilot
     first = _from_pilot(problem, pilot, stopping) if pilot else _from_pairs(problem, stopping)
     solution = _examined(problem, first.end)
-    if (doubtful := _in_doubt(problem, solution, first) | always_restart).any():
+    rows = None if pilot else rows_of(problem, solution)
+    if (doubtful := _in_doubt(problem, solution, first, rows) | always_restart).any():
         chosen = slice(0, len(doubtful)) if doubtful.all() else doubtful
         best = _highest(part := problem.take(chosen), take(first, chosen), stopping)
         put(solution, chosen, _examined(part, best))
-    if not problem.objective.indirect_entries:
-        _try_pruning(problem, solution, stopping)
+        rows = None
+    if not problem.objective.indirect_entries and _try_pruning(problem, solution, stopping):
+        rows = None
     if problem.is_direct and not (number := problem.pairs.number).all():
-        return solution.flagged(flag(number == 0, Status.NO_PAIRS))
-    return solution
+        solution = solution.flagged(flag(number == 0, Status.NO_PAIRS))
+    return solution, rows
 
 
 def _from_pairs(problem: Problem, stopping: Stopping) -> _First:
@@ -77,7 +82,7 @@ def _from_pairs(problem: Problem, stopping: Stopping) -> _First:
 
 def _from_pilot(problem: Problem, pilot: Problem, stopping: Stopping) -> _First:
     loose = stopping.uncounted()._replace(tolerance=max(stopping.tolerance, _PILOT_TOLERANCE))
-    rough = maximise(pilot, loose)
+    rough, _ = maximise(pilot, loose)
     theta = off_zeros(pilot.objective, rough.theta)
     transition, initial = pilot.model.transition(theta), pilot.model.initial(theta)
     end = by_newton(problem.objective, problem.model.start(transition.clone, initial), stopping)
@@ -94,10 +99,13 @@ def _examined(problem: Problem, solution: Solution) -> Solution:
     return solution._replace(expansion=expansion, counts=precise.expected_counts(solution.theta))
 
 
-def _in_doubt(problem: Problem, solution: Solution, first: _First) -> Bool[Tensor, " problems"]:
-    if first.pilot_status is None:
-        doubtful = rows_of(problem, solution).in_doubt()
+def _in_doubt(
+    problem: Problem, solution: Solution, first: _First, rows: Rows | None
+) -> Bool[Tensor, " problems"]:
+    if rows is not None:
+        doubtful = rows.in_doubt()
     else:  # the pilot's restarts have settled what the pairs left open
+        assert first.pilot_status is not None
         doubtful = (first.pilot_status & Status.SEVERAL_MAXIMA) > 0
     if solution.expansion is not None:
         stderr = Curvature(problem.objective, solution.theta, solution.expansion).errors().stderr
@@ -106,12 +114,14 @@ def _in_doubt(problem: Problem, solution: Solution, first: _First) -> Bool[Tenso
     return doubtful
 
 
-def _try_pruning(problem: Problem, solution: Solution, stopping: Stopping) -> None:
+def _try_pruning(problem: Problem, solution: Solution, stopping: Stopping) -> bool:
+    """Whether there was anything to try."""
     if (higher := pruned_above(problem, solution, _SAME_MAXIMUM)) is not None:
         sparse = problem.take(higher.problems)
         found = by_newton(sparse.objective, higher.theta, stopping.uncounted(), WARM_UP_STEPS)
         both = each(lambda *x: torch.stack(x, 1), take(solution, higher.problems), found)
         put(solution, higher.problems, _best_of(sparse, both, stopping))
+    return higher is not None
 
 
 def _highest(problem: Problem, first: _First, stopping: Stopping) -> Solution:

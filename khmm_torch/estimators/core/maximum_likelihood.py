@@ -38,11 +38,11 @@ def flagged_maximum(
 ) -> Solution:
     """Threads share a large batch of compiled searches."""
 
-    @torch.no_grad()
     def of_part(part: slice) -> Solution:
-        some = problem.take(part)
-        solution = maximise(some, stopping, take(start, part), always_restart)
-        return solution.flagged(diagnose_maximum(some, solution, confirmed=start is None))
+        with torch.no_grad():
+            some = problem.take(part)
+        solution, rows = maximise(some, stopping, take(start, part), always_restart)
+        return solution.flagged(diagnose_maximum(some, solution, start is None, rows))
 
     costs = search_costs(problem.objective) * problem.objective.is_compiled
     return concatenate(in_parts(of_part, costs))

@@ -44,9 +44,10 @@ def checked_start(start: Any, panel: Panel) -> Matrices | None:
 def off_zeros(objective: Objective, theta: Theta) -> Theta:
     """EM never leaves a zero, and one that is only noise can cut a state off from any search."""
     model = objective.parameterization
-    if not (at_zero := model.free & (theta < _NEARLY_ZERO)).any():
+    if not (at_zero := model.free.numpy() & (theta.numpy(force=True) < _NEARLY_ZERO)).any():
         return theta
-    return pulled_inside(objective, theta, (at_zero & are_probabilities(model)).any(1))
+    at_zero &= are_probabilities(model).numpy()
+    return pulled_inside(objective, theta, torch.from_numpy(at_zero.any(1)))
 
 
 def from_pairs(problem: Problem) -> Matrices:

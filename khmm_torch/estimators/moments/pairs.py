@@ -6,6 +6,7 @@ distribution of two consecutive states, a pair's mean outer product is responseá
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
@@ -41,7 +42,7 @@ class Pairs(NamedTuple):
         Such likelihoods often have several maxima, so their searches take no short cuts.
         """
         largest = self.noise.numpy().max((1, 2)) * self.noise.shape[1]
-        return torch.from_numpy(largest >= _NOISY * self.number.numpy()) | ~self.full_rank
+        return torch.from_numpy((largest >= _NOISY * self.number.numpy()) | ~self.full_rank.numpy())
 
 
 def duals(
@@ -52,7 +53,8 @@ def duals(
 
 
 def _implied(inverse: Tensor, moments: Tensor, count: Tensor) -> Float[Tensor, "problems X X"]:
-    return inverse.mT @ moments.detach() @ inverse * count[:, None, None]
+    undo, mean, pairs = (x.numpy(force=True) for x in (inverse, moments, count))
+    return torch.from_numpy(undo.mT @ mean @ undo * pairs[:, None, None])
 
 
 def pairs_of(panel: Panel) -> Pairs:
@@ -75,7 +77,8 @@ def _pairs_of_counts(
         sensor = sensor.where(full_rank[:, None, None], stand_in)
     basis, triangle = torch.linalg.qr(sensor.mT)
     features = basis[:, :symbols].to(counts.device)
-    squares = duals(features, inverse := triangle.detach().mT.inverse()).square()
+    inverse = torch.from_numpy(np.linalg.inv(triangle.numpy(force=True).mT))
+    squares = duals(features, inverse).square()
     count, moments, variances = on_host(
         counts.sum((1, 2)), features.mT @ counts @ features, squares.mT @ counts @ squares
     )
