@@ -9,6 +9,7 @@ import torch
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.preparation import prepare
 from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose, diagnose_maximum
+from khmm_torch.estimators.core.maximise import examined
 from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
 from khmm_torch.estimators.core.report import report
@@ -90,8 +91,8 @@ def baum_welch(
         solution = by_em(
             replace(block.objective, parameterization=model), theta.to(panel.device), stopping
         )
-        return diagnose(block, solution.flagged(diagnose_maximum(block, solution, confirmed=False)))
+        status = diagnose_maximum(block, examined(block, solution), confirmed=False)
+        return diagnose(block, solution.flagged(status))
 
-    title = "EM" if progress else None
-    with stopping_rule(len(panel), tolerance, max_iterations, title) as stopping:
+    with stopping_rule(problem, "EM", tolerance, max_iterations, progress) as stopping:
         return report(problem, in_blocks(problem, solve), "baum_welch", differentiable=False)

@@ -96,7 +96,6 @@ def fit(
         counted=True,
     ).centred()
     problem = pose(panel, transition_matrix(panel), pseudocount)
-    title = "fit" if progress else None
-    with stopping_rule(len(panel), tolerance, max_iterations, title) as stopping:
+    with stopping_rule(problem, "fit", tolerance, max_iterations, progress) as stopping:
         maximum = maximum_likelihood(problem, stopping, checked_start(start, panel))
     return report(problem, maximum, "fit")

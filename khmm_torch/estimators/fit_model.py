@@ -101,8 +101,8 @@ def fit_model(
         weights=weights,
         clustered=clustered,
     )
-    problem, title = pose(panel, model, remedy=_REMEDY), "fit_model" if progress else None
-    with stopping_rule(len(panel), tolerance, max_iterations, title) as stopping:
+    problem = pose(panel, model, remedy=_REMEDY)
+    with stopping_rule(problem, "fit_model", tolerance, max_iterations, progress) as stopping:
         maximum = maximum_likelihood(problem, stopping, always_restart=True)
     converged = (maximum.solution.status & Status.NOT_CONVERGED) == 0
     check_at_the_end(model, maximum.solution.theta.detach(), converged)

@@ -124,7 +124,7 @@ def fit_rates(
     problem = pose(
         panel, rate_matrix(panel), remedy=_REMEDY + _NO_WAY_OUT * bool(panel.exact_entry)
     )
-    problem, title = with_likeliest_pace(problem), "fit_rates" if progress else None
-    with stopping_rule(len(panel), tolerance, max_iterations, title) as stopping:
+    problem = with_likeliest_pace(problem)
+    with stopping_rule(problem, "fit_rates", tolerance, max_iterations, progress) as stopping:
         maximum = maximum_likelihood(problem, stopping)
     return report(problem, maximum, "fit_rates")

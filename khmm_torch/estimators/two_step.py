@@ -12,6 +12,7 @@ from khmm_torch.data.preparation import prepare
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose, diagnose_maximum
 from khmm_torch.estimators.core.likelihood import Likelihood
+from khmm_torch.estimators.core.maximise import examined
 from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
 from khmm_torch.estimators.core.report import report
@@ -113,7 +114,7 @@ def two_step(
         theta = through_step(objective, start, step)
         solution = Solution(theta, step.value, here.visits, torch.ones_like(status), status)
         ahead = looked_ahead(block, solution, here)
-        status = ahead.status | diagnose_maximum(block, ahead, confirmed=False)
+        status = ahead.status | diagnose_maximum(block, examined(block, ahead), confirmed=False)
         return diagnose(block, solution.flagged(status))
 
     return report(problem, in_blocks(problem, solve), "two_step", errors_short_of_maximum)

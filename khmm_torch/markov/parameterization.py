@@ -122,11 +122,18 @@ class Parameterization(Protocol):
     def free_entries(self) -> Bool[Tensor, "problems X X"]:
         """Those of the matrix that θ bears on."""
 
+    @property
+    def is_saturated(self) -> Bool[Tensor, " problems"]:
+        """Whether one matrix governs every step, and may be any at all."""
+
     def parts(self, theta: Theta) -> Parts:
         """The matrix has probabilities or rates, where the schedule's covariates are zero."""
 
     def transition(self, theta: Theta) -> Matrices:
         """The probabilities of a typical step."""
+
+    def initial(self, theta: Theta) -> Initials:
+        """In the shape that `start` takes."""
 
     def linearise(self, function: Callable[[Theta], Tensor], theta: Theta) -> LinearMap:
         """How some entries of `parts` or `transition`, flattened, change along directions in θ."""

@@ -133,6 +133,10 @@ class Stochastic(Distributions):
     def free_entries(self) -> Bool[Tensor, "problems X X"]:
         return self.transition(self.free)
 
+    @property
+    def is_saturated(self) -> Bool[Tensor, " problems"]:
+        return self.free_entries.all((1, 2))
+
     def take(self, problems: Index) -> Self:
         return replace(self, held=self.held[problems], emissions=self.emissions[problems])
 

@@ -15,6 +15,7 @@ from khmm_torch.data.sequences import Sequences
 from khmm_torch.markov.exponential import exponentials
 from khmm_torch.markov.linear import LinearSums
 from khmm_torch.markov.parameterization import (
+    Initials,
     LinearMap,
     Matrices,
     Parameterization,
@@ -71,6 +72,10 @@ class Structured(LinearSums):
         return None
 
     @property
+    def is_saturated(self) -> Bool[Tensor, " problems"]:
+        return torch.zeros(len(self.held), dtype=torch.bool, device=CPU)
+
+    @property
     def has_rates(self) -> bool:
         return self.schedule is not None and self.schedule.gaps is not None
 
@@ -105,6 +110,9 @@ class Structured(LinearSums):
         if self.schedule is None or not self.has_rates:
             return matrix
         return exponentials(matrix, self.schedule.gap_quantiles([0.5]))[:, 0]
+
+    def initial(self, theta: Theta) -> Initials:
+        return self.parts(theta)["initial"][:, None]
 
     def linearise(self, function: Callable[[Theta], Tensor], theta: Theta) -> LinearMap:
         return linearised(function, theta)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 Record = TypeVar("Record")
 _ARRAYS = (Tensor, np.ndarray)
-Index: TypeAlias = slice | Tensor
+Index: TypeAlias = slice | Tensor | np.ndarray
 Absent: TypeAlias = Any
 """None, in a field that was not asked for. As `Any`, it spares whoever did ask a check."""
 
@@ -24,11 +24,11 @@ def each(function: Callable[..., Any], record: Record, *others: Any) -> Record:
     return function(record, *others) if isinstance(record, _ARRAYS) else record
 
 
-def take(record: Record, index: Index | np.ndarray) -> Record:
+def take(record: Record, index: Index) -> Record:
     return each(lambda field: field if is_all(index, field) else field[index], record)
 
 
-def is_all(index: Index | np.ndarray, items: Any) -> bool:
+def is_all(index: Index, items: Any) -> bool:
     """Most blocks are the whole batch, and a small fit is little but tensor calls."""
     return isinstance(index, slice) and index == slice(0, items.shape[0])
 

@@ -46,8 +46,7 @@ def p_values(
     shards = problem.objective.shards()
     models = ((x.parameterization.parameters(theta), x.sequences) for x in shards)
     # Wrong held entries, ties, rates or effects are no fault of the sensor.
-    is_free = model.free_entries.all((1, 2)) & problem.is_direct
-    return innovation_test(panel, models, serial_only=~is_free).p_value.numpy()
+    return innovation_test(panel, models, serial_only=~model.is_saturated).p_value.numpy()
 
 
 def _ever_errs(problem: Problem, theta: Theta) -> Bool[np.ndarray, " problems"]:

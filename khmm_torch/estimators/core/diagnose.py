@@ -12,8 +12,9 @@ from khmm_torch.data.panel import Panel
 from khmm_torch.estimators.core.clusters import have_few_clusters
 from khmm_torch.estimators.core.dependence import contradicts_independence
 from khmm_torch.estimators.core.identification import identification
+from khmm_torch.estimators.core.maximise import Maximum
 from khmm_torch.estimators.core.problem import Problem
-from khmm_torch.estimators.core.rows import Rows, rows_of, visits_of
+from khmm_torch.estimators.core.rows import visits_of
 from khmm_torch.markov.parameters import LEAK, STEEPEST_SCORE
 from khmm_torch.markov.stationary import has_several_classes
 from khmm_torch.optimize.model import LEAST_VISITS
@@ -36,16 +37,13 @@ class Diagnosis(NamedTuple):
 
 @torch.no_grad()
 def diagnose_maximum(
-    problem: Problem, solution: Solution, confirmed: bool, rows: Rows | None = None
+    problem: Problem, maximum: Maximum, confirmed: bool
 ) -> Int[Tensor, " problems"]:
     """The flags of a point at or near a maximum, which restarts may have `confirmed`."""
-    rows = rows or rows_of(problem, solution)
-    status = identification(problem, solution, rows, confirmed).numpy()
+    solution, rows = maximum
     is_dependent = contradicts_independence(problem, solution, rows.visits)
-    status |= flag(is_dependent, Status.DEPENDENT_ERRORS)
-    if problem.is_direct:
-        status |= flag(~problem.pairs.full_rank.numpy(), Status.RANK_DEFICIENT_SENSOR)
-    return torch.from_numpy(status)
+    status = identification(problem, solution, rows, confirmed)
+    return torch.from_numpy(status | flag(is_dependent, Status.DEPENDENT_ERRORS))
 
 
 @torch.no_grad()

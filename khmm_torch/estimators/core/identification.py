@@ -32,27 +32,39 @@ _NOT_AT_A_MAXIMUM = Status.NOT_CONVERGED | Status.FAR_FROM_MAXIMUM | Status.INDE
 
 def identification(
     problem: Problem, solution: Solution, rows: Rows, confirmed: bool
-) -> Int[Tensor, " problems"]:
-    """`UNIDENTIFIED` or `WEAKLY_IDENTIFIED`, for the maxima that earn it.
-
-    At one that restarts have `confirmed`, the errors of a matrix are at most those of the pairs, so
-    only noisy pairs are worth a Hessian.
-    """
-    status, asked = torch.zeros_like(solution.status), solution.value > -torch.inf
-    if problem.is_direct:
-        if not problem.pairs.full_rank.all():
-            status = flag(_has_twins(problem), Status.UNIDENTIFIED)
-        if not (asked := rows.in_doubt()).any():
-            return status
-        asked &= ((solution.status & _NOT_AT_A_MAXIMUM) == 0) & (solution.theta >= 0).all(1)
-        asked &= torch.from_numpy(_are_noisy(rows).any(1) | (not confirmed)) & (status == 0)
-    size, places = solution.theta.shape[1], asked.nonzero()[:, 0]
+) -> Int[np.ndarray, " problems"]:
+    """By the curvature. Where that is not at hand, the pairs first say whether it is needed."""
+    status, asked = np.zeros(len(problem), np.int64), solution.value.numpy() > -np.inf
+    if solution.expansion is None:
+        status, asked = _by_pairs(problem, solution, rows, confirmed)
+    if not asked.any():
+        return status
+    size, places = solution.theta.shape[1], asked.nonzero()[0]
     dense = problem.objective.has_cheap_hessian or size <= _DENSE_ENTRIES
     for part in blocks(len(places), 16 * size**2 if dense else size):
         chosen = places[part]
-        maxima, their_rows = take(solution, chosen), take(rows, chosen.numpy())
-        status[chosen] = _by_curvature(problem.take(chosen), maxima, their_rows, dense)
+        maxima, their_rows = take(solution, chosen), take(rows, chosen)
+        status[chosen] |= _by_curvature(problem.take(chosen), maxima, their_rows, dense)
     return status
+
+
+def _by_pairs(
+    problem: Problem, solution: Solution, rows: Rows, confirmed: bool
+) -> tuple[Int[np.ndarray, " problems"], Bool[np.ndarray, " problems"]]:
+    """Their flags, and the maxima that are worth a Hessian.
+
+    At one that restarts have `confirmed`, the errors are at most those of the pairs.
+    """
+    is_deficient, asked = ~problem.pairs.full_rank.numpy(), rows.in_doubt().numpy()
+    status = flag(is_deficient, Status.RANK_DEFICIENT_SENSOR)
+    status |= flag((problem.pairs.number.numpy() == 0) & confirmed, Status.NO_PAIRS)
+    if is_deficient.any():
+        has_twins = _has_twins(problem).numpy()
+        status, asked = status | flag(has_twins, Status.UNIDENTIFIED), asked & ~has_twins
+    if asked.any():
+        asked &= (solution.status.numpy() & int(_NOT_AT_A_MAXIMUM)) == 0
+        asked &= (solution.theta.numpy() >= 0).all(1) & (_are_noisy(rows).any(1) | (not confirmed))
+    return status, asked
 
 
 def _has_twins(problem: Problem) -> Bool[Tensor, " problems"]:
@@ -68,11 +80,12 @@ def _has_twins(problem: Problem) -> Bool[Tensor, " problems"]:
 
 def _by_curvature(
     problem: Problem, solution: Solution, rows: Rows, dense: bool
-) -> Int[Tensor, " problems"]:
+) -> Int[np.ndarray, " problems"]:
     objective, model, theta = problem.objective, problem.model, solution.theta
     curvature = Curvature(objective, theta, solution.expansion or expand(objective, theta, dense))
     # A row that is never visited has a flag of its own, so it is held here.
-    unused = model.free & (curvature.here.visits < LEAST_VISITS) & problem.is_direct
+    unused = model.free & (curvature.here.visits < LEAST_VISITS)
+    unused[:, model.direct_entries :] = False
     if dense and not (unused & ~curvature.zero).any():
         variance = curvature.inverse.diagonal(dim1=1, dim2=2)
     else:
@@ -91,7 +104,7 @@ def _by_curvature(
     is_unknown = unknown[:, model.reported].any(1).numpy()
     is_unknown |= (hidden & (worst > NEARLY_UNKNOWN**2)).any(1)
     weakly = flag(hidden.any(1) | is_level, Status.WEAKLY_IDENTIFIED)
-    return torch.from_numpy(np.where(is_unknown, int(Status.UNIDENTIFIED), weakly))
+    return np.where(is_unknown, int(Status.UNIDENTIFIED), weakly)
 
 
 def _are_unknown(

@@ -213,6 +213,8 @@ class Likelihood(Generic[Model]):
     def first_impossible(self) -> Impossible | None:
         """A step that no feasible θ can produce. Its `problem` counts the models."""
         parameters, sequences = self.parameterization.support(), self.sequences_by_model
+        if parameters.distributions.all() & parameters.emissions.any(2).all():
+            return None  # some state emits each step, and may follow any other
         reliable = self.pass_over(parameters, Order.SCORE, False).reliable
         for index in (~reliable).nonzero()[:, 0].tolist():
             one = slice(index, index + 1)

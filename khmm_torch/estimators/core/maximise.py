@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from khmm_torch.estimators.core.problem import Problem
@@ -33,13 +33,20 @@ _VISITED, _ELSEWHERE = 5, 0.1  # ends are apart if an entry with so many visits 
 _TOLERANCES = 10  # how many of them two searches that end on one maximum may differ by
 
 
+class Maximum(NamedTuple):
+    """The end of a search, with all that restarts, flags and errors ask about it."""
+
+    solution: Solution
+    rows: Rows
+
+
 class _First(NamedTuple):
     """The first search: its end, and what the others begin with."""
 
     end: Solution
     initial: Initials
     memory: Memory | Absent = None
-    pilot_status: Int[Tensor, " problems"] | Absent = None
+    disputed: Bool[Tensor, " problems"] | Absent = None  # by the restarts of a pilot
 
 
 @torch.no_grad()
@@ -48,80 +55,64 @@ def maximise(
     stopping: Stopping,
     start: Matrices | None = None,
     always_restart: bool = False,
-) -> tuple[Solution, Rows | None]:
-    """From `start` alone, or else from the pairs or a pilot, with restarts if in doubt.
-
-    The solution's rows come with it, where they are known already.
-    """
+) -> Maximum:
+    """From `start` alone, or else from the pairs or a pilot, with restarts if in doubt."""
     if start is not None:
         theta = problem.model.start(start.clone, problem.first_states)
-        return _examined(problem, by_newton(problem.objective, theta, stopping)), None
+        return examined(problem, by_newton(problem.objective, theta, stopping))
     pilot = problem.pilot
     first = _from_pilot(problem, pilot, stopping) if pilot else _from_pairs(problem, stopping)
-    solution = _examined(problem, first.end)
-    rows = None if pilot else rows_of(problem, solution)
-    if (doubtful := _in_doubt(problem, solution, first, rows) | always_restart).any():
-        chosen = slice(0, len(doubtful)) if doubtful.all() else doubtful
-        best = _highest(part := problem.take(chosen), take(first, chosen), stopping)
-        put(solution, chosen, _examined(part, best))
-        rows = None
-    if not problem.objective.indirect_entries and _try_pruning(problem, solution, stopping):
-        rows = None
-    if problem.is_direct and not (number := problem.pairs.number).all():
-        solution = solution.flagged(flag(number == 0, Status.NO_PAIRS))
-    return solution, rows
+    maximum = examined(problem, first.end)
+    if (doubtful := _in_doubt(problem, maximum, first) | always_restart).any():
+        chosen = slice(0, len(doubtful)) if doubtful.all() else doubtful.numpy()
+        part, first = problem.take(chosen), take(first, chosen)
+        if (best := _highest(part, first, stopping)) is not first.end:
+            put(maximum, chosen, examined(part, best))
+    if pruned := pruned_above(problem, maximum.solution, _SAME_MAXIMUM):
+        part, so_far = problem.take(pruned.problems), take(maximum.solution, pruned.problems)
+        found = by_newton(part.objective, pruned.theta, stopping.uncounted(), WARM_UP_STEPS)
+        both = each(lambda new, old: torch.stack([old, new], 1), found, so_far)
+        put(maximum, pruned.problems.numpy(), examined(part, _best_of(part, both, stopping)))
+    return maximum
+
+
+def examined(problem: Problem, solution: Solution) -> Maximum:
+    """A search's passes count the visits of direct entries. Without any, it takes further ones."""
+    if not problem.model.direct_entries:
+        precise = replace(problem.objective, diagonal=solution.visits)
+        expansion = precise.expand(solution.theta, Order.HESSIAN)
+        counts = precise.expected_counts(solution.theta)
+        solution = solution._replace(expansion=expansion, counts=counts)
+    return Maximum(solution, rows_of(problem, solution))
 
 
 def _from_pairs(problem: Problem, stopping: Stopping) -> _First:
-    objective, model, initial = problem.objective, problem.model, problem.first_states
-    theta = off_zeros(objective, model.start(partial(from_pairs, problem), initial))
+    objective, model = problem.objective, problem.model
+    theta = off_zeros(objective, model.start(partial(from_pairs, problem), problem.first_states))
     memory = blank_memory(*theta.shape) if objective.is_compiled else None
     end = by_newton(objective, theta, stopping, memory=memory)
-    return _First(end, model.initial(theta) if problem.is_direct else initial, memory)
+    return _First(end, model.initial(theta), memory)
 
 
 def _from_pilot(problem: Problem, pilot: Problem, stopping: Stopping) -> _First:
     loose = stopping.uncounted()._replace(tolerance=max(stopping.tolerance, _PILOT_TOLERANCE))
-    rough, _ = maximise(pilot, loose)
+    rough = maximise(pilot, loose).solution
     theta = off_zeros(pilot.objective, rough.theta)
     transition, initial = pilot.model.transition(theta), pilot.model.initial(theta)
     end = by_newton(problem.objective, problem.model.start(transition.clone, initial), stopping)
     end = end._replace(iterations=rough.iterations + end.iterations)
-    return _First(end, initial, pilot_status=rough.status)
+    return _First(end, initial, disputed=(rough.status & Status.SEVERAL_MAXIMA) > 0)
 
 
-def _examined(problem: Problem, solution: Solution) -> Solution:
-    """Where θ is not the matrix itself, restarts, flags and errors all need more than θ shows."""
-    if problem.is_direct:
-        return solution
-    precise = replace(problem.objective, diagonal=solution.visits)
-    expansion = precise.expand(solution.theta, Order.HESSIAN)
-    return solution._replace(expansion=expansion, counts=precise.expected_counts(solution.theta))
-
-
-def _in_doubt(
-    problem: Problem, solution: Solution, first: _First, rows: Rows | None
-) -> Bool[Tensor, " problems"]:
-    if rows is not None:
-        doubtful = rows.in_doubt()
-    else:  # the pilot's restarts have settled what the pairs left open
-        assert first.pilot_status is not None
-        doubtful = (first.pilot_status & Status.SEVERAL_MAXIMA) > 0
+def _in_doubt(problem: Problem, maximum: Maximum, first: _First) -> Bool[Tensor, " problems"]:
+    """A pilot's restarts have settled what the pairs leave open."""
+    solution, rows = maximum
+    doubtful = rows.in_doubt() if first.disputed is None else first.disputed.clone()
     if solution.expansion is not None:
         stderr = Curvature(problem.objective, solution.theta, solution.expansion).errors().stderr
         doubtful |= are_wide(stderr, solution.theta)[:, problem.model.reported].any(1)
         doubtful |= ((solution.status & Status.NOT_CONVERGED) > 0) | problem.panel.has_outliers
     return doubtful
-
-
-def _try_pruning(problem: Problem, solution: Solution, stopping: Stopping) -> bool:
-    """Whether there was anything to try."""
-    if (higher := pruned_above(problem, solution, _SAME_MAXIMUM)) is not None:
-        sparse = problem.take(higher.problems)
-        found = by_newton(sparse.objective, higher.theta, stopping.uncounted(), WARM_UP_STEPS)
-        both = each(lambda *x: torch.stack(x, 1), take(solution, higher.problems), found)
-        put(solution, higher.problems, _best_of(sparse, both, stopping))
-    return higher is not None
 
 
 def _highest(problem: Problem, first: _First, stopping: Stopping) -> Solution:

@@ -41,8 +41,8 @@ def flagged_maximum(
     def of_part(part: slice) -> Solution:
         with torch.no_grad():
             some = problem.take(part)
-        solution, rows = maximise(some, stopping, take(start, part), always_restart)
-        return solution.flagged(diagnose_maximum(some, solution, start is None, rows))
+        maximum = maximise(some, stopping, take(start, part), always_restart)
+        return maximum.solution.flagged(diagnose_maximum(some, maximum, confirmed=start is None))
 
     costs = search_costs(problem.objective) * problem.objective.is_compiled
     return concatenate(in_parts(of_part, costs))

@@ -16,7 +16,7 @@ from khmm_torch.inference.impossible import Impossible
 from khmm_torch.inference.mixture import occupancy
 from khmm_torch.markov.parameterization import Initials, Parameterization
 from khmm_torch.runtime.batches import Index, concatenate, is_all, take
-from khmm_torch.runtime.devices import CPU, on_host
+from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks, halving_blocks, require
 
 Record = TypeVar("Record")
@@ -44,11 +44,6 @@ class Problem:
         return self.objective.parameterization
 
     @property
-    def is_direct(self) -> bool:
-        """Whether θ holds the matrix itself, so that the pairs estimate it and bound its errors."""
-        return self.model.direct_entries > 0
-
-    @property
     def pairs(self) -> Pairs:
         if "pairs" not in self._kept:
             self._kept["pairs"] = pairs_of(self.panel)
@@ -69,6 +64,11 @@ class Problem:
         if (model := self.model.pilot) is None:
             return None
         return replace(self, objective=Likelihood(model, self.panel.sequences, self.pseudocount))
+
+    @property
+    def plainest(self) -> "Problem":
+        """Of one matrix and a known sensor: its pilot, or itself."""
+        return self.pilot or self
 
     def take(self, problems: Index) -> "Problem":
         if is_all(problems, self.panel.offset):
@@ -114,7 +114,7 @@ def pose(
 
 @torch.no_grad()
 def possible(problem: Problem, remedy: str) -> Problem:
-    suspects = _may_be_impossible(problem).nonzero()[:, 0]
+    suspects = _have_zero_emissions(problem.panel).nonzero()[:, 0]
     for part in blocks(len(suspects), problem.objective.floats_each):
         objective = problem.objective.take(suspects[part])
         if found := objective.first_impossible():
@@ -137,15 +137,11 @@ def _first_states(panel: Panel) -> Initials:
     return occupancy(emissions, counts).to(CPU)[:, None]
 
 
-def _may_be_impossible(problem: Problem) -> Bool[Tensor, " problems"]:
-    """Only a zero in the emissions can rule out a step, and mostly only beside one in the chain."""
-    panel = problem.panel
-    rows = panel.emissions if panel.sensor is None else panel.sensor.mT
-    if rows.is_cpu and rows.all():
-        return torch.zeros(len(panel), dtype=torch.bool, device=CPU)
-    # Evidence has a row for every step, so only two flags for each problem leave its device.
-    never, some = on_host((rows == 0).all(2).any(1), (rows == 0).any((1, 2)))
-    return never | (some & ((problem.model.held == 0).any(1) | (not problem.is_direct)))
+def _have_zero_emissions(panel: Panel) -> Bool[Tensor, " problems"]:
+    """Only those can rule out a step."""
+    rows = panel.emissions if panel.sensor is None else panel.sensor
+    # Evidence has a row for every step, so only a flag for each problem leaves its device.
+    return ~rows.all((1, 2)).to(CPU)
 
 
 @halving_blocks

@@ -4,6 +4,7 @@ Any small entry that lets the chain forget makes the gaps say nothing, so the li
 around such a maximum, and no search climbs toward it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -35,7 +36,7 @@ def pruned_above(problem: Problem, solution: Solution, least_gain: float) -> Pru
     value, best = solution.value[sparse], torch.zeros_like(objective.steps)
     for cut in _CUTS:
         kept = transition >= cut * transition.amax(2, keepdim=True)
-        pruned = model.of(transition.where(kept, one_move), initial)
+        pruned = model.start(partial(transition.where, kept, one_move), initial)
         gain = objective.value(pruned) - value
         theta, best = pruned.where((gain > best)[:, None], theta), gain.fmax(best)
     higher = best > least_gain

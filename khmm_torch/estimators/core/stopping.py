@@ -1,6 +1,6 @@
 """When an estimator's search stops, and its progress bar."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from contextlib import contextmanager
 
 from tqdm.auto import tqdm
@@ -14,15 +14,15 @@ USUAL = Stopping(tolerance=1e-8, max_iterations=200)
 
 @contextmanager
 def stopping_rule(
-    problems: int, tolerance: float, max_iterations: int, bar_title: str | None
+    problems: Sized, title: str, tolerance: float, max_iterations: int, progress: bool
 ) -> Iterator[Stopping]:
-    """The checked limits, with a progress bar if that has a title."""
+    """The checked limits, with a bar that has this title if it is to show `progress`."""
     tolerance = non_negative(tolerance, "tolerance")
     stopping = Stopping(tolerance, whole_number(max_iterations, "max_iterations", 1))
-    if bar_title is None:
+    if not progress:
         yield stopping
         return
-    with tqdm(total=problems, desc=bar_title, unit="problem", miniters=0) as bar:
+    with tqdm(total=len(problems), desc=title, unit="problem", miniters=0) as bar:
 
         def report(finished: int, iteration: int) -> None:
             bar.set_postfix(iteration=iteration, refresh=False)

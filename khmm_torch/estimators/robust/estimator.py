@@ -94,13 +94,13 @@ def fit_robust(
     def solve(part: slice, block: Problem) -> Diagnosis:
         for index in (indices := range(part.start, part.stop)):
             outcomes[index] = _solved(problem.block(slice(index, index + 1)), labelled[index])
-        return diagnose(block.pilot or block, concatenate([outcomes[x].solution for x in indices]))
+        return diagnose(block.plainest, concatenate([outcomes[x].solution for x in indices]))
 
     def errors(part: slice, *_: Problem | Solution) -> Errors:
         return concatenate([outcomes[index].errors() for index in range(part.start, part.stop)])
 
     diagnosis = in_blocks(problem, solve)
-    return report(problem.pilot or problem, diagnosis, "fit_robust", errors, differentiable=False)
+    return report(problem.plainest, diagnosis, "fit_robust", errors, differentiable=False)
 
 
 def _labelled_of_each(sensor: object, batch: tuple[int, ...]) -> list[Labelled | None]:
@@ -121,7 +121,7 @@ def _solved(problem: Problem, labelled: Labelled | None) -> Outcome:
         return at_maximum(problem, flagged_maximum(problem, USUAL)).flagged(Status.UNGUARDED)
     if not panel.errs_in_runs and not (maximum := flagged_maximum(problem, USUAL)).status:
         return by_likelihood(problem, maximum, labelled, observed)
-    return corrected(problem.pilot or problem, labelled, observed)
+    return corrected(problem.plainest, labelled, observed)
 
 
 def _shows_transitions(labelled: Labelled, states: int) -> bool:

@@ -71,7 +71,7 @@ def _blend(
     problem: Problem, sensor: Float[Tensor, "X Y"], perfect: Float[Tensor, "X Y"], plain: Outcome
 ) -> tuple[Problem, Solution]:
     """θ ends with the weights of the two sensors. The search starts halfway between them."""
-    fixed = problem.pilot or problem
+    fixed = problem.plainest
     held = pad(fixed.model.held, (0, 2), value=torch.nan)
     model = BlendedSensor(held, fixed.model.emissions, torch.stack([sensor, perfect])[None])
     objective = Likelihood(model, problem.panel.sequences, 0.0)

@@ -27,7 +27,7 @@ def by_likelihood(
     problem: Problem, maximum: Solution, labelled: Labelled, observed: Labelled
 ) -> Outcome:
     """The errors do not count on the labelled transitions, which may overlap, or differ unseen."""
-    model, alone = problem.model.pilot, at_maximum(problem, maximum)
+    model, alone = problem.plainest.model, at_maximum(problem, maximum)
     best = _with_labelled_transitions(problem, maximum, labelled)
 
     def errors() -> Errors:
