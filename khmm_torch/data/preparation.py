@@ -216,11 +216,15 @@ def _refuse_too_few(panel: Panel, complete: bool) -> None:
     if not sequences.weights.numpy().any():
         raise ValueError("weights are all zero: give some sequence a positive one")
     ends = np.count_nonzero(lengths := sequences.lengths.numpy())
-    seen = accumulate(int((x >= 0).count_nonzero()) for x in sequences.codes.split(_AT_A_GLANCE))
-    if lengths.max() < 2 or not (complete or ends >= 2 or any(count >= 2 for count in seen)):
+    if lengths.max() < 2 or not (complete or ends >= 2 or _shows_two_steps(sequences)):
         cause = "a transition needs a sequence with at least two observed steps"
         hint = COLUMN if panel.extent.longest == 1 else "Time is the last axis of y"
         raise TooFewObservationsError(f"y has too few observations: {cause}. {hint}", cause=cause)
+
+
+def _shows_two_steps(sequences: Sequences) -> bool:
+    seen = accumulate(int((x >= 0).count_nonzero()) for x in sequences.codes.split(_AT_A_GLANCE))
+    return any(count >= 2 for count in seen)
 
 
 def _clustered(panel: Panel) -> Panel:

@@ -140,7 +140,7 @@ class Parameterization(Protocol):
 
 
 def are_probabilities(model: Parameterization) -> Bool[Tensor, " n"]:
-    return torch.from_numpy(model.equalities.numpy(force=True).any(0))
+    return torch.from_numpy(model.equalities.numpy().any(0))
 
 
 def may_be_negative(model: Parameterization) -> Bool[Tensor, "problems n"]:

@@ -24,8 +24,8 @@ Array = Any  # a tensor, or an array of NumPy
 class _Split(NamedTuple):
     """What is held, by rows. `even` stands in for weights that are all zero."""
 
-    is_held: Bool[Tensor, "problems rows width"]
-    even: Float[Tensor, "problems rows width"]
+    free: Bool[Tensor, "problems rows width"]
+    even: Bool[Tensor, "problems rows width"]
     held: Float[Tensor, "problems rows width"]
     remainder: Float[Tensor, "problems rows 1"]
 
@@ -47,7 +47,7 @@ class Distributions:
     def free(self) -> Bool[Tensor, "problems n"]:
         return self.held.isnan()
 
-    @property
+    @cached_property
     def equalities(self) -> Float[Tensor, "rows n"]:
         return torch.from_numpy(np.eye(self.held.shape[1] // self.width).repeat(self.width, 1))
 
@@ -62,16 +62,16 @@ class Distributions:
     def _projected(self, weights: Float[Tensor, "problems rows width"]) -> Theta:
         # A graph cannot be kept, since a backward pass frees it.
         rows = self._split() if self.held.requires_grad else self._kept_split
-        weights = weights.clamp(min=0).masked_fill(rows.is_held, 0)
+        weights = weights.clamp(min=0).where(rows.free, 0)
         weights = weights.where(weights.sum(2, keepdim=True) > 0, rows.even)
         shares = weights / weights.sum(2, keepdim=True)
         return rows.held.addcmul(shares, rows.remainder).flatten(1)
 
     def _split(self) -> _Split:
-        free, held = self.rows(self.free), self.rows(self.held.where(~self.free, 0))
+        free, held = self.rows(self.free), self.rows(self.held).nan_to_num(0.0)
         is_open = free.any(2, keepdim=True)
         remainder = (1 - held.sum(2, keepdim=True)).clamp(min=0) * is_open
-        return _Split(~free, (free | ~is_open).double(), held, remainder)
+        return _Split(free, free >= is_open, held, remainder)
 
     _kept_split = cached_property(_split)
 
@@ -177,7 +177,7 @@ class Stochastic(Distributions):
 
     def of(self, transition: Matrices, initial: Initials) -> Theta:
         """θ from weights in the shapes that `transition` and `initial` return."""
-        return self.project(torch.cat([transition, initial], 1).flatten(1))
+        return self._projected(torch.cat([transition, initial], 1))
 
     def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
         return self.of(guess(), initial)

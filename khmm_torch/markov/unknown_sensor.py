@@ -64,7 +64,7 @@ class UnknownSensor(Stochastic):
         """With the sensor taken as known."""
         return Stochastic(self.held[:, : self.direct_entries], self.emissions)
 
-    @property
+    @cached_property
     def equalities(self) -> Float[Tensor, "rows n"]:
         return torch.block_diag(self.pilot.equalities, self._sensor_rows.equalities)
 

@@ -108,7 +108,7 @@ def expand_start(objective: Objective, theta: Theta, dense: bool) -> tuple[Theta
     """A start, moved off its zeros if they make the data impossible, and the expansion there."""
     here = expand(objective, theta.detach(), dense)
     if (stuck := ~here.value.isfinite()).any():
-        theta = pulled_inside(objective, theta, stuck)
+        theta = pulled_inside(objective, theta, stuck.numpy())
         put(here, stuck, expand(objective.take(stuck), theta.detach()[stuck], dense))
     return theta, here
 

@@ -89,14 +89,15 @@ class Objective(Protocol):
         """Entry by entry. The gradient of a Newton step needs it."""
 
 
-def pulled_inside(objective: Objective, theta: Theta, which: Bool[Tensor, " problems"]) -> Theta:
+def pulled_inside(
+    objective: Objective, theta: Theta, which: Bool[np.ndarray, " problems"]
+) -> Theta:
     """Mix θ's probabilities with even ones: the more, the less data there is behind their zeros."""
     if not which.any():
         return theta
-    parameterization = objective.parameterization
-    entries = theta[:, parameterization.reported].shape[1]
-    share = (_PULL * entries / objective.steps[:, None]).clamp(_LEAST_PULL, _MOST_PULL)
-    mixed = theta.lerp(parameterization.project(torch.ones_like(theta)), share)
-    return mixed.where(
-        which[:, None] & parameterization.free & are_probabilities(parameterization), theta
-    )
+    model = objective.parameterization
+    entries = len(range(theta.shape[1])[model.reported])
+    share = _PULL * entries / np.maximum(objective.steps.numpy()[:, None], 1)
+    pulled = which[:, None] & model.free.numpy() & are_probabilities(model).numpy()
+    shares = torch.from_numpy(share.clip(_LEAST_PULL, _MOST_PULL) * pulled)
+    return theta.lerp(model.project(torch.ones_like(theta)), shares)

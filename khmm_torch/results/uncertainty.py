@@ -99,7 +99,7 @@ class Curvature:
     def at(cls, objective: Objective, theta: Theta) -> "Curvature":
         """At the nearest point where the data is possible."""
         theta = objective.parameterization.project(theta)
-        theta = pulled_inside(objective, theta, ~objective.value(theta).isfinite())
+        theta = pulled_inside(objective, theta, ~objective.value(theta).isfinite().numpy())
         return cls(objective, theta, objective.expand(theta, Order.HESSIAN))
 
     @cached_property

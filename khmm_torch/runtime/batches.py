@@ -48,6 +48,6 @@ def choose(condition: Bool[Tensor, " items"], yes: Record, no: Record) -> Record
 def flat(tensor: Tensor, batch: tuple[int, ...], axes: int) -> Tensor:
     """Broadcast all but the last `axes` axes to `batch`, and merge them into one."""
     trailing = tensor.shape[tensor.ndim - axes :]
-    if len(batch) == 1 and tensor.shape == (*batch, *trailing):
-        return tensor
-    return tensor.expand((*batch, *trailing)).reshape(math.prod(batch), *trailing)
+    if tensor.shape != (*batch, *trailing):
+        tensor = tensor.expand(*batch, *trailing)
+    return tensor if len(batch) == 1 else tensor.reshape(math.prod(batch), *trailing)

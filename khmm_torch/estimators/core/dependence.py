@@ -38,8 +38,7 @@ def p_values(
     """Counting words costs far less than a pass, and allows for the fit, so it goes first."""
     panel, model = problem.panel, problem.model
     if panel.has_word_counts:
-        parts = model.parts(theta)
-        tensors = (parts["matrix"], model.free_entries, parts.get("sensor", panel.sensor))
+        tensors = (model.transition(theta), model.free_entries, _sensor_at(problem, theta))
         transition, free, sensor = (x.numpy(force=True) for x in tensors)
         cases = each(Tensor.numpy, panel.cases)
         return word_test(panel, FittedChain(transition, free, visits, sensor, cases))
@@ -47,6 +46,11 @@ def p_values(
     models = ((x.parameterization.parameters(theta), x.sequences) for x in shards)
     # Wrong held entries, ties, rates or effects are no fault of the sensor.
     return innovation_test(panel, models, serial_only=~model.is_saturated).p_value.numpy()
+
+
+def _sensor_at(problem: Problem, theta: Theta) -> Float[Tensor, "problems X Y"]:
+    model = problem.model
+    return model.parts(theta)["sensor"] if "sensor" in model.estimated else problem.panel.sensor
 
 
 def _ever_errs(problem: Problem, theta: Theta) -> Bool[np.ndarray, " problems"]:
@@ -57,5 +61,5 @@ def _ever_errs(problem: Problem, theta: Theta) -> Bool[np.ndarray, " problems"]:
         return (is_seen & is_unsure).any(1).to(CPU).numpy()
     shown = panel.cases
     if shown is None:
-        shown = problem.model.parts(theta).get("sensor", panel.sensor)
+        shown = _sensor_at(problem, theta)
     return ((shown.numpy(force=True) > 0).sum(1) > 1).any(1)

@@ -103,7 +103,11 @@ class Likelihood(Generic[Model]):
         return self.sequences.arranged(lambda x: x.flatten(0, -2))
 
     def take(self, problems: Index) -> Self:
-        if isinstance(problems, Tensor) and problems.dtype == torch.bool and problems.all():
+        if (
+            not isinstance(problems, slice)
+            and problems.dtype in (torch.bool, bool)
+            and problems.all()
+        ):
             return self
         return self if is_all(problems, self.sequences.starts) else self._taken(problems)
 

@@ -63,8 +63,8 @@ def maximise(
     pilot = problem.pilot
     first = _from_pilot(problem, pilot, stopping) if pilot else _from_pairs(problem, stopping)
     maximum = examined(problem, first.end)
-    if (doubtful := _in_doubt(problem, maximum, first) | always_restart).any():
-        chosen = slice(0, len(doubtful)) if doubtful.all() else doubtful.numpy()
+    if (doubtful := _in_doubt(problem, maximum, first).numpy() | always_restart).any():
+        chosen = slice(0, len(doubtful)) if doubtful.all() else doubtful
         part, first = problem.take(chosen), take(first, chosen)
         if (best := _highest(part, first, stopping)) is not first.end:
             put(maximum, chosen, examined(part, best))
@@ -72,7 +72,7 @@ def maximise(
         part, so_far = problem.take(pruned.problems), take(maximum.solution, pruned.problems)
         found = by_newton(part.objective, pruned.theta, stopping.uncounted(), WARM_UP_STEPS)
         both = each(lambda new, old: torch.stack([old, new], 1), found, so_far)
-        put(maximum, pruned.problems.numpy(), examined(part, _best_of(part, both, stopping)))
+        put(maximum, pruned.problems, examined(part, _best_of(part, both, stopping)))
     return maximum
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from jaxtyping import Bool
-from torch import Tensor
 
 from khmm_torch.data.arguments import non_negative
 from khmm_torch.data.panel import Panel
@@ -114,7 +114,7 @@ def pose(
 
 @torch.no_grad()
 def possible(problem: Problem, remedy: str) -> Problem:
-    suspects = _have_zero_emissions(problem.panel).nonzero()[:, 0]
+    (suspects,) = _have_zero_emissions(problem.panel).nonzero()
     for part in blocks(len(suspects), problem.objective.floats_each):
         objective = problem.objective.take(suspects[part])
         if found := objective.first_impossible():
@@ -137,11 +137,11 @@ def _first_states(panel: Panel) -> Initials:
     return occupancy(emissions, counts).to(CPU)[:, None]
 
 
-def _have_zero_emissions(panel: Panel) -> Bool[Tensor, " problems"]:
+def _have_zero_emissions(panel: Panel) -> Bool[np.ndarray, " problems"]:
     """Only those can rule out a step."""
     rows = panel.emissions if panel.sensor is None else panel.sensor
     # Evidence has a row for every step, so only a flag for each problem leaves its device.
-    return ~rows.all((1, 2)).to(CPU)
+    return ~rows.all((1, 2)).numpy(force=True)
 
 
 @halving_blocks

@@ -7,9 +7,9 @@ around such a maximum, and no search climbs toward it.
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Int
-from torch import Tensor
 
 from khmm_torch.estimators.core.problem import Problem
 from khmm_torch.estimators.core.rows import are_sparse
@@ -21,7 +21,7 @@ _CUTS = (0.03, 0.1, 0.3, 1.0)  # as shares of the largest entry in a row
 
 
 class Pruned(NamedTuple):
-    problems: Int[Tensor, " problems"]
+    problems: Int[np.ndarray, " problems"]
     theta: Theta
 
 
@@ -39,5 +39,5 @@ def pruned_above(problem: Problem, solution: Solution, least_gain: float) -> Pru
         pruned = model.start(partial(transition.where, kept, one_move), initial)
         gain = objective.value(pruned) - value
         theta, best = pruned.where((gain > best)[:, None], theta), gain.fmax(best)
-    higher = best > least_gain
-    return take(Pruned(sparse.nonzero()[:, 0], theta), higher) if higher.any() else None
+    higher = best.numpy() > least_gain
+    return take(Pruned(sparse.nonzero()[0], theta), higher) if higher.any() else None

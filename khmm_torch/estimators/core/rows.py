@@ -70,6 +70,6 @@ def are_wide(stderr: Theta, theta: Theta) -> Bool[Tensor, "problems n"]:
     return ~(stderr <= _WIDE * theta.abs().clamp(min=1))
 
 
-def are_sparse(problem: Problem) -> Bool[Tensor, " problems"]:
+def are_sparse(problem: Problem) -> Bool[np.ndarray, " problems"]:
     """Whether most steps are missing, or lack a neighbour that is not."""
-    return torch.from_numpy(2 * problem.pairs.number.numpy() < problem.objective.steps.numpy())
+    return 2 * problem.pairs.number.numpy() < problem.objective.steps.numpy()

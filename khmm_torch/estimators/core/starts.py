@@ -47,7 +47,7 @@ def off_zeros(objective: Objective, theta: Theta) -> Theta:
     if not (at_zero := model.free.numpy() & (theta.numpy(force=True) < _NEARLY_ZERO)).any():
         return theta
     at_zero &= are_probabilities(model).numpy()
-    return pulled_inside(objective, theta, torch.from_numpy(at_zero.any(1)))
+    return pulled_inside(objective, theta, at_zero.any(1))
 
 
 def from_pairs(problem: Problem) -> Matrices:
@@ -105,7 +105,7 @@ class Restarts:
         """
         staying = normalised(neutral(self.problem.panel.states))
         leaving = normalised(staying.lerp(staying * (1 - self._identity), 1 - _STRAY))
-        return leaving.where(are_sparse(self.problem)[:, None, None], staying)
+        return leaving.where(torch.from_numpy(are_sparse(self.problem))[:, None, None], staying)
 
     def _across_gaps(self) -> Matrices:
         """From each seen step and the next one seen, whatever lies between.

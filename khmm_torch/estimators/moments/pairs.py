@@ -36,13 +36,13 @@ class Pairs(NamedTuple):
     inverse: Float[Tensor, "problems X X"]  # of the response, with no graph
     transitions: Float[Tensor, "problems X X"]  # that the pairs imply, which may be negative
 
-    def are_noisy(self) -> Bool[Tensor, " problems"]:
+    def are_noisy(self) -> Bool[np.ndarray, " problems"]:
         """Whether they would say little of P even if all states were equally common.
 
         Such likelihoods often have several maxima, so their searches take no short cuts.
         """
         largest = self.noise.numpy().max((1, 2)) * self.noise.shape[1]
-        return torch.from_numpy((largest >= _NOISY * self.number.numpy()) | ~self.full_rank.numpy())
+        return (largest >= _NOISY * self.number.numpy()) | ~self.full_rank.numpy()
 
 
 def duals(

@@ -27,8 +27,7 @@ def by_newton(
 ) -> Solution:
     solution = _searched(objective, theta, stopping, warm_up, memory)
     # A start whose zeros make the data impossible was left as it is.
-    if not solution.iterations.all():
-        stuck = solution.iterations == 0
+    if (stuck := solution.iterations.numpy() == 0).any():
         start = pulled_inside(objective, theta, stuck)[stuck]
         retried = _searched(objective.take(stuck), start, stopping.uncounted(), warm_up, None)
         put(solution, stuck, retried)
@@ -47,7 +46,7 @@ def _searched(
     problems = Problems(
         free=np.ascontiguousarray(objective.parameterization.free.numpy()),
         steps=steps + 1,
-        theta=theta.detach().numpy().copy(),
+        theta=theta.numpy(force=True).copy(),
         value=np.empty(count),
         visits=np.empty((count, size)),
         iterations=np.zeros(count, np.int64),
