@@ -96,7 +96,8 @@ def _find_weights(mixtures: _Mixtures, first: int, stop: int) -> None:
     for problem in range(first, stop):
         weights = mixtures.weights + problem * states
         for step in range(_EM_STEPS + _NEWTON_STEPS):
-            total, fall, largest = _expect(mixtures, problem, weights), _LARGEST_FALL, 0.0
+            total = _expect(mixtures, problem, weights, step >= _EM_STEPS)
+            fall, largest = _LARGEST_FALL, 0.0
             for i in range(states):
                 change[i] -= total * weights[i]
                 change[i] /= total * weights[i] if step < _EM_STEPS else 1.0
@@ -111,8 +112,8 @@ def _find_weights(mixtures: _Mixtures, first: int, stop: int) -> None:
 
 
 @inlined
-def _expect(mixtures: _Mixtures, problem: int, weights: Vector) -> float:
-    """Each state's visits, and the curvature. Returns the visits' sum."""
+def _expect(mixtures: _Mixtures, problem: int, weights: Vector, curved: bool) -> float:
+    """Each state's visits, and the curvature if `curved`. Returns the visits' sum."""
     states, shares, total = mixtures.states, mixtures.shares, 0.0
     for i in range(states):
         mixtures.visits[i] = 1
@@ -122,9 +123,10 @@ def _expect(mixtures: _Mixtures, problem: int, weights: Vector) -> float:
         emitted, count = mixtures.emissions + code * states, mixtures.counts[code]
         density = dot(emitted, weights, states)
         if count and density > 0:
-            total += count
+            total, inverse = total + count, 1 / density
             for i in range(states):
-                shares[i] = emitted[i] * weights[i] / density
+                shares[i] = emitted[i] * weights[i] * inverse
                 mixtures.visits[i] += count * shares[i]
+            for i in range(states * curved):
                 add_multiple(mixtures.curvature + i * states, count * shares[i], shares, i + 1)
     return total + states

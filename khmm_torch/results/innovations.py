@@ -7,7 +7,6 @@ their variance.
 """
 
 from collections.abc import Iterable, Iterator
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ from khmm_torch.runtime.memory import blocks, uneven_blocks
 
 _TERMS = 3  # for each state: its innovation times one, the last filter, and the last innovation
 _DEPENDENT = 1e-9  # an eigenvalue of the terms' correlations that is rounding
+ByState = Float[Tensor, "X steps"]
 
 
 class InnovationTest(NamedTuple):
@@ -63,13 +63,13 @@ def innovation_test(
     A wrong matrix shows mostly in the first two kinds of term. The `serial_only` test allows for
     those, and asks whether successive innovations are correlated beyond that.
     """
-    size, exact = 1 + _TERMS * panel.states, is_exact(panel.exact_entry, panel.states)
+    size = 1 + _TERMS * panel.states
     shapes = ((size,), (size, size), (2,))
     sums = _Sums._make(panel.offset.new_zeros(len(panel), *shape) for shape in shapes)
     for parameters, sequences in shards:
         for problems, run in _runs(sequences, panel.states):
             model = leaking(take(each(Tensor.detach, parameters), problems))
-            _add(take(sums, problems), model, run, exact.to(panel.device), panel.weights_are_counts)
+            _add(take(sums, problems), model, run, panel)
     totals, squares, largest = on_host(*sums)
     bounds = largest[:, [0, 0, 1]].repeat_interleave(panel.states, 1)
     statistic, freedom = _chi_squared(totals[:, 1:], squares[:, 1:, 1:], bounds)
@@ -95,57 +95,63 @@ def _runs(sequences: Sequences, states: int) -> Iterator[tuple[slice, Sequences]
         yield problems, taken._replace(lengths=taken.lengths * inside)
 
 
-def _add(
-    sums: _Sums, model: Parameters, sequences: Sequences, exact: Tensor, weights_are_counts: bool
-) -> None:
+def _add(sums: _Sums, model: Parameters, sequences: Sequences, panel: Panel) -> None:
     """Steps run along the last axis here, where sums over a few states are fast."""
     steps, device = sequences.steps(), sequences.codes.device
     filtered = backend_for(device).posteriors(model, sequences, Semiring.SUM, False)
+    is_seen = steps.emitted(model.emissions.amin(2, keepdim=True) < 1)[:, 0]
     weights, ends = sequences.weights_of_steps(), sequences.lengths.numpy().sum(1).cumsum()
+    # A count of copies scales a term's variance, and any other weight the term itself.
+    are_counts = panel.weights_are_counts
+    scales = weights.sqrt() if are_counts else weights
     for part in blocks(len(filtered), model.states * (model.states + 8 * _TERMS), device):
         context = min(part.start, 2)  # a term looks two steps back
         span = slice(part.start - context, part.stop)
-        shares = filtered[span].mT.contiguous().nan_to_num_(0.0)
-        terms, sizes = (x[..., context:] for x in _terms(model, take(steps, span), shares, exact))
-        # A count of copies scales a term's variance, and any other weight the term itself.
-        scale = weights[part].sqrt() if weights_are_counts else weights[part]
-        scaled = (
-            terms * scale,
-            weights[part] / scale,
-            sizes if weights_are_counts else sizes * scale,
-        )
+        shares, some = filtered[span].mT.contiguous().nan_to_num_(0.0), take(steps, span)
+        innovations = _innovations(model, some, shares, panel.exact_entry).mul_(is_seen[span])
+        terms = _terms(innovations, shares, scales[span] * (is_seen[span] & ~some.opens))
+        size = innovations.abs_().amax(0)
+        sizes = torch.stack([size, size.square()]) * (1 if are_counts else scales[span])
+        columns = (terms[:, context:], weights[part] / scales[part], sizes[:, context:])
         counts = np.diff(ends.clip(part.start, part.stop), prepend=part.start)
-        pieces = zip(*(x.split(counts[counts > 0].tolist(), -1) for x in scaled), strict=True)
+        pieces = zip(*(x.split(counts[counts > 0].tolist(), -1) for x in columns), strict=True)
         for problem, (rows, rest, bounds) in zip(counts.nonzero()[0], pieces, strict=True):
             sums.totals[problem].addmv_(rows, rest)
             sums.squares[problem].addmm_(rows, rows.mT)
             sums.largest[problem].clamp_(min=bounds.amax(1))
 
 
-def _terms(
-    model: Parameters, steps: Steps, filtered: Float[Tensor, "X steps"], exact: Bool[Tensor, " X"]
-) -> tuple[Float[Tensor, "terms steps"], Float[Tensor, "2 steps"]]:
-    """With the size of each step's innovation, and its square."""
-    before, table = filtered.roll(1, 1), model.transitions.flatten(0, 1)
+def _innovations(
+    model: Parameters, steps: Steps, filtered: ByState, exact_entry: list[int]
+) -> ByState:
+    """It works in place, since fresh memory costs more than the arithmetic."""
+    table, predicted = model.transitions.flatten(0, 1), torch.zeros_like(filtered)
+    before, after = filtered[:, :-1], predicted[:, 1:]
     if len(table) == 1:
-        predicted = table[0].mT @ before
+        after.addmm_(table[0].mT, before)
     else:
-        picks = steps.problem * model.transitions.shape[1] + steps.picks.roll(1)
-        rows = (row.index_select(0, picks).mT for row in table.unbind(1))
-        predicted = reduce(torch.add, map(torch.mul, rows, before))
-    predicted = model.initial.mT[:, steps.problem].where(steps.opens, predicted)
-    # A time of exact entry is set by the chain, so a step is predicted given whether it is one.
-    predicted *= exact[:, None] == (exact.double() @ filtered > 0.5)
-    is_seen = (steps.emitted(model.emissions) - 1).abs() @ torch.ones_like(filtered[:, 0]) > 0
-    innovations = (filtered - predicted / (predicted.sum(0) + TINY)) * is_seen
-    tested, size = innovations * ~steps.opens, innovations.abs().amax(0)
-    terms = [
-        (is_seen & ~steps.opens).double()[None],
-        tested,
-        tested * before,
-        tested * innovations.roll(1, 1),
-    ]
-    return torch.cat(terms), torch.stack([size, size.square()])
+        picks = (steps.problem * model.transitions.shape[1] + steps.picks)[:-1]
+        for rows, shares in zip(table.unbind(1), before, strict=True):
+            after.addcmul_(rows.index_select(0, picks).mT, shares)
+    firsts = steps.opens.nonzero()[:, 0]
+    predicted[:, firsts] = model.initial[steps.problem[firsts]].mT
+    if exact_entry:  # the chain sets such a time, so a step is predicted given whether it is one
+        exact = is_exact(exact_entry, model.states).to(filtered.device)
+        predicted *= exact[:, None] == (exact.double() @ filtered > 0.5)
+    return predicted.div_(-predicted.sum(0) - TINY).add_(filtered)
+
+
+def _terms(
+    innovations: ByState, filtered: ByState, scales: Float[Tensor, " steps"]
+) -> Float[Tensor, "terms steps"]:
+    """Those of the first step lack a step before, so it must have no scale or be left out."""
+    terms = filtered.new_empty(1 + _TERMS * len(filtered), len(scales))
+    plain, by_filter, by_innovation = terms[1:].chunk(_TERMS)
+    terms[0], terms[1:, 0] = scales, 0
+    torch.mul(innovations, scales, out=plain)
+    torch.mul(plain[:, 1:], filtered[:, :-1], out=by_filter[:, 1:])
+    torch.mul(plain[:, 1:], innovations[:, :-1], out=by_innovation[:, 1:])
+    return terms
 
 
 def _chi_squared(

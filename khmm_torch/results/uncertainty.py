@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from khmm_torch.markov.parameterization import LinearMap, Parameterization, Theta, are_probabilities
-from khmm_torch.markov.parameters import Order
 from khmm_torch.optimize.curvature import Dense
 from khmm_torch.optimize.model import UNKNOWN_VARIANCE, at_zero, inverse_curvature, quadratic_model
-from khmm_torch.optimize.objective import Expansion, Objective, pulled_inside
+from khmm_torch.optimize.newton import expand_start
+from khmm_torch.optimize.objective import Expansion, Objective
 from khmm_torch.optimize.qp import Program
 from khmm_torch.runtime.batches import Absent
 from khmm_torch.runtime.devices import CPU
@@ -99,8 +99,7 @@ class Curvature:
     def at(cls, objective: Objective, theta: Theta) -> "Curvature":
         """At the nearest point where the data is possible."""
         theta = objective.parameterization.project(theta)
-        theta = pulled_inside(objective, theta, ~objective.value(theta).isfinite().numpy())
-        return cls(objective, theta, objective.expand(theta, Order.HESSIAN))
+        return cls(objective, *expand_start(objective, theta, dense=True))
 
     @cached_property
     def program(self) -> Program:

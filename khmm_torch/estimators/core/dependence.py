@@ -57,8 +57,9 @@ def _ever_errs(problem: Problem, theta: Theta) -> Bool[np.ndarray, " problems"]:
     """A sensor that never errs has no dependent errors, whatever memory the chain has."""
     panel = problem.panel
     if panel.sensor is None:
-        is_seen, is_unsure = (panel.emissions != 1).any(2), (panel.emissions > 0).sum(2) > 1
-        return (is_seen & is_unsure).any(1).to(CPU).numpy()
+        # The largest of a step's emissions is one. All are if it is missing, and no other if sure.
+        sums = panel.emissions.detach() @ torch.ones_like(panel.emissions[0, 0])
+        return ((sums > 1) & (sums < panel.states)).any(1).to(CPU).numpy()
     shown = panel.cases
     if shown is None:
         shown = _sensor_at(problem, theta)

@@ -97,7 +97,7 @@ def _pairs_of_counts(
 
 def _pairs_of_evidence(emissions: Float[Tensor, "problems codes X"], sequences: Sequences) -> Pairs:
     """The features are each step's posterior on its own, and double as importance weights."""
-    seen, ends = (emissions != 1).any(2), sequences.starts + sequences.lengths
+    seen, ends = emissions.amin(2) < 1, sequences.starts + sequences.lengths
     counts = seen.double()
     if sequences.is_weighted:
         counts *= pad(sequences.weights_of_codes(), (1, 0))
@@ -115,7 +115,7 @@ def _pairs_of_evidence(emissions: Float[Tensor, "problems codes X"], sequences: 
     full_rank = has_full_rank(response)
     response = response.where(full_rank[:, None, None], identity)
     moments, inverse = moments / count.clamp(min=1)[:, None, None], response.detach().inverse()
-    squares = duals(features, inverse).square()
+    squares = duals(features, inverse).square_()
     noise = ((squares[:, :-1] * adjacent).mT @ squares[:, 1:]).sqrt().to(CPU)
     return Pairs(
         response,

@@ -201,7 +201,7 @@ def _decode(
     if not len(chunks.start):
         return parsed.rows
     # A symbol that is rare in every state would otherwise take a message out of range.
-    peaks = emissions.max(2, keepdims=True)
+    peaks = parameters.emissions.detach().amax(2, keepdim=True).numpy()
     plan = plan_of(shape, padded(emissions / np.where(peaks > 0, peaks, 1), shape), parsed, chunks)
     routine = shape.compiled(function, maximum, unroll=len(parsed.rows) > _WORTH_UNROLLING)
     distributions = _distributions(parameters)
