@@ -146,4 +146,4 @@ def effects(answer: Answer, fit: Answer) -> list[tuple[str, str, str, list[float
     places = np.ndindex(len(answer.get("covariates", ())), len(states), len(states))
     found = ((k, i, j, [x[k][i][j] for x in ratios.values()]) for k, i, j in places)
     shown = (row for row in found if row[3][:2] != [1, 0])
-    return [(answer["covariates"][k], states[i], states[j], own) for k, i, j, own in shown]
+    return [(answer["covariates"][k], states[i], states[j], figures) for k, i, j, figures in shown]

@@ -19,7 +19,7 @@ from khmm_torch.data.naming import AxisLabels
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.io import loading
 from khmm_torch.io.hints import option
-from khmm_torch.io.panel import Panel, joined
+from khmm_torch.io.panel import FilePanel, joined
 from khmm_torch.io.readers import reader_for
 from khmm_torch.io.readers.attributes import GROUPS
 from khmm_torch.io.readers.protocol import Reader
@@ -33,7 +33,7 @@ _LEAST_LATE = 0.25  # the share of histories that begin before their first captu
 class Data(NamedTuple):
     """The panel's groups count `groups`, and its covariates are those of `covariates`."""
 
-    panel: Panel
+    panel: FilePanel
     groups: list[str]
     covariates: AxisLabels
 
@@ -70,8 +70,8 @@ def read_files(
         with _reader(options, source(file), given, levels) as reader:
             panel, notes[file] = loading.load(reader, progress=True)
         reader.source.require_legible(reader.names if options.decode else ())
-        reader.source.require_legible(x for own in levels.values() for x in own.values())
-        notes[file] += _doubts(options, panel, given.sensor, levels)
+        reader.source.require_legible(x for texts in levels.values() for x in texts.values())
+        notes[file] += _notes(options, panel, given.sensor, levels)
         panels.append(panel)
     _refuse_other_clocks(panels)
     panel, groups, covariates = joined(panels), list[str](), AxisLabels()
@@ -116,7 +116,7 @@ def _reader(
         raise ValueError(f"{error}. That label is a state of the sensor: {remedy}") from None
 
 
-def _refuse_other_clocks(panels: list[Panel]) -> None:
+def _refuse_other_clocks(panels: list[FilePanel]) -> None:
     origins = [panel.origins[0] for panel in panels]
     kinds = {(x.clock.are_dates, x.clock.unit): x.file for x in origins if x.clock}
     if len({unit for _, unit in kinds}) > 1 or (len(kinds) > 1 and panels[0].times is not None):
@@ -124,7 +124,7 @@ def _refuse_other_clocks(panels: list[Panel]) -> None:
         raise ValueError(f"{files} count time in different units: give one with --step-size")
 
 
-def _grouped(panel: Panel, labels: list[str]) -> tuple[Panel, list[str]]:
+def _grouped(panel: FilePanel, labels: list[str]) -> tuple[FilePanel, list[str]]:
     """In the order of their labels, those of no weight last. Empty ones are left out."""
     weights = np.bincount(panel.groups, panel.weights)
     found = np.flatnonzero(np.bincount(panel.groups)).tolist()
@@ -136,7 +136,9 @@ def _grouped(panel: Panel, labels: list[str]) -> tuple[Panel, list[str]]:
     return replace(panel, groups=places[panel.groups]).by_group(), [labels[i] for i in found]
 
 
-def _doubts(options: Namespace, panel: Panel, sensor: Sensor, levels: Collection[str]) -> list[str]:
+def _notes(
+    options: Namespace, panel: FilePanel, sensor: Sensor, levels: Collection[str]
+) -> list[str]:
     notes = []
     if panel.weights is not None and (panel.weights % 1).any() and not options.clustered:
         notes.append(
@@ -161,6 +163,6 @@ def _doubts(options: Namespace, panel: Panel, sensor: Sensor, levels: Collection
     return notes
 
 
-def _are_capture_histories(panel: Panel, unseen: int) -> bool:
+def _are_capture_histories(panel: FilePanel, unseen: int) -> bool:
     is_late = panel.codes[panel.lengths.cumsum() - panel.lengths] == unseen
     return is_late.mean() >= _LEAST_LATE and len(panel.without_leading(unseen)) == len(panel)

@@ -27,7 +27,7 @@ from khmm_torch.estimators.moments.estimator import method_of_moments
 from khmm_torch.estimators.robust.estimator import fit_robust
 from khmm_torch.estimators.two_step import two_step
 from khmm_torch.estimators.windows.estimator import fit_counts
-from khmm_torch.io.panel import Panel
+from khmm_torch.io.panel import FilePanel
 from khmm_torch.results.goodness import GoodnessOfFit, goodness_of_fit
 from khmm_torch.runtime.devices import named_device
 
@@ -60,7 +60,7 @@ class Fits(NamedTuple):
 
 def fit_windows(counts: WindowCounts, given: GivenSensor, chain: dict[str, Any]) -> Fits:
     estimate = fit_counts(counts, given.argument, **chain)
-    estimate = replace(estimate, status=estimate.status | given.doubts)
+    estimate = replace(estimate, status=estimate.status | given.status)
     naive = uncorrected.of_counts(counts, given.sensor)
     return Fits(Fit(estimate, naive, goodness_of_fit(counts, estimate)))
 
@@ -84,7 +84,7 @@ def fit_panel(options: Namespace, data: Data, given: GivenSensor, chain: dict[st
     return Fits(pooled, apart, fitter.difference(pooled.estimate, apart.estimate))
 
 
-def time_unit(panel: Panel) -> float:
+def time_unit(panel: FilePanel) -> float:
     return clock.unit if (clock := panel.origins[0].clock) else 1
 
 
@@ -104,7 +104,7 @@ class _Fitter:
         with self._in_the_files_terms(by_group):
             estimate = estimator(sensor=self.given.argument, pooled=True, **arguments, **settings)
         labels = estimate._labels | ({"problems": self.data.groups} if by_group else {})
-        estimate = replace(estimate, status=estimate.status | self.given.doubts, _labels=labels)
+        estimate = replace(estimate, status=estimate.status | self.given.status, _labels=labels)
         if reason := self._untested(by_group):
             return Fit(estimate, naive, reason)
         return Fit(estimate, naive, goodness_of_fit(estimate=estimate, **arguments))

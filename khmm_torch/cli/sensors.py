@@ -28,7 +28,7 @@ class GivenSensor(NamedTuple):
     sensor: Sensor
     argument: Any
     in_order: bool
-    doubts: Status = Status.OK
+    status: Status = Status.OK
 
 
 def given_sensor(options: Namespace, source: Callable[[str], Source]) -> GivenSensor:
@@ -37,8 +37,8 @@ def given_sensor(options: Namespace, source: Callable[[str], Source]) -> GivenSe
         given = _from_matrix(options, symbols)
     else:
         counted, sensor, lacking = read_calibration(source(options.calibration), states, symbols)
-        doubts = Status.FEW_LABELS if lacking else Status.OK
-        given = GivenSensor(sensor, counted, bool(symbols), doubts)
+        status = Status.FEW_LABELS if lacking else Status.OK
+        given = GivenSensor(sensor, counted, bool(symbols), status)
     with_labels(given.argument, present(states=given.sensor.states, symbols=given.sensor.symbols))
     return given
 
@@ -67,7 +67,7 @@ def _without(sensor: Sensor, missing: Sequence[str]) -> tuple[Sensor, Any]:
     axes = sensor.states, sensor.symbols
     dropped = [{Labels(labels).find(code) for code in missing} for labels in axes]
     places = [[i for i in range(len(x)) if i not in y] for x, y in zip(axes, dropped, strict=True)]
-    states, symbols = ([x[i] for i in own] for x, own in zip(axes, places, strict=True))
+    states, symbols = ([x[i] for i in left] for x, left in zip(axes, places, strict=True))
     matrix = sensor.matrix[kept := np.ix_(*places)]
     if matrix.shape == sensor.matrix.shape:
         return sensor, kept

@@ -17,7 +17,7 @@ from khmm_torch.data.observations import MISSING
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.inference.decode import smoothed, viterbi
 from khmm_torch.inference.likelihood import log_likelihood
-from khmm_torch.io.panel import Panel
+from khmm_torch.io.panel import FilePanel
 from khmm_torch.runtime.storage import atomically
 
 Rows = Iterable[list[Any]]
@@ -65,7 +65,7 @@ def tables_of(answer: Answer) -> dict[str, Rows]:
         )
         tables["groups"] = [["group", "from", "to", entry, *limits, "uncorrected"], *rows]
     if key := ratios_of(answer):
-        found = ([*map(as_cell, labels), *own] for *labels, own in effects(answer, answer))
+        found = ([*map(as_cell, labels), *figures] for *labels, figures in effects(answer, answer))
         tables["covariates"] = [["covariate", "from", "to", key[:-1], *limits], *found]
     return {f"{name}.csv": rows for name, rows in tables.items()}
 
@@ -84,7 +84,9 @@ def decoded(answer: Answer, fits: Fits, data: Data) -> Iterator[list[Any]]:
         yield from _decoded(answer, estimate, panel.only(panel.groups == i), [name])
 
 
-def _decoded(answer: Answer, estimate: Any, panel: Panel, group: list[str]) -> Iterator[list[Any]]:
+def _decoded(
+    answer: Answer, estimate: Any, panel: FilePanel, group: list[str]
+) -> Iterator[list[Any]]:
     states, symbols = (list(map(as_cell, answer[name])) for name in ("states", "symbols"))
     symbols.append("")  # where MISSING points
     for part in panel.parts():

@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 from khmm_torch.data.matching import Labels
 from khmm_torch.data.observations import MISSING
 from khmm_torch.data.window_counts import WindowCounts
-from khmm_torch.io.panel import Panel
+from khmm_torch.io.panel import FilePanel
 from khmm_torch.io.sensor import Sensor
 
 
@@ -23,18 +23,18 @@ def face_values(sensor: Sensor) -> Int[np.ndarray, " Y"]:
 
 def of_counts(counts: WindowCounts, sensor: Sensor) -> Float[np.ndarray, "X X"]:
     lumping = face_values(sensor)[:, None] == np.arange(len(sensor.states))
-    moves = lumping.T @ counts.words(2).numpy(force=True).astype(float) @ lumping
-    return _per(moves, moves.sum(1))
+    transitions = lumping.T @ counts.words(2).numpy(force=True).astype(float) @ lumping
+    return _per(transitions, transitions.sum(1))
 
 
-def of_panel(panel: Panel, sensor: Sensor, unit: float) -> Float[np.ndarray, "groups+1 X X"]:
+def of_panel(panel: FilePanel, sensor: Sensor, unit: float) -> Float[np.ndarray, "groups+1 X X"]:
     """For each group, and then for all: shares of adjacent pairs, or changes per time in a state.
 
     A row is NaN where there is nothing to count.
     """
     face, states = np.append(face_values(sensor), MISSING), len(sensor.states)
     shape = (1 if panel.groups is None else int(panel.groups.max()) + 1, states, states)
-    moves, spent = np.zeros((2, np.prod(shape)))
+    transitions, spent = np.zeros((2, np.prod(shape)))
     for part in panel.parts():
         path, owner = face.astype(np.int8)[part.codes], np.arange(len(part), dtype=np.int32)
         owner, times = owner.repeat(part.lengths), part.times
@@ -44,18 +44,20 @@ def of_panel(panel: Panel, sensor: Sensor, unit: float) -> Float[np.ndarray, "gr
         cells, owner = path[:-1][is_pair] * np.int32(states) + path[1:][is_pair], owner[1:][is_pair]
         cells += 0 if part.groups is None else part.groups[owner] * np.int32(states**2)
         weights = None if part.weights is None else part.weights[owner]
-        moves += np.bincount(cells, weights, len(moves))
+        transitions += np.bincount(cells, weights, len(transitions))
         if times is not None:
             gaps = np.diff(times)[is_pair] / unit
-            spent += np.bincount(cells, gaps * (1 if weights is None else weights), len(moves))
-    moves, spent = (
-        np.append(x.reshape(shape), x.reshape(shape).sum(0)[None], 0) for x in (moves, spent)
+            spent += np.bincount(
+                cells, gaps * (1 if weights is None else weights), len(transitions)
+            )
+    transitions, spent = (
+        np.append(x.reshape(shape), x.reshape(shape).sum(0)[None], 0) for x in (transitions, spent)
     )
     if panel.times is None:
-        return _per(moves, moves.sum(2))
-    rates = _per(moves * (1 - np.eye(states)), spent.sum(2))
+        return _per(transitions, transitions.sum(2))
+    rates = _per(transitions * (1 - np.eye(states)), spent.sum(2))
     return rates - np.eye(states) * rates.sum(2, keepdims=True)
 
 
-def _per(moves: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    return moves / np.where(totals > 0, totals, np.nan)[..., None]
+def _per(transitions: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    return transitions / np.where(totals > 0, totals, np.nan)[..., None]

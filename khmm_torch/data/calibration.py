@@ -61,7 +61,7 @@ class Calibration:
         states, symbols, shape, self._axis_labels = numbered_labels(states, symbols, shape)
         self._labelled, batch, shape = checked_labelled(states, symbols, shape)
         problems = _split(self._labelled, int(np.prod(batch)))
-        counts = np.stack([own.counts(shape).sum(0) for own in problems])
+        counts = np.stack([labelled.counts(shape).sum(0) for labelled in problems])
         self._counts = torch.from_numpy(counts).reshape(*batch, *shape)
         _showing_every_state(self._counts, self._axis_labels)
 
@@ -131,11 +131,11 @@ class Calibration:
         cases = self._counts.sum(-1, keepdim=True)
         shares = self.matrix.clamp(1 / (cases + 2), 1 - 1 / (cases + 2))
         variance = shares * (1 - shares) / cases
-        for own, labelled in zip(variance.view(-1, *self._shape), self._problems(), strict=True):
+        for least, labelled in zip(variance.view(-1, *self._shape), self._problems(), strict=True):
             if labelled is not None:
                 parts = torch.from_numpy(labelled.counts(self._shape))
                 spread = normalised(parts.sum(0) - parts).var(0, correction=0) * (len(parts) - 1)
-                own.copy_(own.fmax(spread))
+                least.copy_(least.fmax(spread))
         return variance.sqrt()
 
     @eager
@@ -197,7 +197,7 @@ class Calibration:
             return repr(self)
         sizes = zip(("states", "symbols"), self._shape, strict=True)
         axes = (self._axis_labels.get(axis) or range(size) for axis, size in sizes)
-        states, symbols = ([printable(str(label)) for label in own] for own in axes)
+        states, symbols = ([printable(str(label)) for label in axis] for axis in axes)
         return "\n".join([repr(self), self._table(states, symbols), self._runs_in_words()])
 
     def _table(self, states: list[str], symbols: list[str]) -> str:
@@ -220,7 +220,7 @@ class Calibration:
     def _counted(self, labelled: Labelled) -> bool:
         try:
             problems = _split(labelled, self._counts.shape[:-2].numel())
-            counts = np.stack([own.counts(self._shape).sum(0) for own in problems])
+            counts = np.stack([problem.counts(self._shape).sum(0) for problem in problems])
             whole = len(labelled.states) == len(labelled.symbols) == labelled.lengths.sum()
         except (ValueError, TypeError, IndexError):
             return False

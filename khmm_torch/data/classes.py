@@ -21,11 +21,11 @@ def with_indicators(
 ) -> Named:
     """`classes` has the codes of some columns' classes, with the baseline first."""
     columns, baselines = dict[str, np.ndarray](), []
-    for place, (name, own) in enumerate(zip(names, values.T, strict=True)):
+    for place, (name, column) in enumerate(zip(names, values.T, strict=True)):
         levels = [(f"{name}={x}", code) for x, code in classes.get(place, {}).items()]
         baselines += [label for label, _ in levels[:1]]
-        found = {x: np.where(np.isnan(own), own, own == code) for x, code in levels[1:]}
-        columns |= found or {name: own}
+        found = {x: np.where(np.isnan(column), column, column == code) for x, code in levels[1:]}
+        columns |= found or {name: column}
     labels = present(covariates=list(columns), baselines=baselines or None)
     return np.stack(list(columns.values()), 1), labels
 
@@ -88,14 +88,14 @@ def _as_fitted(
     known = [*wanted, *map(str, fitted.get("baselines", ()))]
     columns = {name: table[:, i] for i, name in enumerate(names) if i not in classes}
     for place, levels in classes.items():
-        own, prefix = table[:, place], f"{names[place]}="
+        column, prefix = table[:, place], f"{names[place]}="
         if unseen := [x for x in levels if prefix + x not in known]:
             raise ValueError(
                 f"the fit has no class {prefix + unseen[0]!r}, only the covariates {known}"
             )
         for label in (x for x in wanted if x.startswith(prefix)):
             code = levels.get(label.removeprefix(prefix), -1)
-            columns[label] = np.where(np.isnan(own), own, own == code)
+            columns[label] = np.where(np.isnan(column), column, column == code)
     if set(wanted) <= set(columns):
         return np.stack([columns[name] for name in wanted], 1)
     if classes or set(names) & set(wanted):

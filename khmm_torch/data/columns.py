@@ -49,8 +49,8 @@ def suggests(heading: str, role: str) -> bool:
 
 
 def named_column(headings: Sequence[str], role: str) -> int | None:
-    own = [heading.strip().casefold() for heading in headings]
-    return next((own.index(name) for name in COLUMN_NAMES[role] if name in own), None)
+    folded = [heading.strip().casefold() for heading in headings]
+    return next((folded.index(name) for name in COLUMN_NAMES[role] if name in folded), None)
 
 
 def likely_column(headings: Sequence[str], role: str, places: Sequence[int]) -> int | None:

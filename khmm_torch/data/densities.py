@@ -19,7 +19,7 @@ _TAIL_RATIO = 1e-4  # replaces both tests where logarithms may have been shifted
 
 def check_densities(values: Float[Tensor, "*batch steps X"], joined: Tensor | None) -> None:
     """`joined` has the lengths of a list's sequences, which `values` holds end to end."""
-    doubts = []
+    unlogged = []
 
     def check(seen: Tensor) -> None:
         if (wrong := ~(seen < torch.inf)).any():
@@ -31,11 +31,11 @@ def check_densities(values: Float[Tensor, "*batch steps X"], joined: Tensor | No
         if seen.numel():
             sizes = torch.tensor(seen.shape[-2:-1], device="cpu") if joined is None else joined
             lengths = sizes.repeat(seen.shape[:-2].numel()).to(seen.device)
-            doubts.append(_lacks_logarithm(seen.flatten(0, -2), lengths))
+            unlogged.append(_lacks_logarithm(seen.flatten(0, -2), lengths))
 
     inspect_values(check, values)
-    if doubts and (count := int(doubts[0].sum())):
-        share = f" in {count} of {len(doubts[0])} sequences" if len(doubts[0]) > 1 else ""
+    if unlogged and (count := int(unlogged[0].sum())):
+        share = f" in {count} of {len(unlogged[0])} sequences" if len(unlogged[0]) > 1 else ""
         warn(
             f"Evidence takes log-densities, but{share} these are never negative and look like "
             "probabilities or densities: pass their logarithm. If they are logarithms already, "

@@ -77,8 +77,8 @@ def unframed(
     if steps is not None and times is not None:
         _doubt_order(steps, sequence, names, frame.index)
         is_single = when.dtype == np.float32  # whose rounding is still to be judged
-        own = (steps[order] / (DAY if are_dates else 1)).astype(np.float32 if is_single else float)
-        times = Ragged(own, lengths)
+        in_order = steps[order] / (DAY if are_dates else 1)
+        times = Ragged(in_order.astype(np.float32 if is_single else float), lengths)
     if covariates is not None:
         values, headings = coded(_covariates(frame, covariates), labels_of(fitted))
         needed = followed(codes[order] >= 0, opens)[:, None]

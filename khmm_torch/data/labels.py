@@ -70,8 +70,8 @@ class StateOrder:
 
     def _order(self, labels: Labels, name: str) -> Labels:
         if _are_positions(labels):
-            own = labels if name in _LEADING else sorted(labels)
-            return self._first.setdefault(min(labels), (own, name))[0]
+            ordered = labels if name in _LEADING else sorted(labels)
+            return self._first.setdefault(min(labels), (ordered, name))[0]
         if len(set(labels)) < len(labels):
             return labels
         order, source = self._first.setdefault(None, (labels, name))
@@ -114,7 +114,7 @@ def _without_shared_words(labels: Labels) -> Labels:
     """So that true_low and pred_low are one class."""
     words = [re.findall(r"[^\W_]+|[+-]", str(label)) for label in labels]
     shared = set.intersection(*map(set, words)) if len(words) > 1 else set()
-    return [" ".join(word for word in own if word not in shared) for own in words]
+    return [" ".join(word for word in of_label if word not in shared) for of_label in words]
 
 
 def _are_positions(labels: Sequence[int | str]) -> bool:

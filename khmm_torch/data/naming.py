@@ -44,7 +44,7 @@ def plain_label(label: Any) -> Label:
 
 
 def present(**labels: Sequence[Label] | None) -> AxisLabels:
-    return {axis: list(own) for axis, own in labels.items() if own is not None}
+    return {axis: list(names) for axis, names in labels.items() if names is not None}
 
 
 def labels_of(sensor: Any) -> AxisLabels:

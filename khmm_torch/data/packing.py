@@ -210,7 +210,7 @@ def _lengths(lengths: Any, shape: torch.Size) -> Int[Tensor, "*sequences"]:
     if sizes.ndim == 1 and shape[1:] in ((), (1,)):
         inspect_values(lambda values: _refuse_concatenated(values, shape), sizes)
     pairs = zip(sizes.shape[::-1], shape[-2::-1], strict=False)
-    if sizes.ndim >= len(shape) or any(own not in (1, size) for own, size in pairs):
+    if sizes.ndim >= len(shape) or any(given not in (1, size) for given, size in pairs):
         raise ValueError(
             f"lengths has shape {tuple(sizes.shape)}, but y holds sequences in the shape "
             f"{tuple(shape[:-1])}: give one length per row, or pass a list of sequences"

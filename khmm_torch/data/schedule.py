@@ -85,29 +85,30 @@ def scheduled(
     rows = None if covariates is None else checked_covariates(covariates, extent, lengths)
     arrivals = arrivals_of(sequences, emissions, exact_entry, extent) if exact_entry else None
     owner, step = ragged_range(sizes := lengths.numpy().ravel())
-    (moves,) = (step < sizes[owner] - 1).nonzero()
+    (departures,) = (step < sizes[owner] - 1).nonzero()
     problem = owner // lengths.shape[1]
-    of_group = list(() if rows is None else rows[moves].T)
-    of_matrix = [x[moves] for x in (gaps, arrivals) if x is not None]
+    of_group = list(() if rows is None else rows[departures].T)
+    of_matrix = [x[departures] for x in (gaps, arrivals) if x is not None]
     picks = np.zeros(len(step), np.int64)
-    picks[moves], groups, width = _picks([problem[moves], *of_group], of_matrix)
+    picks[departures], groups, width = _picks([problem[departures], *of_group], of_matrix)
     device, shards = steps.codes.device, None
     floats = _floats(groups, width, emissions.shape[2])
     if len(runs := _runs(lengths, groups * width, floats, device)) > 1:
-        shard = np.searchsorted([x.stop for x in runs], owner[moves] % lengths.shape[1], "right")
-        shard_of = problem[moves] * len(runs) + shard
-        picks[moves], groups, width = _picks([shard_of, *of_group], of_matrix)
+        sequence = owner[departures] % lengths.shape[1]
+        shard = np.searchsorted([x.stop for x in runs], sequence, "right")
+        shard_of = problem[departures] * len(runs) + shard
+        picks[departures], groups, width = _picks([shard_of, *of_group], of_matrix)
         shards = Shards(runs, torch.tensor(picks, device=device))
-        picks[moves] += shard * groups * width
+        picks[departures] += shard * groups * width
         groups *= len(runs)
-    cells, shape = (problem * groups * width + picks)[moves], (len(lengths), groups, width)
+    cells, shape = (problem * groups * width + picks)[departures], (len(lengths), groups, width)
 
     def table(values: np.ndarray, per_cell: int = 1) -> Tensor:
         result = np.zeros((np.prod(shape) // per_cell, *values.shape[1:]), values.dtype)
-        result[cells // per_cell] = values[moves]
+        result[cells // per_cell] = values[departures]
         return torch.from_numpy(result.reshape(*shape[:2], -1)).to(device)
 
-    weights = sequences.weights.numpy().ravel()[owner[moves]]
+    weights = sequences.weights.numpy().ravel()[owner[departures]]
     counts = np.bincount(cells, weights, np.prod(shape)).astype(np.float64).reshape(shape)
     columns = (each(table, gaps), each(table, arrivals), each(lambda x: table(x, width), rows))
     starts = torch.from_numpy(sizes.cumsum() - sizes).reshape(lengths.shape)

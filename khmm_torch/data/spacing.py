@@ -34,8 +34,8 @@ class Spacing(NamedTuple):
         """How many steps each row lies after the one before it; one where a sequence opens."""
         gaps = np.ones(len(steps))
         for first in range(1, len(steps), _AT_ONCE):
-            own = steps[first - 1 : first + _AT_ONCE]
-            gaps[first : first + _AT_ONCE] = np.diff(_months(own) if self.in_months else own)
+            block = steps[first - 1 : first + _AT_ONCE]
+            gaps[first : first + _AT_ONCE] = np.diff(_months(block) if self.in_months else block)
         gaps /= self.size
         gaps[opens] = 1
         return gaps

@@ -46,9 +46,10 @@ def translated(y: Any, sensor: Any) -> Translated:
     if isinstance(sensor, tuple) and hasattr(sensor, "matrix"):  # from `read_sensor`
         read: Any = sensor
         sensor = LabelledMatrix(read.matrix, present(states=read.states, symbols=read.symbols))
-    own = labels_of(sensor)
-    labels = present(states=own.get("states"), symbols=own.get("symbols"), problems=_names(y))
-    _check_orders(own, labels)
+    of_sensor = labels_of(sensor)
+    axes = {axis: of_sensor.get(axis) for axis in ("states", "symbols")}
+    labels = present(**axes, problems=_names(y))
+    _check_orders(of_sensor, labels)
     if isinstance(y, Evidence):
         first = next(iter(items_of(y.log_densities) or [y.log_densities]))
         is_frame = is_pandas(first) and first.ndim == 2
@@ -111,10 +112,10 @@ def factors(y: Any) -> Factors:
         items = items_of(part)
         if items is not None and depth < _DEEPEST and not all(map(_is_scalar, _kinds(items))):
             parts = [numbered(item, depth + 1) for item in items]
-            return lambda table: [own(table) for own in parts]
+            return lambda table: [recode(table) for recode in parts]
         codes, distinct = _factorized(part)
-        own = [places.setdefault(plain_label(x), len(places)) for x in distinct]
-        codes = np.array([*own, MISSING])[codes]
+        numbers = [places.setdefault(plain_label(x), len(places)) for x in distinct]
+        codes = np.array([*numbers, MISSING])[codes]
         if is_pandas(part):
             return lambda table: type(part)(table[codes], *part.axes)
         return lambda table: table[codes]

@@ -85,8 +85,8 @@ def _numbers(headings: list[str]) -> list[float] | None:
     stems = {re.sub(r"\d+", "#", heading.casefold()) for heading in headings}
     if len(stems) > 1 or set(map(len, found)) != {1} or "-" in headings[0]:
         return None
-    numbers = [float(own) for (own,) in found]
-    are_short = {len(own) for (own,) in found} == {2}
+    numbers = [float(digits) for (digits,) in found]
+    are_short = {len(digits) for (digits,) in found} == {2}
     return (are_short and across_a_century(numbers)) or numbers
 
 
@@ -126,8 +126,8 @@ def _as_ends(headings: list[str]) -> list[float] | None:
 
 
 def _place(heading: str, words: list[str]) -> int | None:
-    own = re.sub(r"\d+", " ", in_words(heading)).split()
-    texts = [" ".join(own), *own]
+    parts = re.sub(r"\d+", " ", in_words(heading)).split()
+    texts = [" ".join(parts), *parts]
     return next((i for i, x in enumerate(words) if any(re.fullmatch(x, y) for y in texts)), None)
 
 

@@ -104,7 +104,7 @@ def read_calibration(
     source: Source, states: Sequence[str] = (), symbols: Sequence[str] = ()
 ) -> CalibrationFile:
     """Labels that are not given are those of the file, in the order of their names or numbers."""
-    shown = _Column(source, hints := _own_hints(source), "symbols", symbols)
+    shown = _Column(source, hints := _column_hints(source), "symbols", symbols)
     seen, symbol_labels, notes = shown.read()
     hints = hints._replace(symbol_column=hints.truth_column, truth_column=shown.heading)
     true = _Column(source, hints, "states", states)
@@ -144,7 +144,7 @@ def read_calibration(
     return CalibrationFile(calibration, sensor, lacking)
 
 
-def _own_hints(source: Source) -> Hints:
+def _column_hints(source: Source) -> Hints:
     """Of the options for the observations, those that a calibration can follow."""
     hints = source.hints._replace(rows=False, columns=None, covariate=(), skip_leading=None)
     optional = ("time_column", "group_column", "weight_column")

@@ -6,13 +6,13 @@ import numpy as np
 
 from khmm_torch.data.dependence import runs_down
 from khmm_torch.data.ragged import opening
-from khmm_torch.io.panel import Panel
+from khmm_torch.io.panel import FilePanel
 from khmm_torch.io.readers.protocol import Entries, Reader
 
 _MOST_COMPARED, _MOST_WAVES = 20_000, 100  # sequences and steps that the notes look at
 
 
-def about(reader: Reader, panel: Panel) -> list[str]:
+def about(reader: Reader, panel: FilePanel) -> list[str]:
     checks = (_shared_names, _unused_symbols, _running_down)
     return [*_alike_names(reader), *(note for check in checks for note in check(reader, panel))]
 
@@ -30,7 +30,7 @@ def times_going_back(reader: Reader, entries: Entries) -> list[str]:
     return [f"the time goes backwards on {line}{of}: the rows were put in order, so check it"]
 
 
-def _shared_names(reader: Reader, panel: Panel) -> list[str]:
+def _shared_names(reader: Reader, panel: FilePanel) -> list[str]:
     if panel.groups is None or len(reader.names) == int(panel.groups.max()) + 1:
         return []
     (hashes := np.fromiter(map(hash, reader.names), np.int64, len(reader.names))).sort()
@@ -49,7 +49,7 @@ def _alike_names(reader: Reader) -> list[str]:
     return []
 
 
-def _unused_symbols(reader: Reader, panel: Panel) -> list[str]:
+def _unused_symbols(reader: Reader, panel: FilePanel) -> list[str]:
     """A readout of 1 and -1 would otherwise be one symbol, with many steps missing."""
     labels, seen = reader.source.labels.labels, int(panel.codes.max())
     if len(labels) != 2 or panel.codes.min() >= 0 or seen < 0 or (panel.codes == 1 - seen).any():
@@ -60,7 +60,7 @@ def _unused_symbols(reader: Reader, panel: Panel) -> list[str]:
     ]
 
 
-def _running_down(reader: Reader, panel: Panel) -> list[str]:
+def _running_down(reader: Reader, panel: FilePanel) -> list[str]:
     """Where each row is a sequence, the symbols may show that the table is transposed."""
     lengths = panel.lengths[:_MOST_COMPARED]
     if reader.clock or len(reader.names) or not 1 < lengths.min() == lengths.max():

@@ -53,8 +53,8 @@ def _matrix(table: Table, states: list[str], entry: Entry) -> Float[np.ndarray, 
 
 def _places(labels: Labels, cells: list[str]) -> list[int]:
     """The tables that khmm-fit writes put an apostrophe before some labels."""
-    own = (cell.removeprefix("'") if labels.find(cell) is None else cell for cell in cells)
-    return [-1 if (place := labels.find(cell)) is None else place for cell in own]
+    unescaped = (cell.removeprefix("'") if labels.find(cell) is None else cell for cell in cells)
+    return [-1 if (place := labels.find(cell)) is None else place for cell in unescaped]
 
 
 def rate(cell: str, source: str) -> float:

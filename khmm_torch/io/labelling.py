@@ -115,9 +115,9 @@ def _surprise(reading: Reading, rows: list[list[str]], values: np.ndarray) -> fl
     has_header, place, kept = reading
     (down, across, corner), matrix = reading.labels(rows), values[has_header:, kept]
     total = surprise.of_matrix(matrix) + surprise.of_labels(down) + surprise.of_labels(across, down)
-    for own, others in ((down, across), (across, down)):
+    for axis, others in ((down, across), (across, down)):
         total += sum(
-            _of_name(label, own) for label in own[:1] + own[1:][-1:] if label not in others
+            _of_name(label, axis) for label in axis[:1] + axis[1:][-1:] if label not in others
         )
     if place:
         is_expected = counts_up(down) and not (across and are_words(across))

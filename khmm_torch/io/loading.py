@@ -13,14 +13,14 @@ from khmm_torch.data.ragged import carried, followed, opening, with_gaps
 from khmm_torch.data.spacing import DAY, MOST_SKIPPED
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.io import doubts
-from khmm_torch.io.panel import Origin, Panel
+from khmm_torch.io.panel import FilePanel, Origin
 from khmm_torch.io.readers.protocol import Entries, Reader
 from khmm_torch.runtime.batches import each, take
 
 _GROUP_ENTRIES, _GROUP_BLOCKS = 200_000, 200  # enough to outweigh the fixed cost of counting them
 
 
-def load(reader: Reader, progress: bool = False) -> tuple[Panel, list[str]]:
+def load(reader: Reader, progress: bool = False) -> tuple[FilePanel, list[str]]:
     """With notes on how the file was understood."""
     source, clock = reader.source, reader.clock
     if source.hints.step_size is not None and clock is None:
@@ -143,7 +143,7 @@ def _pass_midnight(reader: Reader, entries: Entries) -> None:
         raise reader.source.error(entries.place[backward.argmax()], f"{cause}: add their dates")
 
 
-def _panel(reader: Reader, entries: Entries) -> Panel:
+def _panel(reader: Reader, entries: Entries) -> FilePanel:
     source, clock, opens = reader.source, reader.clock, opening(entries.sequence)
     is_whole = bool(opens.all())  # as the rows of a wide table are, and there may be millions
 
@@ -165,7 +165,7 @@ def _panel(reader: Reader, entries: Entries) -> Panel:
     covariates = entries.covariates
     if covariates is not None and entries.lengths is not None:
         covariates = covariates.repeat(entries.lengths, 0)
-    panel = Panel(
+    panel = FilePanel(
         (origin,), entries.code, lengths, numbers, starts, None, weights, groups, None, covariates
     )
     if clock is None:

@@ -72,8 +72,8 @@ class Names:
         for known, theirs in self._runs:
             places = known.searchsorted(hashes).clip(max=len(known) - 1)
             same = known[places] == hashes
-            own = map(names.__getitem__, order[same].tolist())
-            found.update(zip(own, theirs[places[same]].tolist(), strict=True))
+            matched = map(names.__getitem__, order[same].tolist())
+            found.update(zip(matched, theirs[places[same]].tolist(), strict=True))
         return found
 
     def _store_recent(self) -> None:

@@ -13,7 +13,7 @@ from khmm_torch.data.ragged import Ragged
 from khmm_torch.io.dates import ORDERS
 from khmm_torch.io.hints import Hints
 from khmm_torch.io.loading import load
-from khmm_torch.io.panel import Panel
+from khmm_torch.io.panel import FilePanel
 from khmm_torch.io.readers import reader_for
 from khmm_torch.io.source import opened
 from khmm_torch.runtime.eager import eager
@@ -155,7 +155,7 @@ def _naming_keywords() -> Iterator[None]:
         raise
 
 
-def _recording(panel: Panel, notes: list[str], is_weighted: bool) -> Recording:
+def _recording(panel: FilePanel, notes: list[str], is_weighted: bool) -> Recording:
     (origin,), firsts = panel.origins, np.zeros(len(panel))
     if origin.clock and panel.times is None:
         firsts += panel.starts / origin.clock.unit

@@ -33,7 +33,7 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Panel:
+class FilePanel:
     """`numbers` count the sequences through the `origins`. A sequence begins `skipped` steps after
     the one that the file has in `starts`."""
 
@@ -70,7 +70,7 @@ class Panel:
         steps = range(steps.start + skipped, steps.stop + skipped)
         return clock.later(self.starts[sequence], steps) if clock else steps
 
-    def parts(self) -> Iterator["Panel"]:
+    def parts(self) -> Iterator["FilePanel"]:
         """Runs of whole sequences, small enough for a few numbers beside each step."""
         first = start = 0
         while first < len(self):
@@ -80,22 +80,22 @@ class Panel:
             yield self._selected(slice(first, first + count), slice(start, stop))
             first, start = first + count, stop
 
-    def only(self, kept: Bool[np.ndarray, " sequences"]) -> "Panel":
+    def only(self, kept: Bool[np.ndarray, " sequences"]) -> "FilePanel":
         return self if kept.all() else self._selected(kept, kept.repeat(self.lengths))
 
-    def with_weight(self) -> "Panel":
+    def with_weight(self) -> "FilePanel":
         return self if self.weights is None else self.only(self.weights > 0)
 
-    def by_group(self) -> "Panel":
+    def by_group(self) -> "FilePanel":
         if (self.groups[1:] >= self.groups[:-1]).all():
             return self
         steps = self.groups.repeat(self.lengths).argsort(stable=True)
         return self._selected(self.groups.argsort(stable=True), steps)
 
-    def without_leading(self, symbol: int) -> "Panel":
+    def without_leading(self, symbol: int) -> "FilePanel":
         """Each sequence from its first other symbol on. Those that have none are left out."""
 
-        def trimmed(part: Panel) -> Panel:
+        def trimmed(part: FilePanel) -> FilePanel:
             ends = part.lengths.cumsum()
             others = np.append(np.flatnonzero((part.codes >= 0) & (part.codes != symbol)), ends[-1])
             firsts = np.minimum(others[others.searchsorted(ends - part.lengths)], ends)
@@ -106,21 +106,25 @@ class Panel:
 
         return _concatenated(list(map(trimmed, self.parts())))
 
-    def distinct(self, symbols: int) -> "Panel":
+    def distinct(self, symbols: int) -> "FilePanel":
         """Equal sequences of a group as one, with their weights added. It has the first's name."""
         groups = 1 if self.groups is None else int(self.groups.max()) + 1
         found = [np.zeros(0, np.int64)]
-        for own in self._keys(symbols + 2, groups):
-            found.append(own)
+        for of_part in self._keys(symbols + 2, groups):
+            found.append(of_part)
             if sum(map(len, found)) > 2 * _MOST_DISTINCT:
                 found = [_sorted_once(found)]
                 if len(found[0]) > _MOST_DISTINCT:
                     return self
         keys = _sorted_once(found)
         weights, firsts, done = np.zeros(len(keys)), np.full(len(keys), len(self)), 0
-        for own in self._keys(symbols + 2, groups):
-            order = own.argsort()  # in which the search stays within the cache
-            places, part, done = keys.searchsorted(own[order]), done + order, done + len(own)
+        for of_part in self._keys(symbols + 2, groups):
+            order = of_part.argsort()  # in which the search stays within the cache
+            places, part, done = (
+                keys.searchsorted(of_part[order]),
+                done + order,
+                done + len(of_part),
+            )
             np.add.at(weights, places, 1 if self.weights is None else self.weights[part])
             np.minimum.at(firsts, places, part)
         kept = np.zeros(len(self), bool)
@@ -138,19 +142,19 @@ class Panel:
                 keys[is_short] = spelled + (0 if short.groups is None else short.groups)
             yield keys
 
-    def _selected(self, sequences: Any, steps: Any) -> "Panel":
+    def _selected(self, sequences: Any, steps: Any) -> "FilePanel":
         return self._with(
             lambda name: getattr(self, name)[steps if name in _PER_STEP else sequences]
         )
 
-    def _with(self, field: Callable[[str], Any]) -> "Panel":
+    def _with(self, field: Callable[[str], Any]) -> "FilePanel":
         names = [x for x in _PER_STEP + _PER_SEQUENCE if getattr(self, x) is not None]
         return replace(self, **{name: field(name) for name in names})
 
 
-def joined(panels: list[Panel]) -> Panel:
+def joined(panels: list[FilePanel]) -> FilePanel:
     """Those of several files as one."""
-    origins, moved = tuple(x.origins[0] for x in panels), list[Panel]()
+    origins, moved = tuple(x.origins[0] for x in panels), list[FilePanel]()
     firsts = itertools.accumulate((origin.sequences for origin in origins), initial=0)
     shared = {x: y for x, y in _BLANKS.items() if any(getattr(p, x) is not None for p in panels)}
     for panel, first in zip(panels, firsts, strict=False):
@@ -167,7 +171,7 @@ def _sorted_once(parts: list[np.ndarray]) -> np.ndarray:
     return values[opening(values)]
 
 
-def _concatenated(parts: list[Panel]) -> Panel:
+def _concatenated(parts: list[FilePanel]) -> FilePanel:
     if len(parts) == 1:
         return parts[0]
     return parts[0]._with(lambda name: np.concatenate([getattr(part, name) for part in parts]))

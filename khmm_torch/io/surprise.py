@@ -23,14 +23,14 @@ _SPREAD = 0.6  # of the logarithms of the states' numbers of cases
 
 def of_labels(labels: Sequence[str], others: Sequence[str] = ()) -> float:
     """`others` are the labels of the other axis, which are often the same."""
-    own, known = list(map(folded, labels)), set(map(folded, others))
+    plain, known = list(map(folded, labels)), set(map(folded, others))
     codes = [x for x in map(number, labels) if x is not None]
     words = [x for x in labels if number(x) is None]
     surprise = FAULT * (len(labels) - len(set(labels) - {""}))
-    if known and set(own) == known:
-        return surprise + UNUSUAL * (own != list(map(folded, others)))
+    if known and set(plain) == known:
+        return surprise + UNUSUAL * (plain != list(map(folded, others)))
     surprise += COMMON * bool(known) + RARE * bool(codes and words)
-    if codes and not words and len(known & set(own)) < 2:
+    if codes and not words and len(known & set(plain)) < 2:
         surprise += COMMON if counts_up(labels) else UNUSUAL
     surprise += FAULT * sum(map(is_gap, labels[:-1])) * bool(codes)
     if sorted(codes) != codes and counts_up(list(map(str, sorted(codes)))):

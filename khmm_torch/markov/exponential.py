@@ -25,8 +25,8 @@ ItemsLast = Float[Tensor, "X X items"]
 def generator(rates: Float[Tensor, "*batch X X"]) -> Float[Tensor, "*batch X X"]:
     """With the diagonal that makes each row sum to zero, whatever was there."""
     diagonal = torch.eye(rates.shape[-1], dtype=torch.bool, device=rates.device)
-    moves = rates.masked_fill(diagonal, 0)
-    return moves - torch.diag_embed(moves.sum(-1))
+    off_diagonal = rates.masked_fill(diagonal, 0)
+    return off_diagonal - torch.diag_embed(off_diagonal.sum(-1))
 
 
 def exponentials(

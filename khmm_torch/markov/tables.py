@@ -109,10 +109,10 @@ def _saturated(
     So an outlying covariate neither overflows nor takes a thousand squarings.
     """
     shortest = gaps.where(gaps > 0, torch.inf).amin((1, 2)).nan_to_num(posinf=1.0)
-    moves = rates.where(rates > 0, 1) * shortest[:, None, None, None]  # in that gap, at the centre
-    if not effects.detach().max() + moves.detach().max().log() > _INSTANT:
+    jumps = rates.where(rates > 0, 1) * shortest[:, None, None, None]  # in that gap, at the centre
+    if not effects.detach().max() + jumps.detach().max().log() > _INSTANT:
         return effects
-    excess = (effects + moves.log() - _INSTANT).clamp(min=0)
+    excess = (effects + jumps.log() - _INSTANT).clamp(min=0)
     return effects - excess + _SOFTNESS * (excess / _SOFTNESS).log1p()
 
 

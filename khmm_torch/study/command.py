@@ -30,7 +30,7 @@ def run_study(config: DictConfig) -> None:
     print(report.rebuild(settings.out, identity.name))
     if not errors:
         return
-    asked = len(wanted) * len(settings.own_trials)
+    asked = len(wanted) * len(settings.shard_trials)
     cause = " ".join(errors.most_common(1)[0][0].split())
     advice = f"The same command with out={settings.out} tries them again"
     if errors.total() == asked:

@@ -88,12 +88,14 @@ def _against_size(
     single = frame.N.nunique() == 1
     quartiles = frame.groupby(["method", "N"])[column].quantile([0.25, 0.5, 0.75])
     for place, method in enumerate(methods):
-        own, look = quartiles[method].unstack(), _LOOKS[method]
+        of_method, look = quartiles[method].unstack(), _LOOKS[method]
         if single:
-            reach = np.abs(own[[0.25, 0.75]].to_numpy() - own[[0.5]].to_numpy()).T
-            axes.errorbar([place], own[0.5], reach, capsize=3, lw=1, **look)
+            reach = np.abs(of_method[[0.25, 0.75]].to_numpy() - of_method[[0.5]].to_numpy()).T
+            axes.errorbar([place], of_method[0.5], reach, capsize=3, lw=1, **look)
         else:
-            axes.plot(own.index, own[0.5], lw=1, ms=5, fillstyle="none", label=method, **look)
+            axes.plot(
+                of_method.index, of_method[0.5], lw=1, ms=5, fillstyle="none", label=method, **look
+            )
     bound = frame.groupby("N").cramer_rao.median().dropna()
     if column == "rmse" and len(bound):
         places = [-0.5, len(methods) - 0.5] if single else bound.index

@@ -84,7 +84,7 @@ def _plan(settings: Settings, study: store.Study) -> list[Work]:
     work: list[Work] = []
     for size in settings.sizes:
         lacking: dict[tuple[str, ...], list[int]] = {}
-        for trial in settings.own_trials:
+        for trial in settings.shard_trials:
             has = partial(study.has, size, trial=trial, check_theory=settings.check_theory)
             lacking.setdefault(tuple(filterfalse(has, settings.methods)), []).append(trial)
         lacking.pop((), None)

@@ -73,8 +73,7 @@ class Settings:
     out: Path
 
     @property
-    def own_trials(self) -> range:
-        """Those of this shard."""
+    def shard_trials(self) -> range:
         return range(self.shard, self.trials, self.shards)
 
     @property
@@ -132,12 +131,12 @@ def _listed(value: Any, name: str) -> list[Any]:
 
 
 def _identity(config: dict[str, Any]) -> Identity:
-    own = {key: config[key] for key in ("transition", "sensor", "initial")}
+    matrices = {key: config[key] for key in ("transition", "sensor", "initial")}
     if (system := config["system"]) == "own":
-        own = _own_system(**own)
-        states, symbols = len(own["sensor"]), len(own["sensor"][0])
+        matrices = _given_system(**matrices)
+        states, symbols = len(matrices["sensor"]), len(matrices["sensor"][0])
     elif system in ("paper", "noisy"):
-        if given := [key for key, value in own.items() if value is not None]:
+        if given := [key for key, value in matrices.items() if value is not None]:
             raise ValueError(
                 f"{given[0]} is given, but system={system} draws its own: set system=own"
             )
@@ -157,7 +156,7 @@ def _identity(config: dict[str, Any]) -> Identity:
         Y=symbols,
         system=system,
         seed=whole_number(config["seed"], "seed", 0),
-        **own,
+        **matrices,
         em_tolerance=non_negative(config["em_tolerance"], "em_tolerance"),
         em_max_iterations=whole_number(config["em_max_iterations"], "em_max_iterations", 1),
         window=None if config["window"] is None else whole_number(config["window"], "window", 2),
@@ -166,25 +165,25 @@ def _identity(config: dict[str, Any]) -> Identity:
     )
 
 
-def _own_system(transition: Any, sensor: Any, initial: Any) -> dict[str, Any]:
+def _given_system(transition: Any, sensor: Any, initial: Any) -> dict[str, Any]:
     if transition is None or sensor is None:
         raise ValueError(
             "system=own needs transition and sensor, as in conf/experiment/own_system.yaml"
         )
     try:
-        own = {"sensor": probabilities(sensor, "sensor", 2, CPU)}
-        own["transition"] = probabilities(transition, "transition", 2, CPU, len(sensor))
+        system = {"sensor": probabilities(sensor, "sensor", 2, CPU)}
+        system["transition"] = probabilities(transition, "transition", 2, CPU, len(sensor))
         if initial is not None:
-            own["initial"] = probabilities(initial, "initial", 1, CPU, len(sensor))
+            system["initial"] = probabilities(initial, "initial", 1, CPU, len(sensor))
     except TypeError as error:
         raise ValueError(str(error)) from None
-    if any(x.ndim > (1 if name == "initial" else 2) for name, x in own.items()):
+    if any(x.ndim > (1 if name == "initial" else 2) for name, x in system.items()):
         raise ValueError(
             "system=own takes one transition matrix, one sensor and one initial vector"
         )
-    if not has_full_rank(own["sensor"][None]):
+    if not has_full_rank(system["sensor"][None]):
         raise ValueError("sensor is rank-deficient: its symbols cannot tell all states apart")
-    return {"initial": None} | {name: x.tolist() for name, x in own.items()}
+    return {"initial": None} | {name: x.tolist() for name, x in system.items()}
 
 
 def _require_room(settings: Settings) -> None:

@@ -90,6 +90,14 @@ def test_a_phase_that_lasts_across_long_gaps_is_found(transition):
     assert problem.solved_by(khmm.two_step).status & khmm.Status.FAR_FROM_MAXIMUM
 
 
+@pytest.mark.parametrize("tied", [None, [[1, 0, 0], [0, 1, 0], [0, 0, 0]]])
+def test_a_phase_is_found_with_a_calibration_and_ties_too(tied):
+    problem = in_distant_pairs(cycle := np.roll(np.eye(3), 1, 1))
+    sensor = khmm.Calibration.from_counts((sticky(3, 0.85) * 1000).round())
+    found, top = (khmm.fit(problem.y[0], sensor, tied=tied, start=x) for x in (None, cycle))
+    assert found.log_likelihood > top.log_likelihood - 1e-4
+
+
 def test_only_the_chain_that_keeps_its_phase_is_pruned_in_a_batch():
     problems = [in_distant_pairs(x) for x in (sticky(3, 0.1), np.roll(np.eye(3), 1, 1))]
     together = khmm.fit(np.concatenate([x.y for x in problems]), problems[0].truth.sensor)

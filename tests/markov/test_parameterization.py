@@ -114,6 +114,12 @@ def test_every_start_is_feasible_and_has_the_named_parts(kind, draw):
     close(kind.project(start), start, 1e-14)
     assert {"matrix", "initial", *kind.estimated} == set(kind.parts(start))
     assert_stochastic(kind.transition(start))
+    assert kind.initial(start).shape == (2, initials, 3)
+    close(kind.initial(start)[:, 0], kind.parts(start)["initial"], 0)
+
+
+def test_a_model_is_saturated_if_its_one_matrix_is_free(kind):
+    assert kind.is_saturated.tolist() == [isinstance(kind, Stochastic), False]
 
 
 def test_parts_change_as_their_linear_map_says(kind, theta):

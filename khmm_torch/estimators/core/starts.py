@@ -70,7 +70,7 @@ class Restarts:
 
     def start(self, draw: int) -> Theta:
         """Draws 1 to 3 are a slow chain, a fast one, and one from the data. The rest are random."""
-        guesses = {1: self._slow, 2: self._fast, 3: self._across_gaps}
+        guesses = {1: self._slow_chain, 2: self._fast_chain, 3: self._across_gaps}
         guess = guesses.get(draw, lambda: self._at_random(draw - len(guesses) - 1))
         return self.problem.model.start(guess, self.initial, draw)
 
@@ -79,7 +79,7 @@ class Restarts:
         identity = torch.eye(self.problem.panel.states, dtype=torch.float64, device=CPU)
         return identity.expand(len(self.problem), -1, -1)
 
-    def _slow(self) -> Matrices:
+    def _slow_chain(self) -> Matrices:
         """The likeliest of the chains that all leave a state evenly, each slower than the last."""
         if self._slowest is None:
             self._slowest = self._likeliest_rung()
@@ -98,7 +98,7 @@ class Restarts:
             values[owners[part], rung[part]] = objective.value(theta)
         return ladder[values.argmax(1)]
 
-    def _fast(self) -> Matrices:
+    def _fast_chain(self) -> Matrices:
         """The neutral matrix. Where most steps lack a neighbour, one that leans to leaving instead.
 
         Seen at even lags, a chain that alternates looks like one that stays.
@@ -132,7 +132,7 @@ class Restarts:
 
     def _at_random(self, seed: int) -> Matrices:
         """Every other one is about as slow as the slow start."""
-        slow, states = self._slow(), self.problem.panel.states
+        slow, states = self._slow_chain(), self.problem.panel.states
         rows = np.random.default_rng(seed).dirichlet(np.full(states, _UNEVEN), states)
         matrix = torch.from_numpy(rows).lerp(normalised(torch.ones_like(slow)), _STRAY)
         return (

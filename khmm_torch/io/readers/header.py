@@ -66,18 +66,18 @@ class Header(NamedTuple):
         ends = [[self._headed(x) if x else -1 for x in cut] for cut in cuts]
         # Both ends are headings, or else numbers count columns: a heading 2 may head column 3.
         cut = next((x for x, found in zip(cuts, ends, strict=True) if None not in found), None)
-        own = self if cut else self._replace(cells=[x * (not x.isdecimal()) for x in self.cells])
+        named = self if cut else self._replace(cells=[x * (not x.isdecimal()) for x in self.cells])
         first, last = cut or cuts[0]
-        start, stop = own.place(first or "1") * bool(first), len(self.cells)
-        if last and (stop := own.place(last) + 1) <= start:
+        start, stop = named.place(first or "1") * bool(first), len(self.cells)
+        if last and (stop := named.place(last) + 1) <= start:
             raise self.error(f"the column {first!r} comes after {last!r}: name the left one first")
         return list(range(start, stop))
 
     def _headed(self, name: str) -> int | None:
         for spelling in (tidy, folded, in_words):
-            headings, own = list(map(spelling, self.cells)), spelling(tidy(name))
-            if own and own in headings:
-                return headings.index(own)
+            headings, wanted = list(map(spelling, self.cells)), spelling(tidy(name))
+            if wanted and wanted in headings:
+                return headings.index(wanted)
         return None
 
 

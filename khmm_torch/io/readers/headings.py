@@ -111,5 +111,5 @@ def _is_alike(source: Source, record: Record, below: list[Record]) -> bool:
 
     rows = [x for x in below if any(source.code(cell) >= 0 for cell in x.cells)]
     kinds = {(place, kind(place, x)) for row in rows for place, x in enumerate(row.cells)}
-    own = [(place, kind(place, cell)) for place, cell in enumerate(record.cells)]
-    return all(pair in kinds or pair[1] in ("", "symbol") for pair in own)
+    pairs = [(place, kind(place, cell)) for place, cell in enumerate(record.cells)]
+    return all(pair in kinds or pair[1] in ("", "symbol") for pair in pairs)

@@ -78,7 +78,11 @@ def _without_twins(header: Header, timed: list[int], series: str | None) -> list
     numbers: dict[str, list[list[str]]] = {}
     for heading in (header.cells[place] for place in timed):
         numbers.setdefault(_stem(heading), []).append(re.findall(r"\d+", heading))
-    twins = [x for x, own in numbers.items() if x != series and own == numbers.get(series or "")]
+    twins = [
+        x
+        for x, of_series in numbers.items()
+        if x != series and of_series == numbers.get(series or "")
+    ]
     return [place for place in timed if _stem(header.cells[place]) not in twins]
 
 

@@ -102,10 +102,10 @@ def _reduce(model: Model, count: int, damping: float) -> None:
     for a in range(count):
         k, row = model.moving[a], model.factor + a * count
         pivot = model.pivots[k]
-        own, other = model.curvature + k * model.size, model.curvature + pivot * model.size
+        of_entry, other = model.curvature + k * model.size, model.curvature + pivot * model.size
         for b in range(a + 1):
             m, giver = model.moving[b], model.pivots[model.moving[b]]
-            row[b] = own[m] - own[giver] - other[m] + other[giver]
+            row[b] = of_entry[m] - of_entry[giver] - other[m] + other[giver]
             row[b] += damping * model.diagonal[pivot] if giver == pivot else 0.0
         row[a] += damping * model.diagonal[k]
         model.reduced[a] = model.slope[k] - model.slope[pivot]

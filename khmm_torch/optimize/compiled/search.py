@@ -196,8 +196,8 @@ def _project(model: Model, weights: Vector) -> None:
             weights[k] = weights[k] if model.free[k] and weights[k] > 0 else 0.0
             total, share = total + weights[k], share + model.theta[k] * (not model.free[k])
         for k in range(row, row + model.width):
-            moves = model.free[k] and total > NO_COUNT
-            weights[k] = weights[k] / total * (1 - share) if moves else model.theta[k]
+            is_updated = model.free[k] and total > NO_COUNT
+            weights[k] = weights[k] / total * (1 - share) if is_updated else model.theta[k]
 
 
 @subroutine

@@ -68,13 +68,13 @@ def find_path(job: Job, first: int, stop: int) -> None:
             recur(job, c, NONE, EVERY_STEP)
             chunk = chunk_of(job, c)
             for t in range(chunk.steps - 1 + job.data.closes[c], -1, -1):
-                moves, filters = chunk.beta, job.track.filters + t * width
+                into_next, filters = chunk.beta, job.track.filters + t * width
                 if t < chunk.steps:
-                    moves = job.table.transposed + (chunk.entries[t] * states + state) * width
-                state, highest = 0, filters[0] * moves[0]
+                    into_next = job.table.transposed + (chunk.entries[t] * states + state) * width
+                state, highest = 0, filters[0] * into_next[0]
                 for i in range(1, states):
-                    joint = filters[i] * moves[i]
+                    joint = filters[i] * into_next[i]
                     state, highest = (i, joint) if joint > highest else (state, highest)
-                chunk.rows[t] = state if highest > 0 and moves[state] >= SAFE_ENTRY else -1
+                chunk.rows[t] = state if highest > 0 and into_next[state] >= SAFE_ENTRY else -1
         if job.table.matrices[(job.rows - 1) * width + state] < SAFE_ENTRY:
             job.data.rows[job.data.start[head]] = -1

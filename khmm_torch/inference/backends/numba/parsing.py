@@ -85,20 +85,20 @@ def _parse(
         t, before, gap_start, gap_end = starts[sequence], count, 0, -1
         last = t + lengths[sequence] - 1
         while t <= last:
-            code, entry, moves = codes[np.uintp(t)], 0, 1
-            while moves < word and t + moves < last:
-                inner = codes[np.uintp(t + moves)]
+            code, entry, span = codes[np.uintp(t)], 0, 1
+            while span < word and t + span < last:
+                inner = codes[np.uintp(t + span)]
                 if inner < 0 or inner >= symbols:
                     break
-                entry, moves = entry * symbols + inner + 1, moves + 1
-            if moves == 1 and powers and t < last and codes[np.uintp(t + 1)] < 0:
+                entry, span = entry * symbols + inner + 1, span + 1
+            if span == 1 and powers and t < last and codes[np.uintp(t + 1)] < 0:
                 if t >= gap_end:
                     gap_start, gap_end = t, next_seen(codes, t + 1, last)
                 power = 0
                 while (
-                    t >= gap_start + margin and t + 2 * moves + margin <= gap_end and power < powers
+                    t >= gap_start + margin and t + 2 * span + margin <= gap_end and power < powers
                 ):
-                    power, moves = power + 1, 2 * moves
+                    power, span = power + 1, 2 * span
                 entry = words + power if power else 0
                 highest = power if power > highest else highest
             if count < len(rows):
@@ -108,6 +108,6 @@ def _parse(
                     entries[np.uintp(count)] = picks[np.uintp(t)]
                 elif entry:
                     entries[np.uintp(count)] = entry + FIRST_DERIVED - 1
-            t, count = t + moves, count + 1
+            t, count = t + span, count + 1
         sizes[sequence] = count - before
     return count, highest
