@@ -100,7 +100,7 @@ MEANINGS = {
         "the sensor is rank-deficient, so a maximum may be local, and an estimate from labelled "
         "sequences leans on their own chain"
     ),
-    Status.NO_PAIRS: "no two adjacent steps were observed, so the moment estimate is a guess",
+    Status.NO_PAIRS: "no two adjacent steps were observed, so several matrices may fit alike",
     Status.OFF_SIMPLEX: "the bare Newton step gave negative entries",
     Status.INEXACT_MOMENTS: "the moment problem's solution could not be verified as optimal",
     Status.HELD_ZEROS_CONTRADICTED: (

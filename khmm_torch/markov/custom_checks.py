@@ -20,8 +20,8 @@ _MISMATCH = 1e-3  # the share by which such a change may differ from what the gr
 _LINEAR = 1e-4  # the most that a step may change the model
 _EDGE = 1e-3  # below this, one minus a probability has too few digits to be its own measure
 SMOOTH = (
-    "use smooth torch operations and nested lists or torch.stack, and no torch.tensor(...), "
-    ".item(), math or NumPy"
+    "use smooth torch operations in float64 and nested lists or torch.stack, and no "
+    "torch.tensor(...), .item(), math or NumPy"
 )
 
 

@@ -9,6 +9,7 @@ from reference import (
     noise,
     rmse,
     simulate,
+    sticky,
     tensor,
     with_zeros,
 )
@@ -74,6 +75,38 @@ def test_every_second_step_missing():
     for estimator in (khmm.method_of_moments, khmm.two_step):
         with pytest.warns(khmm.EstimateWarning, match="NO_PAIRS"):
             assert_stochastic(estimator(y, model.sensor).transition)
+
+
+@doubts_allowed
+@pytest.mark.one_backend
+def test_no_search_is_sure_of_a_chain_that_is_seen_at_even_lags_only():
+    """Staying with a probability of 0.1 then looks like staying with one of 0.9."""
+    sensor, even = sticky(2, 0.9), [0.5, 0.5]
+    y = khmm.sample(khmm.HMM(sticky(2, 0.1), sensor, even), 600, seed=0)
+    y[1::2] = MISSING
+
+    def build(theta):
+        up, down = theta.sigmoid()
+        return khmm.HMM([[1 - up, up], [down, 1 - down]], sensor, even)
+
+    for estimate in (
+        khmm.baum_welch(y, sensor),
+        khmm.fit(y, sensor, start=sticky(2, 0.8)),
+        khmm.fit(y, sensor, tied=1 - np.eye(2)),
+        khmm.fit_model(y, build, [-2.0, -2.0]),
+    ):
+        assert estimate.status & Status.NO_PAIRS
+    assert not khmm.fit_rates(y, np.arange(600), sensor).status & Status.NO_PAIRS
+
+
+@pytest.mark.one_backend
+@pytest.mark.parametrize("estimator", [khmm.fit, khmm.fit_robust])
+@pytest.mark.parametrize("weights", [[5, 5, 1, 1], [0, 1, 1, 1]])
+def test_weights_do_not_renumber_an_impossible_sequence(estimator, weights):
+    y, known = [[0, 0, 1, 1]] * 4, [[np.nan, np.nan], [0, np.nan]]
+    y[2] = [0, 1, 0, 1]
+    with pytest.raises(ValueError, match="sequence 2, step 2"):
+        estimator(y, np.eye(2), pooled=True, known=known, weights=weights)
 
 
 @every_estimator

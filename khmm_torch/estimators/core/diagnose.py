@@ -43,6 +43,8 @@ def diagnose_maximum(
     solution, rows = maximum
     is_dependent = contradicts_independence(problem, solution, rows.visits)
     status = identification(problem, solution, rows, confirmed)
+    if not problem.panel.has_rates:  # whose visits need no neighbours
+        status |= flag(problem.pairs.number.numpy() == 0, Status.NO_PAIRS)
     return torch.from_numpy(status | flag(is_dependent, Status.DEPENDENT_ERRORS))
 
 

@@ -57,7 +57,6 @@ def _by_pairs(
     """
     is_deficient, asked = ~problem.pairs.full_rank.numpy(), rows.in_doubt().numpy()
     status = flag(is_deficient, Status.RANK_DEFICIENT_SENSOR)
-    status |= flag((problem.pairs.number.numpy() == 0) & confirmed, Status.NO_PAIRS)
     if is_deficient.any():
         has_twins = _has_twins(problem).numpy()
         status, asked = status | flag(has_twins, Status.UNIDENTIFIED), asked & ~has_twins

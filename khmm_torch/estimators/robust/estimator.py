@@ -85,9 +85,10 @@ def fit_robust(
         raise TypeError("fit_robust needs symbols and their sensor: for Evidence, use fit")
     chain = {"known": known, "initial": initial}
     panel = prepare(y, sensor, chain, lengths=lengths, pooled=pooled, weights=weights, counted=True)
-    if weights is not None:
-        panel = replace(panel, sequences=repeated(panel.sequences, "fit_robust"))
     problem, outcomes = pose(panel, free_matrix(panel)), dict[int, Outcome]()
+    if weights is not None:  # only now, since an error should count the sequences as given
+        copies = replace(panel, sequences=repeated(panel.sequences, "fit_robust"))
+        problem = pose(copies, free_matrix(copies))
     labelled = _labelled_of_each(sensor, panel.batch)
 
     @torch.no_grad()
