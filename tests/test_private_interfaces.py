@@ -169,6 +169,7 @@ assert sensor.grad.isfinite().all() and sensor.grad.any()
 """
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_gradient_survive_renames_in_torch():
     run = subprocess.run([sys.executable, "-c", AFTER_RENAMES], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr

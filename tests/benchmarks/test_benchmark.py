@@ -44,6 +44,7 @@ def tables(tmp_path, monkeypatch):
     return json.loads((tmp_path / "benchmark.json").read_text())["tables"]
 
 
+@pytest.mark.slow
 @doubts_allowed
 def test_the_figures_are_those_of_the_same_trials(tables):
     peer, stepped, fit, *_, iteration = tables["speed"]

@@ -12,7 +12,7 @@ from functools import partial
 
 import pytest
 import torch
-from reference import close, doubts_allowed, simulate
+from reference import close, doubts_allowed, simulate, slow
 from torch.autograd import forward_ad
 
 import khmm_torch as khmm
@@ -159,7 +159,7 @@ assert warnings._showwarnmsg_impl is show
 @doubts_allowed
 @compiler_noise
 @pytest.mark.one_backend
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", [x if x == "fit" else slow(x) for x in CALLS])
 def test_compiling_changes_no_value_or_gradient(name, fresh_compiler):
     compiled = torch.compile(CALLS[name], backend="aot_eager")
     close(outcome(compiled), outcome(CALLS[name]), 1e-12)
@@ -167,7 +167,7 @@ def test_compiling_changes_no_value_or_gradient(name, fresh_compiler):
 
 @compiler_noise
 @pytest.mark.one_backend
-@pytest.mark.parametrize("compiled_autograd", [False, True])
+@pytest.mark.parametrize("compiled_autograd", [False, slow(True)])
 def test_a_compiled_training_step_leaves_the_package_untraced(compiled_autograd, fresh_compiler):
     model, y = simulate(3, 3, 3000)
     layer, traced = khmm.TransitionEstimator(model.sensor, learn_sensor=True), []

@@ -28,7 +28,7 @@ def test_merging_equal_sequences_keeps_each_groups_counts(monkeypatch, rows):
     monkeypatch.setattr(panel, "_STEPS_AT_ONCE", 16)
     y, groups, weights = zip(*rows, strict=True)
     layout = np.concatenate(y).astype(np.int16), np.array(list(map(len, y))), np.arange(len(y))
-    whole = panel.Panel((), *layout, weights=np.array(weights, float), groups=np.array(groups))
+    whole = panel.FilePanel((), *layout, weights=np.array(weights, float), groups=np.array(groups))
 
     def counted(own):
         counts = Counter()

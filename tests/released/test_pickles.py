@@ -62,6 +62,7 @@ def test_torch_loads_the_records_that_a_program_allows(release, today):
     close(model.sensor, today["HMM"].sensor)
 
 
+@pytest.mark.slow
 def test_a_process_that_imported_nothing_loads_them_all(release):
     script = (
         "import pickle, sys; "
