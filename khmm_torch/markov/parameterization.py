@@ -124,7 +124,7 @@ class Parameterization(Protocol):
 
     @property
     def is_saturated(self) -> Bool[Tensor, " problems"]:
-        """Whether one matrix governs every step, and may be any at all."""
+        """Whether one matrix governs every step, and is known to be free of all constraints."""
 
     def parts(self, theta: Theta) -> Parts:
         """The matrix has probabilities or rates, where the schedule's covariates are zero."""

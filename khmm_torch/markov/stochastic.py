@@ -71,7 +71,7 @@ class Distributions:
         free, held = self.rows(self.free), self.rows(self.held).nan_to_num(0.0)
         is_open = free.any(2, keepdim=True)
         remainder = (1 - held.sum(2, keepdim=True)).clamp(min=0) * is_open
-        return _Split(free, free >= is_open, held, remainder)
+        return _Split(free, free | ~is_open, held, remainder)
 
     _kept_split = cached_property(_split)
 

@@ -103,13 +103,11 @@ class Likelihood(Generic[Model]):
         return self.sequences.arranged(lambda x: x.flatten(0, -2))
 
     def take(self, problems: Index) -> Self:
-        if (
-            not isinstance(problems, slice)
-            and problems.dtype in (torch.bool, bool)
-            and problems.all()
-        ):
-            return self
-        return self if is_all(problems, self.sequences.starts) else self._taken(problems)
+        if isinstance(problems, slice):
+            is_whole = is_all(problems, self.sequences.starts)
+        else:
+            is_whole = problems.dtype in (torch.bool, bool) and bool(problems.all())
+        return self if is_whole else self._taken(problems)
 
     def _taken(self, problems: Index) -> Self:
         return replace(
