@@ -100,6 +100,16 @@ def test_no_search_is_sure_of_a_chain_that_is_seen_at_even_lags_only():
 
 
 @pytest.mark.one_backend
+def test_a_custom_model_of_short_sequences_fitted_alone_gets_a_hint():
+    def build(theta):
+        up, down = theta.sigmoid()
+        return khmm.HMM([[1 - up, up], [down, 1 - down]], sticky(2, 0.9), [0.5, 0.5])
+
+    with pytest.warns(khmm.EstimateWarning, match="pass pooled=True"):
+        khmm.fit_model([[0, 0, 0], [1, 1, 1], [0, 0, 1]], build, [0.0, 0.0])
+
+
+@pytest.mark.one_backend
 @pytest.mark.parametrize("estimator", [khmm.fit, khmm.fit_robust])
 @pytest.mark.parametrize("weights", [[5, 5, 1, 1], [0, 1, 1, 1]])
 def test_weights_do_not_renumber_an_impossible_sequence(estimator, weights):

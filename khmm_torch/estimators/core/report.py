@@ -83,8 +83,8 @@ def report(
 
 
 def _warn_about_flags(problem: Problem, status: Int[Tensor, " problems"]) -> None:
-    """A model with rates or covariates is mostly meant for a whole panel."""
-    is_apart = problem.panel.schedule is not None and not problem.panel.extent.pooled
+    """A model with more structure than one free matrix is mostly meant for a whole panel."""
+    is_apart = not (problem.model.direct_entries or problem.panel.extent.pooled)
     are_most = is_apart and 1 < len(status) < 2 * status.count_nonzero()
     warn_about(status.reshape(problem.panel.batch), _POOL if are_most else None)
 
