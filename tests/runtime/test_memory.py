@@ -162,7 +162,7 @@ def test_a_backward_pass_has_the_budget_around_it_or_else_its_forward_calls(resu
 
 
 ON_A_DEVICE_THREAD = """
-import threading, torch, khmm_torch as khmm
+import threading, time, torch, khmm_torch as khmm
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend as register
 from benchmarks.stand_in import stand_in
 from khmm_torch.inference import forward_backward
@@ -182,6 +182,7 @@ with stand_in(device := torch.device("standin", 0)):
     with khmm.memory_budget(0.25):
         loss.backward()
 assert seen == {(False, 0.25e9)}, seen
+time.sleep(0.5)  # autograd's thread aborts the process if it still wants the GIL at exit
 """
 
 
