@@ -47,9 +47,7 @@ def of_panel(panel: FilePanel, sensor: Sensor, unit: float) -> Float[np.ndarray,
         transitions += np.bincount(cells, weights, len(transitions))
         if times is not None:
             gaps = np.diff(times)[is_pair] / unit
-            spent += np.bincount(
-                cells, gaps * (1 if weights is None else weights), len(transitions)
-            )
+            spent += np.bincount(cells, gaps * (1 if weights is None else weights), len(spent))
     transitions, spent = (
         np.append(x.reshape(shape), x.reshape(shape).sum(0)[None], 0) for x in (transitions, spent)
     )

@@ -250,7 +250,7 @@ def _check_symbols(values: Tensor, symbols: int, joined: Tensor | None, first_st
     """Returns the lowest. `joined` has the lengths of a list's sequences, here end to end."""
     if not values.numel():
         return MISSING
-    low, high = torch.stack(values.aminmax()).to(CPU).tolist()
+    low, high = (bound.item() for bound in torch.stack(values.aminmax()).to(CPU))
     fractional = values.is_floating_point() and bool((values != values.round()).any())
     if low >= MISSING and high < symbols and not fractional:
         return low

@@ -115,7 +115,7 @@ class Panel:
 
     def shaped(self, tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """One item per problem, as results have it."""
-        dtype = dtype or (self.dtype if tensor.dtype.is_floating_point else tensor.dtype)
+        dtype = dtype or (self.dtype if tensor.is_floating_point() else tensor.dtype)
         return tensor.reshape((*self.batch, *tensor.shape[1:])).to(self.device, dtype)
 
     def per_problem(self, tensor: Tensor, name: str, axes: int) -> Tensor:

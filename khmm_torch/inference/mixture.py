@@ -123,9 +123,9 @@ def _expect(mixtures: _Mixtures, problem: int, weights: Vector, curved: bool) ->
         emitted, count = mixtures.emissions + code * states, mixtures.counts[code]
         density = dot(emitted, weights, states)
         if count and density > 0:
-            total, inverse = total + count, 1 / density
+            total += count
             for i in range(states):
-                shares[i] = emitted[i] * weights[i] * inverse
+                shares[i] = emitted[i] * weights[i] / density
                 mixtures.visits[i] += count * shares[i]
             for i in range(states * curved):
                 add_multiple(mixtures.curvature + i * states, count * shares[i], shares, i + 1)

@@ -120,11 +120,8 @@ class FilePanel:
         weights, firsts, done = np.zeros(len(keys)), np.full(len(keys), len(self)), 0
         for of_part in self._keys(symbols + 2, groups):
             order = of_part.argsort()  # in which the search stays within the cache
-            places, part, done = (
-                keys.searchsorted(of_part[order]),
-                done + order,
-                done + len(of_part),
-            )
+            places, part = keys.searchsorted(of_part[order]), done + order
+            done += len(of_part)
             np.add.at(weights, places, 1 if self.weights is None else self.weights[part])
             np.minimum.at(firsts, places, part)
         kept = np.zeros(len(self), bool)

@@ -96,8 +96,9 @@ def pulled_inside(
     if not which.any():
         return theta
     model = objective.parameterization
-    entries = len(range(theta.shape[1])[model.reported])
+    free = model.free.numpy()
+    entries = free[:, model.reported].shape[1]
     share = _PULL * entries / np.maximum(objective.steps.numpy()[:, None], 1)
-    pulled = which[:, None] & model.free.numpy() & are_probabilities(model).numpy()
+    pulled = which[:, None] & free & are_probabilities(model).numpy()
     shares = torch.from_numpy(share.clip(_LEAST_PULL, _MOST_PULL) * pulled)
     return theta.lerp(model.project(torch.ones_like(theta)), shares)

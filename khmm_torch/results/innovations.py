@@ -124,7 +124,7 @@ def _add(sums: _Sums, model: Parameters, sequences: Sequences, panel: Panel) -> 
 def _innovations(
     model: Parameters, steps: Steps, filtered: ByState, exact_entry: list[int]
 ) -> ByState:
-    """It works in place, since fresh memory costs more than the arithmetic."""
+    """Each step's filter less its prediction. Working in place spares passes over memory."""
     table, predicted = model.transitions.flatten(0, 1), torch.zeros_like(filtered)
     before, after = filtered[:, :-1], predicted[:, 1:]
     if len(table) == 1:
