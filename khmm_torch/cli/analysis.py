@@ -15,8 +15,9 @@ from khmm_torch.cli.data import count_files, read_files
 from khmm_torch.cli.fitting import fit_panel, fit_windows, merged
 from khmm_torch.cli.sensors import given_sensor
 from khmm_torch.cli.text import as_text
+from khmm_torch.io.containers import unpacked
 from khmm_torch.io.hints import Hints
-from khmm_torch.io.source import opened
+from khmm_torch.io.source import Source
 from khmm_torch.runtime.memory import memory_budget
 from khmm_torch.runtime.text import printable
 from khmm_torch.status import EstimateWarning
@@ -33,7 +34,7 @@ def run(options: Namespace) -> None:
         # Or every few blocks of rows would set off a search through all of torch's objects.
         gc.freeze()
         files.callback(gc.unfreeze)
-        source = cache(lambda path: files.enter_context(opened(path, [], hints)))
+        source = cache(lambda path: Source(files.enter_context(unpacked(path)), [], hints))
         given, decoded = given_sensor(options, source), None
         chain = chain_arguments(options, given.sensor)
         if options.method == "windows":

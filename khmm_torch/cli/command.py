@@ -1,6 +1,7 @@
 """The command khmm-fit. It loads nothing heavy until its arguments are parsed."""
 
 import argparse
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -153,6 +154,7 @@ def _output(add: Add) -> None:
 
 def main() -> None:
     options = build_parser().parse_args()
+    options.command = ["khmm-fit", *sys.argv[1:]]
     if options.calibration is not None:
         options.truth_column = options.truth_column or "truth"
         needs_fit = options.time_column or options.covariate or options.clustered or options.start

@@ -15,7 +15,7 @@ def one_line_errors(command: str, *expected: type[Exception], advice: str = "") 
     """`advice` follows a failure that lies outside the input, such as a full disk."""
 
     def fail(message: str, code: int) -> NoReturn:
-        print(f"{command}: {printable(' '.join(message.split()))}", file=sys.stderr)
+        print(f"{command}: {printable(' '.join(message.strip().splitlines()))}", file=sys.stderr)
         raise SystemExit(code)
 
     if isinstance(sys.stdout, io.TextIOWrapper):

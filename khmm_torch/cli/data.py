@@ -10,19 +10,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from khmm_torch.cli.sensors import GivenSensor
 from khmm_torch.data import errors
-from khmm_torch.data.classes import with_indicators
+from khmm_torch.data.classes import coded
 from khmm_torch.data.matching import Labels, natural, number, shortened
 from khmm_torch.data.naming import AxisLabels
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.io import loading
+from khmm_torch.io.array import counts_symbols
 from khmm_torch.io.hints import option
+from khmm_torch.io.levels import GROUPS, Levels
 from khmm_torch.io.panel import FilePanel, joined
-from khmm_torch.io.readers import reader_for
-from khmm_torch.io.readers.attributes import GROUPS
-from khmm_torch.io.readers.protocol import Reader
+from khmm_torch.io.question import asked
 from khmm_torch.io.sensor import Sensor
 from khmm_torch.io.source import Source
 
@@ -56,8 +57,8 @@ def count_files(
 ) -> tuple[WindowCounts, Notes]:
     blank, parts, notes = WindowCounts(len(given.sensor.symbols), options.window), [], {}
     for file in observation_files(options):
-        with _reader(options, source(file), given, {}) as reader:
-            counts, notes[file] = loading.count(reader, blank, progress=True)
+        with _of_sensor(options, source(file), given, {}) as observations:
+            counts, notes[file] = asked(lambda x: loading.count(x, blank, True), observations)
         parts.append(counts)
     return reduce(operator.add, parts), notes
 
@@ -65,43 +66,50 @@ def count_files(
 def read_files(
     options: Namespace, source: Callable[[str], Source], given: GivenSensor
 ) -> tuple[Data, Notes]:
-    panels, notes, levels = [], {}, dict[str, dict[str, str]]()
+    panels, notes, levels = [], {}, dict[str, Levels]()
     for file in observation_files(options):
-        with _reader(options, source(file), given, levels) as reader:
-            panel, notes[file] = loading.load(reader, progress=True)
-        reader.source.require_legible(reader.names if options.decode else ())
-        reader.source.require_legible(x for texts in levels.values() for x in texts.values())
+        with _of_sensor(options, source(file), given, levels) as observations:
+            panel, notes[file] = asked(
+                lambda x: loading.load(loading.reader_for(x), True), observations
+            )
         notes[file] += _notes(options, panel, given.sensor, levels)
         panels.append(panel)
     _refuse_other_clocks(panels)
     panel, groups, covariates = joined(panels), list[str](), AxisLabels()
     if options.group_column:
-        panel, groups = _grouped(panel, list(levels[GROUPS].values()))
+        panel, groups = _grouped(panel, levels[GROUPS].labels)
     if options.covariate:
-        named = {i: list(levels.get(name, {}).values()) for i, name in enumerate(options.covariate)}
-        classes = {i: {x: y.index(x) for x in sorted(y, key=natural)} for i, y in named.items()}
-        values, covariates = with_indicators(panel.covariates, options.covariate, classes)
+        pairs = zip(options.covariate, panel.covariates.T, strict=True)
+        columns = [_covariate(name, values, levels.get(name)) for name, values in pairs]
+        values, covariates = coded(columns, {})
         panel = replace(panel, covariates=values)
-        firsts = {options.covariate[i]: next(iter(x)) for i, x in classes.items() if x}
+        firsts = {x.name: x.cat.categories[0] for x in columns if x.name in levels}
         notes[file] += [f"the classes of {x!r} are set against {y!r}" for x, y in firsts.items()]
     return Data(panel, groups, covariates), notes
 
 
+def _covariate(name: str, values: np.ndarray, levels: Levels | None) -> pd.Series:
+    if levels is None:
+        return pd.Series(values, name=name)
+    classes = pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), levels.labels)
+    ordered = classes.reorder_categories(sorted(levels.labels, key=natural))
+    return pd.Series(ordered.remove_unused_categories(), name=name)
+
+
 @contextmanager
-def _reader(
-    options: Namespace, file: Source, given: GivenSensor, levels: dict[str, dict[str, str]]
-) -> Iterator[Reader]:
+def _of_sensor(
+    options: Namespace, file: Source, given: GivenSensor, levels: dict[str, Levels]
+) -> Iterator[Source]:
     """Within it, an unknown symbol is put in the terms of the sensor's own file."""
     sensor = given.sensor
-    source = Source(file.file, Labels(sensor.symbols), file.hints, levels)
+    source = Source(file.file, sensor.symbols, file.hints, levels)
+    # An array's numbers may stand for the symbols in order, but nobody chose this order.
+    if not given.in_order and counts_symbols(source):
+        cause = "the calibration names its symbols: list those for 0, 1, ... with --symbols"
+        cause = cause if options.calibration else "--missing names a symbol: give its number"
+        raise ValueError(f"{source.name} holds numbers, but {cause}")
     try:
-        reader = reader_for(source)
-        # An array's numbers may stand for the symbols in order, but nobody chose this order.
-        if not given.in_order and source.labels.labels != sensor.symbols:
-            cause = "the calibration names its symbols: list those for 0, 1, ... with --symbols"
-            cause = cause if options.calibration else "--missing names a symbol: give its number"
-            raise ValueError(f"{source.name} holds numbers, but {cause}")
-        yield reader
+        yield source
     except errors.UnknownSymbolError as error:
         if options.calibration is not None:
             raise ValueError(

@@ -188,6 +188,12 @@ class _Fitter:
             steps, offset = range(error.step, error.step + 1), int(panel.lengths[:sequence].sum())
             when = "time" if self.options.time_column else "step"
             (step,) = panel.step_names(sequence, steps, offset)
+            if error.is_at_once:
+                raise ValueError(
+                    f"{origin.file}: sequence {name!r} has two states at one time, {step}, since no "
+                    "state shows both of its symbols there. Correct one of the two rows, or allow "
+                    "for errors in the sensor"
+                ) from None
             raise ValueError(
                 f"{origin.file}: the symbol at {when} {step} of sequence {name!r} is impossible: "
                 f"{error.cause}. Check the zeros in the sensor, --initial, and the held or allowed "

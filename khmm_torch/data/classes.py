@@ -14,45 +14,20 @@ from khmm_torch.status import warn
 Named = tuple[Float[np.ndarray, "rows K"], AxisLabels]
 
 
-def with_indicators(
-    values: Float[np.ndarray, "rows given"],
-    names: Sequence[str],
-    classes: dict[int, dict[str, int]],
-) -> Named:
-    """`classes` has the codes of some columns' classes, with the baseline first."""
-    columns, baselines = dict[str, np.ndarray](), []
-    for place, (name, column) in enumerate(zip(names, values.T, strict=True)):
-        levels = [(f"{name}={x}", code) for x, code in classes.get(place, {}).items()]
-        baselines += [label for label, _ in levels[:1]]
-        found = {x: np.where(np.isnan(column), column, column == code) for x, code in levels[1:]}
-        columns |= found or {name: column}
-    labels = present(covariates=list(columns), baselines=baselines or None)
-    return np.stack(list(columns.values()), 1), labels
-
-
 def coded(columns: Sequence[Any], fitted: AxisLabels) -> Named:
     """Of some Series. They are coded as in a fit, if that had names."""
-    values, classes = [], {}
-    for place, column in enumerate(x.infer_objects() for x in columns):
-        if column.dtype.kind in "biuf":
-            values.append(column.to_numpy(float, na_value=np.nan))
-            continue
-        if column.dtype.kind in "mM":
-            warn(
-                f"the covariate {column.name!r} holds dates or durations, and each is taken as a "
-                "class: for one slope, turn them into numbers, such as years since the first"
-            )
-        codes, labels = column.factorize()
-        is_ranked = hasattr(column, "cat")
-        order = (
-            column.cat.categories if is_ranked else sorted(labels, key=lambda x: natural(str(x)))
-        )
-        classes[place] = {str(x): list(labels).index(x) for x in order if x in labels}
-        values.append(np.where(codes < 0, np.nan, codes))
-    table, names = np.stack(values, 1), [str(x.name) for x in columns]
-    if "covariates" not in fitted:
-        return with_indicators(table, names, classes)
-    return _as_fitted(table, names, classes, fitted), fitted
+    tables = [_indicators(column.infer_objects()) for column in columns]
+    names = [str(column.name) for column in columns]
+    if "covariates" in fitted:
+        return _as_fitted(tables, names, fitted), fitted
+    found, baselines = dict[str, np.ndarray](), []
+    for name, table in zip(names, tables, strict=True):
+        first, *others = table
+        baselines += [first] * (first != name)
+        # A single class never changes, which the fit will say of its column.
+        found |= {x: table[x] for x in others} or {name: table[first] - (first != name)}
+    labels = present(covariates=list(found), baselines=baselines or None)
+    return np.stack(list(found.values()), 1), labels
 
 
 def as_fitted(covariates: Any, fitted: AxisLabels) -> Any:
@@ -81,23 +56,42 @@ def beside_arrays(covariates: Any, fitted: AxisLabels) -> Any:
     return as_fitted(covariates, fitted) if is_frame else covariates
 
 
+def _indicators(column: Any) -> dict[str, Float[np.ndarray, " rows"]]:
+    """A column for each class that it has, the baseline first; or else its numbers."""
+    import pandas as pd
+
+    if column.dtype.kind in "biuf" or column.isna().all():
+        return {str(column.name): column.astype("Float64").to_numpy(float, na_value=np.nan)}
+    if column.dtype.kind in "mM":
+        warn(
+            f"the covariate {column.name!r} holds dates or durations, and each is taken as a "
+            "class: for one slope, turn them into numbers, such as years since the first"
+        )
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        classes = sorted(column.dropna().unique(), key=lambda x: natural(str(x)))
+        column = column.astype(pd.CategoricalDtype(classes))
+    table = pd.get_dummies(
+        column.cat.remove_unused_categories(), str(column.name), "=", dtype=float
+    )
+    is_missing = column.isna().to_numpy()
+    return {label: np.where(is_missing, np.nan, x) for label, x in table.items()}
+
+
 def _as_fitted(
-    table: np.ndarray, names: list[str], classes: dict[int, dict[str, int]], fitted: AxisLabels
+    tables: list[dict[str, np.ndarray]], names: list[str], fitted: AxisLabels
 ) -> Float[np.ndarray, "rows K"]:
     wanted = list(map(str, fitted["covariates"]))
     known = [*wanted, *map(str, fitted.get("baselines", ()))]
-    columns = {name: table[:, i] for i, name in enumerate(names) if i not in classes}
-    for place, levels in classes.items():
-        column, prefix = table[:, place], f"{names[place]}="
-        if unseen := [x for x in levels if prefix + x not in known]:
-            raise ValueError(
-                f"the fit has no class {prefix + unseen[0]!r}, only the covariates {known}"
-            )
-        for label in (x for x in wanted if x.startswith(prefix)):
-            code = levels.get(label.removeprefix(prefix), -1)
-            columns[label] = np.where(np.isnan(column), column, column == code)
+    columns, has_classes = dict[str, np.ndarray](), False
+    for name, table in zip(names, tables, strict=True):
+        if name not in table:
+            if unseen := [label for label in table if label not in known]:
+                raise ValueError(f"the fit has no class {unseen[0]!r}, only the covariates {known}")
+            zeros, has_classes = 0 * next(iter(table.values())), True
+            columns |= {label: zeros for label in wanted if label.startswith(f"{name}=")}
+        columns |= table
     if set(wanted) <= set(columns):
         return np.stack([columns[name] for name in wanted], 1)
-    if classes or set(names) & set(wanted):
+    if has_classes or set(names) & set(wanted):
         raise ValueError(f"the covariates are {names}, but those of the fit were {wanted}")
-    return table
+    return np.stack([table[name] for name, table in zip(names, tables, strict=True)], 1)

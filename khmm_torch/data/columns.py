@@ -4,6 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+Roles = dict[str, int | None]
+"""The places of the columns "sequence", "step" and "symbol". None says that there is none."""
+
 COLUMN_NAMES = {
     "sequence": ("sequence", "sequence_id", "seq", "id", "subject", "patient"),
     "step": ("step", "time", "t"),
@@ -29,6 +32,7 @@ _LIKELY = {
     ),
 }
 _ALSO_GROUPS = ("site", "plot", "name", "unit")  # these yield to any other
+_NO_ROLE = ("duration", "truth")  # columns that name neither sequences nor steps
 COUNTS = re.compile(
     r"n|num|number|counts?|freq|frequency|flows?|cases|total|(\w+ )?(weights?|wgt|wt)|\wweight"
 )
@@ -48,15 +52,44 @@ def suggests(heading: str, role: str) -> bool:
     return words in COLUMN_NAMES[role] or bool(_LIKELY[role].fullmatch(words))
 
 
+def is_named(heading: str, role: str) -> bool:
+    return heading.strip().casefold() in COLUMN_NAMES[role]
+
+
 def named_column(headings: Sequence[str], role: str) -> int | None:
     folded = [heading.strip().casefold() for heading in headings]
     return next((folded.index(name) for name in COLUMN_NAMES[role] if name in folded), None)
 
 
-def likely_column(headings: Sequence[str], role: str, places: Sequence[int]) -> int | None:
-    found = [place for place in places if suggests(headings[place], role)]
+def likely_column(headings: Sequence[str], role: str) -> int | None:
+    found = [place for place, heading in enumerate(headings) if suggests(heading, role)]
     found = [place for place in found if in_words(headings[place]) not in _ALSO_GROUPS] or found
     return found[0] if len(found) == 1 else None
+
+
+def find_roles(headings: Sequence[str], given: Roles) -> Roles:
+    """Those that are not `given` are found by their headings, or else left out."""
+    roles = dict(given)
+    for find in (named_column, likely_column):
+        for role in ("symbol", "sequence", "step"):
+            free = ["" if i in roles.values() else x for i, x in enumerate(headings)]
+            if role not in roles and (place := find(free, role)) is not None:
+                roles[role] = place
+    return roles
+
+
+def unclear_role(
+    lacking: Sequence[str], spare: dict[str, list[str]], do_steps_count: bool
+) -> str | None:
+    """One that has no column, though a `spare` one, given with its first cells, may hold it.
+
+    Steps that count would be repeated if sequences ran together, but dates and times need not be.
+    """
+    others = [x for x in spare if in_words(x) not in _NO_ROLE]
+    clocks = [x for x in others if suggests(x, "step") and 1 < len(set(spare[x])) == len(spare[x])]
+    if "sequence" in lacking and not do_steps_count and len(others) > len(clocks):
+        return "sequence"
+    return "step" if "step" in lacking and others else None
 
 
 def has_waves(headings: Sequence[str]) -> bool:

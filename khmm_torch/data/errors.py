@@ -18,6 +18,7 @@ class ImpossibleObservationError(InputError):
     sequence: int
     step: int
     cause: str
+    is_at_once: bool
 
 
 class TooFewObservationsError(InputError):

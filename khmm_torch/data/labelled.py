@@ -122,7 +122,7 @@ def _numbered(
     if states and not categories:
         spelled = {str(x): x for x in (*states, *labels)}
         labels = [spelled[x] for x in like_states(list(map(str, states)), list(map(str, labels)))]
-    places = map(Labels(list(map(str, labels))).find, map(str, found.labels))
+    places = map(Labels(labels).find, map(str, found.labels))
     return labels, _listed(found.recoded([MISSING if x is None else x for x in places]))
 
 

@@ -8,6 +8,7 @@ from itertools import permutations
 from typing import Any
 
 from khmm_torch.data.arrays import as_array, is_pandas
+from khmm_torch.data.matching import canonical
 from khmm_torch.data.naming import labels_of
 from khmm_torch.data.observations import Evidence
 from khmm_torch.status import warn
@@ -21,7 +22,6 @@ _STATE_AXES = {
     **dict.fromkeys(("transition", "rates", "known", "tied", "start", "floor"), (-2, -1)),
 }
 _LEADING = ("sensor", "log_densities")  # results have the states in the order of these
-_WHOLE_NUMBER = re.compile(r"([+-]?\d+)(\.0*)?")
 _STEM_AND_NUMBER = re.compile(r"(\D*)(\d+)")
 
 
@@ -104,10 +104,7 @@ def _state_axes(table: Any, name: str) -> list[int]:
 
 
 def _labels(index: Iterable[Any]) -> Labels:
-    """In one spelling, since a file's header is text where its first column is numbers."""
-    texts = (str(label).strip().casefold() for label in index)
-    texts = ({"false": "0", "true": "1"}.get(text, text) for text in texts)
-    return [int(match[1]) if (match := _WHOLE_NUMBER.fullmatch(x)) else x for x in texts]
+    return list(map(canonical, index))
 
 
 def _without_shared_words(labels: Labels) -> Labels:

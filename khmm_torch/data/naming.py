@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from khmm_torch.data.arrays import is_pandas
-from khmm_torch.data.matching import Labels, number, shortened
+from khmm_torch.data.matching import Labels, canonical, number, shortened
 
 Label: TypeAlias = str | int | float | bool
 AxisLabels: TypeAlias = dict[str, list[Label]]
@@ -52,21 +52,16 @@ def labels_of(sensor: Any) -> AxisLabels:
     if not (is_pandas(sensor) and sensor.ndim == 2):
         return dict(getattr(sensor, "_axis_labels", {}))
     symbols = labels_along(sensor.columns)
-    numbers = [position_of(label) for label in symbols or ()]
+    numbers = list(map(canonical, symbols or ()))
     if symbols and set(numbers) == set(range(len(symbols))):
         symbols = labels_along([symbols[numbers.index(k)] for k in range(len(symbols))])
     return present(states=labels_along(sensor.index), symbols=symbols)
 
 
-def position_of(label: Label) -> int | None:
-    text = str(label).strip().casefold().removesuffix(".0")
-    return int(text) if text.isdecimal() else {"false": 0, "true": 1}.get(text)
-
-
 def by_label(states: Any, labels: AxisLabels, name: str) -> Any:
     """The places of some states. Numbers count from 0, unless the states' labels are numbers."""
     is_one = not isinstance(states, list | tuple | set)
-    given, known = [states] if is_one else states, Labels(list(map(str, labels.get("states", ()))))
+    given, known = [states] if is_one else states, Labels(labels.get("states", ()))
     are_numbers = bool(known.labels) and all(number(x) is not None for x in known.labels)
     kinds = (str, int, np.integer) if are_numbers else str
     labelled = [x for x in given if isinstance(x, kinds) and not isinstance(x, bool)]

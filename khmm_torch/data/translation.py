@@ -10,7 +10,7 @@ from khmm_torch.data.arguments import as_tensor
 from khmm_torch.data.arrays import is_pandas, is_pandas_vector, items_of
 from khmm_torch.data.columns import has_waves, is_attribute
 from khmm_torch.data.errors import UnknownSymbolError
-from khmm_torch.data.matching import Labels, is_absent, shortened
+from khmm_torch.data.matching import UNKNOWN, Labels, shortened
 from khmm_torch.data.naming import (
     AxisLabels,
     Label,
@@ -177,9 +177,8 @@ def _split_histories(y: Any, symbols: list[Label]) -> Any:
 
 def _matched(found: list[Label], symbols: list[Label], is_labelled: bool) -> list[int] | None:
     """None for numbers that are not the sensor's labels, and so count its columns."""
-    find = Labels(list(map(str, symbols))).find
-    codes = [MISSING if (x := find(str(y))) is None and is_absent(str(y)) else x for y in found]
-    unknown = [label for label, code in zip(found, codes, strict=True) if code is None]
+    codes = list(map(Labels(symbols).code, map(str, found)))
+    unknown = [label for label, code in zip(found, codes, strict=True) if code == UNKNOWN]
     are_numbers = not any(isinstance(label, str) for label in found)
     are_places = are_numbers and all(x in range(MISSING, len(symbols)) for x in found)
     # Numbers that fit neither reading are judged by the one that more of them fit.
@@ -206,7 +205,7 @@ def _matched(found: list[Label], symbols: list[Label], is_labelled: bool) -> lis
             "the columns sequence, step and symbol",
             symbol=unknown[0],
         )
-    return [MISSING if code is None else code for code in codes]
+    return codes
 
 
 def _doubt_columns(y: Any) -> None:

@@ -17,6 +17,7 @@ class Impossible(NamedTuple):
     sequence: int
     step: int
     cause: str
+    is_at_once: bool = False  # whether it has the time of the step before
 
     def error(self, extent: Extent, ending: str) -> ValueError:
         sequence = extent.name(self.problem * extent.lengths.shape[1] + self.sequence)

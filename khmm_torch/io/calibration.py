@@ -1,14 +1,18 @@
 """Reading a calibration: a table in long form, with the true state beside the sensor's symbol."""
 
+import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from khmm_torch.data.calibration import FEW_CASES, Calibration
-from khmm_torch.data.columns import COLUMN_NAMES, in_words
-from khmm_torch.data.errors import UnknownSymbolError, UnshownStateError
+from khmm_torch.data.columns import in_words
+from khmm_torch.data.errors import UnshownStateError
+from khmm_torch.data.faults import Choice, TableError
 from khmm_torch.data.matching import (
+    UNKNOWN,
     Labels,
     folded,
     is_absent,
@@ -19,12 +23,17 @@ from khmm_torch.data.matching import (
     tidy,
 )
 from khmm_torch.data.observations import MISSING
+from khmm_torch.io.axes import names_states, names_symbols
 from khmm_torch.io.grid import MOST_STATES, MOST_SYMBOLS
+from khmm_torch.io.header import HEADER_ROWS, header_at
 from khmm_torch.io.hints import Hints
+from khmm_torch.io.layouts.long import long
+from khmm_torch.io.levels import Levels
 from khmm_torch.io.loading import load
-from khmm_torch.io.readers.long import HEADER_ROWS, LongReader
+from khmm_torch.io.question import asked
+from khmm_torch.io.reader import Reader
 from khmm_torch.io.sensor import Sensor
-from khmm_torch.io.source import UNKNOWN, Source
+from khmm_torch.io.source import Source
 
 _DOUBTFUL = ("none", "-1")  # these mark a missing step, but are labels in many tables too
 
@@ -37,93 +46,82 @@ class CalibrationFile(NamedTuple):
     lacking: list[str]
 
 
-class _Column(Source):
-    """One column of a file. Unless its labels are given, it collects them as they come."""
+class _Column:
+    """One column of a file. Unless its labels are `given`, it collects them as they come."""
 
     def __init__(self, source: Source, hints: Hints, role: str, given: Sequence[str]) -> None:
-        super().__init__(source.file, Labels(given), hints, {})
-        self.role, self.given, self.heading = role, bool(given), ""
-        self.spellings: dict[str, set[str]] = {}
-        self.doubtful: set[str] = set()
-        self._codes: dict[str, int] = {}
-
-    def code(self, cell: str) -> int:
-        if self.given or not self.heading or self.is_said_missing(cell):
-            return super().code(cell)
-        if is_absent(label := tidy(cell)):
-            self.doubtful |= {folded(label)}.intersection(_DOUBTFUL)
-            return MISSING
-        if label.casefold() == self.heading and not label.isdecimal():
-            return UNKNOWN  # the header again
-        self.spellings.setdefault(folded(label), set()).add(label)
-        if len(self.spellings) > (most := MOST_STATES if self.role == "states" else MOST_SYMBOLS):
-            cause = f"the column {self.heading!r} has over {most} labels, the limit for {self.role}"
-            raise self.table.error(None, f"{cause}: is it the right column?")
-        return self._codes.setdefault(folded(label), len(self._codes))
-
-    def unknown(self, where: str, cell: str, advice: str = "") -> UnknownSymbolError:
-        cause = f"is not among the --{self.role}" if self.given else "is also its column's heading"
-        return UnknownSymbolError(f"{where}: the label {tidy(cell)!r} {cause}", symbol=cell)
-
-    def read(self) -> tuple[list[np.ndarray], list[str], list[str]]:
-        """Its sequences, the label of each of their codes, and notes."""
-        given = self.hints.symbol_column
-        is_there = not given or given.isdecimal() or _has_column(self, given)
-        if not is_there or (reader := LongReader.recognise(self)) is None:
-            option = "--truth-column" if self.role == "states" else "--symbol-column"
-            header = max(self.records, key=lambda record: sum(map(bool, record.cells))).cells
-            raise self.table.error(
-                None,
-                f"there is no column {given or COLUMN_NAMES['symbol'][0]!r}, only "
-                f"{shortened(header)}. A calibration has a header and a row per step: name the "
-                f"column of its {self.role} with {option}. For a confusion matrix, use --sensor "
-                "FILE --uncertain-sensor",
-            )
-        if reader.clock is None:
-            self.hints = self.hints._replace(step_size=None)
-        self.heading = reader.symbol_heading
-        panel, notes = load(reader, progress=True)
-        found = [min(x, key=lambda text: (len(text), text)) for x in self.spellings.values()]
-        self.require_legible(found)
-        return panel.with_weight().sequences, self.labels.labels or found, notes
+        self._source = source = Source(source.file, given, hints, is_trial=source.is_trial)
+        self._role, self.doubtful, named = role, set[str](), hints.symbol_column
+        is_there = not named or named.isdecimal() or _has_column(source, named)
+        if not is_there or (layout := long(source)) is None:
+            raise _unnamed(source, named or "symbol", role)
+        if layout.step is None:
+            source.hints = hints._replace(step_size=None)
+        self.heading = layout.header.name(layout.symbols[0]).casefold()
+        most = MOST_STATES if role == "states" else MOST_SYMBOLS
+        self._levels = Levels(f"the column {self.heading!r}", most)
+        try:
+            panel, self.read_as = load(Reader(layout, self._code), progress=True)
+        except TableError as fault:
+            if fault.symbol is None:
+                raise
+            cause = f"is not among the --{role}" if given else "is also its column's heading"
+            raise TableError(f"the label {fault.symbol!r} {cause}", fault.place) from None
+        found = [min(x, key=lambda text: (len(text), text)) for x in self._levels.spellings]
+        self.sequences, self.labels = panel.with_weight().sequences, source.labels.labels or found
 
     def notes(self) -> list[str]:
-        remedy = f"list all {self.role} with --{self.role}"
+        remedy = f"list all {self._role} with --{self._role}"
         notes = [
             f"{word!r} in {self.heading!r} was read as missing; if it is a label, {remedy}"
             for word in sorted(self.doubtful)
         ]
         return notes + [
             f"{' and '.join(map(repr, sorted(texts)))} were read as one; if they differ, {remedy}"
-            for texts in self.spellings.values()
+            for texts in self._levels.spellings
             if len(texts) > 1 and number(min(texts)) is None
         ]
+
+    def _code(self, cell: str) -> int:
+        if (labels := self._source.labels).labels or labels.is_said_missing(cell):
+            return labels.code(cell)
+        if is_absent(label := tidy(cell)):
+            self.doubtful |= {folded(label)}.intersection(_DOUBTFUL)
+            return MISSING
+        is_header = label.casefold() == self.heading and not label.isdecimal()
+        return UNKNOWN if is_header else self._levels.code(label)
 
 
 def read_calibration(
     source: Source, states: Sequence[str] = (), symbols: Sequence[str] = ()
 ) -> CalibrationFile:
     """Labels that are not given are those of the file, in the order of their names or numbers."""
-    shown = _Column(source, hints := _column_hints(source), "symbols", symbols)
-    seen, symbol_labels, notes = shown.read()
+    return asked(partial(_read, states=states, symbols=symbols), source)
+
+
+def _read(source: Source, states: Sequence[str], symbols: Sequence[str]) -> CalibrationFile:
+    hints = _column_hints(source)
+    if not ((name := hints.truth_column or "").isdecimal() or _has_column(source, name)):
+        raise _unnamed(source, name, "states")
+    shown = _Column(source, hints, "symbols", symbols)
     hints = hints._replace(symbol_column=hints.truth_column, truth_column=shown.heading)
     true = _Column(source, hints, "states", states)
-    truth, state_labels, _ = true.read()
     if true.heading == shown.heading:
-        raise source.table.error(None, f"{true.heading!r} cannot hold both states and symbols")
-    _refuse_doubtful(true, shown, state_labels, symbol_labels)
+        raise TableError(f"{true.heading!r} cannot hold both states and symbols")
+    _refuse_doubtful(true, shown)
+    seen, truth, notes = shown.sequences, true.sequences, shown.read_as
 
-    rows, columns = _ordered(state_labels, symbol_labels, bool(states), bool(symbols))
+    rows, columns = _ordered(true.labels, shown.labels, bool(states), bool(symbols))
     kept = [i for i, sequence in enumerate(truth) if sequence.max() >= 0]
     try:
         calibration = Calibration(
-            _recoded([truth[i] for i in kept], state_labels, rows),
-            _recoded([seen[i] for i in kept], symbol_labels, columns),
+            _recoded([truth[i] for i in kept], true.labels, rows),
+            _recoded([seen[i] for i in kept], shown.labels, columns),
             shape=(len(rows), len(columns)),
         )
     except UnshownStateError as error:
         cause = f"it never shows the state {rows[error.state]!r} beside a symbol"
-        raise source.table.error(None, f"{cause}, so its error rates are unknown") from None
+        raise TableError(f"{cause}, so its error rates are unknown") from None
 
     lacking = [x for x in columns if Labels(rows).find(x) is None]
     if states or len(lacking) > len(columns) - len(rows):  # the two have labels of their own
@@ -159,15 +157,51 @@ def _has_column(source: Source, name: str | None) -> bool:
     return name is not None and not name.isdecimal() and in_words(name) in cells
 
 
-def _refuse_doubtful(true: _Column, shown: _Column, states: list[str], symbols: list[str]) -> None:
+def _unnamed(source: Source, name: str, role: str) -> TableError:
+    """It offers the two columns that most often agree."""
+    header = header_at(source, max(source.records, key=lambda x: sum(map(bool, x.cells))))
+    columns = {i: list(map(folded, header.column(i))) for i, x in enumerate(header.cells) if x}
+    columns = {i: x for i, x in columns.items() if 1 < len(set(x)) <= min(MOST_STATES, len(x) / 2)}
+
+    def merit(pair: tuple[int, int]) -> tuple[int, int]:
+        (true, seen), cells = (header.cells[i] for i in pair), (columns[i] for i in pair)
+        agreements = sum(a == b and not is_absent(a) for a, b in zip(*cells, strict=False))
+        return agreements, names_states(true) + names_symbols(seen) - names_symbols(
+            true
+        ) - names_states(seen)
+
+    choices = []
+    if (pair := max(itertools.permutations(columns, 2), key=merit, default=None)) and merit(pair)[
+        0
+    ]:
+        for true, seen in (pair, pair[::-1]):
+            condition = (
+                f"if {header.said(true)} has the true states, and {header.said(seen)} the symbols"
+            )
+            choices.append(
+                Choice(
+                    condition,
+                    {"truth_column": header.name(true), "symbol_column": header.name(seen)},
+                )
+            )
+    option = "--truth-column" if role == "states" else "--symbol-column"
+    return header.question(
+        f"there is no column {name!r}. A calibration has a header and a row per step, and {option} "
+        f"names the column of its {role}. For a confusion matrix, use --sensor FILE "
+        "--uncertain-sensor",
+        choices,
+    )
+
+
+def _refuse_doubtful(true: _Column, shown: _Column) -> None:
     if "none" in true.doubtful & shown.doubtful:
         cause = "'none' may be a label, or may mark a missing step"
-        raise true.table.error(None, f"{cause}: list the labels with --states and --symbols")
-    for column, labels in ((true, states), (shown, symbols)):
-        if len(labels) < 2:
-            found = f"only the label {labels[0]!r}" if labels else "no labels"
+        raise TableError(f"{cause}: list the labels with --states and --symbols")
+    for column in (true, shown):
+        if len(column.labels) < 2:
+            found = f"only the label {column.labels[0]!r}" if column.labels else "no labels"
             cause = f"the column {column.heading!r} has {found}, and a calibration needs two"
-            raise column.table.error(None, "; ".join([cause, *column.notes()]))
+            raise TableError("; ".join([cause, *column.notes()]))
 
 
 def _ordered(

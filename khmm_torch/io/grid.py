@@ -11,10 +11,15 @@ import numpy as np
 from khmm_torch.data.matching import number
 from khmm_torch.io.containers import unpacked
 from khmm_torch.io.table import Record, Table
+from khmm_torch.io.text import COMMENT, TextTable
 from khmm_torch.runtime.storage import PathLike
 
 MOST_STATES, MOST_SYMBOLS = 64, 5000  # the Hessian, and the pairs, then take about a gigabyte
 _MEGABYTE, _MOST_MEGABYTES = 1e6, 20  # more than a matrix of that size can take
+_MOST_CELLS = 6 * MOST_STATES * MOST_SYMBOLS  # in long form, with some further columns
+_TOO_LARGE = (
+    f"too large for a matrix within the limits of {MOST_STATES} states and {MOST_SYMBOLS} symbols"
+)
 _ROUNDING = 0.0151  # rows typed with two decimals seldom sum to one exactly
 _TITLE = re.compile(r".*[=:]|.*\b(matrix|double)\b.*|table \d.*", re.IGNORECASE)
 _MOST_TITLES = 50  # lines above a matrix
@@ -40,15 +45,23 @@ class Grid(NamedTuple):
 def small_table(
     path: PathLike, encoding: str | None, delimiter: str | None, labels: Sequence[str] = ()
 ) -> Iterator[Table]:
-    with unpacked(path, arrays_as_text=True) as file:
+    with unpacked(path) as file:
         if file.path.stat().st_size > _MOST_MEGABYTES * _MEGABYTE:
-            raise ValueError(
-                f"{path} is over {_MOST_MEGABYTES} MB, too large for a matrix within the limits "
-                f"of {MOST_STATES} states and {MOST_SYMBOLS} symbols"
-            )
-        table = Table(file, encoding, delimiter, labels)
-        table.delimiter = table.delimiter or " "
-        yield table
+            raise ValueError(f"{path} is over {_MOST_MEGABYTES} MB, {_TOO_LARGE}")
+        if file.table is None:
+            table = TextTable(file, encoding, delimiter, labels)
+            table.delimiter = table.delimiter or " "
+        yield file.table or table
+
+
+def all_records(table: Table) -> list[Record]:
+    """Without the comments. A packed table may hold far more than its file's size shows."""
+    records, cells = [], 0
+    for record in table.records():
+        if (cells := cells + len(record.cells)) > _MOST_CELLS:
+            raise table.error(None, f"it has over {_MOST_CELLS:,} cells, {_TOO_LARGE}")
+        records += [record] * (not COMMENT.match(record.cells[0]))
+    return records
 
 
 def find_rows(table: Table, records: list[Record], notes: list[str]) -> tuple[list[Record], str]:

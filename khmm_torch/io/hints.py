@@ -2,11 +2,11 @@
 
 import shlex
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Hints(NamedTuple):
-    """Each is an option of khmm-fit. A column named "none" says that there is no such column."""
+    """The options of khmm-fit, and its whole `command`. A column "none" says that there is none."""
 
     sequence_column: str | None = None
     step_column: str | None = None
@@ -25,6 +25,7 @@ class Hints(NamedTuple):
     step_size: str | None = None
     date_order: str | None = None
     decimal: str | None = None
+    command: Sequence[str] = ()
 
     @property
     def roles(self) -> dict[str, str | None]:
@@ -47,3 +48,9 @@ class Hints(NamedTuple):
 def option(name: str, value: object) -> str:
     """As it can be pasted into a shell, whatever the file's text holds."""
     return f"--{name}{'=' if str(value).startswith('-') else ' '}{shlex.quote(str(value))}"
+
+
+def flags(options: dict[str, Any]) -> list[str]:
+    """From the names of `Hints`."""
+    named = ((name.replace("_", "-"), value) for name, value in options.items())
+    return [f"--{name}" if value is True else option(name, value) for name, value in named]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from khmm_torch.data.matching import Labels, is_absent, number, shortened
-from khmm_torch.io.grid import small_table
+from khmm_torch.io.grid import all_records, small_table
 from khmm_torch.io.table import Table
 from khmm_torch.runtime.storage import PathLike
 
@@ -24,8 +24,8 @@ def read_matrix(
 
 def _matrix(table: Table, states: list[str], entry: Entry) -> Float[np.ndarray, "X X"]:
     labels, count = Labels(states), len(states)
-    records = table.records(None)
-    if table.file.is_converted:  # a sheet's rows end at their last entry
+    records = all_records(table)
+    if table.delimiter is None:  # a sheet's rows end at their last entry
         records = [x._replace(cells=x.cells + [""] * (count + 1 - len(x.cells))) for x in records]
     records = [x for x in records if len(x.cells) >= count]
     filled = [x for x in records if any(x.cells)]
@@ -37,9 +37,8 @@ def _matrix(table: Table, states: list[str], entry: Entry) -> Float[np.ndarray, 
         names = [cell for cell in filled[-count - 1].cells if cell][-count:]
         rows, columns = sides, _places(labels, names)
     if len(body) != count or sorted(rows) != sorted(columns) or sorted(rows) != list(range(count)):
-        table.require_legible(record.cells[0] for record in filled[-count:])
         cause = f"it must have one row and one column for each state: {shortened(states)}"
-        raise table.error(None, cause)
+        raise table.error(None, cause + table.mismatch(states))
     matrix = np.full((count, count), np.nan)
     for row, record in zip(rows, body, strict=True):
         cells = record.cells[labelled:]

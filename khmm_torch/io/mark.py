@@ -1,41 +1,38 @@
 """The .inp files of Program MARK: a history, its counts, any covariates, and a semicolon."""
 
-import io
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Collection, Iterator
+from typing import TextIO
 
-from khmm_torch.io.table import Counted, Table
+import pandas as pd
+
+from khmm_torch.io.table import Table
+from khmm_torch.io.text import TextTable
 
 _COMMENT = re.compile(r"/\*.*?(\*/|\Z)", re.DOTALL)
 _END = re.compile(r";(?=\s|$)")  # between cells, one has no blank after it
 _STATEMENT = re.compile(r"\s*[\w.]{2,}(\s+[-+]?[\d.][\d.eE+-]*)+\s*")
+_GROUP_LABEL = re.compile(r"\s*glabel\s*\(", re.IGNORECASE)
 
 
-class MarkTable(Table):
+class MarkTable(TextTable):
     """Each row is what stands before a semicolon."""
 
     @staticmethod
-    def suits(table: Table) -> bool:
+    def suits(table: TextTable) -> bool:
         *statements, _ = _END.split(_COMMENT.sub(" ", "\n".join(table.sample)))
-        matches = sum(bool(_STATEMENT.fullmatch(x)) for x in statements)
+        matches = sum(bool(_STATEMENT.fullmatch(x) or _GROUP_LABEL.match(x)) for x in statements)
         matches *= any(line.rstrip().endswith((";", "*/")) for line in table.sample)
         is_commented = "".join(table.sample).lstrip().startswith("/*") and not statements
         return 2 * matches > len(statements) or is_commented
 
-    def line_of(self, place: int) -> int:
-        with self.rows() as reader:
-            for _ in zip(range(place + 1), reader, strict=False):
-                pass
-            return reader.line_num
+    def frames(self, first: int, width: int, numeric: Collection[int]) -> Iterator[pd.DataFrame]:
+        return Table.frames(self, first, width, numeric)
 
     def _layout(self) -> str:
         return "in the format of MARK"
 
-    def _reader(self, text: io.TextIOWrapper) -> Any:
-        return Counted(self._statements(text))
-
-    def _statements(self, text: io.TextIOWrapper) -> Iterator[tuple[int, list[str]]]:
+    def _rows(self, text: TextIO) -> Iterator[tuple[int, list]]:
         cells: list[str] = []
         number = began = comment = 0  # the lines on which a history, and an open comment, began
         for number, line in enumerate(text, 1):
@@ -49,7 +46,7 @@ class MarkTable(Table):
                         raise self.error(began, "a history's counts must end with a semicolon")
                     began, cells = began if cells else number, cells + words
                 else:
-                    yield number, cells
+                    yield number, [] if _GROUP_LABEL.match(" ".join(cells)) else cells
                     cells = []
         if comment:
             raise self.error(comment, "a comment is never closed: end it with */")

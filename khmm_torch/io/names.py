@@ -1,89 +1,60 @@
 """Numbering the sequences' names as they first appear, in little memory however many there are."""
 
 import bisect
-import itertools
-import re
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Int
 
-from khmm_torch.data.matching import tidy
+from khmm_torch.data.matching import tidy_names
 
-_MOST_RECENT = 50_000  # names in a dictionary, at 150 bytes each; older ones take 20
-_LARGEST_RUN = 2_000_000  # merging longer runs would double their memory for a moment
-_UNTIDY = re.compile(r"[^\w\n-]|[^\0-\x7f]")
-_WHOLE = re.compile(r"^(\d+)[.,]0$")
-SEPARATOR = "\x1f"  # between a group and a name; no tidied cell has it
-
-
-def tidy_names(cells: list[str]) -> list[str]:
-    joined = "\n".join(distinct := dict.fromkeys(cells))
-    if not _UNTIDY.search(joined) and joined.count("\n") < len(distinct):
-        return cells
-    tidied = {cell: _WHOLE.sub(r"\1", tidy(cell)) for cell in distinct}
-    return list(map(tidied.__getitem__, cells))
+_LAST_HASH = np.array([np.iinfo(np.int64).max])  # ends the sorted ones, so that no search passes it
 
 
 class Names:
-    """Older names are told apart by a 64-bit hash. Among ten million, two share one by a chance of
-    three in a million."""
+    """They are told apart by a 64-bit hash. Among ten million, two share one by a chance of three
+    in a million."""
 
     def __init__(self) -> None:
-        self._recent: dict[str, int] = {}
-        self._runs: list[tuple[np.ndarray, np.ndarray]] = []  # sorted hashes, and their numbers
-        self._texts: list[str] = []  # the older names, joined
+        self._hashes, self._numbers = _LAST_HASH, np.zeros(1, np.int32)
+        self._texts: list[str] = []  # the new names of each block, joined
         self._firsts = [0]
         self._opened: tuple[int, list[str]] = (-1, [])
 
     def __len__(self) -> int:
-        return self._firsts[-1] + len(self._recent)
+        return self._firsts[-1]
 
     def __getitem__(self, number: int) -> str:
         if (block := bisect.bisect(self._firsts, number) - 1) != self._opened[0]:
-            is_recent = block == len(self._texts)
-            self._opened = (
-                block,
-                list(self._recent) if is_recent else self._texts[block].split("\n"),
-            )
-        return self._opened[1][number - self._firsts[block]].rpartition(SEPARATOR)[2]
+            self._opened = block, self._texts[block].split("\n")
+        return self._opened[1][number - self._firsts[block]]
 
     def __iter__(self) -> Iterator[str]:
         return map(self.__getitem__, range(len(self)))
 
-    def numbers(self, names: list[str]) -> Int[np.ndarray, " rows"]:
-        if len(self._recent) > _MOST_RECENT:
-            self._store_recent()
-        unseen = list(itertools.filterfalse(self._recent.__contains__, dict.fromkeys(names)))
-        older = self._older(unseen) if self._runs else {}
-        self._recent.update(
-            zip(itertools.filterfalse(older.__contains__, unseen), itertools.count(len(self)))
-        )
-        self._opened = (-1, [])
-        return np.fromiter(map(self._recent.get, names, map(older.get, names)), np.int32)
+    def numbers(
+        self, codes: Int[np.ndarray, " rows"], texts: list[str], groups: np.ndarray | None = None
+    ) -> Int[np.ndarray, " rows"]:
+        """Each row has one of the `texts`. Each group may use the same names."""
+        texts = tidy_names(texts)
+        hashes = np.fromiter(map(hash, texts), np.int64, len(texts))[codes]
+        rows, keys = pd.factorize(hashes if groups is None else hashes + groups)
+        order = keys.argsort()  # in which the search stays within the cache
+        places = np.empty(len(keys), np.int64)
+        places[order] = self._hashes.searchsorted(keys[order])
+        numbers, is_new = self._numbers[places], self._hashes[places] != keys
+        if count := int(is_new.sum()):
+            numbers[is_new] = np.arange(len(self), len(self) + count)
+            new = order[is_new[order]]
+            self._hashes = np.insert(self._hashes, places[new], keys[new])
+            self._numbers = np.insert(self._numbers, places[new], numbers[new])
+            spelled = np.empty(len(keys), np.int64)
+            spelled[rows] = codes
+            self._texts.append("\n".join(np.array(texts, object)[spelled[is_new]]))
+            self._firsts.append(len(self) + count)
+        return numbers[rows]
 
     def close(self) -> None:
         """No further names will come."""
-        self._runs = []
-
-    def _older(self, names: list[str]) -> dict[str, int]:
-        hashes, found = np.fromiter(map(hash, names), np.int64), dict[str, int]()
-        hashes = hashes[order := hashes.argsort()]
-        for known, theirs in self._runs:
-            places = known.searchsorted(hashes).clip(max=len(known) - 1)
-            same = known[places] == hashes
-            matched = map(names.__getitem__, order[same].tolist())
-            found.update(zip(matched, theirs[places[same]].tolist(), strict=True))
-        return found
-
-    def _store_recent(self) -> None:
-        hashes = np.fromiter(map(hash, self._recent), np.int64)
-        numbers = np.arange(self._firsts[-1], len(self), dtype=np.int32)
-        self._texts.append("\n".join(self._recent))
-        self._firsts.append(len(self))
-        self._recent = {}
-        while self._runs and len(self._runs[-1][0]) < min(2 * len(hashes), _LARGEST_RUN / 2):
-            known, theirs = self._runs.pop()
-            hashes, numbers = np.append(known, hashes), np.append(theirs, numbers)
-        order = hashes.argsort()
-        self._runs.append((hashes[order], numbers[order]))
+        self._hashes, self._numbers = _LAST_HASH, self._numbers[:1].copy()

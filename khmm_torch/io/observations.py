@@ -9,13 +9,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from khmm_torch.data.dates import ORDERS
 from khmm_torch.data.ragged import Ragged
-from khmm_torch.io.dates import ORDERS
+from khmm_torch.io.containers import unpacked
 from khmm_torch.io.hints import Hints
-from khmm_torch.io.loading import load
+from khmm_torch.io.loading import load, reader_for
 from khmm_torch.io.panel import FilePanel
-from khmm_torch.io.readers import reader_for
-from khmm_torch.io.source import opened
+from khmm_torch.io.question import asked
+from khmm_torch.io.source import Source
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike
 
@@ -126,11 +127,9 @@ def read_observations(
         date_order=date_order,
         decimal=decimal,
     )
-    with _naming_keywords(), opened(path, symbols, hints) as source:
-        panel, notes = load(reader_for(source))
-        recording = _recording(panel.with_weight(), notes, is_weighted=weight_column is not None)
-        source.require_legible(recording.names)
-        return recording
+    with _naming_keywords(), unpacked(path) as file:
+        panel, notes = asked(lambda source: load(reader_for(source)), Source(file, symbols, hints))
+    return _recording(panel.with_weight(), notes, is_weighted=weight_column is not None)
 
 
 def _text(value: object) -> str | None:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from khmm_torch.data.clock import Clock
 from khmm_torch.data.ragged import Ragged, opening
 from khmm_torch.data.sequences import ragged_range
-from khmm_torch.io.clock import Clock
 from khmm_torch.io.names import Names
 from khmm_torch.runtime.batches import Absent
 
@@ -65,7 +65,8 @@ class FilePanel:
     def step_names(self, sequence: int, steps: range, offset: int) -> Sequence[int | str]:
         """As the file has them. The sequence lies `offset` steps into the panel."""
         if (clock := self.origin(sequence)[0].clock) and self.times is not None:
-            return clock.texts(self.times[offset + steps.start : offset + steps.stop])
+            times = self.times[offset + steps.start : offset + steps.stop]
+            return list(map(clock.steps.text, times))
         skipped = 0 if self.skipped is None else int(self.skipped[sequence])
         steps = range(steps.start + skipped, steps.stop + skipped)
         return clock.later(self.starts[sequence], steps) if clock else steps

@@ -4,9 +4,10 @@ import re
 from decimal import Decimal
 
 from khmm_torch.data.matching import number, tidy
-from khmm_torch.io.grid import ABRIDGED
+from khmm_torch.io.grid import ABRIDGED, all_records
 from khmm_torch.io.labelling import Layout
 from khmm_torch.io.table import Record, Table
+from khmm_torch.io.text import TextTable
 
 _SCALAR = re.compile(r"(?:np\.\w+\d|tensor)\(([-+.\deE]+)\)")
 _PROMPT = re.compile(r"^#.*|^Out ?\[\d+\]:", re.MULTILINE)
@@ -30,11 +31,13 @@ _PANDAS_FOOTER = re.compile(r"(Name: .*)?dtype: \w+|\[\d+ rows x \d+ columns\]")
 
 def plain_rows(table: Table, layout: Layout) -> tuple[list[Record], Layout]:
     """A table's rows without what printing adds: brackets, indices, a scale, blocks of columns."""
+    if not isinstance(table, TextTable):
+        return all_records(table), layout
     if any(_R_INDEX.match(x) or _PANDAS_FOOTER.fullmatch(x.strip()) for x in table.sample):
         table.delimiter = " "
     elif records := _in_brackets(table):
         return records, layout.without(header=True, row_labels=True)
-    records = table.records(None)
+    records = all_records(table)
     if table.delimiter != " ":
         return records, layout
     records = _filled_in(_joined_by_label(_joined_by_place(_scaled(_without_extras(records)))))
@@ -43,7 +46,7 @@ def plain_rows(table: Table, layout: Layout) -> tuple[list[Record], Layout]:
     return bare, layout.without(header=kept != records, row_labels=bare != kept)
 
 
-def _in_brackets(table: Table) -> list[Record]:
+def _in_brackets(table: TextTable) -> list[Record]:
     """The rows of a matrix in brackets, or none if the file is of another kind."""
     text = _PROMPT.sub("", table.text())
     text = _CALL.sub("", _KEYWORD.sub(_line_ends, _SCALAR.sub(r"\1", text))).translate(_BRACKETS)

@@ -100,7 +100,6 @@ def sensor_and_cases(
     notes: list[str] = []
     found = _grid(table, layout, notes)
     notes.insert(0, table.describe())
-    table.require_legible(found.down + found.across)
     found = without_totals(table, found, notes, counts)
     body, down, across = found[:3]
     values = np.array([[_entry(table, record, cell) for cell in record.cells] for record in body])

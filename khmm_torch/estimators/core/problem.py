@@ -99,7 +99,7 @@ class Problem:
         if panel.has_rates and found.step:
             place = panel.scheduled.starts[found.problem, found.sequence] + found.step - 1
             if not panel.schedule.gaps[found.problem].flatten()[panel.scheduled.picks[place]]:
-                ending = f": {_AT_ONCE}"
+                found, ending = found._replace(is_at_once=True), f": {_AT_ONCE}"
         return found.error(panel.extent, ending)
 
 

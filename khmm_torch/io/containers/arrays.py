@@ -1,115 +1,144 @@
-"""MATLAB's variables, and NumPy's matrices, written out as text."""
+"""MATLAB's variables and NumPy's arrays, as tables."""
 
 import math
 import pickle
 import re
 import subprocess
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from khmm_torch.io.containers.file import Container, Output, RefusalError, optional
-from khmm_torch.io.containers.sheets import cell_text
+from khmm_torch.io.containers.file import Container, File, Opening, RefusalError, optional
+from khmm_torch.io.table import CELLS_AT_ONCE
 
 _BYTES_EACH = 8
-# A damaged file can crash SciPy's reader, so that runs in a process of its own.
+# A damaged file can crash SciPy's reader, so that runs in a process of its own. It cannot list a
+# file that holds a string or a table, which it calls None, so it is given one variable at a time.
 _MAT_READER = """
 import pickle, sys
-from scipy.io import loadmat, whosmat
-pickle.dump(whosmat(sys.argv[1], appendmat=False), sys.stdout.buffer)
+from scipy.io.matlab import loadmat, varmats_from_mat, whosmat
+files = dict(varmats_from_mat(open(sys.argv[1], "rb")))
+files = {name: file for name, file in files.items() if name not in ("None", "")}
+pickle.dump([whosmat(file)[0] for file in files.values()], sys.stdout.buffer)
 sys.stdout.flush()
 name = pickle.load(sys.stdin.buffer)
-pickle.dump(loadmat(sys.argv[1], appendmat=False, variable_names=[name])[name], sys.stdout.buffer)
+pickle.dump(loadmat(files[name])[name], sys.stdout.buffer)
 """
-_NO_TABLE = (
-    "its variable {!r} is no vector, matrix, cell array of vectors, or struct of columns: save it "
-    "as one of those, or with writetable"
-)
+_KINDS = "vector, matrix, cell array of vectors, or struct of columns"
+_REMEDY = "save it as one of those, or with writetable"
 
 
-def _from_mat(path: Path, output: Output) -> str:
+def _from_mat(path: Path, opening: Opening) -> File:
     command, pipe = [sys.executable, "-P", "-c", _MAT_READER, str(path)], subprocess.PIPE
     reader: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
     with reader:
         found = {name: (math.prod(shape), kind) for name, shape, kind in pickle.load(reader.stdout)}
+        if not found:
+            raise RefusalError(f"it holds no {_KINDS}: {_REMEDY}")
         tables = [name for name, (size, kind) in found.items() if size > 1 or kind == "struct"]
-        name = output.choose(list(found), "variables", tables)
-        output.require(_BYTES_EACH * found[name][0], is_text=False)
+        name = opening.choose(list(found), "variables", tables)
+        opening.require(_BYTES_EACH * found[name][0], is_text=False)
         reader.stdin.write(pickle.dumps(name))
         reader.stdin.close()
-        value = pickle.load(reader.stdout)
-    output.write_rows(_rows(value, name))
-    return name
+        return _table(pickle.load(reader.stdout), opening)
 
 
-def _from_hdf5(path: Path, output: Output) -> str:
+def _from_hdf5(path: Path, opening: Opening) -> File:
     h5py = optional("h5py")
 
     def read(item: Any) -> Any:
         if isinstance(item, h5py.Group):
             return {name: read(column) for name, column in item.items()}
-        output.require(item.size * item.dtype.itemsize)
+        opening.require(item.size * item.dtype.itemsize)
         kind, array = item.attrs.get("MATLAB_class", b"double"), item[()].T  # stored by columns
         if kind in (b"cell", "cell"):
             return np.fromiter((read(file[x]) for x in array.flat), object).reshape(array.shape)
         if kind in (b"char", "char"):
             return np.array(["".join(map(chr, row)) for row in array])
-        if "MATLAB_object_decode" in item.attrs:  # a table, a string or a categorical
-            raise RefusalError(_NO_TABLE.format(name))
+        if is_object(item):
+            raise _no_table(opening)
         return array[:0] if item.attrs.get("MATLAB_empty") else array
+
+    def is_object(item: Any) -> bool:
+        return "MATLAB_object_decode" in item.attrs  # a table, a string or a categorical
 
     with h5py.File(path) as file:
         names = [name for name in file if not name.startswith("#")]
-        tables = [x for x in names if getattr(file[x], "size", math.inf) > 1]
-        name = output.choose(names, "variables", tables)
-        output.write_rows(_rows(read(file[name]), name))
-    return name
+        tables = [
+            x for x in names if getattr(file[x], "size", math.inf) > 1 and not is_object(file[x])
+        ]
+        return _table(read(file[opening.choose(names, "variables", tables)]), opening)
 
 
-def _from_npy(path: Path, output: Output) -> str:
-    output.write_rows(_rows(np.load(path, mmap_mode="r", allow_pickle=False), "array"))
-    return ""
+def _from_npy(path: Path, opening: Opening) -> File:
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception:  # a damaged header fails in many ways
+        raise RefusalError("it is damaged, or holds Python objects: save a plain array") from None
+    if not (
+        array.ndim in (1, 2) and array.size and (array.dtype.names or array.dtype.kind in "biufUS")
+    ):
+        cause = f"not {array.dtype} in the shape {array.shape}"
+        raise RefusalError(f"it must hold one sequence or one per row, {cause}")
+    return _table(np.asarray(array), opening)
 
 
-def _rows(value: Any, name: str) -> Iterator[Iterable[str]]:
+def _table(value: Any, opening: Opening) -> File:
     """A vector is one sequence, whichever way it stands."""
     if type(value) is np.ndarray and value.dtype.names:  # MATLAB's own objects are subclasses
         value = {x: value[x].item() if value.size == 1 else value[x] for x in value.dtype.names}
     if isinstance(value, dict):
-        columns = {x: _cells(y, name) for x, y in value.items() if np.size(y) > 1}
+        columns = {x: _vector(y, opening) for x, y in value.items() if np.size(y) > 1}
         if len(set(map(len, columns.values()))) != 1:
-            raise RefusalError(_NO_TABLE.format(name))
-        yield columns
-        yield from zip(*columns.values(), strict=True)
-    elif not isinstance(value, np.ndarray) or value.ndim > 2 or value.dtype.kind not in "biufUSO":
-        raise RefusalError(_NO_TABLE.format(name))
-    elif value.size != max(value.shape):
-        yield from (_cells(row, name) for row in value)
-    elif value.dtype == object and any(np.size(item) > 1 for item in value.flat):
-        yield from (_cells(item, name) for item in value.flat)
-    else:
-        yield from ([_text(item, name)] for item in value.flat)
+            raise _no_table(opening)
+        return opening.of_frames(lambda: [pd.DataFrame(columns)], list(columns))
+    if not isinstance(value, np.ndarray) or value.ndim > 2 or value.dtype.kind not in "biufUSO":
+        raise _no_table(opening)
+    is_vector = value.size == max(value.shape, default=0)
+    if value.dtype != object:
+        return opening.of_frames(partial(_blocks, value.reshape(-1, 1) if is_vector else value))
+    if is_vector and not any(np.size(item) > 1 for item in value.flat):
+        return opening.of_frames(lambda: [pd.DataFrame(_vector(value, opening))])
+    rows = value.ravel() if is_vector else value
+    return opening.of_rows(lambda: (_with_nan(_vector(x, opening)).tolist() for x in rows))
 
 
-def _cells(vector: np.ndarray, name: str) -> list[str]:
-    if vector.size not in (0, max(vector.shape)):
-        raise RefusalError(_NO_TABLE.format(name))
-    return [_text(item, name) for item in vector.ravel().tolist()]
+def _blocks(matrix: np.ndarray) -> Iterator[pd.DataFrame]:
+    rows = max(CELLS_AT_ONCE // max(matrix.shape[1], 1), 1)
+    for first in range(0, len(matrix), rows):
+        block = matrix[first : first + rows]
+        block = _with_nan(block.astype(block.dtype.newbyteorder("=")))
+        yield pd.DataFrame(block, dtype=object if block.dtype.kind in "USO" else None)
 
 
-def _text(item: Any, name: str) -> str:
-    if isinstance(item, np.ndarray | np.generic):
-        if item.size > 1:
-            raise RefusalError(_NO_TABLE.format(name))
-        item = item.item() if item.size else None
-    return cell_text(item)
+def _with_nan(values: np.ndarray) -> np.ndarray:
+    """NaN is a missing step even at a row's end, where a null is no step."""
+    is_nan = values != values
+    return np.where(is_nan, "NaN", values.astype(object)) if is_nan.any() else values
+
+
+def _vector(vector: np.ndarray, opening: Opening) -> np.ndarray:
+    cells = vector.ravel()
+    if vector.size not in (0, max(vector.shape)) or (
+        vector.dtype == object and any(np.size(x) > 1 for x in cells)
+    ):
+        raise _no_table(opening)
+    if vector.dtype != object:
+        return cells.astype(cells.dtype.newbyteorder("="))
+    return np.fromiter((np.asarray(x).item() if np.size(x) else None for x in cells), object)
+
+
+def _no_table(opening: Opening) -> RefusalError:
+    return RefusalError(f"its variable {opening.part or 'array'!r} is no {_KINDS}: {_REMEDY}")
 
 
 CONTAINERS = (
-    Container("a MATLAB file", re.compile(rb"MATLAB 7\.3 MAT"), _from_hdf5, True),
-    Container("a MATLAB file", re.compile(rb"MATLAB 5\.0 MAT"), _from_mat, True),
+    Container("a MATLAB file", re.compile(rb"MATLAB 7\.3 MAT"), _from_hdf5),
+    Container("a MATLAB file", re.compile(rb"MATLAB 5\.0 MAT"), _from_mat),
+    Container("a NumPy file", re.compile(rb"\x93NUMPY"), _from_npy),
 )
-NUMPY = Container("a NumPy file", re.compile(rb"\x93NUMPY"), _from_npy, True)

@@ -1,25 +1,41 @@
 """The header of a table, and finding its columns by heading or by number."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from khmm_torch.data.columns import COUNTS, in_words
+from khmm_torch.data.faults import Choice, TableError
 from khmm_torch.data.matching import folded, shortened, tidy
 from khmm_torch.io.grid import are_distinct, counts_up
 from khmm_torch.io.source import Source
 from khmm_torch.io.table import Record
+from khmm_torch.io.text import TextTable
+
+HEADER_ROWS = 30  # titles and notes above a header are never longer
+_MOST_COLUMNS, _MOST_VALUES, _LONGEST_VALUE = 20, 3, 24  # in a question, which must stay readable
+
+
+class RolesError(TableError):
+    """A question about the roles of the `columns`, which are listed with a few values each."""
+
+    columns: str
 
 
 class Header(NamedTuple):
     """`body` has the first rows below it, and `first` is the place where those begin.
 
-    A table without a header has empty `cells`, and no `line`.
+    A table without a header has empty `cells`, and no `top`.
     """
 
     source: Source
     cells: list[str]
-    line: int | None
+    top: Record | None
     body: list[Record]
     first: int
+
+    @property
+    def line(self) -> int | None:
+        return self.top.line if self.top else None
 
     def column(self, place: int) -> list[str]:
         """Its first cells."""
@@ -39,8 +55,17 @@ class Header(NamedTuple):
     def listed(self, places: list[int]) -> str:
         return shortened([self.cells[place] or f"column {place + 1}" for place in places])
 
-    def error(self, cause: str) -> ValueError:
-        return self.source.table.error(self.line, cause)
+    def error(self, cause: str) -> TableError:
+        return TableError(cause, self.top.place if self.top else None)
+
+    def question(self, cause: str, choices: Sequence[Choice]) -> RolesError:
+        question, listed = RolesError(cause, self.error(cause).place, choices), []
+        for place in range(min(len(self.cells), _MOST_COLUMNS)):
+            values = [x[:_LONGEST_VALUE] for x in dict.fromkeys(self.column(place)) if x]
+            shown = [*values[:_MOST_VALUES], *["..."] * (len(values) > _MOST_VALUES)]
+            listed.append(f"{self.said(place)} ({', '.join(shown)})")
+        question.columns = ", ".join([*listed, *["..."] * (len(self.cells) > _MOST_COLUMNS)])
+        return question
 
     def find(self, name: str) -> int | None:
         """By heading, or else by its number from 1."""
@@ -53,6 +78,7 @@ class Header(NamedTuple):
         if (place := self.find(name)) is None:
             found = f"only {shortened(self.cells)}"
             found = found if self.line else f"and no header: give a number up to {len(self.cells)}"
+            found += self.source.table.mismatch([name])
             raise self.error(f"there is no column {name!r}, {found}")
         if self._headed(name) is not None and self.cells.count(self.cells[place]) > 1:
             raise self.error(f"two columns are called {name!r}: give the number of one")
@@ -86,12 +112,13 @@ def header_at(source: Source, record: Record) -> Header:
     body = [x for x in source.records if x.place > record.place and any(x.cells)]
     cells, firsts = record.cells, [x.cells[0] for x in body]
     if {len(x.cells) for x in body} == {len(cells) + 1} and are_distinct(firsts):
-        lines = source.table.sample[body[0].line - 1 : body[0].line]
+        sample = source.table.sample if isinstance(source.table, TextTable) else []
+        lines = sample[body[0].line - 1 : body[0].line]
         is_quoted = "".join(lines).startswith('"')
         is_ended = not is_quoted and not any(x.cells[-1] for x in body)  # by a spare delimiter
         if not is_ended and (is_quoted or not source.mostly_symbols(firsts) or counts_up(firsts)):
             cells = ["", *cells]
-    return Header(source, cells, record.line, body, record.place + 1)
+    return Header(source, cells, record, body, record.place + 1)
 
 
 def filled_width(cells: list[str]) -> int:

@@ -4,9 +4,10 @@ import math
 from collections import Counter
 
 from khmm_torch.data.columns import is_attribute
+from khmm_torch.data.faults import Choice
+from khmm_torch.data.numbers import plain_number
+from khmm_torch.io.header import Header, RolesError
 from khmm_torch.io.hints import option
-from khmm_torch.io.numbers import plain_number
-from khmm_torch.io.readers.header import Header
 
 _FEWEST_ROWS = 3
 _MANY_REPEATS = 3  # where so many pairs of equal rows are expected, none comes once in twenty
@@ -39,23 +40,28 @@ def check_for_counts(header: Header, spare: list[int], name: int | None) -> list
         is_likely = not has_names and (numeric[0] in named or not hints.columns)
         if is_likely or _expected_repeats(rows) >= _MANY_REPEATS:
             raise counts_in_doubt(header, numeric[:1] if numeric[0] in named else numeric)
-    return [f"each row was counted once; {_if_counts(header, place)}" for place in named[:1]]
+    return [
+        f"each row was counted once; {_counted(header, i).condition}, use "
+        + option("weight-column", header.name(i))
+        for i in named[:1]
+    ]
 
 
-def counts_in_doubt(header: Header, numeric: list[int]) -> ValueError:
+def counts_in_doubt(header: Header, numeric: list[int], is_likely: bool = True) -> RolesError:
     first, *others = map(header.name, numeric)
     lasts = dict.fromkeys([*others[: _MOST_OFFERED - 1], *others[-1:]])
-    spans = " or ".join(option("weight-column", f"{first}:{last}") for last in lasts)
-    several = f"; if several each count a group, use {spans}" * bool(others)
-    return header.error(
-        f"the numbers in {header.listed(numeric)} may be counts: {_if_counts(header, numeric[0])}"
-        f"{several}; if each row counts once, use --weight-column none"
-    )
+    spans = ({"weight_column": f"{first}:{last}"} for last in lasts)
+    choices = [_counted(header, numeric[0])]
+    choices += [Choice(f"if each of {x['weight_column']} counts a group", x) for x in spans]
+    once = Choice("if each row counts once", {"weight_column": "none"})
+    is_likely = is_likely and _could_count(header, numeric[0])
+    choices.insert(len(choices) * is_likely, once)
+    return header.question(f"the numbers in {header.listed(numeric)} may be counts", choices)
 
 
-def _if_counts(header: Header, place: int) -> str:
-    remedy = option("weight-column", header.name(place))
-    return f"if {header.said(place)} says how many times each row counts, use {remedy}"
+def _counted(header: Header, place: int) -> Choice:
+    condition = f"if {header.said(place)} says how many times each row counts"
+    return Choice(condition, {"weight_column": header.name(place)})
 
 
 def _could_count(header: Header, place: int) -> bool:

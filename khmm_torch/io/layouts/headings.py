@@ -6,17 +6,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from khmm_torch.data.columns import has_waves, suggests
-from khmm_torch.data.matching import number
+from khmm_torch.data.faults import TableError
+from khmm_torch.data.matching import UNKNOWN, number
 from khmm_torch.data.observations import MISSING
 from khmm_torch.io.grid import counts_up
-from khmm_torch.io.readers.header import Header, filled_width, header_at
-from khmm_torch.io.source import UNKNOWN, Source
+from khmm_torch.io.header import Header, filled_width, header_at
+from khmm_torch.io.source import Source
 from khmm_torch.io.table import Record
 
 _MOST_HEADINGS, _MOST_COMPARED = 50, 20  # rows above the data, and rows below one that is judged
 
 
-class Body(NamedTuple):
+class Top(NamedTuple):
     """A table's header, which may be blank, and the last title or heading above its data."""
 
     header: Header
@@ -30,7 +31,7 @@ class Body(NamedTuple):
         return f"; up to {table.line(self.heading.line)} are titles" if self.heading else ""
 
 
-def find_body(source: Source, is_data: Callable[[Record], bool] | None = None) -> Body:
+def find_header(source: Source, is_data: Callable[[Record], bool] | None = None) -> Top:
     """`is_data` vouches for rows that would otherwise pass for headings."""
     filled, named = [record for record in source.records if any(record.cells)], None
     for skipped, record in enumerate(filled[:_MOST_HEADINGS]):
@@ -44,17 +45,17 @@ def find_body(source: Source, is_data: Callable[[Record], bool] | None = None) -
     else:
         skipped = filled.index(named) + 1 if named else 0
     if not (rows := filled[skipped:]):
-        raise source.table.error(None, "it holds no observations")
+        raise TableError("it holds no observations")
     blank = [""] * max(len(record.cells) for record in rows)
     if not skipped:
-        return Body(Header(source, blank, None, rows, source.records[0].place), None)
+        return Top(Header(source, blank, None, rows, source.records[0].place), None)
     heading, width = filled[skipped - 1], filled_width(rows[0].cells)
     header = header_at(source, named or heading)._replace(body=rows, first=heading.place + 1)
     if named:
         header = header._replace(cells=header.cells + [""] * (width - len(header.cells)))
     elif filled_width(header.cells) < width or sum(map(bool, header.cells)) < min(2, width):
-        header = header._replace(cells=blank, line=None)
-    return Body(header, heading)
+        header = header._replace(cells=blank, top=None)
+    return Top(header, heading)
 
 
 def _is_word(source: Source, cell: str) -> bool:

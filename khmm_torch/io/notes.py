@@ -1,4 +1,4 @@
-"""Notes on what a file's owner may have meant otherwise, in any layout."""
+"""Notes on a file's size, and on what its owner may have meant otherwise, in any layout."""
 
 import itertools
 
@@ -6,28 +6,29 @@ import numpy as np
 
 from khmm_torch.data.dependence import runs_down
 from khmm_torch.data.ragged import opening
+from khmm_torch.io.array import ArrayReader
 from khmm_torch.io.panel import FilePanel
-from khmm_torch.io.readers.protocol import Entries, Reader
+from khmm_torch.io.reader import Reader as TableReader
 
+Reader = TableReader | ArrayReader
 _MOST_COMPARED, _MOST_WAVES = 20_000, 100  # sequences and steps that the notes look at
+_TALL = 10  # with this many times more rows than columns, time more likely runs down
 
 
-def about(reader: Reader, panel: FilePanel) -> list[str]:
+def size(sequences: int, steps: int, observed: int) -> str:
+    counted = f"{sequences:,} sequence{'s' * (sequences > 1)}, {steps:,} steps"
+    return f"{counted}, {steps - observed:,} of them missing"
+
+
+def on_reading(reader: Reader, sequences: int, steps: int) -> list[str]:
+    notes = reader.source.notes + (reader.clock.notes() if reader.clock else [])
+    note = "time was taken to run along the rows; if it runs down, transpose the table"
+    return notes + [note] * (reader.may_be_transposed and sequences**2 > _TALL * steps)
+
+
+def on_sequences(reader: Reader, panel: FilePanel) -> list[str]:
     checks = (_shared_names, _unused_symbols, _running_down)
     return [*_alike_names(reader), *(note for check in checks for note in check(reader, panel))]
-
-
-def times_going_back(reader: Reader, entries: Entries) -> list[str]:
-    """A mistyped step is repeated or leaves a gap, but a mistyped time shows only in the order."""
-    if not (reader.clock and reader.clock.are_times):
-        return []
-    back = (entries.step[1:] < entries.step[:-1]) & ~opening(entries.sequence)[1:]
-    if not back.any():
-        return []
-    row, table = int(back.argmax()) + 1, reader.source.table
-    of = f", in sequence {reader.names[int(entries.sequence[row])]!r}" if len(reader.names) else ""
-    line = table.line(table.line_of(int(entries.place[row])))
-    return [f"the time goes backwards on {line}{of}: the rows were put in order, so check it"]
 
 
 def _shared_names(reader: Reader, panel: FilePanel) -> list[str]:
