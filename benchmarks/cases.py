@@ -4,6 +4,7 @@ import itertools
 import os
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from unittest.mock import patch
@@ -195,8 +196,8 @@ class Cases:
             }
 
     def files(self) -> Rows:
-        """`ratio` is the time for ten million rows over that for one million."""
-        layouts = (
+        """`ratio` is the time for ten million rows over that for one. The peer is `baseline`."""
+        layouts = [
             "long",
             "shuffled",
             "timestamps",
@@ -205,18 +206,20 @@ class Cases:
             "panel",
             "wide",
             "histories",
-        )
+        ]
         for layout, method in [("long", "windows"), *((layout, "fit") for layout in layouts)]:
-            figures = []
+            ours, peers = [], []
             for rows in (1e6, 1e7):
                 with tempfile.TemporaryDirectory() as folder:
                     files = isolated(workloads.write_table, Path(folder), self._steps(rows), layout)
-                    figures.append(workloads.command("cli", *files, "--method", method))
-            yield {
-                "work": f"khmm-fit --method {method}, {layout}, 1e+07 rows",
-                **figures[1],
-                "ratio": figures[1]["seconds"] / figures[0]["seconds"],
-            }
+                    run = partial(workloads.command, "cli", *files, "--method", method)
+                    ours.append(run())
+                    peers += [run(checkout=self._checkout)["seconds"]] if self._checkout else []
+            row = {"work": f"khmm-fit --method {method}, {layout}, 1e+07 rows", **ours[1]}
+            row["ratio"] = row["seconds"] / ours[0]["seconds"]
+            if peers:
+                row |= {"peer_seconds": peers[1], "speed_up": peers[1] / row["seconds"]}
+            yield row
 
     def compile(self) -> Rows:
         for tool in ("fit", "two_step"):

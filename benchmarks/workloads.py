@@ -31,8 +31,10 @@ print(time.perf_counter() - began)
 """
 
 
-def command(module: str, *arguments: str, cold: bool = False) -> Figures:
-    """A command from start to exit. A `cold` one finds no compiled kernels."""
+def command(
+    module: str, *arguments: str, cold: bool = False, checkout: str | None = None
+) -> Figures:
+    """A command from start to exit, of this `checkout` or another. A `cold` one must compile."""
     line = [
         sys.executable,
         "-c",
@@ -41,6 +43,7 @@ def command(module: str, *arguments: str, cold: bool = False) -> Figures:
     ]
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as log:
         environment = os.environ | ({"NUMBA_CACHE_DIR": folder} if cold else {})
+        environment |= {"PYTHONPATH": str(Path(checkout).resolve())} if checkout else {}
         began, peak = time.perf_counter(), 0
         process = psutil.Popen(
             line, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=log
