@@ -21,15 +21,20 @@ def text_of(value: Any) -> str:
     return "" if value is None or value is pd.NA or value is pd.NaT else str(value)
 
 
+def texts_of(cells: pd.Series | pd.Index | np.ndarray) -> list[str]:
+    """One for each cell. A null is an empty one."""
+    if pd.api.types.infer_dtype(values := np.asarray(cells, object), skipna=False) == "string":
+        return values.tolist()
+    pairs = zip(getattr(cells, "array", cells), pd.isna(values), strict=True)
+    return ["" if is_null else text_of(cell) for cell, is_null in pairs]
+
+
 def factorized(cells: pd.Series | np.ndarray) -> tuple[Int[np.ndarray, " cells"], list[str]]:
     """The distinct texts, and which of them each cell has. A null is an empty one, and the last."""
     codes, distinct = pd.factorize(cells)
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.astype(distinct.categories.dtype)
-    if pd.api.types.infer_dtype(distinct) == "string":
-        texts = distinct.tolist()
-    else:
-        texts = list(map(text_of, getattr(distinct, "array", distinct)))
+    texts = texts_of(distinct)
     if len(codes) and codes.min() < 0:
         codes[codes < 0] = len(texts)
         texts.append("")

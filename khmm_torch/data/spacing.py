@@ -118,9 +118,10 @@ def _distinct_gaps(
     for first in range(0, len(steps), _AT_ONCE):
         part = slice(first, first + _AT_ONCE + 1)
         gaps = spacing.gaps(steps[part], opens[part])[1:][~opens[part][1:]]
+        gaps, numbers = np.unique(gaps, return_counts=True)
         gaps = np.where(gaps % 1, np.rint(gaps / _EXACT) / round(1 / _EXACT), gaps)
         found, places = np.unique(np.concatenate([found, gaps]), return_inverse=True)
-        counts = np.bincount(places, np.concatenate([counts, np.ones(len(gaps))]))
+        counts = np.bincount(places, np.concatenate([counts, numbers]))
         if len(found) > _AT_ONCE:  # so many share no grid
             break
     return found[found > 0], counts[found > 0].astype(np.int64)

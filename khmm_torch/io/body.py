@@ -3,12 +3,13 @@
 import itertools
 import re
 from collections.abc import Callable, Collection, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from khmm_torch.data.cells import factorized, interpreted, text_of
+from khmm_torch.data.cells import factorized, interpreted, text_of, texts_of
 from khmm_torch.data.faults import TableError
 from khmm_torch.data.matching import number, shortened, tidy
 from khmm_torch.io.header import Header
@@ -21,21 +22,7 @@ _MARGIN = re.compile(rf"({TOTAL.pattern}|.+ total|totals? .+|{_STATISTICS}):?", 
 # These are names too, and so mark a row only below another margin.
 _FURTHER = re.compile(r"(min(imum)?|max(imum)?|sd|std.*|variance|count|n|\d\d%):?", re.IGNORECASE)
 # One of these is in every comment and every margin's word in ASCII, and they are found far faster.
-_STEMS = (
-    "#",
-    "`",
-    "tot",
-    "sum",
-    "som",
-    "sup",
-    "all",
-    "gesamt",
-    "mean",
-    "median",
-    "average",
-    "mode",
-    "valid",
-)
+_STEMS = "# ` tot sum som sup all gesamt mean median average mode valid"
 _MOST_FOOTNOTES = 20
 _TRIAL_BLOCKS = 3  # about a million rows
 
@@ -127,16 +114,9 @@ class Body:
             if (column := frame[key]).dtype.kind in "biufmM":
                 suspects |= column.isna().to_numpy()
                 continue
-            codes, texts = factorized(column)
-            joined, heading = "\n".join(texts).casefold(), self._headings[key]
-            is_plain = joined.isascii() and all(map(str.strip, texts))
-            if (
-                not is_plain
-                or "\x1a" in joined
-                or any(x in joined for x in _STEMS)
-                or (heading in joined and heading in map(str.strip, joined.split("\n")))
-            ):
-                suspects |= np.array([_may_mark(tidy(x), heading) for x in texts])[codes]
+            texts = texts_of(column) if column.dtype == object else factorized(column)[1]
+            if _may_have_marks(texts, heading := self._headings[key]):
+                suspects |= interpreted(column, partial(_may_mark, heading=heading), bool)
         tail = frame.iloc[-_MOST_FOOTNOTES:, 0]
         suspects[-len(tail) :] |= np.array([" " in tidy(text_of(cell)) for cell in tail])
         return suspects
@@ -175,6 +155,14 @@ def _rows(frame: pd.DataFrame) -> Iterator[tuple[int, list[str]]]:
     return zip(frame.index, texts, strict=True)
 
 
-def _may_mark(cell: str, heading: str) -> bool:
-    is_margin = _MARGIN.fullmatch(cell) or _FURTHER.fullmatch(cell)
+def _may_have_marks(texts: list[str], heading: str) -> bool:
+    """A quick test of a whole block, which spares most the test of each cell."""
+    joined = "\n".join(texts).casefold()
+    is_plain = joined.isascii() and "\x1a" not in joined and all(map(str.strip, texts))
+    has_heading = heading in joined and heading in map(str.strip, joined.split("\n"))
+    return not is_plain or has_heading or any(stem in joined for stem in _STEMS.split())
+
+
+def _may_mark(text: str, heading: str) -> bool:
+    is_margin = _MARGIN.fullmatch(cell := tidy(text)) or _FURTHER.fullmatch(cell)
     return bool(cell.casefold() in ("", heading) or is_margin or COMMENT.match(f"{cell} "))

@@ -1,7 +1,7 @@
 """Numbering the sequences' names as they first appear, in little memory however many there are."""
 
 import bisect
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -33,13 +33,17 @@ class Names:
     def __iter__(self) -> Iterator[str]:
         return map(self.__getitem__, range(len(self)))
 
+    def add(self, names: Collection[str]) -> None:
+        """They are tidy, and are taken to be new."""
+        self._texts.append("\n".join(names))
+        self._firsts.append(len(self) + len(names))
+
     def numbers(
-        self, codes: Int[np.ndarray, " rows"], texts: list[str], groups: np.ndarray | None = None
+        self, codes: Int[np.ndarray, " rows"], texts: list[str], groups: np.ndarray | int = 0
     ) -> Int[np.ndarray, " rows"]:
         """Each row has one of the `texts`. Each group may use the same names."""
         texts = tidy_names(texts)
-        hashes = np.fromiter(map(hash, texts), np.int64, len(texts))[codes]
-        rows, keys = pd.factorize(hashes if groups is None else hashes + groups)
+        rows, keys = pd.factorize(hashes_of(texts)[codes] + groups)
         order = keys.argsort()  # in which the search stays within the cache
         places = np.empty(len(keys), np.int64)
         places[order] = self._hashes.searchsorted(keys[order])
@@ -51,10 +55,19 @@ class Names:
             self._numbers = np.insert(self._numbers, places[new], numbers[new])
             spelled = np.empty(len(keys), np.int64)
             spelled[rows] = codes
-            self._texts.append("\n".join(np.array(texts, object)[spelled[is_new]]))
-            self._firsts.append(len(self) + count)
+            self.add(np.array(texts, object)[spelled[is_new]])
         return numbers[rows]
 
     def close(self) -> None:
         """No further names will come."""
         self._hashes, self._numbers = _LAST_HASH, self._numbers[:1].copy()
+
+
+def hashes_of(names: Collection[str] | Names) -> Int[np.ndarray, " names"]:
+    return np.fromiter(map(hash, names), np.int64, len(names))
+
+
+def count_repeats(hashes: Int[np.ndarray, " names"]) -> int:
+    """It sorts them in place."""
+    hashes.sort()
+    return int(np.count_nonzero(hashes[1:] == hashes[:-1]))

@@ -2,11 +2,9 @@
 
 import itertools
 
-import numpy as np
-
 from khmm_torch.data.dependence import runs_down
-from khmm_torch.data.ragged import opening
 from khmm_torch.io.array import ArrayReader
+from khmm_torch.io.names import count_repeats, hashes_of
 from khmm_torch.io.panel import FilePanel
 from khmm_torch.io.reader import Reader as TableReader
 
@@ -34,8 +32,7 @@ def on_sequences(reader: Reader, panel: FilePanel) -> list[str]:
 def _shared_names(reader: Reader, panel: FilePanel) -> list[str]:
     if panel.groups is None or len(reader.names) == int(panel.groups.max()) + 1:
         return []
-    (hashes := np.fromiter(map(hash, reader.names), np.int64, len(reader.names))).sort()
-    count = np.count_nonzero(~opening(hashes))
+    count = count_repeats(hashes_of(reader.names))
     note = f"{count:,} names recur in other groups, and were taken as other sequences"
     return [note] if count else []
 

@@ -1,5 +1,6 @@
 """From the blocks of a table in some layout to numbered entries."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from khmm_torch.data.cells import factorized, interpreted
+from khmm_torch.data.cells import factorized, interpreted, texts_of
 from khmm_torch.data.clock import Clock
 from khmm_torch.data.entries import Entries
 from khmm_torch.data.faults import Choice, TableError
-from khmm_torch.data.matching import UNKNOWN, is_absent, number, tidy
+from khmm_torch.data.matching import UNKNOWN, is_absent, number, tidy, tidy_names
 from khmm_torch.data.numbers import Numbers, plain_number, weights_of
 from khmm_torch.data.observations import MISSING
 from khmm_torch.io.body import Body
@@ -19,7 +20,7 @@ from khmm_torch.io.layouts.histories import character_code, characters
 from khmm_torch.io.layouts.layout import Form, Layout
 from khmm_torch.io.layouts.proposal import telling_apart
 from khmm_torch.io.levels import GROUPS, Levels
-from khmm_torch.io.names import Names
+from khmm_torch.io.names import Names, count_repeats, hashes_of
 from khmm_torch.io.table import NO_VALUE
 
 _MOST_GROUPS, _MOST_CLASSES = 1000, 20
@@ -45,18 +46,16 @@ class Reader:
                 hints.step_size,
                 hints.date_order,
             )
-        self._body, self._count = self._new_body(), 0
+        self._body, self._count, self._hashes = self._new_body(), 0, bytearray()
 
     def __iter__(self) -> Iterator[Entries]:
         """The whole file, a block at a time. It can be read again."""
-        self.names, self._count = Names(), 0
-        for frame in self._body:
-            if self.source.table.has_formulas:
-                interpreted(frame[self.layout.used], _refuse_formula, bool)
-            frame, more = self._attributes(frame)
-            if len(frame):
-                read = self._steps if self.layout.form is Form.STEPS else self._sequences
-                yield read(frame, more)
+        self.names, self._count, self._hashes = Names(), 0, bytearray()
+        read = self._steps if self.layout.form is Form.STEPS else self._sequences
+        yield from itertools.starmap(read, self._blocks())
+        if count_repeats(np.frombuffer(self._hashes, np.int64)):
+            self._refuse_second_row()
+        self._hashes = bytearray()
 
     def notes(self) -> list[str]:
         notes = [self.source.table.describe(), *self.layout.notes, *self._body.notes()]
@@ -77,6 +76,24 @@ class Reader:
         numeric = [x for x in numeric if x not in layout.attributes.groups]
         return Body(layout.header, layout.keys, self._is_data, layout.is_open, numeric)
 
+    def _blocks(self) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
+        for frame in self._body:
+            if self.source.table.has_formulas:
+                interpreted(frame[self.layout.used], _refuse_formula, bool)
+            frame, more = self._attributes(frame)
+            if len(frame):
+                yield frame, more
+
+    def _refuse_second_row(self) -> None:
+        """Finding it takes more time and memory than knowing that there is one."""
+        names = Names()
+        for frame, more in self._blocks():
+            (codes, texts), first = factorized(frame[self.layout.sequence]), len(names)
+            numbers = names.numbers(codes, texts, more.get("group", 0))
+            for row in np.flatnonzero(numbers != first + np.arange(len(frame)))[:1]:
+                cause = f"the sequence {tidy(texts[codes[row]])!r} has a second row"
+                raise telling_apart(self.layout, TableError(cause, frame.index[row]))
+
     def _is_data(self, row: list[str]) -> bool:
         layout = self.layout
         if layout.form is Form.HISTORY:
@@ -93,14 +110,10 @@ class Reader:
     def _steps(self, frame: pd.DataFrame, more: dict[str, Any]) -> Entries:
         layout, column = self.layout, frame[self.layout.symbols[0]]
         if (code := interpreted(column, self._code, np.int16)).min() == UNKNOWN:
-            codes, texts = factorized(column)
-            fault = self.source.unknown(
-                cell := texts[codes[code.argmin()]], frame.index[code.argmin()]
-            )
+            (cell,) = texts_of(column.iloc[[code.argmin()]])
+            fault = self.source.unknown(cell, frame.index[code.argmin()])
             if fault.place == 0:
-                fault.choices.insert(
-                    0, Choice("if that is a header", {"symbol_column": tidy(cell)})
-                )
+                fault.choices[:0] = [Choice("if that is a header", {"symbol_column": tidy(cell)})]
             raise fault
         if self.clock:
             more["step"] = self.clock.steps.of(frame[layout.step])
@@ -110,7 +123,7 @@ class Reader:
             for empty in (i for i, text in enumerate(texts) if not text.strip()):
                 cause = "the sequence's name is empty: fill it in on every row"
                 raise TableError(cause, frame.index[(codes == empty).argmax()])
-            sequence = self.names.numbers(codes, texts, more.get("group"))
+            sequence = self.names.numbers(codes, texts, more.get("group", 0))
         elif "group" in more:
             sequence = self.names.numbers(sequence, ["0"], more["group"])
         return Entries(sequence, code, place=_places(frame) if more else None, **more)
@@ -121,10 +134,8 @@ class Reader:
         numbers = np.arange(self._count, self._count + len(frame), dtype=np.int32)
         self._count += len(frame)
         if layout.sequence is not None:
-            codes, texts = factorized(frame[layout.sequence])
-            if (again := self.names.numbers(codes, texts, more.get("group")) != numbers).any():
-                cause = f"the sequence {tidy(texts[codes[again.argmax()]])!r} has a second row"
-                raise telling_apart(layout, TableError(cause, frame.index[again.argmax()]))
+            self.names.add(names := tidy_names(texts_of(frame[layout.sequence])))
+            self._hashes += (hashes_of(names) + more.get("group", 0)).tobytes()
         place = _places(frame) if "covariates" in more else None
         return Entries(numbers, code, lengths.astype(np.int32), place=place, **more)
 
@@ -132,12 +143,11 @@ class Reader:
         waves = frame.iloc[:, self._symbols(frame.shape[1])]
         code = interpreted(waves, lambda x: self._code(x) if tidy(x) else _EMPTY, np.int16)
         for row, wave in np.argwhere(code == UNKNOWN)[:1]:
-            codes, texts = factorized(waves.iloc[row])
-            are_totals = (
-                len(codes) > 1 and (code[row] == UNKNOWN).all() and None not in map(number, texts)
-            )
+            cells = texts_of(waves.iloc[row])
+            is_unknown = len(cells) > 1 and (code[row] == UNKNOWN).all()
+            are_totals = is_unknown and None not in map(number, cells)
             advice = ". If the row holds totals, remove it" * bool(are_totals)
-            raise self.source.unknown(texts[codes[wave]], frame.index[row], advice)
+            raise self.source.unknown(cells[wave], frame.index[row], advice)
         if code.min() > _EMPTY:
             return code.ravel(), np.full(len(code), code.shape[1])
         places = np.arange(code.shape[1], dtype=np.int32)
@@ -145,10 +155,11 @@ class Reader:
         return code[places < lengths[:, None]].clip(MISSING), lengths
 
     def _histories(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        codes, texts = factorized(frame[self.layout.symbols[0]])
-        texts = [characters(text) or " " for text in texts]
-        lengths = np.array(list(map(len, texts)))[codes]
-        joined = "".join(np.array(texts, object)[codes]).encode("utf-32-le", "surrogatepass")
+        texts = texts_of(frame[self.layout.symbols[0]])
+        if not all(map(str.isdecimal, texts)):
+            texts = [characters(text) or " " for text in texts]
+        lengths = np.fromiter(map(len, texts), np.int32, len(texts))
+        joined = "".join(texts).encode("utf-32-le", "surrogatepass")
         which, letters = pd.factorize(np.frombuffer(joined, "<u4"))
         code = np.array([character_code(self.source, chr(x)) for x in letters], np.int16)[which]
         if code.min() == UNKNOWN:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import TextIO
+from typing import Any, TextIO
 
 import pandas as pd
 
@@ -15,6 +15,7 @@ from khmm_torch.data.matching import INVISIBLE
 from khmm_torch.io.containers.file import File
 from khmm_torch.io.encoding import find_encoding
 from khmm_torch.io.table import CELLS_AT_ONCE, HEAD_ROWS, Table
+from khmm_torch.runtime.sharing import spread
 
 COMMENT = re.compile("#+ |sep=|```", re.IGNORECASE)
 # In order of preference: beside any of the others, a comma is a decimal mark.
@@ -22,7 +23,9 @@ _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 # The shares of lines that a delimiter needs: titles lack it, and a preferred one may lag the best.
 _LEAST_SHARE, _NEAR_BEST = 0.4, 0.8
 _LONGEST_LINE = 100_000_000  # characters; a row must fit in memory several times
-_CHARACTERS_AT_ONCE = 1 << 22
+_CHARACTERS_AT_ONCE, _THREADS = 1 << 21, 2
+_NO_DELIMITER = "\x1f"
+_HARDLY_BLANK = re.compile(r'" *"|[^\S \n]')  # pandas would mix up blank lines and empty cells
 _MOST_COLUMNS = 2000  # pandas takes longer over each further one than over its cells
 _WRAPPED = re.compile(r'"(?=.*[,;\t|])([^"]|"")*"')
 _TIMESTAMP = re.compile(r"(?<!\S)\d{4}-\d\d-\d\d \d\d:\d\d\S*")
@@ -93,22 +96,16 @@ class TextTable(Table):
     def frames(self, first: int, width: int, numeric: Collection[int]) -> Iterator[pd.DataFrame]:
         """pandas reads regular rows many times faster. It hands over at the first that are not."""
         is_plain = self.delimiter != " " or all(map(str.isascii, self.sample))
-        if (
-            self.delimiter
-            and self.delimiter.isascii()
-            and is_plain
-            and not self._mend
-            and 1 < width <= _MOST_COLUMNS
-        ):
-            with self._opened() as text:
-                next(itertools.islice(self._rows(text), first, first), None)
-                while block := text.read(_CHARACTERS_AT_ONCE) + self._line(text):
-                    if (frame := self._parsed(block, first, width, numeric)) is None:
-                        break
-                    first += len(frame)
+        is_plain &= self.delimiter.isascii() and width > 1 if self.delimiter else True
+        if is_plain and not self._mend and width <= _MOST_COLUMNS:
+            for frame in self._parsed_blocks(first, partial(self._parsed, width, numeric)):
+                if frame is None:
+                    break
+                frame.index = pd.RangeIndex(first, first := first + len(frame))
+                if len(frame := frame if self.delimiter else frame[frame[0] != ""]):
                     yield frame
-                else:
-                    return
+            else:
+                return
         yield from super().frames(first, width, numeric)
 
     def text(self) -> str:
@@ -159,7 +156,7 @@ class TextTable(Table):
         # A blank line after the last is a row of its own, unless a quote takes it in.
         reader = csv.reader(
             itertools.chain(lines, ["\n"]),
-            delimiter=self.delimiter or "\x1f",
+            delimiter=self.delimiter or _NO_DELIMITER,
             skipinitialspace=True,
         )
         line, row = 1, list[str]()
@@ -172,17 +169,24 @@ class TextTable(Table):
         if row:
             raise self.error(start, "a quote is left open: close it, or remove it")
 
-    def _parsed(
-        self, block: str, first: int, width: int, numeric: Collection[int]
-    ) -> pd.DataFrame | None:
-        """None if a row is too long, a quote is open, or a number's spelling has been lost."""
+    def _parsed_blocks(self, first: int, parse: Callable[[str], Any]) -> Iterator[Any]:
+        with self._opened() as text:
+            next(itertools.islice(self._rows(text), first, first), None)
+            blocks = iter(lambda: text.read(_CHARACTERS_AT_ONCE) + self._line(text), "")
+            while some := [[block] for block in itertools.islice(blocks, _THREADS)]:
+                yield from spread(parse, some, _THREADS)
+
+    def _parsed(self, width: int, numeric: Collection[int], block: str) -> pd.DataFrame | None:
+        """None if a row is too long, a quote is open, or a cell's spelling has been lost."""
+        if "\0" in block or (not self.delimiter and _HARDLY_BLANK.search(block)):
+            return None
         types = {i: "category" if i in self._repetitive else object for i in range(width)}
         wholes = [i for i in numeric if i in self._whole]
         zeros = str(self.delimiter).join("0" * width) + "\n"  # which settle the width
         try:
             frame = pd.read_csv(
                 io.BytesIO((zeros + block).encode()),
-                sep=r"\s+" if self.delimiter == " " else self.delimiter,
+                sep=r"\s+" if self.delimiter == " " else self.delimiter or _NO_DELIMITER,
                 header=None,
                 dtype={i: kind for i, kind in types.items() if i not in wholes},
                 na_filter=False,
@@ -192,9 +196,7 @@ class TextTable(Table):
             ).iloc[1:]
         except pd.errors.ParserError:
             return None
-        if "\0" in block or any(frame[i].dtype.kind not in "iO" for i in wholes):
-            return None
-        return frame.set_axis(pd.RangeIndex(first, first + len(frame)))
+        return frame if all(frame[i].dtype.kind in "iO" for i in wholes) else None
 
     @cached_property
     def _last_columns(self) -> list[tuple[str, ...]]:
