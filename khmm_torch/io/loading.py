@@ -52,7 +52,8 @@ def load(reader: Reader | ArrayReader, progress: bool = False) -> tuple[FilePane
         more.append(f"each sequence starts at its first symbol other than {label!r}")
         more[-1] += f"; {count - len(panel):,} with none were left out" * (count > len(panel))
     used = panel.with_weight()
-    size = notes.size(len(used), len(used.codes), int(np.count_nonzero(used.codes >= 0)))
+    observed = sum(np.count_nonzero(part.codes >= 0) for part in used.parts())
+    size = notes.size(len(used), len(used.codes), int(observed))
     if panel.weights is not None:
         size += f"; by their weights they count as {panel.weights.sum():,.10g} sequences"
     return panel, [*reader.notes(), size, *more]

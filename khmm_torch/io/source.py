@@ -120,7 +120,9 @@ class Source:
         if not self.is_comment(first):
             return record
         cells = [*filter(None, [first.removeprefix("#").strip()]), *rest]
-        is_header = len(cells) > 1 and not first.startswith("##") and (
-            named_column(cells, "symbol") == len(cells) - 1 or has_waves(cells)
+        is_header = (
+            len(cells) > 1
+            and not first.startswith("##")
+            and (named_column(cells, "symbol") == len(cells) - 1 or has_waves(cells))
         )
         return record._replace(cells=cells) if is_header else None

@@ -15,7 +15,7 @@ from khmm_torch.data.matching import INVISIBLE
 from khmm_torch.io.containers.file import File
 from khmm_torch.io.encoding import find_encoding
 from khmm_torch.io.table import CELLS_AT_ONCE, HEAD_ROWS, Table
-from khmm_torch.runtime.sharing import spread
+from khmm_torch.runtime.sharing import spread, threads_for
 
 COMMENT = re.compile("#+ |sep=|```", re.IGNORECASE)
 # In order of preference: beside any of the others, a comma is a decimal mark.
@@ -23,7 +23,7 @@ _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 # The shares of lines that a delimiter needs: titles lack it, and a preferred one may lag the best.
 _LEAST_SHARE, _NEAR_BEST = 0.4, 0.8
 _LONGEST_LINE = 100_000_000  # characters; a row must fit in memory several times
-_CHARACTERS_AT_ONCE, _THREADS = 1 << 21, 2
+_CHARACTERS_AT_ONCE, _MOST_THREADS = 1 << 21, 2
 _NO_DELIMITER = "\x1f"
 _HARDLY_BLANK = re.compile(r'" *"|[^\S \n]')  # pandas would mix up blank lines and empty cells
 _MOST_COLUMNS = 2000  # pandas takes longer over each further one than over its cells
@@ -173,8 +173,9 @@ class TextTable(Table):
         with self._opened() as text:
             next(itertools.islice(self._rows(text), first, first), None)
             blocks = iter(lambda: text.read(_CHARACTERS_AT_ONCE) + self._line(text), "")
-            while some := [[block] for block in itertools.islice(blocks, _THREADS)]:
-                yield from spread(parse, some, _THREADS)
+            threads = min(threads_for(_CHARACTERS_AT_ONCE), _MOST_THREADS)
+            while some := [[block] for block in itertools.islice(blocks, threads)]:
+                yield from spread(parse, some, threads)
 
     def _parsed(self, width: int, numeric: Collection[int], block: str) -> pd.DataFrame | None:
         """None if a row is too long, a quote is open, or a cell's spelling has been lost."""
