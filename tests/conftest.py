@@ -136,3 +136,12 @@ def gpu(request):
     else:
         with stand_in():
             yield DEVICE
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Files are read a few rows at a time, so that every boundary between blocks is met."""
+    monkeypatch.setattr("khmm_torch.io.text._CHARACTERS_AT_ONCE", 4)
+    monkeypatch.setattr("khmm_torch.io.table._MOST_LISTS", 3)
+    for module in ("array", "containers.parquet", "containers.arrays"):
+        monkeypatch.setattr(f"khmm_torch.io.{module}.CELLS_AT_ONCE", 12)

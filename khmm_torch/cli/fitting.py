@@ -190,9 +190,9 @@ class _Fitter:
             (step,) = panel.step_names(sequence, steps, offset)
             if error.is_at_once:
                 raise ValueError(
-                    f"{origin.file}: sequence {name!r} has two states at one time, {step}, since no "
-                    "state shows both of its symbols there. Correct one of the two rows, or allow "
-                    "for errors in the sensor"
+                    f"{origin.file}: sequence {name!r} has two states at one time, {step}, since "
+                    "no state shows both of its symbols there. Correct one of the two rows, or "
+                    "allow for errors in the sensor"
                 ) from None
             raise ValueError(
                 f"{origin.file}: the symbol at {when} {step} of sequence {name!r} is impossible: "

@@ -114,9 +114,10 @@ def _note_stray_times(entries: Entries, reporter: Reporter) -> None:
     """A mistyped step is repeated or leaves a gap, but a mistyped time shows only in the order."""
     follows = ~opening(entries.sequence)[1:]
     (back,) = (follows & (np.diff(entries.step) < 0)).nonzero()
-    if 0 < len(back) <= _STRAY * follows.sum():
+    if len(back):
         cause = "the time goes backwards, so the rows were put in order: correct it if mistyped"
-        reporter.note(TableError(cause, entries.place[back[0] + 1], remedy="or sort the frame"))
+        remedy = "or sort the frame" if len(back) <= _STRAY * follows.sum() else ""
+        reporter.note(TableError(cause, entries.place[back[0] + 1], remedy=remedy))
 
 
 def _check_attributes(

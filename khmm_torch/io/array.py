@@ -11,9 +11,9 @@ from khmm_torch.data.clock import Clock
 from khmm_torch.data.entries import Entries
 from khmm_torch.data.faults import TableError
 from khmm_torch.data.matching import UNKNOWN, number
-from khmm_torch.io import table
 from khmm_torch.io.names import Names
 from khmm_torch.io.source import Source
+from khmm_torch.io.table import CELLS_AT_ONCE
 
 
 def is_array(source: Source) -> bool:
@@ -47,9 +47,9 @@ class ArrayReader:
     def __iter__(self) -> Iterator[Entries]:
         size = int(np.prod(self._shape))
         length = size if self._shape[-1] == 1 else self._shape[-1]
-        for first in range(0, size, table.CELLS_AT_ONCE):
+        for first in range(0, size, CELLS_AT_ONCE):
             # Mapped anew each time, so that the pages already read leave memory.
-            array, stop = _mapped(self.source), min(first + table.CELLS_AT_ONCE, size)
+            array, stop = _mapped(self.source), min(first + CELLS_AT_ONCE, size)
             values = (array.reshape(-1) if array.flags.c_contiguous else array.flat)[first:stop]
             values = np.array(values, int if array.dtype == bool else array.dtype.newbyteorder("="))
             if values.dtype.kind == "U" and values.view("u4").max() > sys.maxunicode:

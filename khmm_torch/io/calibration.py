@@ -163,27 +163,22 @@ def _unnamed(source: Source, name: str, role: str) -> TableError:
     columns = {i: list(map(folded, header.column(i))) for i, x in enumerate(header.cells) if x}
     columns = {i: x for i, x in columns.items() if 1 < len(set(x)) <= min(MOST_STATES, len(x) / 2)}
 
-    def merit(pair: tuple[int, int]) -> tuple[int, int]:
-        (true, seen), cells = (header.cells[i] for i in pair), (columns[i] for i in pair)
-        agreements = sum(a == b and not is_absent(a) for a, b in zip(*cells, strict=False))
-        return agreements, names_states(true) + names_symbols(seen) - names_symbols(
-            true
-        ) - names_states(seen)
+    def agreements(pair: tuple[int, ...]) -> int:
+        cells = zip(*(columns[i] for i in pair), strict=False)
+        return sum(a == b and not is_absent(a) for a, b in cells)
 
-    choices = []
-    if (pair := max(itertools.permutations(columns, 2), key=merit, default=None)) and merit(pair)[
-        0
-    ]:
-        for true, seen in (pair, pair[::-1]):
-            condition = (
-                f"if {header.said(true)} has the true states, and {header.said(seen)} the symbols"
-            )
-            choices.append(
-                Choice(
-                    condition,
-                    {"truth_column": header.name(true), "symbol_column": header.name(seen)},
-                )
-            )
+    def sounds_true(place: int) -> int:
+        return names_states(header.cells[place]) - names_symbols(header.cells[place])
+
+    best = max(itertools.combinations(columns, 2), key=agreements, default=())
+    likeliest = sorted(best, key=sounds_true, reverse=True)
+    choices = [
+        Choice(
+            f"if {header.said(true)} has the true states, and {header.said(seen)} the symbols",
+            {"truth_column": header.name(true), "symbol_column": header.name(seen)},
+        )
+        for true, seen in itertools.permutations(likeliest if agreements(best) else [], 2)
+    ]
     option = "--truth-column" if role == "states" else "--symbol-column"
     return header.question(
         f"there is no column {name!r}. A calibration has a header and a row per step, and {option} "

@@ -47,7 +47,9 @@ class Hints(NamedTuple):
 
 def option(name: str, value: object) -> str:
     """As it can be pasted into a shell, whatever the file's text holds."""
-    return f"--{name}{'=' if str(value).startswith('-') else ' '}{shlex.quote(str(value))}"
+    text = shlex.quote(str(value))
+    text = f"'{text}'" if text.endswith((".", ",")) else text  # or it passes for punctuation
+    return f"--{name}{'=' if str(value).startswith('-') else ' '}{text}"
 
 
 def flags(options: dict[str, Any]) -> list[str]:

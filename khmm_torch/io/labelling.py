@@ -1,6 +1,6 @@
 """Which row and which column of a sensor hold labels, though these may be numbers.
 
-Every way to read the table is weighed. The least surprising wins if no other comes near it.
+Every way to read the table is weighed. That of the least penalty wins if no other comes near it.
 """
 
 import re
@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from khmm_torch.data.matching import number, shortened
-from khmm_torch.io import axes, surprise
+from khmm_torch.io import axes, penalties
 from khmm_torch.io.grid import Grid, are_codes, are_shares, are_words, counts_up, sums_to
-from khmm_torch.io.surprise import COMMON, FAULT, RARE, UNUSUAL
+from khmm_torch.io.penalties import COMMON, FAULT, RARE, UNUSUAL
 from khmm_torch.io.table import Record, Table
 
-_CLEAR_LEAD = 2.5  # in surprise: the winner is then twelve times as likely as any other reading
+_CLEAR_LEAD = 2.5  # in penalty: the winner is then twelve times as likely as any other reading
 _MOST_PLACES = 6  # columns that are tried as the rows' labels
 _INDEX = re.compile(r"|id|index|unnamed: 0|no\.?|#", re.IGNORECASE)
 
@@ -65,9 +65,9 @@ def split_labels(
     values = np.array([list(map(number, row)) for row in rows], float)
     if not (readings := _readings(rows, values, layout, layout.place(table, records[0]))):
         raise table.error(None, "it holds no matrix of numbers beside its labels")
-    surprises = np.array([_surprise(reading, rows, values) for reading in readings])
-    best = readings[surprises.argmin()]
-    near = [x for x, y in zip(readings, surprises, strict=True) if y < min(surprises) + _CLEAR_LEAD]
+    totals = np.array([_penalty(reading, rows, values) for reading in readings])
+    best = readings[totals.argmin()]
+    near = [x for x, y in zip(readings, totals, strict=True) if y < min(totals) + _CLEAR_LEAD]
     # No option would mend a faulty cell, so such readings are not offered.
     near = [x for x in near if not np.isnan(values[x.has_header :, x.kept]).any()]
     if layout.header is None and _may_be_a_state(best, rows, values):
@@ -91,7 +91,7 @@ def _readings(
     """Beside the labels, columns of remarks and a data frame's index are left out."""
     (top, *body), every = rows, range(len(rows[0]))
     blank = np.flatnonzero(np.isnan(values[1:]).all(0)).tolist() if len(body) > 1 else []
-    text = [i for i in blank if not all(surprise.is_gap(row[i]) for row in body)]
+    text = [i for i in blank if not all(penalties.is_gap(row[i]) for row in body)]
     distinct = [i for i in text if len({row[i] for row in body} - {""}) == len(body)]
     named = [i for i in every[:_MOST_PLACES] if axes.is_heading(top[i], top[:i] + top[i + 1 :])]
     first = [row[0] for row in body]
@@ -111,10 +111,12 @@ def _readings(
     return readings
 
 
-def _surprise(reading: Reading, rows: list[list[str]], values: np.ndarray) -> float:
+def _penalty(reading: Reading, rows: list[list[str]], values: np.ndarray) -> float:
     has_header, place, kept = reading
     (down, across, corner), matrix = reading.labels(rows), values[has_header:, kept]
-    total = surprise.of_matrix(matrix) + surprise.of_labels(down) + surprise.of_labels(across, down)
+    total = (
+        penalties.of_matrix(matrix) + penalties.of_labels(down) + penalties.of_labels(across, down)
+    )
     for axis, others in ((down, across), (across, down)):
         total += sum(
             _of_name(label, axis) for label in axis[:1] + axis[1:][-1:] if label not in others
@@ -139,7 +141,7 @@ def _of_corner(corner: str, is_framed: bool) -> float:
         return -UNUSUAL
     if number(corner) == 0:  # labels that were joined to an array leave a zero there
         return RARE
-    is_entry = number(corner) is not None or (surprise.is_gap(corner) and not is_framed)
+    is_entry = number(corner) is not None or (penalties.is_gap(corner) and not is_framed)
     return 2 * FAULT if is_entry else COMMON * axes.names_symbols(corner)
 
 

@@ -95,9 +95,7 @@ class TextTable(Table):
 
     def frames(self, first: int, width: int, numeric: Collection[int]) -> Iterator[pd.DataFrame]:
         """pandas reads regular rows many times faster. It hands over at the first that are not."""
-        is_plain = self.delimiter != " " or all(map(str.isascii, self.sample))
-        is_plain &= self.delimiter.isascii() and width > 1 if self.delimiter else True
-        if is_plain and not self._mend and width <= _MOST_COLUMNS:
+        if self._suits_pandas(width):
             for frame in self._parsed_blocks(first, partial(self._parsed, width, numeric)):
                 if frame is None:
                     break
@@ -169,6 +167,13 @@ class TextTable(Table):
         if row:
             raise self.error(start, "a quote is left open: close it, or remove it")
 
+    def _suits_pandas(self, width: int) -> bool:
+        """It knows only ASCII's delimiters and blanks."""
+        if self._mend or width > _MOST_COLUMNS:
+            return False
+        marks = self.sample if self.delimiter == " " else [self.delimiter or ""]
+        return all(map(str.isascii, marks)) and (width > 1) == bool(self.delimiter)
+
     def _parsed_blocks(self, first: int, parse: Callable[[str], Any]) -> Iterator[Any]:
         with self._opened() as text:
             next(itertools.islice(self._rows(text), first, first), None)
@@ -183,10 +188,11 @@ class TextTable(Table):
             return None
         types = {i: "category" if i in self._repetitive else object for i in range(width)}
         wholes = [i for i in numeric if i in self._whole]
-        zeros = str(self.delimiter).join("0" * width) + "\n"  # which settle the width
+        # This row settles the width, and keeps pandas from taking categories for numbers.
+        top = (self.delimiter or "").join("0" if i in wholes else "x" for i in range(width))
         try:
             frame = pd.read_csv(
-                io.BytesIO((zeros + block).encode()),
+                io.BytesIO(f"{top}\n{block}".encode()),
                 sep=r"\s+" if self.delimiter == " " else self.delimiter or _NO_DELIMITER,
                 header=None,
                 dtype={i: kind for i, kind in types.items() if i not in wholes},

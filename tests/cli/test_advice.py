@@ -1,4 +1,4 @@
-"""Every message about an ambiguous file names an option, and that option gives the right answer."""
+"""A question about a file is asked once, and its answer gives the right result."""
 
 import re
 import shlex
@@ -6,6 +6,8 @@ import shlex
 import layouts
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from reference import close, doubts_allowed
 
 import khmm_torch as khmm
@@ -16,6 +18,7 @@ Y = [[0, 0, 1, 1], [1, 1, 1, 0], [0, 0, 0, 1]]
 WEIGHTS, TIMES = [2, 1, 30], [0, 1.3, 2.1, 4.9]
 LONG = [(name, t, y) for name, row in zip("abc", Y, strict=True) for t, y in enumerate(row)]
 OPTION = re.compile(r"--[a-z-]+(?:=\S*[^\s.,;]| (?:'[^']*'|[.,](?=\s|$)|\S*[^\s.,;]))?")
+CLOCKS = [str, lambda t: 30 * t, lambda t: f"0{t + 1}.02.2024", lambda t: f"2024-02-{t + 1:02}"]
 SWITCHES = ("--rows", "--transpose-sensor", "--counts")
 
 
@@ -60,92 +63,91 @@ def counted():
 
 PATTERNS, COUNTS = list(np.ndindex(2, 2, 2)), [385, 65, 39, 63, 81, 29, 85, 253]
 FLOWS = "from;to;{}\n0;0;{}\n0;1;100\n1;0;50\n1;1;450\n"
-# The file, which of the options on offer its owner would take each time, and the right answer.
+# The file, the right one of the choices on offer, and the right answer.
 AMBIGUOUS = {
-    "covariate": (wide("id,male,w1,w2,w3,w4", "{0},{3},{1}"), [0], fit),
-    "first wave": (wide("id,intake,w1,w2,w3", "{0},{1}"), [1], fit),
-    "covariate among waves": ("w1,x,w2,w3,w4\n0,1,0,1,1\n1,0,1,1,0\n0,0,0,0,1", [0], fit),
-    "newest first": ("2004,2003,2002,2001\n1,1,0,0\n0,1,1,1\n1,0,0,0", [0], fit),
-    "past midnight": (wide("h22,h23,h0,h1", "{1}"), [1], fit),
-    "dates backwards": ("2024-04,2024-03,2024-02,2024-01\n1,1,0,0\n0,1,1,1\n1,0,0,0", [0], fit),
-    "baseline last": ("3m,6m,1y,Baseline\n0,1,1,0\n1,1,0,1\n0,0,1,0", [0], fit),
-    "counts of any name": (wide("w1,w2,w3,w4,persons", "{1},{2}"), [0], weighted),
-    "counts first": (wide("Anzahl,w1,w2,w3,w4", "{2},{1}"), [0], weighted),
-    "counts of histories": (wide("ch,birds", "{1},{2}", ""), [0], weighted),
+    "covariate": (wide("id,male,w1,w2,w3,w4", "{0},{3},{1}"), 0, fit),
+    "first wave": (wide("id,intake,w1,w2,w3", "{0},{1}"), 1, fit),
+    "covariate among waves": ("w1,x,w2,w3,w4\n0,1,0,1,1\n1,0,1,1,0\n0,0,0,0,1", 0, fit),
+    "newest first": ("2004,2003,2002,2001\n1,1,0,0\n0,1,1,1\n1,0,0,0", 0, fit),
+    "past midnight": (wide("h22,h23,h0,h1", "{1}"), 1, fit),
+    "dates backwards": ("2024-04,2024-03,2024-02,2024-01\n1,1,0,0\n0,1,1,1\n1,0,0,0", 0, fit),
+    "baseline last": ("3m,6m,1y,Baseline\n0,1,1,0\n1,1,0,1\n0,0,1,0", 0, fit),
+    "counts of any name": (wide("w1,w2,w3,w4,persons", "{1},{2}"), 0, weighted),
+    "counts first": (wide("Anzahl,w1,w2,w3,w4", "{2},{1}"), 0, weighted),
+    "counts of histories": (wide("ch,birds", "{1},{2}", ""), 0, weighted),
     "counts beside two waves": (
         "father,son,N\n0,0,900\n0,1,100\n1,0,50\n1,1,450",
-        [1, 0],
+        0,
         flows(900, 100, 50, 450),
     ),
     "later state first": (
         "state,prev_state,count\n0,0,900\n1,0,100\n0,1,50\n1,1,450",
-        [1, 0],
+        0,
         flows(900, 100, 50, 450),
     ),
-    "counts beside row names": (patterns('"","ch","birds"', '"{}","{}",{}', ""), [0], counted),
-    "counts of named patterns": (patterns("pattern,y1,y2,y3,birds", "p{},{},{}"), [0], counted),
-    "a second variable": (wide("id,w1,w2,w3,w4,h1,h2,h3,h4", "{0},{1},1,1,0,{3}"), [0], fit),
-    "years backwards": ("e01,e00,e99,e98\n1,1,0,0\n0,1,1,1\n1,0,0,0", [0], fit),
+    "counts beside row names": (patterns('"","ch","birds"', '"{}","{}",{}', ""), 0, counted),
+    "counts of named patterns": (patterns("pattern,y1,y2,y3,birds", "p{},{},{}"), 0, counted),
+    "a second variable": (wide("id,w1,w2,w3,w4,h1,h2,h3,h4", "{0},{1},1,1,0,{3}"), 0, fit),
+    "years backwards": ("e01,e00,e99,e98\n1,1,0,0\n0,1,1,1\n1,0,0,0", 0, fit),
     "durations of steps": (
         "onset,duration,stage\n0,2,0\n2,1,0\n3,4,1\n7,1,1",
-        [0],
+        0,
         lambda: fit([[0, 0, 1, 1]]),
     ),
-    "no heading": (wide("id,w1,w2,w3,w4,", "{0},{1},{3}"), [0], fit),
-    "rows of years": (wide("year,w1,w2,w3,w4", "{0},{1}"), [0], fit),
-    "more visits than names": (long("USUBJID,VISITNUM,AVAL").replace("c,", "3,"), [0, 0, 0], fit),
-    "named steps": (long("id,step,symbol", "V{}".format), [0], fit),
-    "covariate among words": (wide("sex,alpha,beta,gamma,delta", "{3},{1}"), [0], fit),
-    "count": (wide("y1,y2,y3,y4,count", "{1},{2}"), [0], weighted),
-    "count of ones and zeros": (wide("y1,y2,y3,y4,n", "{1},{3}"), [1], fit),
-    "body weight": (wide("id,weight,y1,y2,y3,y4", "{0},7{2}.5,{1}"), [1], fit),
-    "count without a header": (wide("", "{1},{2}"), [0], weighted),
-    "age without a header": (wide("", "4{3},{1}"), [0], fit),
-    "repeated name": (wide("id,w1,w2,w3,w4", "h{3},{1}"), [0], fit),
-    "two waves": ("pre,post\n0,0\n0,1\n1,0\n1,1\n", [1], flows(1, 1, 1, 1)),
-    "symbols": (long("id,t,grade"), [0], fit),
-    "symbols and sequences": (long("who,visit,grade"), [0, 0], fit),
-    "nothing named": (long("who,when,what"), [0, 0, 0], fit),
-    "nothing named, no header": (long("", line="{0},{1},{2}"), [0, 0, 0], fit),
-    "no steps": (long("id,room,symbol", lambda t: 7), [1], fit),
-    "repeated steps": (long("mouse,step,symbol"), [0], fit),
-    "header of one column": ("grade\n0\n0\n1\n1\n1\n0\n", [0], lambda: fit([[0, 0, 1, 1, 1, 0]])),
-    "stride": (long("id,onset,stage", lambda t: 30 * t), [0], fit),
-    "true gaps": (long("id,step,symbol", lambda t: 2 * t), [1], spread),
-    "half steps": (long("id,step,symbol", lambda t: t / 2), [0], fit),
-    "jitter": (long("id,time,symbol", lambda t: 30_000 * t + t % 2), [0], fit),
-    "weeks": (long("id,date,symbol", lambda t: f"2024-01-{7 * t + 1:02}"), [0], fit),
-    "quarters": (long("id,date,symbol", lambda t: f"2024-{3 * t + 1:02}-01"), [0], fit),
-    "seconds": (long("id,time,symbol", lambda t: f"2024-01-01 10:00:{15 * t:02}"), [0], fit),
-    "day first": (long("id,date,symbol", lambda t: f"0{t + 1}/02/2024"), [0], fit),
-    "month first": (long("id,date,symbol", lambda t: f"02/0{t + 1}/2024"), [1], fit),
-    "real times": (long("id,years,state", TIMES.__getitem__), [0], rates),
+    "no heading": (wide("id,w1,w2,w3,w4,", "{0},{1},{3}"), 0, fit),
+    "rows of years": (wide("year,w1,w2,w3,w4", "{0},{1}"), 0, fit),
+    "more visits than names": (long("USUBJID,VISITNUM,AVAL").replace("c,", "3,"), 0, fit),
+    "covariate among words": (wide("sex,alpha,beta,gamma,delta", "{3},{1}"), 0, fit),
+    "count": (wide("y1,y2,y3,y4,count", "{1},{2}"), 0, weighted),
+    "count of ones and zeros": (wide("y1,y2,y3,y4,n", "{1},{3}"), 0, fit),
+    "body weight": (wide("id,weight,y1,y2,y3,y4", "{0},7{2}.5,{1}"), 0, fit),
+    "count without a header": (wide("", "{1},{2}"), 0, weighted),
+    "age without a header": (wide("", "4{3},{1}"), 0, fit),
+    "repeated name": (wide("id,w1,w2,w3,w4", "h{3},{1}"), 0, fit),
+    "two waves": ("pre,post\n0,0\n0,1\n1,0\n1,1\n", 0, flows(1, 1, 1, 1)),
+    "symbols": (long("id,t,grade"), 0, fit),
+    "symbols and sequences": (long("who,visit,grade"), 0, fit),
+    "nothing named": (long("who,when,what"), 0, fit),
+    "nothing named, no header": (long("", line="{0},{1},{2}"), 0, fit),
+    "no steps": (long("id,room,symbol", lambda t: 7), 0, fit),
+    "repeated steps": (long("mouse,step,symbol"), 0, fit),
+    "header of one column": ("grade\n0\n0\n1\n1\n1\n0\n", 0, lambda: fit([[0, 0, 1, 1, 1, 0]])),
+    "stride": (long("id,onset,stage", lambda t: 30 * t), 0, fit),
+    "true gaps": (long("id,step,symbol", lambda t: 2 * t), 1, spread),
+    "half steps": (long("id,step,symbol", lambda t: t / 2), 0, fit),
+    "jitter": (long("id,time,symbol", lambda t: 30_000 * t + t % 2), 0, fit),
+    "weeks": (long("id,date,symbol", lambda t: f"2024-01-{7 * t + 1:02}"), 0, fit),
+    "quarters": (long("id,date,symbol", lambda t: f"2024-{3 * t + 1:02}-01"), 0, fit),
+    "seconds": (long("id,time,symbol", lambda t: f"2024-01-01 10:00:{15 * t:02}"), 0, fit),
+    "day first": (long("id,date,symbol", lambda t: f"0{t + 1}/02/2024"), 0, fit),
+    "month first": (long("id,date,symbol", lambda t: f"02/0{t + 1}/2024"), 1, fit),
+    "real times": (long("id,years,state", TIMES.__getitem__), 0, rates),
     "irregular dates": (
         long("id,date,state", lambda t: f"2024-01-{(1, 8, 19, 24)[t]:02}"),
-        [0],
+        0,
         lambda: rates([0, 7, 18, 23]),
     ),
-    "times of unnamed sequences": (long("who,years,state", TIMES.__getitem__), [0, 0], rates),
-    "missing code": (wide("w1,w2,w3,w4,w5", "{1},-2"), [0], fit),
-    "thousands": (FLOWS.format("n", "1.200"), [0], flows(1200, 100, 50, 450)),
-    "decimals": (FLOWS.format("n", "1,200"), [1], flows(1.2, 100, 50, 450)),
-    "flows": (FLOWS.format("people", 900), [0], flows(900, 100, 50, 450)),
-    "counted histories": (wide("", "{1} {2}", ""), [0], weighted),
-    "histories and a covariate": (wide("", "{1} {3}", ""), [1], fit),
-    "MARK with a covariate": (wide("", "{1} {2} {3};", ""), [0], weighted),
+    "times of unnamed sequences": (long("who,years,state", TIMES.__getitem__), 0, rates),
+    "missing code": (wide("w1,w2,w3,w4,w5", "{1},-2"), 0, fit),
+    "thousands": (FLOWS.format("n", "1.200"), 0, flows(1200, 100, 50, 450)),
+    "decimals": (FLOWS.format("n", "1,200"), 1, flows(1.2, 100, 50, 450)),
+    "flows": (FLOWS.format("people", 900), 0, flows(900, 100, 50, 450)),
+    "counted histories": (wide("", "{1} {2}", ""), 0, weighted),
+    "histories and a covariate": (wide("", "{1} {3}", ""), 0, fit),
+    "MARK with a covariate": (wide("", "{1} {2} {3};", ""), 0, weighted),
     "MARK with groups": (
         wide("", "{1} {2} {3};", ""),
-        [1],
+        1,
         lambda: fit(weights=[3, 1, 31]),
     ),
     "MARK with groups and a covariate": (
         wide("", "{1} {2} {3} 1;", ""),
-        [1],
+        1,
         lambda: fit(weights=[3, 1, 31]),
     ),
-    "histories or symbols": ("000\n001\n001\n", [0], lambda: fit([[0, 0, 0], *[[0, 0, 1]] * 2])),
-    "padded symbols": ("000\n001\n001\n000\n", [1], lambda: fit([[0, 1, 1, 0]])),
-    "a heading with a shell's signs": (long("id,t,$(x) y"), [0], fit),
+    "histories or symbols": ("000\n001\n001\n", 0, lambda: fit([[0, 0, 0], *[[0, 0, 1]] * 2])),
+    "padded symbols": ("000\n001\n001\n000\n", 1, lambda: fit([[0, 1, 1, 0]])),
+    "a heading with a shell's signs": (long("id,t,$(x) y"), 0, fit),
 }
 
 
@@ -155,16 +157,20 @@ def offered(message):
     return [x for x in found if x in SWITCHES or len(shlex.split(x.replace("=", " "))) > 1]
 
 
+def followed(message, line, choice=0):
+    """The whole command for the first choice. Any other, or a lone one, is added to the `line`."""
+    if not choice and "try: khmm-fit " in message:
+        return message.partition("try: khmm-fit ")[2]
+    options = re.findall(r", use (--.*?)(?:; |\. [A-Z]|$)", message)
+    return f"{line} {options[choice]}"
+
+
 @pytest.mark.parametrize("case", AMBIGUOUS)
 def test_following_the_advice_gives_the_right_answer(command, case):
-    content, choices, right = AMBIGUOUS[case]
-    line = "y.csv --sensor binary.csv --json"
-    for choice in choices:
-        message = command(line, y=content)
-        assert isinstance(message, str), line
-        line += " " + offered(message)[choice]
-    answer, expected = command(line), right()
-    assert isinstance(answer, dict), line
+    content, choice, right = AMBIGUOUS[case]
+    message = command(line := "y.csv --sensor binary.csv --json", y=content)
+    answer, expected = command(followed(message, line, choice)), right()
+    assert isinstance(answer, dict), message
     close(answer["log_likelihood"], expected.log_likelihood, 1e-7)
     close(answer.get("rates") or answer["transition"], expected.model[0], 1e-4, 1e-6)
 
@@ -199,6 +205,21 @@ def test_so_does_the_advice_on_a_sensor(command, sensor, choice):
 def test_so_does_the_advice_on_a_part(command, content):
     part = command("y.csv --sensor binary.csv", y=content).partition("as in ")[2]
     close(command(f"{part} --sensor binary.csv --json")["transition"], fit().transition)
+
+
+def test_a_question_about_roles_lists_the_columns(command):
+    message = command("y.csv --sensor binary.csv", y=long("who,when,what"))
+    assert "'who' (a, b, c), 'when' (0, 1, 2, ...), 'what' (0, 1)" in message
+
+
+@settings(max_examples=25)
+@given(order=st.permutations(range(5)), seed=st.integers(0, 99), clock=st.sampled_from(CLOCKS))
+def test_one_command_names_every_role_whatever_the_columns_order(command, order, seed, clock):
+    y = khmm.sample(khmm.HMM([[0.9, 0.1], [0.2, 0.8]], B, [[0.5, 0.5]] * 6), 9, seed=seed)
+    rows = [[f"k{i}", clock(t), int(y[i, t]), "fm"[i % 2], 20 + i] for i, t in np.ndindex(6, 9)]
+    table = [[row[i] for i in order] for row in [["tier", "wann", "befund", "g", "alter"], *rows]]
+    message = command(line := "y.csv --sensor binary.csv --json", y=layouts.text(table))
+    close(command(followed(message, line))["log_likelihood"], fit(y).log_likelihood, 1e-6)
 
 
 def test_so_does_the_note_on_counts_beside_the_chosen_waves(command):
@@ -248,3 +269,27 @@ def test_the_sample_cases(command, real_data, line, shown):
         pytest.skip("the real data has no cases beside it")
     sensor = "capture_sensor.csv --hold dead dead 1" if "capture" in line else "binary_sensor.csv"
     assert shown in " ".join(command(f"{folder}/{line} --sensor {folder}/{sensor}").split())
+
+
+@pytest.mark.parametrize(
+    ("line", "sensor", "shown"),
+    [
+        ("daily_log.csv", "weather", "steps in 'date', symbols in 'weather'"),
+        ("own_names.csv", "0_1", "sequences in 'Identifier', steps in 'Age', symbols in 'Job'"),
+        ("square_counts.csv", "cover", "wood 0.9000 0.0800 0.0200"),
+        ("header_spaces.txt --symbol-column state", "0_1", "in 'id', steps in 'step'"),
+        ("double_hash.txt --symbol-column 2 --weight-column none", "0_1", "3 sequences, 19 steps"),
+        ("wrapped.fa", "acgt", "FASTA, a format that is not read"),
+        ("group_labels.inp", "0_1", "the counts of 2 groups were added"),
+        ("r_timestamps.txt", "0_1", "1 sequence, 3 steps"),
+        ("same_day.csv --time-column date", "1_to_3", "'1' has two states at one time, 2020-06-11"),
+    ],
+)
+def test_the_sample_tables(command, real_data, line, sensor, shown):
+    """A question is answered with the command that it gives."""
+    if not (folder := real_data.parent / "cases/tables").is_dir():
+        pytest.skip("the real data has no cases beside it")
+    line = f"{folder}/{line} --sensor {folder}/exact_{sensor}.csv"
+    if "try: khmm-fit " in (printed := command(line)):
+        printed = command(followed(printed, line))
+    assert shown in " ".join(printed.split())

@@ -61,10 +61,10 @@ def test_the_answer_is_the_librarys(run, method, estimator):
 
 @pytest.mark.parametrize("in_order", [True, False])
 def test_the_one_pass_method_streams_ordered_rows(run, tmp_path, monkeypatch, in_order):
+    monkeypatch.setattr("khmm_torch.io.text._CHARACTERS_AT_ONCE", 1000)
     header, *rows = (line for line in Y.read_text().splitlines() if not line.endswith(","))
     (tmp_path / "y.csv").write_text("\n".join([header, *rows[:: 1 if in_order else -1]]))
     y, sensor = sample()
-    monkeypatch.setattr("khmm_torch.io.readers.rows.ROWS_AT_ONCE", 3)
     if in_order:
         monkeypatch.setattr(loading, "load", None)
     answer = run("--method", "windows", "--window", 4, "--json", y=tmp_path / "y.csv")
@@ -179,9 +179,9 @@ def test_the_options_that_settle_a_sensor_reach_its_reader(run, tmp_path, capsys
     y.write_text("0\n0\n0\n1\n1\n1\n1\n0\n0\n1\n" * 30)
     sensor.write_bytes("0,1,w\n0.99,0.01,정상\n0.02,0.98,고장\n".encode("cp949"))
     layout = ("--sensor-header", "yes", "--label-column", "w")
-    for given, asked in [((), "--sensor-header yes"), (layout, "--encoding cp949")]:
-        with pytest.raises(SystemExit):
-            run(*given, y=y, sensor=sensor)
-        assert asked in capsys.readouterr().err
+    with pytest.raises(SystemExit):
+        run(y=y, sensor=sensor)
+    assert "--sensor-header yes" in capsys.readouterr().err
+    assert run(*layout, "--encoding", "gbk", "--json", y=y, sensor=sensor)["states"][0] == "沥惑"
     answer = run(*layout, "--encoding", "cp949", "--json", y=y, sensor=sensor)
     assert answer["states"] == ["정상", "고장"]

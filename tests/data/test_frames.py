@@ -206,11 +206,14 @@ def test_weights_by_the_sequences_names_and_a_custom_model():
     [
         (["low", "lwo"], "the symbol 'lwo', but the sensor's columns are high, low, mid"),
         ("data.csv", "one string"),
-        (pd.concat([LONG, LONG[3:4]]), "row 3 of y repeats a step"),
+        (pd.concat([LONG, LONG[3:4]]), "row 3 of y, .*: step 3 is repeated"),
         (LONG.assign(step=LONG.step / 2), "divide them by 0.5"),
         (LONG.assign(step=LONG.step**1.1), "use fit_rates"),
-        (LONG.assign(step=LONG.step.astype(str) + "/1"), "finite numbers or dates"),
-        (LONG.replace({"step": {5: NAN}}), "'step' is empty in row 5"),
+        (
+            LONG.assign(step=LONG.step.astype(str) + "/1"),
+            "the step '0/1' is not a number, or a date",
+        ),
+        (LONG.replace({"step": {5: NAN}}), "row 5 of y, .*: the step is empty"),
         (LONG.rename(columns={"sequence": "who"}), r"no column 'sequence'.*\['who'\]"),
         (LONG[:0], "no rows"),
     ],
@@ -226,7 +229,7 @@ def test_doubts_are_named():
         value(LONG.assign(step=LONG.step * 30))
     with pytest.warns(khmm.EstimateWarning, match=r"\['male'\] of y are read as steps"):
         value(pd.DataFrame({"male": [0, 1], "w1": [1, 2], "w2": [0, 0]}), B)
-    with pytest.raises(ValueError, match="weight changes within a sequence"):
+    with pytest.raises(ValueError, match="row 1 of y, .*: the weight differs"):
         khmm.fit(LONG.assign(n=LONG.step), LABELLED, weights="n")
 
 

@@ -23,7 +23,7 @@ def fit(visits=VISITS, times="years", **options):
     ("columns", "options", "message"),
     [
         ({"state": np.where(np.arange(750) == 10, 3, 1)}, {}, r"2 \(named 1003\), step 1"),
-        ({"n": np.where(PATIENT == 1007, -1, 1)}, {"weights": "n"}, r"\(named 1007\) is -1"),
+        ({"n": np.where(PATIENT == 1007, -1, 1)}, {"weights": "n"}, r"1007\): the weight -1"),
         ({"male": 1 - VISITS.sex}, {"covariates": ["sex", "male"]}, "'sex', 'male' are collinear"),
         ({"years": (60 * TIMES + 1.7e9).astype("f4")}, {}, "spoils their gaps"),
     ],
@@ -36,7 +36,7 @@ def test_faults_are_named(columns, options, message):
 def test_one_time_that_goes_backwards_warns_and_any_other_order_does_not():
     mistyped = VISITS.copy()
     mistyped.loc[8, "years"], mistyped.loc[5:9, "state"] = TIMES[5] + 0.01, 1
-    with pytest.warns(khmm.EstimateWarning, match=r"backwards in row 8 .*named 1002"):
+    with pytest.warns(khmm.EstimateWarning, match=r"row 8 .*named 1002.* goes backwards"):
         fit(mistyped)
     for rows in (VISITS[::-1], VISITS.sample(frac=1, random_state=0)):
         close(fit(rows).rates, fit().rates, 1e-6)

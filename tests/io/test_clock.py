@@ -99,8 +99,7 @@ def test_the_times_of_parquet(file, first):
     assert read(file, moments, layouts.parquet, step_size=30) == [0, 1, 3]
 
 
-def test_a_late_row_may_settle_the_order_of_the_dates(file, monkeypatch):
-    monkeypatch.setattr("khmm_torch.io.readers.rows.ROWS_AT_ONCE", 3)
+def test_a_late_row_may_settle_the_order_of_the_dates(file, small_blocks):
     assert read(file, [f"03/{day}/2024" for day in range(1, 14)]) == list(range(13))
 
 

@@ -1,10 +1,8 @@
-"""Labels in a legacy code page are read rightly, or the encoding is asked for."""
-
-import sys
+"""A code page is named, or else detected and shown in the notes."""
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import khmm_torch as khmm
@@ -34,6 +32,10 @@ def table(labels):
     return "\n".join(["state;" + ";".join(labels), *rows])
 
 
+def is_utf8(content):
+    return content.decode(errors="ignore").encode() == content
+
+
 def some(words):
     labels = st.lists(st.sampled_from(words.split()), min_size=2, max_size=4, unique=True)
     return labels | labels.map(lambda x: [word[0].upper() + word[1:] for word in x])
@@ -41,36 +43,39 @@ def some(words):
 
 @pytest.mark.parametrize("encoding", WORDS)
 @given(data=st.data())
-def test_labels_are_right_or_the_encoding_is_asked_for(file, encoding, data):
+def test_labels_are_right_or_the_notes_point_to_the_option(file, encoding, data):
     labels = data.draw(some(WORDS[encoding]))
-    path = file(table(labels), encoding)
+    content = table(labels).encode(encoding)
+    assume(not is_utf8(content))
+    sensor = khmm.read_sensor(path := file(content), encoding=encoding)
+    assert (sensor.states, "--encoding" in sensor.notes[0]) == (labels, False)
     try:
-        found = khmm.read_sensor(path).states
+        said = khmm.read_sensor(path).notes[0]
     except ValueError as error:
-        found = labels if "--encoding" in str(error) and "encoding=" in str(error) else error
-    assert found == labels
-    assert khmm.read_sensor(path, encoding=encoding).states == labels
+        said = str(error)
+    assert "--encoding" in said
 
 
 @pytest.mark.parametrize(
     ("labels", "encoding"),
-    [(["высокий", "средний", "низкий"], "cp1251"), (["はい", "いいえ", "わからない"], "cp932")],
+    [
+        ("высокий средний низкий", "cp1251"),
+        ("はい いいえ わからない", "cp932"),
+        ("정상 고장", "cp949"),
+        ("正常 故障 未知", "gbk"),
+        ("śmierć żywy ciężki", "cp1250"),
+        ("läuft Störung mäßig", "cp1252"),
+        ("élevé arrêt décédé", "cp1252"),
+        ("sí sueño área", "cp1252"),
+    ],
 )
-def test_enough_text_needs_no_option(file, labels, encoding):
-    assert khmm.read_sensor(file(table(labels), encoding)).states == labels
+def test_usual_labels_need_no_option(file, labels, encoding):
+    sensor = khmm.read_sensor(file(table(labels.split()), encoding))
+    assert sensor.states == labels.split()
+    assert labels.encode(sensor.notes[0].split()[0]) == labels.encode(encoding)
 
 
-def test_the_question_shows_what_each_encoding_would_give(file):
-    with pytest.raises(ValueError, match=r"'정상' in cp949.*--encoding"):
-        khmm.read_sensor(file(table(["정상", "고장"]), "cp949"))
-
-
-@given(labels=some(WESTERN))
-def test_western_text_needs_no_option(file, labels):
-    assert khmm.read_sensor(file(table(labels), "cp1252")).states == labels
-
-
-def test_one_odd_word_does_not_put_a_long_western_text_in_doubt(file):
+def test_a_long_western_text_needs_no_option(file):
     names = [*WESTERN.split(), "a¬b"]
     path = file("sequence,symbol\n" + "".join(f"{name},x\n" for name in names), "cp1252")
     assert khmm.read_observations(path, ["x", "y"]).names == names
@@ -103,16 +108,6 @@ def test_the_sensors_labels_settle_the_encoding_of_other_files(file, encoding):
     np.testing.assert_equal(known, [[np.nan, 0], [np.nan, np.nan]])
 
 
-def test_doubtful_names_are_asked_about_but_a_doubtful_title_is_not(file):
-    path = file("sequence,symbol\n김,a\n김,b\n", "cp949")
-    with pytest.raises(ValueError, match="--encoding"):
-        khmm.read_observations(path, ["a", "b"])
-    assert khmm.read_observations(path, ["a", "b"], encoding="cp949").names == ["김"]
-    assert khmm.read_sensor(file("정상\n" + table(["a", "b"]), "cp949")).states == ["a", "b"]
-
-
-def test_the_detector_is_imported_only_when_it_is_needed(file, monkeypatch):
-    monkeypatch.setitem(sys.modules, "charset_normalizer", None)
-    assert khmm.read_sensor(file(table(["élevé", "arrêt"]), "cp1252")).states == ["élevé", "arrêt"]
-    with pytest.raises(ImportError):
-        khmm.read_sensor(file(table(["정상", "고장"]), "cp949"))
+def test_a_label_that_fails_to_match_points_to_the_option(file):
+    with pytest.raises(ValueError, match=r"unknown symbol .* read as cp1252: .*--encoding"):
+        khmm.read_observations(file("symbol\nда\n", "cp1251"), ["да", "нет"], encoding="cp1252")

@@ -92,7 +92,7 @@ def test_columns_can_be_named(file):
 def test_arrays_are_matched_by_label(tmp_path):
     np.save(tmp_path / "y.npy", np.asfortranarray([[2, 1, np.nan], [1, 1, 2]]))
     assert sequences(tmp_path / "y.npy", ["2", "1"]) == [[0, 1, -1], [1, 1, 0]]
-    with pytest.raises(ValueError, match=r"sequence 0, step 0: unknown symbol '2\.0'"):
+    with pytest.raises(ValueError, match=r"sequence 0, step 0: unknown symbol '2'"):
         sequences(tmp_path / "y.npy", ["0", "1"])
 
 

@@ -8,12 +8,11 @@ from khmm_torch.io import names, panel
 
 
 @given(st.lists(st.lists(st.integers(0, 40).map(str), min_size=1, max_size=9), max_size=30))
-def test_names_are_numbered_as_by_a_dictionary(monkeypatch, blocks):
-    monkeypatch.setattr(names, "_MOST_RECENT", 2)
+def test_names_are_numbered_as_by_a_dictionary(blocks):
     found, expected = names.Names(), {}
     for block in blocks:
         numbers = [expected.setdefault(name, len(expected)) for name in block]
-        assert found.numbers(block).tolist() == numbers
+        assert found.numbers(np.arange(len(block)), block).tolist() == numbers
     assert list(found) == list(expected)
 
 

@@ -27,7 +27,8 @@ files = {name: file for name, file in files.items() if name not in ("None", "")}
 pickle.dump([whosmat(file)[0] for file in files.values()], sys.stdout.buffer)
 sys.stdout.flush()
 name = pickle.load(sys.stdin.buffer)
-pickle.dump(loadmat(files[name])[name], sys.stdout.buffer)
+value = pickle.dumps(loadmat(files[name])[name])
+sys.stdout.buffer.writelines([pickle.dumps(len(value)), value])
 """
 _KINDS = "vector, matrix, cell array of vectors, or struct of columns"
 _REMEDY = "save it as one of those, or with writetable"
@@ -45,6 +46,7 @@ def _from_mat(path: Path, opening: Opening) -> File:
         opening.require(_BYTES_EACH * found[name][0], is_text=False)
         reader.stdin.write(pickle.dumps(name))
         reader.stdin.close()
+        opening.require(pickle.load(reader.stdout), is_text=False)  # with its cells and fields
         return _table(pickle.load(reader.stdout), opening)
 
 

@@ -91,9 +91,11 @@ class Opening:
                 copy.write(block)
         return File(self.target, self.file.name, self.origin)
 
+    def table_of(self, rows: Callable[[], Iterable[list]]) -> Table:
+        return Table(self.file.name, self.origin, lambda: self._each(rows, HEAD_ROWS))
+
     def of_rows(self, rows: Callable[[], Iterable[list]]) -> File:
-        table = Table(self.file.name, self.origin, lambda: self._each(rows, HEAD_ROWS))
-        return self.file._replace(table=table)
+        return self.file._replace(table=self.table_of(rows))
 
     def of_frames(
         self, blocks: Callable[[], Iterable[pd.DataFrame]], headings: Sequence[str] = ()
@@ -116,7 +118,8 @@ class Opening:
 
     def _each(self, items: Callable[[], Iterable], at_once: int) -> Iterator:
         """The guard must not reach over whoever takes the items."""
-        pending = (item for make in [items] for item in make())
+        with self.guarded():
+            pending = iter(items())
         while True:
             with self.guarded():
                 some = list(itertools.islice(pending, at_once))

@@ -37,22 +37,25 @@ def _from_xlsx(path: Path, opening: Opening) -> File:
             sheet.reset_dimensions()  # many programs state them wrongly
         return opened
 
+    def cells_in(values: bool) -> Iterator[tuple[int, Any]]:
+        yield from enumerate(book(values)[name].iter_rows())
+
     def rows() -> Iterator[list]:
-        formulas = enumerate(row for written in [False] for row in book(written)[name].iter_rows())
-        for place, cells in enumerate(book(True)[name].iter_rows()):
+        formulas = cells_in(values=False)  # which are read only if some value is absent
+        for place, cells in cells_in(values=True):
             values = [cell.value for cell in cells]
             gaps = [i for i, x in enumerate(cells) if x.value is None and x is not absent]
             if gaps := [i for i in gaps if cells[i].data_type == "n"]:  # others are empty text
                 written = next(row for at, row in formulas if at == place)
                 for i in (i for i in gaps if written[i].data_type == "f"):
-                    values[i], file.table.has_formulas = NO_VALUE, True  # type: ignore[union-attr]
+                    values[i], table.has_formulas = NO_VALUE, True
             yield _row(values)
 
     filled = [x.title for x in book(True).worksheets if _is_filled(x.values)]
     shown = [title for title in filled if book(True)[title].sheet_state == "visible"]
     name = opening.choose(filled, "sheets", shown)
-    file = opening.of_rows(rows)
-    return file
+    table = opening.table_of(rows)
+    return opening.file._replace(table=table)
 
 
 def _from_xls(path: Path, opening: Opening) -> File:

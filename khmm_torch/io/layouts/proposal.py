@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from khmm_torch.data.cells import factorized
 from khmm_torch.data.columns import Roles, find_roles, is_attribute, suggests
@@ -30,14 +31,14 @@ _MOSTLY = 0.6  # of the gaps: if so many are the shortest, the steps are regular
 class _Merit(NamedTuple):
     """Of a column for the sequences and one for the steps, by what counts most."""
 
-    has_steps: bool
-    start_again: bool  # as the steps of a panel do
-    are_steps_named: bool
-    are_steps_regular: bool
-    is_sequence_named: bool
-    do_symbols_follow: bool
-    is_in_blocks: bool
-    sequences: int
+    has_steps: bool = False
+    start_again: bool = False  # as the steps of a panel do
+    are_steps_named: bool = False
+    are_steps_regular: bool = False
+    is_sequence_named: bool = False
+    do_symbols_follow: bool = False
+    is_in_blocks: bool = False
+    sequences: int = 0
 
 
 def given_roles(header: Header) -> Roles:
@@ -53,29 +54,15 @@ def spare_columns(header: Header, roles: Roles) -> list[int]:
 
 def long_choice(header: Header, roles: Roles) -> tuple[Choice, bool]:
     """The likeliest columns beside those in `roles`, and whether their steps bear that out."""
-    frame, tried = _sample(header), []
-    for symbol in [roles["symbol"]] if "symbol" in roles else _symbol_columns(header, roles):
-        tried.append(_with_keys(header, frame, roles | {"symbol": symbol}))
-        if (owner := tried[-1][0]["sequence"]) is None or _changes(frame, symbol, owner):
-            tried = tried[-1:]
-            break
-    if not tried:
+    sample, source = _Sample(header), header.source
+    if not (symbols := [roles["symbol"]] if "symbol" in roles else _symbol_columns(header, roles)):
         raise header.error("it has no column of symbols beside those that the options name")
-    (found, merit), hints = tried[0], header.source.hints
-    said = {role: "" if i is None else header.said(i) for role, i in found.items()}
-    condition = f"if each row is a step, with its symbol in {said['symbol']}, "
-    condition += f"its time in {said['step']}" if said["step"] else "in the order of the rows"
-    condition += (
-        f" and its sequence in {said['sequence']}"
-        if said["sequence"]
-        else " and all in one sequence"
-    )
-    options = {
-        f"{role}_column": "none" if i is None else header.name(i)
-        for role, i in sorted(found.items(), key=lambda x: x[0] != "symbol")
-        if i != given_roles(header).get(role, -1) and not (role == "step" and hints.time_column)
-    }
-    return Choice(condition, options), merit.start_again or merit.are_steps_named
+    tried = (sample.completed(roles | {"symbol": place}) for place in symbols)
+    changing = (x for x in tried if sample.changes(x[0]["symbol"], x[0]["sequence"]))
+    found, merit = next(changing, None) or sample.completed(roles | {"symbol": symbols[0]})
+    keys = [i for i in (found["sequence"], found["step"]) if i is not None]
+    are_waves = all(source.mostly_symbols(header.column(i)) for i in keys)
+    return _choice(header, found), merit.are_steps_named or (merit.start_again and not are_waves)
 
 
 def telling_apart(layout: Layout, fault: TableError) -> TableError:
@@ -86,13 +73,13 @@ def telling_apart(layout: Layout, fault: TableError) -> TableError:
         choice, is_likely = long_choice(header, given_roles(header))
         choices[:0] = [choice] * (is_likely and not hints.is_wide and layout.form is Form.WAVES)
     elif layout.step is not None:
-        frame, roles = _sample(header), Roles(symbol=layout.symbols[0], step=layout.step)
-        if _with_keys(header, frame, roles)[0]["sequence"] not in (None, layout.sequence):
+        sample, roles = _Sample(header), Roles(symbol=layout.symbols[0], step=layout.step)
+        if sample.completed(roles)[0]["sequence"] not in (None, layout.sequence):
             choices = [long_choice(header, roles)[0]]
         elif hints.command and not hints.group_column and layout.sequence is not None:
             for i in spare_columns(header, roles | {"sequence": layout.sequence}):
-                is_key = not frame.duplicated([i, layout.sequence, layout.step]).any()
-                if is_key and frame[i].nunique() <= frame[layout.sequence].nunique():
+                is_key = not sample.frame.duplicated([i, layout.sequence, layout.step]).any()
+                if is_key and sample.codes(i).max() <= sample.codes(layout.sequence).max():
                     condition = f"if the groups in {header.said(i)} use the same names"
                     choices.append(Choice(condition, {"group_column": header.name(i)}))
     if not choices:
@@ -102,9 +89,20 @@ def telling_apart(layout: Layout, fault: TableError) -> TableError:
     return question
 
 
-def _sample(header: Header) -> pd.DataFrame:
-    empty = pd.DataFrame(columns=range(len(header.cells)))
-    return next(iter(Body(header, is_open=True)), empty).iloc[:_MOST_ROWS]
+def _choice(header: Header, roles: Roles) -> Choice:
+    symbol, sequence, step = (roles[x] for x in ("symbol", "sequence", "step"))
+    clauses = [
+        "in the order of the rows" if step is None else f"its time in {header.said(step)}",
+        "all in one sequence" if sequence is None else f"its sequence in {header.said(sequence)}",
+    ]
+    condition = f"if each row is a step, with its symbol in {header.said(symbol or 0)}, "
+    given, has_times = given_roles(header), bool(header.source.hints.time_column)
+    options = {
+        f"{role}_column": "none" if place is None else header.name(place)
+        for role, place in (("symbol", symbol), ("sequence", sequence), ("step", step))
+        if place != given.get(role, -1) and not (role == "step" and has_times)
+    }
+    return Choice(condition + " and ".join(clauses), options)
 
 
 def _symbol_columns(header: Header, roles: Roles) -> list[int]:
@@ -122,81 +120,73 @@ def _symbol_columns(header: Header, roles: Roles) -> list[int]:
     return sorted(held or spare, key=merit, reverse=True)[: _MOST_COLUMNS if held else 1]
 
 
-def _changes(frame: pd.DataFrame, column: int | None, owner: int) -> bool:
-    """Within a sequence, as a symbol does and a sex does not."""
-    return frame.duplicated([owner, column]).sum() < frame.duplicated([owner]).sum()
+class _Sample:
+    """The first rows of a table, on which roles are tried."""
 
+    def __init__(self, header: Header) -> None:
+        self._header, empty = header, pd.DataFrame(columns=range(len(header.cells)))
+        self.frame = next(iter(Body(header, is_open=True)), empty).iloc[:_MOST_ROWS]
+        self.codes, self._steps = cache(self._read_codes), cache(self._read_steps)
 
-def _with_keys(header: Header, frame: pd.DataFrame, roles: Roles) -> tuple[Roles, _Merit]:
-    """`roles` with the best columns for any that it lacks."""
-    spare = spare_columns(header, roles)
-    named = find_roles([x if i in spare else "" for i, x in enumerate(header.cells)], roles)
-    spare = sorted(spare, key=lambda i: i not in named.values())[:_MOST_COLUMNS]
-    symbols = factorized(frame[roles["symbol"]])[0]
+    def changes(self, symbol: int | None, sequence: int | None) -> bool:
+        """Within a sequence, as a symbol does and a sex does not."""
+        pairs = set(zip(owners := self.codes(sequence), self.codes(symbol), strict=True))
+        return sequence is None or len(pairs) > len(set(owners))
 
-    @cache
-    def owners(place: int | None) -> np.ndarray:
-        return np.zeros(len(frame), int) if place is None else factorized(frame[place])[0]
+    def completed(self, roles: Roles) -> tuple[Roles, _Merit]:
+        """`roles` with the best columns for any that it lacks."""
+        cells, spare = self._header.cells, spare_columns(self._header, roles)
+        named = find_roles([x if i in spare else "" for i, x in enumerate(cells)], roles).values()
+        spare = sorted(spare, key=lambda i: i not in named)[:_MOST_COLUMNS]
+        choices = ([roles[x]] if x in roles else [None, *spare] for x in ("sequence", "step"))
+        pairs = [(a, b) for a, b in itertools.product(*choices) if a != b or a is None]
+        merits = {pair: merit for pair in pairs if (merit := self._merit(roles, *pair))}
+        merits = merits or {(roles.get("sequence"), roles.get("step")): _Merit()}
+        sequence, step = best = max(merits, key=merits.__getitem__)
+        return roles | {"sequence": sequence, "step": step}, merits[best]
 
-    @cache
-    def steps(place: int) -> tuple[np.ndarray, bool] | None:
+    def _merit(self, given: Roles, sequence: int | None, step: int | None) -> _Merit | None:
+        """None if the two cannot have these roles."""
+        header, rows, owner = self._header, len(self.frame), self.codes(sequence)
+        read = None if step is None else self._steps(step)
+        if step is not None and read is None and "step" not in given:
+            return None
+        steps, are_dates = read or (np.arange(rows), False)
+        order = np.lexsort([steps, owner])
+        follows, symbols = ~opening(owner[order])[1:], self.codes(given["symbol"])[order]
+        gaps, count = np.diff(steps[order])[follows], int(owner.max(initial=0)) + 1
+        name, step_name = ("" if i is None else header.cells[i] for i in (sequence, step))
+        has_steps, is_named = step is not None, "step" in given or suggests(step_name, "step")
+        is_told_apart = sequence is not None and (count > 1 or rows == _MOST_ROWS)
+        merit = _Merit(
+            has_steps=has_steps,
+            start_again=len(np.unique(steps)) < rows,
+            are_steps_named=has_steps and (are_dates or is_named),
+            are_steps_regular=has_steps and len(gaps) > 1 and (gaps == gaps.min()).mean() > _MOSTLY,
+            is_sequence_named=suggests(name, "sequence"),
+            do_symbols_follow=follow_each_other(symbols[:-1][follows], symbols[1:][follows]),
+            is_in_blocks=is_told_apart and opening(owner).sum() == count,
+            sequences=count,
+        )
+        is_clock = merit.are_steps_named or merit.are_steps_regular
+        do_rise = (np.diff(order)[follows] > 0).all()
+        if not (gaps.all() or header.source.hints.time_column) or not (is_clock or do_rise):
+            return None
+        if sequence is None or "sequence" in given:
+            return merit
+        is_likely = (
+            merit.is_sequence_named or merit.is_in_blocks or (merit.start_again and is_clock)
+        )
+        are_long = len(gaps) >= _LEAST_FOLLOWED * rows
+        return merit if is_likely and are_long and not suggests(name, "step") else None
+
+    def _read_codes(self, place: int | None) -> Int[np.ndarray, " rows"]:
+        return np.zeros(len(self.frame), int) if place is None else factorized(self.frame[place])[0]
+
+    def _read_steps(self, place: int) -> tuple[Float[np.ndarray, " rows"], bool] | None:
+        """With whether they are dates."""
         for order in (None, "dmy"):
             with suppress(TableError):
-                column = Steps([frame[place]], header.source, False, order)
-                return column.of(frame[place]), column.are_dates
+                column = Steps([self.frame[place]], self._header.source, False, order)
+                return column.of(self.frame[place]), column.are_dates
         return None
-
-    def merit(sequence: int | None, step: int | None) -> _Merit | None:
-        owner, is_timed = owners(sequence), bool(header.source.hints.time_column)
-        if step is None or (read := steps(step)) is None:
-            if step is not None and "step" not in roles:
-                return None
-            read = np.arange(len(frame)), False
-        values, order = read[0], np.lexsort([read[0], owner])
-        follows, count = ~opening(owner[order])[1:], int(owner.max(initial=0)) + 1
-        gaps = np.diff(values[order])[follows]
-        is_named = step is not None and (
-            read[1] or "step" in roles or suggests(header.cells[step], "step")
-        )
-        is_regular = step is not None and len(gaps) > 1 and (gaps == gaps.min()).mean() > _MOSTLY
-        do_rise = (np.diff(order)[follows] > 0).all()
-        if not (gaps.all() or is_timed) or not (is_named or is_regular or do_rise):
-            return None
-        heading = "" if sequence is None else header.cells[sequence]
-        start_again = len(np.unique(values)) < len(values)
-        is_in_blocks = sequence is not None and opening(owner).sum() == count
-        is_in_blocks &= count > 1 or len(frame) == _MOST_ROWS
-        if sequence is not None and "sequence" not in roles:
-            is_likely = (
-                suggests(heading, "sequence")
-                or is_in_blocks
-                or (start_again and (is_regular or is_named))
-            )
-            if (
-                not is_likely
-                or suggests(heading, "step")
-                or len(gaps) < _LEAST_FOLLOWED * len(frame)
-            ):
-                return None
-        do_follow = follow_each_other(symbols[order][:-1][follows], symbols[order][1:][follows])
-        is_key = suggests(heading, "sequence")
-        return _Merit(
-            step is not None,
-            start_again,
-            is_named,
-            is_regular,
-            is_key,
-            do_follow,
-            is_in_blocks,
-            count,
-        )
-
-    pairs = itertools.product(
-        *([roles[x]] if x in roles else [None, *spare] for x in ("sequence", "step"))
-    )
-    merits = {(a, b): x for a, b in pairs if (a != b or a is None) and (x := merit(a, b))}
-    nothing = (roles.get("sequence"), roles.get("step"))
-    sequence, step = best = max(merits, key=merits.__getitem__, default=nothing)
-    return roles | {"sequence": sequence, "step": step}, merits.get(
-        best, _Merit._make([0] * len(_Merit._fields))
-    )

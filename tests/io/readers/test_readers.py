@@ -1,7 +1,8 @@
-"""What every reader must do. Add a new one to `LAYOUTS`, and its table to `TABLES`."""
+"""What must hold in every layout. Add a new one to `LAYOUTS`, and its table to `TABLES`."""
 
 import csv
 from collections.abc import Callable
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import layouts
@@ -13,10 +14,13 @@ from layouts import text
 
 import khmm_torch as khmm
 from khmm_torch.data.errors import UnknownSymbolError
-from khmm_torch.io import loading, readers
+from khmm_torch.io import loading
+from khmm_torch.io.containers import unpacked
 from khmm_torch.io.hints import Hints
-from khmm_torch.io.source import opened
+from khmm_torch.io.question import asked
+from khmm_torch.io.source import Source
 
+pytestmark = pytest.mark.usefixtures("small_blocks")
 SYMBOLS = ["a", "é", "z"]
 
 
@@ -31,16 +35,16 @@ def pairs(table):
 
 
 LAYOUTS = {
-    readers.ArrayReader: Layout(layouts.array, "sequence 0, step 1"),
-    readers.FlowReader: Layout(lambda x: text(layouts.flows(x)), "line 2", pairs),
-    readers.StringReader: Layout(lambda x: text(layouts.histories(x)), "line 1"),
-    readers.LongReader: Layout(lambda x: text(layouts.long(x)), "line 3"),
-    readers.LineReader: Layout(lambda x: text(layouts.lines(x)), "line 2", lambda x: x[:1]),
-    readers.WideReader: Layout(text, "line 1"),
+    "a NumPy array": Layout(layouts.array, ": sequence 0, step 1"),
+    "a flow table": Layout(lambda x: text(layouts.flows(x)), ", line 2", pairs),
+    "one history per sequence": Layout(lambda x: text(layouts.histories(x)), ", line 1"),
+    "steps in 'step'": Layout(lambda x: text(layouts.long(x)), ", line 3"),
+    "one symbol per line": Layout(lambda x: text(layouts.lines(x)), ", line 2", lambda x: x[:1]),
+    "one row per sequence": Layout(text, ", line 1"),
 }
 HEADED = [layouts.long, layouts.wide, layouts.named_histories, layouts.flows]
 TABLES = [*HEADED, layouts.histories, layouts.lines, list]
-every_reader = pytest.mark.parametrize("reader", readers.READERS, ids=lambda x: x.__name__)
+every_layout = pytest.mark.parametrize("note", LAYOUTS)
 every_table = pytest.mark.parametrize("layout", TABLES, ids=lambda x: x.__name__)
 
 
@@ -66,32 +70,29 @@ def read(path, symbols=SYMBOLS, **options):
     return [y.tolist() for y in khmm.read_observations(path, symbols, **options).sequences]
 
 
-@pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(readers.rows, "ROWS_AT_ONCE", 3)
-    monkeypatch.setattr(readers.array, "ENTRIES_AT_ONCE", 4)
-    monkeypatch.setattr(loading, "_GROUP_BLOCKS", 2)
-    monkeypatch.setattr("khmm_torch.io.names._MOST_RECENT", 1)
+@contextmanager
+def opened(path):
+    with unpacked(path) as file:
+        yield Source(file, SYMBOLS, Hints())
 
 
 @pytest.fixture
-def written(reader, file):
-    """Opens a file in the reader's layout, and gives the sequences that it could hold."""
+def written(note, file):
+    """Opens a file in the layout, and gives the sequences that it could hold."""
 
     def write(table, *labels):
-        path = file(LAYOUTS[reader].write(labelled(table, *labels)))
-        return opened(path, SYMBOLS, Hints()), LAYOUTS[reader].holds(table)
+        path = file(LAYOUTS[note].write(labelled(table, *labels)))
+        return opened(path), LAYOUTS[note].holds(table)
 
     return write
 
 
-@every_reader
+@every_layout
 @given(table=tables())
-def test_it_alone_takes_its_layout_and_reads_it_back(reader, written, table):
+def test_it_is_recognised_and_read_back(note, written, table):
     opening, expected = written(table)
     with opening as source:
-        found = readers.reader_for(source)
-        assert type(found) is reader
+        found = loading.reader_for(source)
         for _ in range(2):
             panel, notes = loading.load(found)
             own = [y.tolist() for y in panel.sequences]
@@ -99,38 +100,39 @@ def test_it_alone_takes_its_layout_and_reads_it_back(reader, written, table):
                 own = sorted(np.repeat(own, panel.weights.astype(int), 0).tolist())
             assert own == expected
     assert len({panel.origin(i)[1] for i in range(len(panel))}) == len(panel)
+    assert note in "\n".join(notes)
     missing = (panel.codes < 0).sum()
     assert f"{len(panel.codes)} steps, {missing} of them missing" in "\n".join(notes)
 
 
-@every_reader
+@every_layout
 @given(table=tables())
-def test_streaming_gives_the_counts_of_the_sequences(reader, written, table):
+def test_streaming_gives_the_counts_of_the_sequences(note, written, table):
     opening, expected = written(table)
     with opening as source:
-        arguments = readers.reader_for(source), khmm.WindowCounts(3, 3), False
-        if reader is readers.FlowReader:
+        arguments = source, khmm.WindowCounts(3, 3), False
+        if note == "a flow table":
             with pytest.raises(ValueError, match="use --method fit"):
                 loading.count(*arguments)
         else:
             assert loading.count(*arguments)[0] == arguments[1].update(expected, pooled=True)
 
 
-@every_reader
+@every_layout
 def test_a_large_file_comes_in_bounded_blocks(written):
     opening, _ = written([[a, b, 2, 1] * 2 for a in range(3) for b in range(3)] * 3)
     with opening as source:
-        sizes = [len(block.code) for block in readers.reader_for(source)]
+        sizes = [len(block.code) for block in loading.reader_for(source)]
     assert max(sizes) <= 24
     assert len(sizes) > 2
 
 
-@every_reader
-def test_an_unknown_symbol_is_named_with_its_place(reader, written):
+@every_layout
+def test_an_unknown_symbol_is_named_with_its_place(note, written):
     opening, _ = written([[0, 2, 1, 1, 0], [0, 1, 0, 0, 0], [1, 1, 0, 0, 1]], ["a", "é", "q"])
     with opening as source, pytest.raises(UnknownSymbolError) as caught:
-        loading.load(readers.reader_for(source))
-    assert f"table.csv, {LAYOUTS[reader].unknown}: unknown" in str(caught.value)
+        asked(lambda x: loading.load(loading.reader_for(x)), source)
+    assert f"table.csv{LAYOUTS[note].unknown}: unknown" in str(caught.value)
     assert caught.value.symbol == "q"
 
 

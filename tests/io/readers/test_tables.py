@@ -132,7 +132,7 @@ def test_a_vector_of_r_or_pandas(read, header):
     [
         ("id,t,y\np1,0,0\nP1,1,1\n", "'p1' and 'P1' differ only in letter case"),
         (layouts.text(SLOW_COLUMNS.tolist()), "those above"),
-        ("step,duration,symbol\n0,2,0\n2,1,0\n3,4,1\n", "If its rows are bouts"),
+        ("step,duration,symbol\n0,2,0\n2,1,0\n3,4,1\n", "if its rows are bouts"),
         ("1\n-1\n1\n", "the symbol '0' never occurs"),
         ("0,1\n1,1\n0,0\n", "if it numbers the columns"),
         (layouts.saved(lambda x: np.save(x, np.arange(60).reshape(30, 2) % 2)), "transpose"),
@@ -145,7 +145,7 @@ def test_what_may_have_been_meant_otherwise_gets_a_note(read, content, note):
 def test_a_real_time_that_goes_backwards_gets_a_note(read):
     found, recording = read("id,t,y\na,0,0\nb,0,0\nb,8.5,1\nb,1.5,0\n", time_column="t")
     assert found == [[0], [0, 0, 1]]
-    assert "backwards on line 5, in sequence 'b'" in " ".join(recording.notes)
+    assert "line 5: the time goes backwards" in " ".join(recording.notes)
 
 
 def test_a_sleep_export_with_two_clocks(read):
@@ -190,7 +190,7 @@ def test_codes_for_missing_steps(read):
         ("w1,w2,n\n0,1,2\n0,0,\n", {"weight_column": "n"}, "line 3: the weight is empty"),
         ("from,to,n\n0,1,n/a\n0,0,5\n", {}, "line 2: the weight 'n/a' is not a number"),
         ("ch,freq\n011,\n110,5\n", {}, "line 2: the weight is empty"),
-        ("from,0,1\n0,300,90\n1,80,200\n", {}, "square table of counts"),
+        ("from,0,1\n0,0.9,0.1\n1,0.2,0.8\n", {}, "square table, but .* not all whole counts"),
         ("epoch,S1,S2\n0,0,1\n1,0,1\n2,1,1\n", {}, r"time seems to run down.*rows="),
         ("110 50\n101 20;\n100 70;\n111 30;\n", {}, "line 1: .* must end with a semicolon"),
         ("w1,w2,w3\nY,0,1\n1,1,1\n0,0,0\n", {}, "line 2: unknown symbol 'Y'"),

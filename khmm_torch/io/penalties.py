@@ -1,6 +1,6 @@
-"""How surprising some cells are as labels, and as a sensor's entries.
+"""Penalties for reading some cells as labels, and as a sensor's entries.
 
-A surprise is minus the logarithm of a rough chance that someone would write just these cells.
+A penalty is minus the logarithm of a rough chance that someone would write just these cells.
 """
 
 import math
@@ -14,7 +14,7 @@ from khmm_torch.data.matching import folded, is_absent, number
 from khmm_torch.io.grid import are_shares, counts_up, sums_to
 
 USUAL, COMMON, UNUSUAL, RARE, FAULT = 0.5, 1.0, 2.5, 5.0, 14.0  # from 6 in 10 to 1 in a million
-_MOST_DECIMALS = 2  # further digits are as surprising in a label as in an entry
+_MOST_DECIMALS = 2  # further digits are as unlikely in a label as in an entry
 _SPECIAL_CODES = (-9, -2, -1, 8, 9, 88, 98, 99, 999)  # as "unknown" and its like are numbered
 _PERCENT = 100
 _SPARSENESS = 0.5  # of a Dirichlet distribution: most of a sensor's errors are small
@@ -26,34 +26,34 @@ def of_labels(labels: Sequence[str], others: Sequence[str] = ()) -> float:
     plain, known = list(map(folded, labels)), set(map(folded, others))
     codes = [x for x in map(number, labels) if x is not None]
     words = [x for x in labels if number(x) is None]
-    surprise = FAULT * (len(labels) - len(set(labels) - {""}))
+    penalty = FAULT * (len(labels) - len(set(labels) - {""}))
     if known and set(plain) == known:
-        return surprise + UNUSUAL * (plain != list(map(folded, others)))
-    surprise += COMMON * bool(known) + RARE * bool(codes and words)
+        return penalty + UNUSUAL * (plain != list(map(folded, others)))
+    penalty += COMMON * bool(known) + RARE * bool(codes and words)
     if codes and not words and len(known & set(plain)) < 2:
-        surprise += COMMON if counts_up(labels) else UNUSUAL
-    surprise += FAULT * sum(map(is_gap, labels[:-1])) * bool(codes)
+        penalty += COMMON if counts_up(labels) else UNUSUAL
+    penalty += FAULT * sum(map(is_gap, labels[:-1])) * bool(codes)
     if sorted(codes) != codes and counts_up(list(map(str, sorted(codes)))):
-        return surprise + UNUSUAL + math.lgamma(len(codes) + 2)
+        return penalty + UNUSUAL + math.lgamma(len(codes) + 2)
     for i, code in enumerate(codes):
         is_known = folded(repr(code)) in known
-        surprise += min(_of_code(code, codes[max(i - 2, 0) : i]), COMMON if is_known else math.inf)
-    return surprise
+        penalty += min(_of_code(code, codes[max(i - 2, 0) : i]), COMMON if is_known else math.inf)
+    return penalty
 
 
 def of_matrix(values: Float[np.ndarray, "X Y"]) -> float:
     """NaN stands for a cell that is no number."""
     is_faulty = ~((values >= 0) & (values < np.inf))
     values = np.where(is_faulty, 0, values)
-    surprise = FAULT * (
+    penalty = FAULT * (
         is_faulty.sum()
         + (values.shape[1] < 2)
         + (min(values.shape) < 2)
         + (not values.any(1).all())
     )
-    surprise += UNUSUAL * math.log2(1 + abs(len(values) - len(values.T))) / 2
+    penalty += UNUSUAL * math.log2(1 + abs(len(values) - len(values.T))) / 2
     turned = COMMON + _of_rows(values.T) if are_shares(values.T) else math.inf
-    return surprise + min(_of_rows(values), turned)
+    return penalty + min(_of_rows(values), turned)
 
 
 def is_gap(cell: str) -> bool:
@@ -70,8 +70,8 @@ def _of_code(code: float, before: list[float]) -> float:
     if before and step in (1, before[-1] - before[0] or before[0]):
         return USUAL / len(before) + COMMON * (step != 1 and len(before) == 1)
     is_falling = bool(before) and step < 0
-    surprise = RARE + _of_number(code) if is_falling else UNUSUAL + _of_number(step)
-    return min(surprise, RARE) if code in _SPECIAL_CODES else surprise
+    penalty = RARE + _of_number(code) if is_falling else UNUSUAL + _of_number(step)
+    return min(penalty, RARE) if code in _SPECIAL_CODES else penalty
 
 
 def _of_number(value: float) -> float:
@@ -98,9 +98,9 @@ def _of_rows(values: Float[np.ndarray, "X Y"]) -> float:
     chosen = gammaln(units + _SPARSENESS) - gammaln(units + 1) - gammaln(_SPARSENESS)
     size = min(height, width)
     is_diagonal = (2 * units.diagonal() > totals[:size]).all()
-    surprise = ways.sum() - chosen.sum() + (-size * math.log(2 * width) if is_diagonal else 0)
+    penalty = ways.sum() - chosen.sum() + (-size * math.log(2 * width) if is_diagonal else 0)
     if sums_to(values, 1) or (values.sum(1).round() == _PERCENT).all():
-        return float(surprise)
+        return float(penalty)
     sizes = np.log1p(totals)
     of_totals = UNUSUAL + sizes.sum() + abs(sizes - np.median(sizes)).sum() / _SPREAD
-    return float(surprise + of_totals + RARE * bool(decimals))
+    return float(penalty + of_totals + RARE * bool(decimals))
