@@ -9,7 +9,7 @@ from pathlib import Path
 _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 # Those that spreadsheets and editors still save in. Each further one is mistaken for these.
 _CODE_PAGES = (
-    *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("gb18030", "big5", "cp932", "euc_jp", "cp949", "koi8-u", "cp866", "iso8859-2", "cp850"),
     "mac-roman",
 )
@@ -36,8 +36,12 @@ def find_encoding(path: Path, given: str | None, labels: Sequence[str]) -> str |
 
     counts = {name: matches(name) for name in _CODE_PAGES}
     pages = [name for name, count in counts.items() if count == max(counts.values())]
-    found = chardet.detect(sample, include_encodings=[*_UNICODE, *pages], compat_names=False)
-    name = found["encoding"]
+    name = chardet.detect(
+        sample,
+        include_encodings=[*_UNICODE, *pages],
+        no_match_encoding=pages[0],
+        compat_names=False,
+    )["encoding"]
     if not given:
         return name
     # A code page of two bytes a character may be valid UTF-8 by chance, but then no shorter.

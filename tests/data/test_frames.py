@@ -229,7 +229,7 @@ def test_doubts_are_named():
         value(LONG.assign(step=LONG.step * 30))
     with pytest.warns(khmm.EstimateWarning, match=r"\['male'\] of y are read as steps"):
         value(pd.DataFrame({"male": [0, 1], "w1": [1, 2], "w2": [0, 0]}), B)
-    with pytest.raises(ValueError, match="row 1 of y, .*: the weight differs"):
+    with pytest.raises(ValueError, match=r"row 1 of y, .*: the weight differs"):
         khmm.fit(LONG.assign(n=LONG.step), LABELLED, weights="n")
 
 

@@ -1,5 +1,6 @@
 import gzip
 import lzma
+import struct
 import sys
 import tracemalloc
 
@@ -37,9 +38,21 @@ def hdf5(name, array):
     return b"MATLAB 7.3 MAT-file".ljust(512) + layouts.saved(save)[512:]
 
 
+def matlab_object(name, kind):
+    """A variable such as a string or a table, which has no shape and points into the workspace."""
+
+    def element(code, data):
+        return struct.pack("<II", code, len(data)) + data + bytes(-len(data) % 8)
+
+    texts = b"".join(element(1, x.encode()) for x in (name, "MCOS", kind))
+    pointer = layouts.mat(x=np.ones((6, 1), "u4"))[128:]
+    return element(14, element(6, struct.pack("<II", 17, 0)) + texts + pointer)
+
+
 @pytest.mark.parametrize(
     ("content", "expected"),
     [
+        (layouts.mat(y=MATRIX) + matlab_object("s", "string") + matlab_object("t", "table"), ROWS),
         (layouts.mat(y=MATRIX, rate=30), ROWS),
         (layouts.mat(y=MATRIX[:1].T), ROWS[:1]),
         (layouts.mat(y=MATRIX[:1] > 0), ROWS[:1]),

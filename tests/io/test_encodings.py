@@ -60,7 +60,7 @@ def test_labels_are_right_or_the_notes_point_to_the_option(file, encoding, data)
     ("labels", "encoding"),
     [
         ("высокий средний низкий", "cp1251"),
-        ("はい いいえ わからない", "cp932"),
+        ("晴れ 雨 曇り", "cp932"),
         ("정상 고장", "cp949"),
         ("正常 故障 未知", "gbk"),
         ("śmierć żywy ciężki", "cp1250"),
