@@ -25,6 +25,7 @@ _LEAST_SHARE, _NEAR_BEST = 0.4, 0.8
 _LONGEST_LINE = 100_000_000  # characters; a row must fit in memory several times
 _CHARACTERS_AT_ONCE, _MOST_THREADS = 1 << 21, 2
 _NO_DELIMITER = "\x1f"
+_NO_TEXT = "it is not text, nor a format that is read: save it as CSV"
 _HARDLY_BLANK = re.compile(r'" *"|[^\S \n]')  # pandas would mix up blank lines and empty cells
 _MOST_COLUMNS = 2000  # pandas takes longer over each further one than over its cells
 _WRAPPED = re.compile(r'"(?=.*[,;\t|])([^"]|"")*"')
@@ -54,7 +55,7 @@ class TextTable(Table):
         super().__init__(file.name, file.origin, list)
         self._path, self._mend = file.path, list[Callable[[str], str]]()
         if not (found := find_encoding(file.path, encoding, labels)):
-            raise self.error(None, "it is not text, nor a format that is read: save it as CSV")
+            raise self.error(None, _NO_TEXT)
         self.encoding, self._is_guessed = found, not encoding and not found.startswith("utf")
         with self._opened() as text:
             self.sample = text.read(CELLS_AT_ONCE).splitlines()[:HEAD_ROWS]
@@ -143,6 +144,8 @@ class TextTable(Table):
         if len(line := text.readline(_LONGEST_LINE)) == _LONGEST_LINE:
             cause = f"a line passes the limit of {_LONGEST_LINE:,} characters"
             raise self.error(None, f"{cause}: write one symbol on each line")
+        if "\0" in line:
+            raise self.error(None, _NO_TEXT)
         return line
 
     def _rows(self, text: TextIO) -> Iterator[tuple[int, list]]:

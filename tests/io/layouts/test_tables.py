@@ -206,6 +206,7 @@ def test_codes_for_missing_steps(read):
             {"time_column": "years"},
             "unknown symbol 'well'",
         ),
+        ("id,t,y\na,0,0\na\0,1,1\n", {}, "it is not text"),
         ("0,1,1\n", {"skip_leading": 7}, "no symbol '7'"),
         ("0,0,0\n", {"skip_leading": 0}, "no symbol but '0'"),
         ("0,1,1\n", {"step_size": 30}, "needs a column of steps"),
