@@ -67,8 +67,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _long_tables(add: Add) -> None:
-    for role in ("sequence", "step"):
-        add(f"--{role}-column", metavar="NAME", help=f"default: {role}; 'none' if there is none")
+    names = "default: sequence; A,B if two name them together; 'none' if there is none"
+    add("--sequence-column", metavar="NAME", help=names)
+    add("--step-column", metavar="NAME", help="default: step; 'none' if there is none")
     add("--symbol-column", metavar="NAME", help="default: symbol")
     sizes = "the length of one step: 30, or for dates 30s, 7d, 1month; for rates, the unit of time"
     add("--step-size", metavar="SIZE", help=sizes)

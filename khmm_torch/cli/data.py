@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import NamedTuple
 
@@ -56,9 +56,10 @@ def count_files(
     options: Namespace, source: Callable[[str], Source], given: GivenSensor
 ) -> tuple[WindowCounts, Notes]:
     blank, parts, notes = WindowCounts(len(given.sensor.symbols), options.window), [], {}
+    read = partial(loading.count, counts=blank, progress=True)
     for file in observation_files(options):
         with _of_sensor(options, source(file), given, {}) as observations:
-            counts, notes[file] = asked(lambda x: loading.count(x, blank, True), observations)
+            counts, notes[file] = asked(read, observations, _all_tables(options, source))
         parts.append(counts)
     return reduce(operator.add, parts), notes
 
@@ -70,7 +71,9 @@ def read_files(
     for file in observation_files(options):
         with _of_sensor(options, source(file), given, levels) as observations:
             panel, notes[file] = asked(
-                lambda x: loading.load(loading.reader_for(x), True), observations
+                lambda x: loading.load(loading.reader_for(x), True),
+                observations,
+                _all_tables(options, source),
             )
         notes[file] += _notes(options, panel, given.sensor, levels)
         panels.append(panel)
@@ -86,6 +89,11 @@ def read_files(
         firsts = {x.name: x.cat.categories[0] for x in columns if x.name in levels}
         notes[file] += [f"the classes of {x!r} are set against {y!r}" for x, y in firsts.items()]
     return Data(panel, groups, covariates), notes
+
+
+def _all_tables(options: Namespace, source: Callable[[str], Source]) -> Iterator[Source]:
+    """Those for which the options on columns hold."""
+    return map(source, filter(None, [*observation_files(options), options.calibration]))
 
 
 def _covariate(name: str, values: np.ndarray, levels: Levels | None) -> pd.Series:

@@ -36,7 +36,8 @@ def given_sensor(options: Namespace, source: Callable[[str], Source]) -> GivenSe
     if options.calibration is None:
         given = _from_matrix(options, symbols)
     else:
-        counted, sensor, lacking = read_calibration(source(options.calibration), states, symbols)
+        labelled, observed = source(options.calibration), source(options.observations)
+        counted, sensor, lacking = read_calibration(labelled, states, symbols, observed)
         status = Status.FEW_LABELS if lacking else Status.OK
         given = GivenSensor(sensor, counted, bool(symbols), status)
     with_labels(given.argument, present(states=given.sensor.states, symbols=given.sensor.symbols))

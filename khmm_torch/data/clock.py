@@ -66,7 +66,7 @@ class Clock:
     @property
     def unit(self) -> float:
         """Of real times, in which months are equally long."""
-        return self.spacing.size * (_MONTH if self.spacing.in_months else 1)
+        return _in_seconds(self.spacing)
 
     def settle(self, steps: Float[np.ndarray, " rows"], opens: Bool[np.ndarray, " rows"]) -> None:
         """Find the length of a step, or with real times their unit."""
@@ -170,7 +170,8 @@ class Clock:
             raise TableError(cause, None, [self._as_times, *daily], f"number them; {_FIT_RATES}")
         if spacing is None:
             return Spacing(1)  # `strides` names the first step that is not whole
-        if spacing in (_PLAIN_UNITS if self.are_dates else [Spacing(1)]):
+        is_period = _in_seconds(spacing) < (1 + 2 * JITTER) * self.steps.period
+        if is_period or spacing in (_PLAIN_UNITS if self.are_dates else [Spacing(1)]):
             return spacing
         cause = f"all steps in {self._heading!r} lie {self._spelled(spacing, ' ')} apart"
         one = Choice("if that is one step", {"step_size": self._spelled(spacing)})
@@ -197,3 +198,7 @@ class Clock:
         name = next(whole, "month" if spacing.in_months else "second")
         count = spacing.size / units[name].size
         return f"{count:.12g}{between}{name}{'s' * (count != 1)}"
+
+
+def _in_seconds(spacing: Spacing) -> float:
+    return spacing.size * (_MONTH if spacing.in_months else 1)

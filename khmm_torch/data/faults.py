@@ -5,10 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 
 class Choice(NamedTuple):
-    """The options of khmm-fit that settle a doubt, if the `condition` holds."""
+    """The options of khmm-fit that settle a doubt, if the `condition` holds.
+
+    `is_likely` overrules its place among the choices, of which otherwise only the first is.
+    """
 
     condition: str
     options: dict[str, Any]
+    is_likely: bool | None = None
 
 
 class TableError(ValueError):
@@ -32,6 +36,12 @@ class TableError(ValueError):
         super().__init__(cause)
         self.cause, self.place, self.choices = cause, place, list(choices)
         self.remedy, self.earlier, self.symbol, self.is_fault = remedy, earlier, symbol, is_fault
+
+    @property
+    def likeliest(self) -> list[Choice]:
+        """The choices that may be made for the owner."""
+        choices = enumerate(() if self.is_fault else self.choices)
+        return [x for i, x in choices if (not i if x.is_likely is None else x.is_likely)]
 
 
 class Reporter(Protocol):

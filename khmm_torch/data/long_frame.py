@@ -128,8 +128,9 @@ class LongFrame:
         if role := unclear_role(lacking, {x: first(x) for x in self._spare}, do_count):
             raise ValueError(f"y is in long form, but {self._to_name(role)}")
         if "duration" in self._spare:
-            steps, symbols = first(step) if step else None, first(self._roles["symbol"])
-            check_for_bouts(first("duration"), steps, symbols, is_sure, self)
+            names, steps = (first(x) if x else None for x in (self._roles.get("sequence"), step))
+            symbols = first(self._roles["symbol"])
+            check_for_bouts(first("duration"), names, steps, symbols, is_sure, self)
 
     def _to_name(self, role: str) -> str:
         if not self._spare:

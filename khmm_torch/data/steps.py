@@ -42,6 +42,9 @@ class Steps:
         self.are_dates = self.are_durations = self.has_days = self.has_clock = False
         self.has_short_years = self._is_local = self._is_iso = False
         first = next(blocks := iter(blocks), pd.Series([], dtype=float))
+        self.period = 0.0  # in seconds, if the column's type says how long a step is
+        if isinstance(first.dtype, pd.PeriodDtype):
+            self.period = (first.dt.end_time - first.dt.start_time).max().total_seconds()
         if (column := _typed(first)).dtype.kind in "mM":
             self._know_moments(column)
         elif texts := _texts(column.iloc[:_FIRST_ROWS]):
@@ -67,8 +70,7 @@ class Steps:
         if not self.are_dates:
             return self._plain(column)
         if np.isnan(seconds := self._seconds(column)).any():
-            at = int(np.isnan(seconds).argmax())
-            raise self._no_date(tidy(text_of(column.iloc[at])), column.index[at])
+            raise self._no_date(column, int(np.isnan(seconds).argmax()))
         return seconds
 
     def text(self, value: float) -> str:
@@ -159,11 +161,11 @@ class Steps:
                 return dates.since_1970(moments.dt.tz_convert(None))[codes]
         return self._dates.seconds(texts, self._is_local)[codes]
 
-    def _no_date(self, cell: str, place: int) -> TableError:
-        readings = zip(
-            self._dates.orders, dates.in_each_order([cell], self._dates.orders).flat, strict=True
-        )
-        days = {order: self.text(x) for order, x in readings if np.isfinite(x)}
+    def _no_date(self, column: pd.Series, at: int) -> TableError:
+        cell, place, orders = tidy(text_of(column.iloc[at])), column.index[at], self._dates.orders
+        readings = dates.in_each_order([cell, *_texts(column)], orders)
+        likeliest = sorted(zip(orders, readings, strict=True), key=lambda x: _unevenness(x[1]))
+        days = {order: self.text(x[0]) for order, x in likeliest if np.isfinite(x[0])}
         if len(set(days.values())) > 1:
             choices = [Choice(f"if it is {day}", {"date_order": x}) for x, day in days.items()]
             remedy = "convert the column by pandas.to_datetime, with its format"
@@ -172,6 +174,12 @@ class Steps:
             )
         cause = f"{cell!r} is not a date as the others are: write it as 2024-01-31"
         return TableError(f"{self._what} {cause if cell else 'is empty'}", place)
+
+
+def _unevenness(seconds: Float[np.ndarray, " dates"]) -> float:
+    """The first days of the months, read the wrong way round, are runs of days a year apart."""
+    gaps = np.diff(np.unique(seconds[np.isfinite(seconds)]))
+    return round(gaps.max() / gaps.min()) if len(gaps) else 1
 
 
 def _typed(column: pd.Series) -> pd.Series:

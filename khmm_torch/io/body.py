@@ -30,14 +30,14 @@ _TRIAL_BLOCKS = 3  # about a million rows
 class Body:
     """Every block has a column for each of the header's cells, and with `is_open` may have more.
 
-    `keys` are the columns in which a word such as Total marks a row. It is kept if `is_data` says
+    In the `marked` columns, a word such as Total marks a row. It is kept if `is_data` says
     that it could be data, unless it is the last row, and the first with that word.
     """
 
     def __init__(
         self,
         header: Header,
-        keys: Collection[int | None] = (),
+        marked: Collection[int | None] = (),
         is_data: Callable[[list[str]], bool] = lambda row: False,
         is_open: bool = False,
         numeric: Collection[int] = (),
@@ -46,7 +46,7 @@ class Body:
         self._is_open, self._numeric = is_open, numeric
         self._headings = [cell.casefold() for cell in header.cells]
         first = next((place for place, cell in enumerate(header.cells) if cell), 0)
-        self._keys = sorted({first, *(key for key in keys if key is not None)})
+        self._marked = sorted({first, *(i for i in marked if i is not None)})
         self.blank, self._left_out, self._names = 0, list[tuple[str, int]](), set[str]()
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
@@ -110,12 +110,12 @@ class Body:
 
     def _suspects(self, frame: pd.DataFrame) -> Bool[np.ndarray, " rows"]:
         suspects = np.zeros(len(frame), bool)
-        for key in self._keys:
-            if (column := frame[key]).dtype.kind in "biufmM":
+        for i in self._marked:
+            if (column := frame[i]).dtype.kind in "biufmM":
                 suspects |= column.isna().to_numpy()
                 continue
             texts = texts_of(column) if column.dtype == object else factorized(column)[1]
-            if _may_have_marks(texts, heading := self._headings[key]):
+            if _may_have_marks(texts, heading := self._headings[i]):
                 suspects |= interpreted(column, partial(_may_mark, heading=heading), bool)
         tail = frame.iloc[-_MOST_FOOTNOTES:, 0]
         suspects[-len(tail) :] |= np.array([" " in tidy(text_of(cell)) for cell in tail])
@@ -133,7 +133,7 @@ class Body:
     def _margin(self, row: list[str], follows: bool = True) -> str | None:
         """The word that marks a row of totals, or an empty one for a footnote."""
         find = self._source.labels.find
-        for cell in (row[key] for key in self._keys):
+        for cell in (row[i] for i in self._marked):
             is_marked = _MARGIN.fullmatch(cell) or (follows and _FURTHER.fullmatch(cell))
             if is_marked and find(cell) is None:
                 return cell

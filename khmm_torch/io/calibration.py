@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from khmm_torch.data.calibration import FEW_CASES, Calibration
-from khmm_torch.data.columns import in_words
 from khmm_torch.data.errors import UnshownStateError
 from khmm_torch.data.faults import Choice, TableError
 from khmm_torch.data.matching import (
@@ -23,9 +22,9 @@ from khmm_torch.data.matching import (
     tidy,
 )
 from khmm_torch.data.observations import MISSING
-from khmm_torch.io.axes import names_states, names_symbols
+from khmm_torch.io.axes import names_states
 from khmm_torch.io.grid import MOST_STATES, MOST_SYMBOLS
-from khmm_torch.io.header import HEADER_ROWS, header_at
+from khmm_torch.io.header import header_at
 from khmm_torch.io.hints import Hints
 from khmm_torch.io.layouts.long import long
 from khmm_torch.io.levels import Levels
@@ -51,10 +50,9 @@ class _Column:
 
     def __init__(self, source: Source, hints: Hints, role: str, given: Sequence[str]) -> None:
         self._source = source = Source(source.file, given, hints, is_trial=source.is_trial)
-        self._role, self.doubtful, named = role, set[str](), hints.symbol_column
-        is_there = not named or named.isdecimal() or _has_column(source, named)
-        if not is_there or (layout := long(source)) is None:
-            raise _unnamed(source, named or "symbol", role)
+        self._role, self.doubtful = role, set[str]()
+        if (layout := long(source)) is None:
+            raise _unnamed(source, hints.symbol_column or "symbol", role, source)
         if layout.step is None:
             source.hints = hints._replace(step_size=None)
         self.heading = layout.header.name(layout.symbols[0]).casefold()
@@ -93,16 +91,19 @@ class _Column:
 
 
 def read_calibration(
-    source: Source, states: Sequence[str] = (), symbols: Sequence[str] = ()
+    source: Source, states: Sequence[str], symbols: Sequence[str], observations: Source
 ) -> CalibrationFile:
     """Labels that are not given are those of the file, in the order of their names or numbers."""
-    return asked(partial(_read, states=states, symbols=symbols), source)
+    return asked(partial(_read, states, symbols, observations), source, [observations])
 
 
-def _read(source: Source, states: Sequence[str], symbols: Sequence[str]) -> CalibrationFile:
+def _read(
+    states: Sequence[str], symbols: Sequence[str], observations: Source, source: Source
+) -> CalibrationFile:
     hints = _column_hints(source)
-    if not ((name := hints.truth_column or "").isdecimal() or _has_column(source, name)):
-        raise _unnamed(source, name, "states")
+    for name, role in ((hints.truth_column, "states"), (hints.symbol_column, "symbols")):
+        if name and not (name.isdecimal() or source.has_column(name)):
+            raise _unnamed(source, name, role, observations)
     shown = _Column(source, hints, "symbols", symbols)
     hints = hints._replace(symbol_column=hints.truth_column, truth_column=shown.heading)
     true = _Column(source, hints, "states", states)
@@ -146,18 +147,12 @@ def _column_hints(source: Source) -> Hints:
     """Of the options for the observations, those that a calibration can follow."""
     hints = source.hints._replace(rows=False, columns=None, covariate=(), skip_leading=None)
     optional = ("time_column", "group_column", "weight_column")
-    absent: dict[str, Any] = {
-        x: None for x in optional if not _has_column(source, getattr(hints, x))
-    }
+    named = [x for x in optional if getattr(hints, x)]
+    absent: dict[str, Any] = {x: None for x in named if not source.has_column(getattr(hints, x))}
     return hints._replace(**absent)
 
 
-def _has_column(source: Source, name: str | None) -> bool:
-    cells = {in_words(x) for record in source.records[:HEADER_ROWS] for x in record.cells}
-    return name is not None and not name.isdecimal() and in_words(name) in cells
-
-
-def _unnamed(source: Source, name: str, role: str) -> TableError:
+def _unnamed(source: Source, name: str, role: str, observations: Source) -> TableError:
     """It offers the two columns that most often agree."""
     header = header_at(source, max(source.records, key=lambda x: sum(map(bool, x.cells))))
     columns = {i: list(map(folded, header.column(i))) for i, x in enumerate(header.cells) if x}
@@ -167,15 +162,18 @@ def _unnamed(source: Source, name: str, role: str) -> TableError:
         cells = zip(*(columns[i] for i in pair), strict=False)
         return sum(a == b and not is_absent(a) for a, b in cells)
 
-    def sounds_true(place: int) -> int:
-        return names_states(header.cells[place]) - names_symbols(header.cells[place])
+    def seems_true(place: int) -> tuple[bool, bool]:
+        """The observations need no true states."""
+        heading = header.cells[place]
+        return not observations.has_column(heading), names_states(heading)
 
     best = max(itertools.combinations(columns, 2), key=agreements, default=())
-    likeliest = sorted(best, key=sounds_true, reverse=True)
+    likeliest = sorted(best, key=seems_true, reverse=True)
     choices = [
         Choice(
             f"if {header.said(true)} has the true states, and {header.said(seen)} the symbols",
             {"truth_column": header.name(true), "symbol_column": header.name(seen)},
+            seems_true(true) >= seems_true(seen),
         )
         for true, seen in itertools.permutations(likeliest if agreements(best) else [], 2)
     ]

@@ -36,19 +36,27 @@ def find_encoding(path: Path, given: str | None, labels: Sequence[str]) -> str |
 
     counts = {name: matches(name) for name in _CODE_PAGES}
     pages = [name for name, count in counts.items() if count == max(counts.values())]
+    is_code_page = matches(given or pages[0]) > matches("utf-8") and b"\0" not in sample
     name = chardet.detect(
         sample,
-        include_encodings=[*_UNICODE, *pages],
+        include_encodings=pages if is_code_page else [*_UNICODE, *pages],
         no_match_encoding=pages[0],
         compat_names=False,
     )["encoding"]
     if not given:
         return name
-    # A code page of two bytes a character may be valid UTF-8 by chance, but then no shorter.
-    is_shorter = name == "utf-8" and len(sample.decode(name, "ignore")) < len(
-        sample.decode(given, "replace")
+    return (
+        name if name in _UNICODE[2:] or (name == "utf-8" and _is_mangled(sample, given)) else given
     )
-    return name if name in _UNICODE[2:] or is_shorter else given
+
+
+def _is_mangled(utf8: bytes, code_page: str) -> bool:
+    """Text in a code page may be valid UTF-8 by chance. True UTF-8 becomes capitals and signs."""
+    own, other = (
+        "".join(x for x in utf8.decode(name, "replace") if not x.isascii())
+        for name in ("utf-8", code_page)
+    )
+    return len(own) < len(other) and not (other.isalpha() and other.islower())
 
 
 def _beyond_ascii(path: Path) -> bytes:

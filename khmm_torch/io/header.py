@@ -11,7 +11,6 @@ from khmm_torch.io.source import Source
 from khmm_torch.io.table import Record
 from khmm_torch.io.text import TextTable
 
-HEADER_ROWS = 30  # titles and notes above a header are never longer
 _MOST_COLUMNS, _MOST_VALUES, _LONGEST_VALUE = 20, 3, 24  # in a question, which must stay readable
 
 
@@ -48,6 +47,11 @@ class Header(NamedTuple):
         """What an option would call it."""
         heading = self.cells[place]
         return heading if heading and self.find(heading) == place else str(place + 1)
+
+    def listing(self, places: Sequence[int]) -> str:
+        """Several columns, as an option would list them."""
+        pairs = ((place, self.name(place)) for place in places)
+        return ",".join(str(i + 1) if places[1:] and {*x} & {*",:"} else x for i, x in pairs)
 
     def said(self, place: int) -> str:
         return repr(self.cells[place]) if self.cells[place] else f"column {place + 1}"

@@ -37,7 +37,15 @@ class Hints(NamedTuple):
     def headings(self) -> list[str]:
         """All that the user named, so that the row which has one is a header."""
         spans = [self.columns or "", self.weight_column or "", self.group_column or ""]
-        names = [*self.roles.values(), *self.covariate, *":".join(spans).split(":"), *spans]
+        key = (self.sequence_column or "").split(",")
+        names = [
+            self.roles["step"],
+            self.symbol_column,
+            *self.covariate,
+            *key,
+            *":".join(spans).split(":"),
+            *spans,
+        ]
         return [x.strip() for x in names if x and x != "none" and not x.strip().isdecimal()]
 
     @property

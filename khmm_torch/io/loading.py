@@ -34,6 +34,8 @@ def load(reader: Reader | ArrayReader, progress: bool = False) -> tuple[FilePane
         found = arranged(_whole(reader, progress), clock, source, source.hints.covariate)
     except TableError as fault:
         raise reader.advised(fault) from None
+    if isinstance(reader, Reader):
+        reader.check_lengths(len(found.lengths), len(found.codes))
     panel = FilePanel(
         (Origin(source.name, len(found.numbers), reader.names, clock),), **found._asdict()
     )

@@ -70,11 +70,18 @@ class Reader:
         """Of a fault that only the whole file shows."""
         return fault if fault.earlier is None else telling_apart(self.layout, fault)
 
+    def check_lengths(self, sequences: int, steps: int) -> None:
+        """The command can fit nothing to single steps, so it looks for other sequences."""
+        if sequences == steps > 1 and self.source.hints.command and self.layout.form is Form.STEPS:
+            fault = TableError("each sequence has one row")
+            if (question := telling_apart(self.layout, fault)) is not fault:
+                raise question
+
     def _new_body(self) -> Body:
         layout = self.layout
         numeric = [x for x in (layout.step, *layout.attributes.weights) if x is not None]
         numeric = [x for x in numeric if x not in layout.attributes.groups]
-        return Body(layout.header, layout.keys, self._is_data, layout.is_open, numeric)
+        return Body(layout.header, layout.marked, self._is_data, layout.is_open, numeric)
 
     def _blocks(self) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
         for frame in self._body:
@@ -88,11 +95,18 @@ class Reader:
         """Finding it takes more time and memory than knowing that there is one."""
         names = Names()
         for frame, more in self._blocks():
-            (codes, texts), first = factorized(frame[self.layout.sequence]), len(names)
+            (codes, texts), first = factorized(self._names_in(frame)), len(names)
             numbers = names.numbers(codes, texts, more.get("group", 0))
             for row in np.flatnonzero(numbers != first + np.arange(len(frame)))[:1]:
                 cause = f"the sequence {tidy(texts[codes[row]])!r} has a second row"
                 raise telling_apart(self.layout, TableError(cause, frame.index[row]))
+
+    def _names_in(self, frame: pd.DataFrame) -> pd.Series | np.ndarray:
+        """Those of several columns are joined, and are empty if any part is."""
+        if len(key := self.layout.key) == 1:
+            return frame[key[0]]
+        rows = zip(*(tidy_names(texts_of(frame[i])) for i in key), strict=True)
+        return np.array([" / ".join(parts) * all(parts) for parts in rows], object)
 
     def _is_data(self, row: list[str]) -> bool:
         layout = self.layout
@@ -118,8 +132,8 @@ class Reader:
         if self.clock:
             more["step"] = self.clock.steps.of(frame[layout.step])
         sequence = np.zeros(len(frame), np.int32)
-        if layout.sequence is not None:
-            codes, texts = factorized(frame[layout.sequence])
+        if layout.key:
+            codes, texts = factorized(self._names_in(frame))
             for empty in (i for i, text in enumerate(texts) if not text.strip()):
                 cause = "the sequence's name is empty: fill it in on every row"
                 raise TableError(cause, frame.index[(codes == empty).argmax()])
@@ -133,8 +147,8 @@ class Reader:
         code, lengths = (self._histories if layout.form is Form.HISTORY else self._waves)(frame)
         numbers = np.arange(self._count, self._count + len(frame), dtype=np.int32)
         self._count += len(frame)
-        if layout.sequence is not None:
-            self.names.add(names := tidy_names(texts_of(frame[layout.sequence])))
+        if layout.key:
+            self.names.add(names := tidy_names(texts_of(self._names_in(frame))))
             self._hashes += (hashes_of(names) + more.get("group", 0)).tobytes()
         place = _places(frame) if "covariates" in more else None
         return Entries(numbers, code, lengths.astype(np.int32), place=place, **more)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
 
-from khmm_torch.data.columns import has_waves, named_column
+from khmm_torch.data.columns import has_waves, in_words, named_column
 from khmm_torch.data.faults import Choice, TableError
 from khmm_torch.data.matching import UNKNOWN, Labels, number, shortened, tidy
 from khmm_torch.data.numbers import shown_mark
@@ -15,8 +15,13 @@ from khmm_torch.io.mark import MarkTable
 from khmm_torch.io.table import Record, Table
 from khmm_torch.io.text import COMMENT, TextTable
 
+HEADER_ROWS = 30  # titles and notes above a header are never longer
 _MOST_SPELLINGS = 100_000  # that are remembered, so that a file of names cannot fill the memory
 _LONGEST_QUOTE = 60  # of a cell in a message, which must stay one line
+_NO_OBSERVATIONS = {
+    "JSON, or a printed array": r'\[\s*[\["]|\[[-\d.,\s]+\]?,?$',
+    "an ESRI grid": r"(?i:ncols\s+\d)",
+}
 
 
 class Source:
@@ -48,6 +53,11 @@ class Source:
         if not any(any(record.cells) for record in records):
             raise TableError("it holds no observations")
         return records
+
+    def has_column(self, name: str) -> bool:
+        """Whether any row that could be the header has this heading."""
+        cells = (cell for record in self.records[:HEADER_ROWS] for cell in record.cells)
+        return not name.isdecimal() and in_words(name) in map(in_words, cells)
 
     def mostly_symbols(self, cells: Iterable[str]) -> bool:
         """A column of symbols may have mistyped ones, and codes that stand for none."""
@@ -93,6 +103,7 @@ class Source:
         hints, find = self.hints, self.labels.find
         expected = [*self.labels.labels, *hints.headings, *hints.missing]
         table = TextTable(self.file, hints.encoding, hints.delimiter, expected)
+        table.refuse(_NO_OBSERVATIONS, expected)
         if MarkTable.suits(table) and not hints.delimiter:
             return MarkTable(self.file, hints.encoding, " ", expected)
         if table.delimiter is None:

@@ -59,17 +59,22 @@ class TextTable(Table):
         self.encoding, self._is_guessed = found, not encoding and not found.startswith("utf")
         with self._opened() as text:
             self.sample = text.read(CELLS_AT_ONCE).splitlines()[:HEAD_ROWS]
-        start = "\n".join(self.sample).lstrip("\ufeff \n")
-        for name, opening in _OTHER_FORMATS.items():
-            if re.match(opening, start, re.MULTILINE) and self.sample[0] not in labels:
-                cause = f"it is {name}, a format that is not read: save it as CSV"
-                raise self.error(None, f"{cause}, with a row for each step or each sequence")
+        self.refuse(_OTHER_FORMATS, labels)
         if delimiter in ("tab", "\\t"):
             delimiter = "\t"
         if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
             raise ValueError(f"the delimiter must be one character or 'tab', not {delimiter!r}")
         self.delimiter = delimiter or self._find_delimiter()
         csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_LINE))
+
+    def refuse(self, formats: dict[str, str], labels: Sequence[str]) -> None:
+        """Each format is known by a pattern for how it begins, unless a label begins so."""
+        start = "\n".join(self.sample).lstrip("\ufeff \n")
+        is_label = any(start.startswith(label) for label in labels if label[1:])
+        for name, opening in formats.items():
+            if re.match(opening, start, re.MULTILINE) and not is_label:
+                cause = f"it is {name}, a format that is not read: save it as CSV"
+                raise self.error(None, f"{cause}, with a row for each step or each sequence")
 
     def unwrap(self, is_label: Callable[[str], bool]) -> None:
         """A spreadsheet that took each line of a table for one cell saves those in quotes."""

@@ -5,6 +5,7 @@ import shlex
 
 import layouts
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -220,6 +221,67 @@ def test_one_command_names_every_role_whatever_the_columns_order(command, order,
     table = [[row[i] for i in order] for row in [["tier", "wann", "befund", "g", "alter"], *rows]]
     message = command(line := "y.csv --sensor binary.csv --json", y=layouts.text(table))
     close(command(followed(message, line))["log_likelihood"], fit(y).log_likelihood, 1e-6)
+
+
+def day(t):
+    return pd.Timestamp("2021-01-01") + pd.Timedelta(days=t)
+
+
+# The header, the numbers of sequences and steps, and the cells before the symbol in row t of i.
+KEYS = {
+    "row,col,year,cover": (60, 8, lambda i, t: (i // 6, i % 6, 2000 + t)),
+    "x,y,year,cover": (60, 8, lambda i, t: (500 + i % 6, 700 + i // 6, 2000 + t)),
+    "hid,pnum,syear,employed": (60, 8, lambda i, t: (100 + i // 2, i % 2 + 1, 2000 + t)),
+    "site_id,tree,state": (90, 8, lambda i, t: (i // 10, 100 + i)),
+    "plot,tree,state": (90, 8, lambda i, t: (10 + i // 10, 10 + i % 10)),
+    "record_id,event,grade": (60, 8, lambda i, t: (i, f"visit_{t}_arm_1")),
+    "ID,Who,Week,State": (60, 8, lambda i, t: (8 * i + t, i, t)),
+    "Symbol,Date,Rating": (60, 8, lambda i, t: (f"T{i}", day(t).date())),
+    "date,hr,state": (1, 480, lambda i, t: (day(t // 24).date(), t % 24)),
+    "year,qtr,state": (1, 480, lambda i, t: (1900 + t // 4, t % 4 + 1)),
+    "Year,Month,Day,Sky": (1, 480, lambda i, t: (day(t).year, day(t).month, day(t).day)),
+    "person,YEAR,MONTH,EMP": (60, 8, lambda i, t: (i, 2000 + (t + 8) // 12, (t + 8) % 12 + 1)),
+    "firm,when,grade": (20, 24, lambda i, t: (f"f{i}", f"{t % 12 + 1}/1/{2000 + t // 12}")),
+}
+
+
+@pytest.mark.parametrize("header", KEYS)
+def test_the_command_has_the_right_keys(command, header):
+    count, steps, keys = KEYS[header]
+    y = khmm.sample(khmm.HMM([[0.9, 0.1], [0.2, 0.8]], B, [[0.5, 0.5]] * count), steps, seed=0)
+    rows = [[*keys(i, t), int(y[i, t])] for i, t in np.ndindex(count, steps)]
+    line = "y.csv --sensor binary.csv --initial uniform --json"
+    message = command(line, y=f"{header}\n{layouts.text(rows)}")
+    expected = fit(y, initial=[0.5, 0.5]).log_likelihood
+    close(command(followed(message, line))["log_likelihood"], expected, 1e-6)
+
+
+BOUTS = [[i, 3 * t + t % 2, (i + t) % 2] for i in range(20) for t in range(4)]
+
+
+@pytest.mark.parametrize(
+    ("files", "shown"),
+    [
+        ({"y": "id,begin,state\n" + layouts.text(BOUTS)}, "if the rows are bouts"),
+        ({"y": "id,duration,state\n" + layouts.text(BOUTS)}, "its rows are bouts"),
+        ({"y": long("who,when,what"), "z": long("id,t,y")}, "hold for z.csv too"),
+        ({"y": long("id,t,y") + "\nc,3,1"}, "step 3 is repeated"),
+    ],
+)
+def test_there_is_no_command_where_a_file_must_change(command, files, shown):
+    message = command(" ".join(f"{x}.csv" for x in files) + " --sensor binary.csv", **files)
+    assert shown in message
+    assert "try:" not in message
+
+
+def test_a_calibration_gets_a_command_for_each_column_that_may_be_true(command):
+    rows = [[i, t, (t // 4 + (t == i)) % 2, t // 4 % 2] for i in range(3) for t in range(16)]
+    labelled = layouts.text([["cow", "day", "collar", "video"], *rows])
+    message = command("c.csv --calibration c.csv", c=labelled)
+    commands = re.findall("khmm-fit c.csv --calibration c.csv --truth-column (\\w+)", message)
+    assert sorted(commands) == ["collar", "video"]
+    message = command("y.csv --calibration c.csv", y=labelled.replace("video", "note"))
+    assert "true states in 'video'" in command(followed(message, ""))
 
 
 def test_so_does_the_note_on_counts_beside_the_chosen_waves(command):

@@ -45,8 +45,7 @@ def some(words):
 @given(data=st.data())
 def test_labels_are_right_or_the_notes_point_to_the_option(file, encoding, data):
     labels = data.draw(some(WORDS[encoding]))
-    content = table(labels).encode(encoding)
-    assume(not is_utf8(content))
+    assume(not is_utf8(content := table(labels).encode(encoding)))
     sensor = khmm.read_sensor(path := file(content), encoding=encoding)
     assert (sensor.states, "--encoding" in sensor.notes[0]) == (labels, False)
     try:
@@ -86,17 +85,24 @@ def test_utf8_needs_no_option(file, labels):
     assert khmm.read_sensor(file(table(labels))).states == labels
 
 
-@pytest.mark.parametrize("encoding", ["gbk", "gb2312", "gb18030"])
-def test_a_named_encoding_wins_where_the_bytes_are_utf8_by_chance(file, encoding):
-    path = file(table(["状态", "A"]), "gbk")
-    assert path.read_text("utf-8") != table(["状态", "A"])
-    assert khmm.read_sensor(path, encoding=encoding).states == ["状态", "A"]
+@pytest.mark.parametrize(
+    ("label", "encoding"),
+    [("状态", "gbk"), ("状态", "gb2312"), ("déšť", "cp1250"), ("сон", "cp866")],
+)
+def test_a_code_page_wins_where_the_bytes_are_utf8_by_chance(file, label, encoding):
+    assert is_utf8(label.encode(encoding))
+    path = file(table([label, "A"]), encoding)
+    assert khmm.read_sensor(path, encoding=encoding).states == [label, "A"]
+    path = file(f"symbol\nA\n{label}\n", encoding)
+    assert khmm.read_observations(path, [label, "A"]).sequences[0].tolist() == [1, 0]
 
 
 @pytest.mark.parametrize("unicode", ["utf-8", "utf-8-sig", "utf-16"])
-def test_unicode_overrules_a_code_page_that_was_meant_for_another_file(file, unicode):
-    path = file(table(["да", "нет"]), unicode)
-    assert khmm.read_sensor(path, encoding="cp1251").states == ["да", "нет"]
+@given(
+    labels=some(" ".join([WESTERN, *WORDS.values()])), page=st.sampled_from(["cp1251", "cp1252"])
+)
+def test_unicode_overrules_a_code_page_that_was_meant_for_another_file(file, unicode, labels, page):
+    assert khmm.read_sensor(file(table(labels), unicode), encoding=page).states == labels
 
 
 @pytest.mark.parametrize("encoding", WORDS)

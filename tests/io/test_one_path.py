@@ -106,6 +106,24 @@ def test_a_falling_index_of_steps_is_kept_in_parquet(file):
     assert read(file(layouts.saved(frame.to_parquet))) == [[1, 0, 0]]
 
 
+@pytest.mark.parametrize("unit", ["Q", "W", "M", "D"])
+def test_periods_count_in_their_own_unit(file, unit):
+    steps = pd.period_range("2020", periods=5, freq=unit).delete(2)
+    frame = pd.DataFrame({"step": steps, "symbol": [0, 1, 1, 0]})
+    assert read(file(layouts.saved(frame.to_parquet))) == [[0, 1, -1, 1, 0]]
+
+
+@pytest.mark.parametrize(
+    "content", ["h,m,t,y\n1,1,0,0\n1,2,0,1\n1,1,1,1\n1,2,1,1", "h,m,w1,w2\n1,1,0,1\n1,2,1,1"]
+)
+def test_two_columns_may_name_the_sequences(file, content):
+    found = khmm.read_observations(file(content), "01", sequence_column="h,m")
+    assert (np.array(found.sequences).tolist(), found.names) == (
+        [[0, 1], [1, 1]],
+        ["1 / 1", "1 / 2"],
+    )
+
+
 def test_unused_columns_of_parquet_may_be_of_any_type(file):
     keys = pa.array([uuid.UUID(int=2**127 + i).bytes for i in range(3)], pa.uuid())
     columns = {"step": [0, 1, 2], "symbol": [0, 0, 1], "raw": [b"\xff\0"] * 3, "key": keys}
@@ -133,6 +151,9 @@ def test_a_formula_without_its_value_is_refused_where_it_is_used(file):
         (">one\nACGT\nAC\n", "FASTA"),
         ("@one\nACGT\n+\nFFFF\n", "FASTQ"),
         ('[{"symbol": "A"},\n{"symbol": "C"}]', "JSON"),
+        ("[[0,1,1],\n[1,1,0]]", "JSON, or a printed array"),
+        ("[0, 1, 1]\n[1, 1, 0]", "JSON, or a printed array"),
+        ("ncols 2\nnrows 1\n0 1\n", "an ESRI grid"),
         ("@relation x\n@attribute y {A,C}\n@data\nA\nC\n", "ARFF"),
     ],
 )

@@ -7,11 +7,11 @@ import pandas as pd
 from khmm_torch.data.columns import in_words, named_column
 from khmm_torch.data.numbers import plain_number
 from khmm_torch.data.wave_order import EARLIER, LATER
-from khmm_torch.io.header import HEADER_ROWS, Header, header_at
+from khmm_torch.io.header import Header, header_at
 from khmm_torch.io.layouts.counts import counts_in_doubt
 from khmm_torch.io.layouts.layout import Form, Layout, attributes_of, by_rows
 from khmm_torch.io.layouts.wide import refuse_long_options
-from khmm_torch.io.source import Source
+from khmm_torch.io.source import HEADER_ROWS, Source
 from khmm_torch.io.table import FrameTable
 from khmm_torch.io.totals import TOTAL
 

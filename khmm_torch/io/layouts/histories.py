@@ -16,7 +16,7 @@ from khmm_torch.io.header import Header, header_at
 from khmm_torch.io.hints import option
 from khmm_torch.io.layouts.counts import check_for_counts, counts_in_doubt
 from khmm_torch.io.layouts.headings import Top, find_header
-from khmm_torch.io.layouts.layout import Form, Layout, attributes_of, by_rows
+from khmm_torch.io.layouts.layout import Form, Layout, attributes_of, by_rows, given_key
 from khmm_torch.io.layouts.wide import name_column
 from khmm_torch.io.mark import MarkTable
 from khmm_torch.io.source import Source
@@ -41,7 +41,7 @@ def histories(source: Source) -> Layout | None:
     header = top.header
     if (place := 0 if is_mark else _history_column(header, is_history)) is None:
         return None
-    taken = {place, *attributes_of(header).places}
+    taken = {place, *given_key(header), *attributes_of(header).places}
     name = None if is_mark else name_column(header, taken)
     if name is not None and name > place and not suggests(header.cells[name], "sequence"):
         name = None  # as likely a count

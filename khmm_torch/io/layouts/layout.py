@@ -55,26 +55,35 @@ def attributes_of(header: Header, weights: Sequence[int] = ()) -> Attributes:
     return Attributes(groups if len(groups) > 1 else list(weights), groups, covariates)
 
 
+def given_key(header: Header) -> tuple[int, ...]:
+    """The columns that the user said to name the sequences, as in NAME or A,B."""
+    if (given := header.source.hints.sequence_column) in (None, "none"):
+        return ()
+    names = [given] if header.find(given) is not None else given.split(",")
+    return tuple(map(header.place, names))
+
+
 class Layout(NamedTuple):
     """With `is_open`, a row may have further waves beyond the header's.
 
-    `keys` are the columns in which a word such as Total marks a row, beside the first.
+    The columns of the `key` name the sequences. In the `marked` ones, and in the first, a word such
+    as Total marks a row.
     """
 
     header: Header
     form: Form
     symbols: list[int]
-    sequence: int | None
+    key: tuple[int, ...]
     attributes: Attributes
     notes: list[str]
-    keys: Sequence[int | None]
+    marked: Sequence[int | None]
     step: int | None = None
     is_open: bool = False
     may_be_transposed: bool = False
 
     @property
     def used(self) -> list[int]:
-        named = {self.sequence, self.step, *self.symbols, *self.attributes.places}
+        named = {*self.key, self.step, *self.symbols, *self.attributes.places}
         return sorted(place for place in named if place is not None)
 
 
@@ -85,10 +94,11 @@ def by_rows(
     name: int | None,
     attributes: Attributes,
     notes: list[str],
-    keys: Sequence[int] = (),
+    marked: Sequence[int] = (),
 ) -> Layout:
     """Each row is a sequence. Its `name` marks margins even if the user wants no names."""
-    sequence = None if header.source.hints.sequence_column == "none" else name
-    named = "" if sequence is None else f"; their names are in {header.said(sequence)}"
+    key: tuple[int, ...] = () if name is None else (name,)
+    key = given_key(header) if key and header.source.hints.sequence_column else key
+    named = f"; their names are in {' with '.join(map(header.said, key))}" * bool(key)
     notes = [notes[0] + named + attributes.note(header), *notes[1:]]
-    return Layout(header, form, symbols, sequence, attributes, notes, [name, *keys])
+    return Layout(header, form, symbols, key, attributes, notes, [name, *marked])

@@ -15,11 +15,12 @@ from khmm_torch.data.dates import are_dates
 from khmm_torch.data.faults import TableError
 from khmm_torch.data.matching import UNKNOWN, shortened
 from khmm_torch.io.grid import are_distinct, counts_up
-from khmm_torch.io.header import HEADER_ROWS, Header, filled_width, header_at
+from khmm_torch.io.header import Header, filled_width, header_at
 from khmm_torch.io.layouts.headings import find_header
-from khmm_torch.io.layouts.layout import Form, Layout, attributes_of
-from khmm_torch.io.layouts.proposal import given_roles, long_choice, spare_columns
-from khmm_torch.io.source import Source
+from khmm_torch.io.layouts.layout import Form, Layout, attributes_of, given_key
+from khmm_torch.io.layouts.proposal import given_roles, long_choice, spare_columns, symbol_columns
+from khmm_torch.io.layouts.sample import Sample
+from khmm_torch.io.source import HEADER_ROWS, Source
 
 
 def long(source: Source) -> Layout | None:
@@ -28,25 +29,29 @@ def long(source: Source) -> Layout | None:
     (header, symbol), hints = found, source.hints
     if (attributes := attributes_of(header)).counts_groups:
         raise header.error("a table in long form has one column of groups: name only that")
+    _refuse_other_values(header, symbol)
     roles = _roles(header, symbol)
-    spare, step = spare_columns(header, roles), roles.get("step")
+    spare, step, sequence = spare_columns(header, roles), roles.get("step"), roles.get("sequence")
+    key = given_key(header) or _columns(sequence)
     is_sure = step is not None and not hints.time_column
     is_sure = is_sure and bool(hints.step_column or is_named(header.cells[step or 0], "step"))
     if (place := header.find("duration")) in spare and hints.step_column != "none":
         rows = header._replace(body=[x for x in header.body if len(x.cells) == len(header.cells)])
         steps = None if step is None or hints.time_column else rows.column(step)
-        check_for_bouts(rows.column(place), steps, rows.column(symbol), is_sure, source)
+        names = rows.column(key[-1]) if key else None
+        check_for_bouts(rows.column(place), names, steps, rows.column(symbol), is_sure, source)
     do_count = is_sure and not any(are_dates(header.column(step or 0)[:1]))
     lacking = [role for role in ("sequence", "step") if role not in roles]
     if role := unclear_role(lacking, {header.name(i): header.column(i) for i in spare}, do_count):
-        raise header.question(f"no column is called {role!r}", [long_choice(header, roles)[0]])
-    names = {"sequence": "sequences", "step": "times" if hints.time_column else "steps"}
-    pairs = [(name, roles.get(role)) for role, name in (names | {"symbol": "symbols"}).items()]
+        # A column that only sounds like the steps may be one part of the time.
+        sure = {x: i for x, i in roles.items() if x == "symbol" or hints.roles[x]}
+        raise header.question(f"no column is called {role!r}", [long_choice(header, sure)[0]])
+    said = {"sequences": key, "times" if hints.time_column else "steps": _columns(step)}
+    parts = (f"{x} in {' with '.join(map(header.said, y))}, " for x, y in said.items() if y)
     note = f"header on {source.table.line(header.line)}; " if header.line else ""
-    note += ", ".join(f"{name} in {header.said(i)}" for name, i in pairs if i is not None)
+    note += f"{''.join(parts)}symbols in {header.said(symbol)}"
     note += attributes.note(header) + f"; ignored: {header.listed(spare)}" * bool(spare)
-    sequence = roles.get("sequence")
-    return Layout(header, Form.STEPS, [symbol], sequence, attributes, [note], [sequence], step)
+    return Layout(header, Form.STEPS, [symbol], key, attributes, [note], key, step)
 
 
 def lines(source: Source) -> Layout | None:
@@ -60,7 +65,23 @@ def lines(source: Source) -> Layout | None:
     note = f"; up to {source.table.line(heading.line)} are headings" if heading else ""
     header = header._replace(cells=[""], top=None, first=first)
     notes = ["one symbol per line" + note]
-    return Layout(header, Form.STEPS, [0], None, attributes_of(header), notes, [])
+    return Layout(header, Form.STEPS, [0], (), attributes_of(header), notes, [])
+
+
+def _columns(place: int | None) -> tuple[int, ...]:
+    return () if place is None else (place,)
+
+
+def _refuse_other_values(header: Header, symbol: int) -> None:
+    """A column called y or Symbol may hold coordinates or tickers, too many to be misspelled."""
+    source, roles = header.source, given_roles(header)
+    cells, labels = header.column(symbol), source.labels.labels
+    if "symbol" in roles or source.mostly_symbols(cells) or UNKNOWN not in map(source.code, cells):
+        return
+    held = (source.mostly_symbols(header.column(i)) for i in symbol_columns(header, roles))
+    if any(held) and Sample(header).count(symbol) > len(labels) + 1:
+        cause = f"{header.said(symbol)} has many values that are not the sensor's symbols"
+        raise header.question(cause, [long_choice(header, roles)[0]])
 
 
 def _roles(header: Header, symbol: int) -> Roles:

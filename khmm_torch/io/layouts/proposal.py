@@ -4,84 +4,69 @@ Nothing is read by them until the user has given their options.
 """
 
 import itertools
-from contextlib import suppress
-from functools import cache
 from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
-from jaxtyping import Float, Int
-
-from khmm_torch.data.cells import factorized
 from khmm_torch.data.columns import Roles, find_roles, is_attribute, suggests
-from khmm_torch.data.dependence import follow_each_other
 from khmm_torch.data.faults import Choice, TableError
 from khmm_torch.data.matching import UNKNOWN
-from khmm_torch.data.ragged import opening
-from khmm_torch.data.steps import Steps
-from khmm_torch.io.body import Body
 from khmm_torch.io.header import Header
-from khmm_torch.io.layouts.layout import Form, Layout, attributes_of
+from khmm_torch.io.layouts.layout import Form, Layout, attributes_of, given_key
+from khmm_torch.io.layouts.sample import Key, Merit, Sample
 
-_MOST_ROWS, _MOST_COLUMNS = 20_000, 12  # every pair of columns is tried on so many rows
-_LEAST_FOLLOWED = 1 / 3  # of the rows: with fewer, most sequences would have one step
-_MOSTLY = 0.6  # of the gaps: if so many are the shortest, the steps are regular
+_MOST_COLUMNS, _MOST_PARTS = 12, 6  # that are tried for each role, and in pairs as the key
 
 
-class _Merit(NamedTuple):
-    """Of a column for the sequences and one for the steps, by what counts most."""
-
-    has_steps: bool = False
-    start_again: bool = False  # as the steps of a panel do
-    are_steps_named: bool = False
-    are_steps_regular: bool = False
-    is_sequence_named: bool = False
-    do_symbols_follow: bool = False
-    is_in_blocks: bool = False
-    sequences: int = 0
+class _Proposal(NamedTuple):
+    symbol: int
+    key: Key
+    step: int | None
+    merit: Merit
 
 
 def given_roles(header: Header) -> Roles:
+    """Where several columns name the sequences, the last stands for them."""
     given = {role: x for role, x in header.source.hints.roles.items() if x is not None}
-    return {role: None if x == "none" else header.place(x) for role, x in given.items()}
+    key = given_key(header)
+    return {
+        role: None if x == "none" else key[-1] if role == "sequence" else header.place(x)
+        for role, x in given.items()
+    }
 
 
 def spare_columns(header: Header, roles: Roles) -> list[int]:
     truth = header.find(header.source.hints.truth_column or "")
-    taken = {*roles.values(), *attributes_of(header).places, truth}
+    taken = {*roles.values(), *given_key(header), *attributes_of(header).places, truth}
     return [i for i, x in enumerate(header.cells) if i not in taken and (x or not header.line)]
 
 
 def long_choice(header: Header, roles: Roles) -> tuple[Choice, bool]:
     """The likeliest columns beside those in `roles`, and whether their steps bear that out."""
-    sample, source = _Sample(header), header.source
-    if not (symbols := [roles["symbol"]] if "symbol" in roles else _symbol_columns(header, roles)):
+    sample, source = Sample(header), header.source
+    if not (symbols := symbol_columns(header, roles)):
         raise header.error("it has no column of symbols beside those that the options name")
-    tried = (sample.completed(roles | {"symbol": place}) for place in symbols)
-    changing = (x for x in tried if sample.changes(x[0]["symbol"], x[0]["sequence"]))
-    found, merit = next(changing, None) or sample.completed(roles | {"symbol": symbols[0]})
-    keys = [i for i in (found["sequence"], found["step"]) if i is not None]
-    are_waves = all(source.mostly_symbols(header.column(i)) for i in keys)
-    return _choice(header, found), merit.are_steps_named or (merit.start_again and not are_waves)
+    tried = (_proposed(header, sample, roles, place) for place in symbols)
+    first = next(tried)
+    changing = (x for x in itertools.chain([first], tried) if sample.changes(x.symbol, x.key))
+    _, key, step, merit = found = next(changing, first)
+    columns = (header.column(i) for i in (*key, step) if i is not None)
+    is_panel = merit.start_again and not all(map(source.mostly_symbols, columns))
+    return _choice(header, sample, found), merit.are_steps_named or is_panel
 
 
 def telling_apart(layout: Layout, fault: TableError) -> TableError:
-    """A step or a name is repeated. As a question, if other roles would put an end to that."""
+    """The sequences cannot be the right ones. As a question, if other roles would mend that."""
     header, hints, choices = layout.header, layout.header.source.hints, list[Choice]()
     if layout.form is not Form.STEPS:
         choices = [Choice("if each row is a sequence all the same", {"sequence_column": "none"})]
         choice, is_likely = long_choice(header, given_roles(header))
         choices[:0] = [choice] * (is_likely and not hints.is_wide and layout.form is Form.WAVES)
-    elif layout.step is not None:
-        sample, roles = _Sample(header), Roles(symbol=layout.symbols[0], step=layout.step)
-        if sample.completed(roles)[0]["sequence"] not in (None, layout.sequence):
-            choices = [long_choice(header, roles)[0]]
-        elif hints.command and not hints.group_column and layout.sequence is not None:
-            for i in spare_columns(header, roles | {"sequence": layout.sequence}):
-                is_key = not sample.frame.duplicated([i, layout.sequence, layout.step]).any()
-                if is_key and sample.codes(i).max() <= sample.codes(layout.sequence).max():
-                    condition = f"if the groups in {header.said(i)} use the same names"
-                    choices.append(Choice(condition, {"group_column": header.name(i)}))
+    else:
+        roles = Roles() if layout.step is None else Roles(step=layout.step)
+        found = _proposed(header, sample := Sample(header), roles, layout.symbols[0])
+        if not found.key and not (hints.time_column or hints.step_column):
+            found = _proposed(header, sample, {}, layout.symbols[0])
+        if found.key not in ((), layout.key):
+            choices = [_choice(header, sample, found)]
     if not choices:
         return fault
     question = header.question(fault.cause, choices)
@@ -89,25 +74,11 @@ def telling_apart(layout: Layout, fault: TableError) -> TableError:
     return question
 
 
-def _choice(header: Header, roles: Roles) -> Choice:
-    symbol, sequence, step = (roles[x] for x in ("symbol", "sequence", "step"))
-    clauses = [
-        "in the order of the rows" if step is None else f"its time in {header.said(step)}",
-        "all in one sequence" if sequence is None else f"its sequence in {header.said(sequence)}",
-    ]
-    condition = f"if each row is a step, with its symbol in {header.said(symbol or 0)}, "
-    given, has_times = given_roles(header), bool(header.source.hints.time_column)
-    options = {
-        f"{role}_column": "none" if place is None else header.name(place)
-        for role, place in (("symbol", symbol), ("sequence", sequence), ("step", step))
-        if place != given.get(role, -1) and not (role == "step" and has_times)
-    }
-    return Choice(condition + " and ".join(clauses), options)
-
-
-def _symbol_columns(header: Header, roles: Roles) -> list[int]:
+def symbol_columns(header: Header, roles: Roles) -> list[int]:
     """The likeliest first. If none holds the sensor's symbols, only that one."""
     source, spare = header.source, spare_columns(header, roles)
+    if (given := roles.get("symbol")) is not None:
+        return [given]
 
     def merit(place: int) -> tuple:
         heading, cells = header.cells[place], set(header.column(place))
@@ -120,73 +91,40 @@ def _symbol_columns(header: Header, roles: Roles) -> list[int]:
     return sorted(held or spare, key=merit, reverse=True)[: _MOST_COLUMNS if held else 1]
 
 
-class _Sample:
-    """The first rows of a table, on which roles are tried."""
+def _proposed(header: Header, sample: Sample, roles: Roles, symbol: int) -> _Proposal:
+    """The best columns for the roles that `roles` lacks."""
+    spare = spare_columns(header, roles := roles | {"symbol": symbol})
+    spare += [] if "sequence" in roles else given_key(header)
+    named = find_roles([x if i in spare else "" for i, x in enumerate(header.cells)], roles)
+    spare = sorted(spare, key=lambda i: i not in named.values())[:_MOST_COLUMNS]
+    keys = [(), *zip(spare), *itertools.combinations(sorted(spare[:_MOST_PARTS]), 2)]
+    if "sequence" in roles:
+        keys = [given_key(header) or tuple(i for i in [roles["sequence"]] if i is not None)]
+    steps = [roles["step"]] if "step" in roles else [None, *spare]
+    return _Proposal(symbol, *sample.best(symbol, keys, steps, set(roles)))
 
-    def __init__(self, header: Header) -> None:
-        self._header, empty = header, pd.DataFrame(columns=range(len(header.cells)))
-        self.frame = next(iter(Body(header, is_open=True)), empty).iloc[:_MOST_ROWS]
-        self.codes, self._steps = cache(self._read_codes), cache(self._read_steps)
 
-    def changes(self, symbol: int | None, sequence: int | None) -> bool:
-        """Within a sequence, as a symbol does and a sex does not."""
-        pairs = set(zip(owners := self.codes(sequence), self.codes(symbol), strict=True))
-        return sequence is None or len(pairs) > len(set(owners))
-
-    def completed(self, roles: Roles) -> tuple[Roles, _Merit]:
-        """`roles` with the best columns for any that it lacks."""
-        cells, spare = self._header.cells, spare_columns(self._header, roles)
-        named = find_roles([x if i in spare else "" for i, x in enumerate(cells)], roles).values()
-        spare = sorted(spare, key=lambda i: i not in named)[:_MOST_COLUMNS]
-        choices = ([roles[x]] if x in roles else [None, *spare] for x in ("sequence", "step"))
-        pairs = [(a, b) for a, b in itertools.product(*choices) if a != b or a is None]
-        merits = {pair: merit for pair in pairs if (merit := self._merit(roles, *pair))}
-        merits = merits or {(roles.get("sequence"), roles.get("step")): _Merit()}
-        sequence, step = best = max(merits, key=merits.__getitem__)
-        return roles | {"sequence": sequence, "step": step}, merits[best]
-
-    def _merit(self, given: Roles, sequence: int | None, step: int | None) -> _Merit | None:
-        """None if the two cannot have these roles."""
-        header, rows, owner = self._header, len(self.frame), self.codes(sequence)
-        read = None if step is None else self._steps(step)
-        if step is not None and read is None and "step" not in given:
-            return None
-        steps, are_dates = read or (np.arange(rows), False)
-        order = np.lexsort([steps, owner])
-        follows, symbols = ~opening(owner[order])[1:], self.codes(given["symbol"])[order]
-        gaps, count = np.diff(steps[order])[follows], int(owner.max(initial=0)) + 1
-        name, step_name = ("" if i is None else header.cells[i] for i in (sequence, step))
-        has_steps, is_named = step is not None, "step" in given or suggests(step_name, "step")
-        is_told_apart = sequence is not None and (count > 1 or rows == _MOST_ROWS)
-        merit = _Merit(
-            has_steps=has_steps,
-            start_again=len(np.unique(steps)) < rows,
-            are_steps_named=has_steps and (are_dates or is_named),
-            are_steps_regular=has_steps and len(gaps) > 1 and (gaps == gaps.min()).mean() > _MOSTLY,
-            is_sequence_named=suggests(name, "sequence"),
-            do_symbols_follow=follow_each_other(symbols[:-1][follows], symbols[1:][follows]),
-            is_in_blocks=is_told_apart and opening(owner).sum() == count,
-            sequences=count,
-        )
-        is_clock = merit.are_steps_named or merit.are_steps_regular
-        do_rise = (np.diff(order)[follows] > 0).all()
-        if not (gaps.all() or header.source.hints.time_column) or not (is_clock or do_rise):
-            return None
-        if sequence is None or "sequence" in given:
-            return merit
-        is_likely = (
-            merit.is_sequence_named or merit.is_in_blocks or (merit.start_again and is_clock)
-        )
-        are_long = len(gaps) >= _LEAST_FOLLOWED * rows
-        return merit if is_likely and are_long and not suggests(name, "step") else None
-
-    def _read_codes(self, place: int | None) -> Int[np.ndarray, " rows"]:
-        return np.zeros(len(self.frame), int) if place is None else factorized(self.frame[place])[0]
-
-    def _read_steps(self, place: int) -> tuple[Float[np.ndarray, " rows"], bool] | None:
-        """With whether they are dates."""
-        for order in (None, "dmy"):
-            with suppress(TableError):
-                column = Steps([self.frame[place]], self._header.source, False, order)
-                return column.of(self.frame[place]), column.are_dates
-        return None
+def _choice(header: Header, sample: Sample, proposal: _Proposal) -> Choice:
+    (symbol, key, step, _), hints = proposal, header.source.hints
+    is_told = hints.sequence_column or hints.roles["step"]
+    if step is not None and not is_told and sample.is_whole(key, step):
+        key, step = tuple(i for i in key if not sample.is_time(i)), None
+    names = " with ".join(map(header.said, key))
+    condition = f"if each row is a step, with its symbol in {header.said(symbol)}, "
+    condition += (
+        "in order with none skipped" if step is None else f"its time in {header.said(step)}"
+    )
+    condition += f" and its sequence in {names}" if key else " and all in one sequence"
+    if any(map(sample.is_time, key)):
+        condition += " (to keep the moves between those, join the time in one column)"
+    options = {
+        "symbol_column": header.name(symbol),
+        "sequence_column": header.listing(key) or "none",
+        "step_column": "none" if step is None else header.name(step),
+    }
+    given = hints._replace(step_column=options["step_column"]) if hints.time_column else hints
+    options = {name: x for name, x in options.items() if x != getattr(given, name)}
+    if sample.are_bouts(symbol, key):
+        caveat = "no symbol follows itself: if the rows are bouts, repeat each for every step"
+        return Choice(f"{caveat} that it lasts; {condition}", options, is_likely=False)
+    return Choice(condition, options)

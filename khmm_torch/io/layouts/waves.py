@@ -75,10 +75,7 @@ def in_time_order(header: Header, waves: list[int]) -> tuple[list[int], list[str
 def spanned(header: Header, places: list[int]) -> str:
     """As `--columns` takes them."""
     if places != list(range(places[0], places[-1] + 1)):
-        names = map(header.name, places)
-        return ",".join(
-            str(i + 1) if {*x} & {*",:"} else x for i, x in zip(places, names, strict=True)
-        )
+        return header.listing(places)
     text = ":".join(header.name(place) for place in (places[0], places[-1]))
     return text if header.span(text) == places else f"{places[0] + 1}:{places[-1] + 1}"
 

@@ -8,7 +8,7 @@ from khmm_torch.io.header import Header, filled_width
 from khmm_torch.io.hints import option
 from khmm_torch.io.layouts.counts import check_for_counts
 from khmm_torch.io.layouts.headings import find_header
-from khmm_torch.io.layouts.layout import Attributes, Form, Layout, attributes_of, by_rows
+from khmm_torch.io.layouts.layout import Attributes, Form, Layout, attributes_of, by_rows, given_key
 from khmm_torch.io.layouts.proposal import given_roles, long_choice
 from khmm_torch.io.layouts.waves import find_waves, in_time_order, long_or_wide, spanned
 from khmm_torch.io.source import Source
@@ -27,7 +27,7 @@ def wide(source: Source) -> Layout:
     _refuse_transposed(header)
     filled = (filled_width(x.cells) for x in header.body)
     width = min(len(header.cells), max(filled_width(header.cells), *filled))
-    free = sorted(set(range(width)) - {name} - attributes.places)
+    free = sorted(set(range(width)) - {name, *given_key(header)} - attributes.places)
     if header.line and not picked:
         free = [i for i in free if header.cells[i] or source.mostly_symbols(header.column(i))]
         is_indexed = free[:1] == [0] and not header.cells[0]  # beside an identifier
@@ -47,7 +47,7 @@ def wide(source: Source) -> Layout:
     if not (header.line or picked):
         notes += _counting_up(header, waves)
     layout = by_rows(header, Form.WAVES, waves, name, attributes, [note, *notes])
-    is_told = hints.columns or layout.sequence is not None or attributes.places
+    is_told = hints.columns or layout.key or attributes.places
     return layout._replace(is_open=is_open, may_be_transposed=not is_told)
 
 
@@ -102,9 +102,9 @@ def _refuse_transposed(header: Header) -> None:
 
 def name_column(header: Header, taken: set[int]) -> int | None:
     """The column that identifies the rows. It is no wave, even if the user wants no names."""
-    source, given = header.source, header.source.hints.sequence_column
-    if given not in (None, "none"):
-        return header.place(given)
+    source = header.source
+    if key := given_key(header):
+        return key[-1]
     free = [i for i in range(len(header.cells)) if i not in taken and any(header.column(i))]
     headed = [i for i in free if suggests(header.cells[i], "sequence")]
     headed = [i for i in headed if i == 0 or are_distinct(header.column(i))]
