@@ -70,7 +70,7 @@ def find_rows(table: Table, records: list[Record], notes: list[str]) -> tuple[li
     # Only where blanks set cells apart does a title fall into several.
     titles = [x for x in records[:_MOST_TITLES] if table.delimiter == " " and _is_title(x, width)]
     full = next(i for i, record in enumerate(records) if len(record.cells) == width)
-    first = next((i for i, x in enumerate(records) if x not in titles and _is_data(x, width)), full)
+    first = next((i for i, x in enumerate(records) if x not in titles and _is_data(x)), full)
     if first > 1 and _names_the_rows(records[first - 1 :]) and _spans(records[first - 2], width):
         first -= 1
     if first and records[first - 1] not in titles and _spans(records[first - 1], width):
@@ -132,8 +132,7 @@ def counts_up(cells: Sequence[str]) -> bool:
 def _without_margins(table: Table, records: list[Record]) -> tuple[list[Record], int]:
     """The rows that hold anything, and the usual number of their cells."""
     records = [x for x in records if not all(map(_RULE.fullmatch, filter(None, x.cells)))]
-    numeric = [x for x in records if len(_filled(x)) > 1 and _numbers(x.cells)]
-    if not (numeric := [x for x in numeric if _numbers(x.cells) > 1] or numeric):
+    if not (numeric := [x for x in records if len(_filled(x)) > 1 and _numbers(x.cells)]):
         raise table.error(None, "it holds no matrix of numbers")
     margin = min(_filled(record)[0] for record in numeric)
     records = [x._replace(cells=x.cells[margin : _filled(x)[-1] + 1]) for x in records]
@@ -154,11 +153,10 @@ def _is_title(record: Record, width: int) -> bool:
     return bool(_TITLE.fullmatch(" ".join(record.cells))) and not may_be_row
 
 
-def _is_data(record: Record, width: int) -> bool:
-    """Or a header of numbers. Labels may take two cells of a row of the usual width."""
+def _is_data(record: Record) -> bool:
+    """Or a header of numbers. Labels may take two of its cells."""
     cells = record.cells
-    is_full = len(cells) == width and _numbers(cells) > 0
-    return len(cells) > 1 and (is_full or _numbers(cells[1:]) > len(cells) / 2 - 1)
+    return len(cells) > 1 and _numbers(cells[1:]) > len(cells) / 2 - 1
 
 
 def _spans(record: Record, width: int) -> bool:

@@ -130,7 +130,7 @@ def _penalty(reading: Reading, rows: list[list[str]], values: np.ndarray) -> flo
     if not (labels := down or across) or are_words(labels):
         return total
     # Numbers that label one axis alone are known by counting up beside a finished matrix.
-    is_finished = are_shares(matrix) or are_shares(matrix.T) or len(matrix) == len(across)
+    is_finished = are_shares(matrix) or len(matrix) == len(across)
     if counts_up(labels) and (sums_to(matrix, 1) if place else is_finished):
         return total - RARE
     return total + UNUSUAL + COMMON

@@ -27,14 +27,10 @@ def of_labels(labels: Sequence[str], others: Sequence[str] = ()) -> float:
     codes = [x for x in map(number, labels) if x is not None]
     words = [x for x in labels if number(x) is None]
     penalty = FAULT * (len(labels) - len(set(labels) - {""}))
-    if known and set(plain) == known:
-        return penalty + UNUSUAL * (plain != list(map(folded, others)))
     penalty += COMMON * bool(known) + RARE * bool(codes and words)
     if codes and not words and len(known & set(plain)) < 2:
         penalty += COMMON if counts_up(labels) else UNUSUAL
     penalty += FAULT * sum(map(is_gap, labels[:-1])) * bool(codes)
-    if sorted(codes) != codes and counts_up(list(map(str, sorted(codes)))):
-        return penalty + UNUSUAL + math.lgamma(len(codes) + 2)
     for i, code in enumerate(codes):
         is_known = folded(repr(code)) in known
         penalty += min(_of_code(code, codes[max(i - 2, 0) : i]), COMMON if is_known else math.inf)
