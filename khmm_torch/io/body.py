@@ -18,7 +18,7 @@ from khmm_torch.io.text import COMMENT
 from khmm_torch.io.totals import TOTAL
 
 _STATISTICS = "mean|average|median|mode|n valid|valid n"
-_MARGIN = re.compile(rf"({TOTAL.pattern}|.+ total|totals? .+|{_STATISTICS}):?", re.IGNORECASE)
+MARGIN = re.compile(rf"({TOTAL.pattern}|.+ total|totals? .+|{_STATISTICS}):?", re.IGNORECASE)
 # These are names too, and so mark a row only below another margin.
 _FURTHER = re.compile(r"(min(imum)?|max(imum)?|sd|std.*|variance|count|n|\d\d%):?", re.IGNORECASE)
 # One of these is in every comment and every margin's word in ASCII, and they are found far faster.
@@ -134,7 +134,7 @@ class Body:
         """The word that marks a row of totals, or an empty one for a footnote."""
         find = self._source.labels.find
         for cell in (row[i] for i in self._marked):
-            is_marked = _MARGIN.fullmatch(cell) or (follows and _FURTHER.fullmatch(cell))
+            is_marked = MARGIN.fullmatch(cell) or (follows and _FURTHER.fullmatch(cell))
             if is_marked and find(cell) is None:
                 return cell
         is_footnote = len(row) > 1 and not any(row[1:]) and " " in row[0]
@@ -164,5 +164,5 @@ def _may_have_marks(texts: list[str], heading: str) -> bool:
 
 
 def _may_mark(text: str, heading: str) -> bool:
-    is_margin = _MARGIN.fullmatch(cell := tidy(text)) or _FURTHER.fullmatch(cell)
+    is_margin = MARGIN.fullmatch(cell := tidy(text)) or _FURTHER.fullmatch(cell)
     return bool(cell.casefold() in ("", heading) or is_margin or COMMENT.match(f"{cell} "))

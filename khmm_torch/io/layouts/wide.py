@@ -1,8 +1,11 @@
 """A wide table: a row for each sequence, and a column for each wave."""
 
+import itertools
+
 from khmm_torch.data.columns import COUNTS, has_waves, in_words, suggests
 from khmm_torch.data.faults import Choice, TableError
 from khmm_torch.data.matching import UNKNOWN, natural, number
+from khmm_torch.io.body import MARGIN
 from khmm_torch.io.grid import are_codes, are_distinct, counts_up
 from khmm_torch.io.header import Header, filled_width
 from khmm_torch.io.hints import option
@@ -53,7 +56,8 @@ def wide(source: Source) -> Layout:
 
 def _unheaded(header: Header, free: list[int]) -> list[int]:
     """Every column is a wave. It asks if some plainly hold other things than symbols."""
-    source = header.source
+    rows = list(itertools.takewhile(lambda x: not MARGIN.fullmatch(x.cells[0]), header.body))
+    source, header = header.source, header._replace(body=rows)
 
     def is_other(cells: list[str]) -> bool:
         unknown = {cell for cell in cells if source.code(cell) == UNKNOWN}

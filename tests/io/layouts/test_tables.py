@@ -46,6 +46,7 @@ def read(file):
         ("p1,0,1,1\np2,1,1,0\n", {}),
         ("id,w1,w2,w3\nSum,0,1,1\nLee,1,1,0\nMean,0.5,1,0.5\n", {}),
         ("id,w1,w2,w3\na,0,1,1\na Total,0,1,9\nb,1,1,0\nGrand Total,1,2,1\n", {}),
+        ("0,1,1\n1,1,0\nTotal,2,7\nMean,0.5,0.5\n", {}),
         ("history\n011\n110\n", {}),
         ("ch\n011\n110\n", {}),
         ("ch;freq\n011;1\n110;1\n", {}),
