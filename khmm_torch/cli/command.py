@@ -67,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _long_tables(add: Add) -> None:
-    names = "default: sequence; A,B if two name them together; 'none' if there is none"
+    names = "default: sequence; A,B if several name them together; 'none' if there is none"
     add("--sequence-column", metavar="NAME", help=names)
     add("--step-column", metavar="NAME", help="default: step; 'none' if there is none")
     add("--symbol-column", metavar="NAME", help="default: symbol")

@@ -19,7 +19,7 @@ from khmm_torch.data.spacing import (
     spacing_of,
     spells_a_calendar,
 )
-from khmm_torch.data.steps import Steps
+from khmm_torch.data.steps import IN_ORDER, Steps
 
 _MILLISECOND, _MONTH = 0.001, 365.25 / 12 * DAY
 _UNITS = {  # the name to show, and its other spellings
@@ -146,7 +146,7 @@ class Clock:
             )
             plain = Choice("if they are plain numbers", {"step_size": "1"})
             remedy = "they were read as plain numbers"
-            self._reporter.doubt(TableError(cause, None, [plain], remedy, is_fault=True))
+            self._reporter.doubt(TableError(cause, None, [IN_ORDER, plain], remedy, is_fault=True))
 
     def _given(self, text: str) -> Spacing:
         match = _SIZE.fullmatch(tidy(text).casefold())

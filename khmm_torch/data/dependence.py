@@ -26,9 +26,9 @@ def runs_across(table: Real[np.ndarray, "rows columns"]) -> bool:
     return (along > 0 and not down) or runs_down(table.T)
 
 
-def follow_each_other(first: Int[np.ndarray, " pairs"], second: Int[np.ndarray, " pairs"]) -> bool:
-    """Whether the second symbol of each pair depends on the first, beyond chance."""
-    return _dependence(first[:, None] % _GROUPS, second[:, None] % _GROUPS) > 0
+def between_pairs(first: Int[np.ndarray, " pairs"], second: Int[np.ndarray, " pairs"]) -> float:
+    """How much the second symbol of each pair depends on the first; zero if chance explains it."""
+    return _dependence(first[:, None] % _GROUPS, second[:, None] % _GROUPS)
 
 
 def _dependences(table: Real[np.ndarray, "rows columns"]) -> tuple[float, float, float]:

@@ -76,8 +76,8 @@ def read_observations(
         path: The file, or "-" for standard input. It may be compressed, or be an Excel, Parquet or
             MATLAB file. `"book.xlsx::visits"` names one sheet, member or variable.
         symbols: The Y labels to match, in the order of the sensor's columns.
-        sequence_column: The heading of the sequences' names, "A,B" if two columns together name
-            them, or "none" if there are none.
+        sequence_column: The heading of the sequences' names, "A,B" if several columns together
+            name them, or "none" if there are none.
         step_column: The heading of the steps' numbers, or "none" to take rows in their order.
         symbol_column: The heading of the symbols.
         rows: Whether each row is a sequence for certain.

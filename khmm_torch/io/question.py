@@ -63,7 +63,8 @@ def _tried(
             if (further := ": ".join(filter(None, trial.worded(fault)))) not in said:
                 said.append(further)
             if not fault.likeliest:  # a stray symbol says nothing against the options
-                return said, options if fault.symbol is not None else {}
+                is_stray = fault.symbol and (fault.place or 0) > trial.records[:2][-1].place
+                return said, options if is_stray else {}
             choice = fault.likeliest[0]
         except ValueError as error:
             return [*said, str(error)], {}

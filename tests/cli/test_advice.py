@@ -232,7 +232,7 @@ KEYS = {
     "row,col,year,cover": (60, 8, lambda i, t: (i // 6, i % 6, 2000 + t)),
     "x,y,year,cover": (60, 8, lambda i, t: (500 + i % 6, 700 + i // 6, 2000 + t)),
     "hid,pnum,syear,employed": (60, 8, lambda i, t: (100 + i // 2, i % 2 + 1, 2000 + t)),
-    "site_id,tree,state": (90, 8, lambda i, t: (i // 10, 100 + i)),
+    "site_id,tree,state": (90, 16, lambda i, t: (i // 10, 100 + i)),
     "plot,tree,state": (90, 8, lambda i, t: (10 + i // 10, 10 + i % 10)),
     "record_id,event,grade": (60, 8, lambda i, t: (i, f"visit_{t}_arm_1")),
     "ID,Who,Week,State": (60, 8, lambda i, t: (8 * i + t, i, t)),
@@ -241,15 +241,28 @@ KEYS = {
     "year,qtr,state": (1, 480, lambda i, t: (1900 + t // 4, t % 4 + 1)),
     "Year,Month,Day,Sky": (1, 480, lambda i, t: (day(t).year, day(t).month, day(t).day)),
     "person,YEAR,MONTH,EMP": (60, 8, lambda i, t: (i, 2000 + (t + 8) // 12, (t + 8) % 12 + 1)),
+    "state,year,month,dry": (20, 24, lambda i, t: (f"s{i}", 2000 + t // 12, t % 12 + 1)),
+    "Region,Year,Month,Dry": (20, 24, lambda i, t: (f"r{i}", 2000 + t // 12, f"{day(31 * t):%b}")),
+    "site,line,quadrat,year,seen": (60, 8, lambda i, t: (i // 12, i // 4 % 3, i % 4, 2000 + t)),
+    "nr,year,d81,d82,union": (60, 8, lambda i, t: (i, 1980 + t, int(t == 1), int(t == 2))),
+    "nr,year,post,union": (60, 8, lambda i, t: (i, 1980 + t, int(t > 3))),
+    "Lag1,Lag2,Up": (1, 480, lambda i, t: (t % 7 / 9 + 3, t % 5 / 9 + 3)),
+    "record_id,cow,ill": (60, 8, lambda i, t: (8 * i + t, f"c{i}")),
     "firm,when,grade": (20, 24, lambda i, t: (f"f{i}", f"{t % 12 + 1}/1/{2000 + t // 12}")),
 }
 
 
-@pytest.mark.parametrize("header", KEYS)
-def test_the_command_has_the_right_keys(command, header):
+BY_TIME = [header for header in KEYS if "year" in header.lower() and KEYS[header][0] > 1]
+
+
+@pytest.mark.parametrize(
+    ("header", "by_time"), [*((x, False) for x in KEYS), *((x, True) for x in BY_TIME)]
+)
+def test_the_command_has_the_right_keys(command, header, by_time):
     count, steps, keys = KEYS[header]
     y = khmm.sample(khmm.HMM([[0.9, 0.1], [0.2, 0.8]], B, [[0.5, 0.5]] * count), steps, seed=0)
-    rows = [[*keys(i, t), int(y[i, t])] for i, t in np.ndindex(count, steps)]
+    order = sorted(np.ndindex(count, steps), key=lambda x: x[1] * by_time)
+    rows = [[*keys(i, t), int(y[i, t])] for i, t in order]
     line = "y.csv --sensor binary.csv --initial uniform --json"
     message = command(line, y=f"{header}\n{layouts.text(rows)}")
     expected = fit(y, initial=[0.5, 0.5]).log_likelihood
@@ -264,6 +277,7 @@ BOUTS = [[i, 3 * t + t % 2, (i + t) % 2] for i in range(20) for t in range(4)]
     [
         ({"y": "id,begin,state\n" + layouts.text(BOUTS)}, "if the rows are bouts"),
         ({"y": "id,duration,state\n" + layouts.text(BOUTS)}, "its rows are bouts"),
+        ({"y": "Year,Month,Dry\n2001,Feb,0\n2001,Jan,1\n2000,Dec,1"}, "not to be in the order"),
         ({"y": long("who,when,what"), "z": long("id,t,y")}, "hold for z.csv too"),
         ({"y": long("id,t,y") + "\nc,3,1"}, "step 3 is repeated"),
     ],

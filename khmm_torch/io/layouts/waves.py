@@ -126,6 +126,8 @@ def _refuse_doubtful(header: Header, waves: list[int], others: list[int]) -> Non
         raise counts_in_doubt(header, counts[:1], header.cells[counts[0]].casefold() != "weight")
     doubtful = [i for i in others if _may_be_wave(header, i) and any(header.column(i))]
     if doubtful := [i for i in doubtful if not header.heads_counts(i)]:
+        if not any(_may_be_wave(header, i) for i in waves):
+            raise long_or_wide(header, doubtful, f"{header.listed(waves)} hold no symbols")
         choices = [
             _as_waves("to leave that out", header, _ordered(header, waves)),
             _as_waves("if it is a wave", header, sorted(waves + doubtful)),

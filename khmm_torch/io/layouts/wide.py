@@ -7,12 +7,12 @@ from khmm_torch.data.faults import Choice, TableError
 from khmm_torch.data.matching import UNKNOWN, natural, number
 from khmm_torch.io.body import MARGIN
 from khmm_torch.io.grid import are_codes, are_distinct, counts_up
-from khmm_torch.io.header import Header, filled_width
+from khmm_torch.io.header import Header, RolesError, filled_width
 from khmm_torch.io.hints import option
 from khmm_torch.io.layouts.counts import check_for_counts
 from khmm_torch.io.layouts.headings import find_header
 from khmm_torch.io.layouts.layout import Attributes, Form, Layout, attributes_of, by_rows, given_key
-from khmm_torch.io.layouts.proposal import given_roles, long_choice
+from khmm_torch.io.layouts.proposal import given_roles, is_surely_long, long_choice
 from khmm_torch.io.layouts.waves import find_waves, in_time_order, long_or_wide, spanned
 from khmm_torch.io.source import Source
 from khmm_torch.io.totals import TOTAL
@@ -37,7 +37,7 @@ def wide(source: Source) -> Layout:
         free = free[is_indexed:]
     if not free:
         raise header.error("it has no column of symbols beside those that the options name")
-    waves = picked or (find_waves(header, free) if header.line else _unheaded(header, free))
+    waves = picked or (_headed if header.line else _unheaded)(header, free)
     is_open = not picked and waves[-1] == width - 1
     waves, notes = in_time_order(header, waves)
     note = f"one row per sequence{top.note}"
@@ -52,6 +52,16 @@ def wide(source: Source) -> Layout:
     layout = by_rows(header, Form.WAVES, waves, name, attributes, [note, *notes])
     is_told = hints.columns or layout.key or attributes.places
     return layout._replace(is_open=is_open, may_be_transposed=not is_told)
+
+
+def _headed(header: Header, free: list[int]) -> list[int]:
+    """Numbered columns in a table in long form, such as dummy variables, are no waves."""
+    try:
+        return find_waves(header, free)
+    except RolesError:
+        if header.source.hints.is_wide or not is_surely_long(header):
+            raise
+    raise long_or_wide(header, free, "no column is called 'symbol'")
 
 
 def _unheaded(header: Header, free: list[int]) -> list[int]:
