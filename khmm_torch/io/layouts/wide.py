@@ -39,7 +39,7 @@ def wide(source: Source) -> Layout:
         raise header.error("it has no column of symbols beside those that the options name")
     waves = picked or (_headed if header.line else _unheaded)(header, free)
     is_open = not picked and waves[-1] == width - 1
-    waves, notes = in_time_order(header, waves)
+    waves, notes = in_time_order(header, waves) if header.line else (waves, [])
     note = f"one row per sequence{top.note}"
     if header.line or picked:
         note += f"; waves in {header.said(waves[0])} to {header.said(waves[-1])}"
