@@ -12,7 +12,7 @@ from khmm_torch.runtime.sharing import spread
 from khmm_torch.runtime.threads import exclusive, ignoring_warnings
 
 PRECISION = 1e-7  # enough to name the active set, on which the caller then solves exactly
-# The default solver, SCS, takes SIGINT from the whole process while it runs, and swallows it.
+# diffcp's default solver, SCS, takes SIGINT from the whole process while it runs, and swallows it.
 _SETTINGS = {
     "solve_method": "CLARABEL",
     "n_jobs_forward": 1,
@@ -48,7 +48,9 @@ def _layer(states: int, rows: int) -> Any:
     sums = totals == matrix @ cp.vec(joint, order="C")
     misfit = cp.Minimize(cp.norm(response.T @ half - moments, "fro"))
     problem = cp.Problem(misfit, [stages, sums, totals >= lower, totals <= upper, joint <= ceiling])
-    return CvxpyLayer(problem, [response, moments, ceiling, matrix, lower, upper], [joint])
+    parameters = [response, moments, ceiling, matrix, lower, upper]
+    # Threads share the layer, and Moreau, the default backend, keeps state between calls.
+    return CvxpyLayer(problem, parameters, [joint], solver=cp.DIFFCP)
 
 
 @ignoring_warnings("cvxpy|.*diffcp")
