@@ -131,9 +131,9 @@ def test_two_step_takes_its_hessian_from_torch_in_any_thread(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.one_backend
-def test_the_first_calls_of_a_process_may_come_at_once_and_load_no_compiler():
+def test_the_first_calls_of_a_process_may_come_at_once():
     script = """
-import sys, warnings
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 import khmm_torch as khmm
 
@@ -149,9 +149,26 @@ def at_once(*names):
 
 show = warnings._showwarnmsg_impl
 at_once("fit", "fit", "method_of_moments", "method_of_moments")
-assert "torch._dynamo" not in sys.modules
-at_once("two_step", "two_step")  # `torch.func.hessian` imports it
+at_once("two_step", "two_step")
 assert warnings._showwarnmsg_impl is show
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.one_backend
+def test_fits_load_no_compiler():
+    """`torch.func.hessian` imports it for `two_step`, and cvxpylayers where a constraint binds."""
+    script = """
+import sys
+import khmm_torch as khmm
+
+model = khmm.random_hmm(3, 3, seed=0)
+for estimator, steps in (khmm.fit, 200), (khmm.method_of_moments, 200_000):
+    y = khmm.sample(model, steps, seed=1)
+    estimate = estimator(y, model.sensor)
+    estimate.stderr, khmm.goodness_of_fit(y, estimate)
+assert "torch._dynamo" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 
