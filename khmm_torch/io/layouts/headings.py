@@ -94,8 +94,10 @@ def _is_heading(source: Source, records: list[Record]) -> bool:
     if len(pairs) == len(values) - 1 > 0 and all(b - a == 1 for a, b in pairs):
         return True
     are_times = None not in values and len(set(values)) == len(values) > 1
-    has_words = sum(_is_word(source, cell) for cell in cells)
-    return max(codes) < 0 and (number(cells[-1]) is None or are_times or has_words > 1)
+    words = [cell for cell in cells if _is_word(source, cell)]
+    if max(codes) >= 0:  # blanks cut a title into cells, and one of those may be a symbol
+        return source.table.delimiter == " " and 2 * len(set(words)) > len(cells)
+    return number(cells[-1]) is None or are_times or len(words) > 1
 
 
 def _is_alike(source: Source, record: Record, below: list[Record]) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import layouts
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from layouts import text
 
@@ -152,11 +152,27 @@ def test_an_unknown_symbol_is_named_with_its_place(note, written):
 def test_any_way_of_saving_gives_the_same(
     file, layout, table, symbols, encoding, delimiter, quoting, end, case, title
 ):
+    if layout is list and len(table) <= len(symbols):
+        # So few rows have a second sound reading: a column of names under a header, or 1,0 as 1.
+        assume(not (delimiter == " " and title[:1].isalpha()))
+        assume(not (delimiter == "," and "0" in symbols and len(table[0]) == 2))
     cells = [list(map(case, row)) for row in layout(labelled(table, [*symbols, "NA"]))]
     content = title + text(cells, delimiter, quoting, end) + end
     options = {"rows": True} if layout in (layouts.histories, layouts.named_histories) else {}
     found = read(file(content, encoding), symbols, **options)
     assert (sorted(found) if layout is layouts.flows else found) == held(layout, table)
+
+
+@every_table
+def test_a_title_among_blanks_may_hold_a_symbol(file, layout):
+    table, symbols = [[a, b, 2, 0] for a in range(3) for b in range(2)], ["1", "2", "3"]
+    content = "Ward 3 at night\n" + text(layout(labelled(table, symbols)), " ")
+    assert sorted(read(file(content), symbols)) == sorted(held(layout, table))
+
+
+def test_a_first_row_with_mistyped_symbols_is_no_title(file):
+    with pytest.raises(UnknownSymbolError, match="line 1: unknown symbol 'x'"):
+        read(file("x x 3\n" + "1 2 3\n" * 5), ["1", "2", "3"])
 
 
 @pytest.mark.parametrize("layout", HEADED, ids=lambda x: x.__name__)
