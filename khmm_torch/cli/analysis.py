@@ -1,6 +1,5 @@
 """What khmm-fit does: from its options to an answer."""
 
-import gc
 import json
 import warnings
 from argparse import Namespace
@@ -31,9 +30,6 @@ def run(options: Namespace) -> None:
     # The output states every flag in words.
     quiet = warnings.catch_warnings(action="ignore", category=EstimateWarning)
     with memory_budget(options.memory_gb), quiet, ExitStack() as files:
-        # Or every few blocks of rows would set off a search through all of torch's objects.
-        gc.freeze()
-        files.callback(gc.unfreeze)
         source = cache(lambda path: Source(files.enter_context(unpacked(path)), [], hints))
         given, decoded = given_sensor(options, source), None
         chain = chain_arguments(options, given.sensor)
