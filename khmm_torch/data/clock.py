@@ -15,7 +15,6 @@ from khmm_torch.data.spacing import (
     LONGEST_GAP,
     Spacing,
     is_by_chance,
-    rounded,
     spacing_of,
     spells_a_calendar,
 )
@@ -85,11 +84,17 @@ class Clock:
         places: Int[np.ndarray, " rows"],
     ) -> Int[np.ndarray, " rows"]:
         """How many steps each row lies after the one before it; one where a sequence opens."""
-        strides, text = rounded(off := self.spacing.gaps(steps, opens)), self.steps.text
+        strides, text = np.ones(len(steps), np.int32), self.steps.text
+        is_rounded, is_off = np.zeros((2, len(steps)), bool)
+        for rows, gaps in self.spacing.gaps(steps, opens):
+            strides[rows] = whole = np.rint(gaps.clip(0, LONGEST_GAP + 2, out=gaps))
+            off = abs(gaps - whole)
+            is_rounded[rows] = off > _ROUNDING
+            is_off[rows] = (off > JITTER) | ((whole == 0) & (off > 0))
 
         def fault(at: int, cause: str) -> TableError:
             cause = f"the step {text(steps[at])!r} {cause}: correct it if it is mistyped"
-            is_stray = bool((off > _ROUNDING).mean() < _STRAY)
+            is_stray = bool(is_rounded.mean() < _STRAY)
             return TableError(cause, places[at], [self._as_times], _FIT_RATES, is_fault=is_stray)
 
         def between(at: int) -> TableError:
@@ -99,13 +104,11 @@ class Clock:
         if strides[at := int(strides.argmax())] > LONGEST_GAP + 1:
             limit = f"more than {LONGEST_GAP} steps, which is the limit"
             raise fault(at, f"follows a gap of {limit}")
-        is_off = (off > JITTER) | ((strides == 0) & (off > 0))
         if is_off.any():
             raise between(int(is_off.argmax()))
         if not strides[at := int(strides.argmin())]:
             cause = f"step {text(steps[at])} is repeated"
             raise TableError(cause, places[at], earlier=places[at - 1])
-        is_rounded = off > _ROUNDING
         if is_rounded.any() and self._size is None and not self.are_dates:
             self._reporter.doubt(between(int(is_rounded.argmax())))
         self._rounded += int(np.count_nonzero(is_rounded))
@@ -133,10 +136,8 @@ class Clock:
         return notes + [f"{self._rounded:,} gaps were rounded to whole steps"] * bool(self._rounded)
 
     def _check_spelling(self, steps: np.ndarray, opens: np.ndarray) -> None:
-        if (
-            self.steps.has_short_years
-            and Spacing(12, True).gaps(steps, opens).max() > _HALF_A_CENTURY
-        ):
+        years = (gaps.max() for _, gaps in Spacing(12, True).gaps(steps, opens))
+        if self.steps.has_short_years and max(years, default=0) > _HALF_A_CENTURY:
             raise TableError("its years pass from 68 to 69, which is a century: write four digits")
         if not self.are_dates and self._size is None and spells_a_calendar(steps, opens):
             cause = (

@@ -1,5 +1,6 @@
 """The regular grid on which steps, times or dates lie, if there is one."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -30,23 +31,17 @@ class Spacing(NamedTuple):
 
     def gaps(
         self, steps: Float[np.ndarray, " rows"], opens: Bool[np.ndarray, " rows"]
-    ) -> Float[np.ndarray, " rows"]:
-        """How many steps each row lies after the one before it; one where a sequence opens."""
-        gaps = np.ones(len(steps))
+    ) -> Iterator[tuple[slice, Float[np.ndarray, " some"]]]:
+        """How many steps each row lies after the one before it; one where a sequence opens.
+
+        They come for a slice of the rows at a time, from the second row on.
+        """
         for first in range(1, len(steps), _AT_ONCE):
-            block = steps[first - 1 : first + _AT_ONCE]
-            gaps[first : first + _AT_ONCE] = np.diff(_months(block) if self.in_months else block)
-        gaps /= self.size
-        gaps[opens] = 1
-        return gaps
-
-
-def rounded(gaps: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
-    """The nearest strides, up to one beyond the limit. `gaps` becomes the distance from them."""
-    strides = np.empty(len(gaps), np.int32)
-    np.rint(gaps.clip(0, LONGEST_GAP + 2, out=gaps), out=strides, casting="unsafe")
-    np.abs(np.subtract(gaps, strides, out=gaps), out=gaps)
-    return strides
+            rows = slice(first, first + _AT_ONCE)
+            block = steps[first - 1 : rows.stop]
+            gaps = np.diff(_months(block) if self.in_months else block) / self.size
+            gaps[opens[rows]] = 1
+            yield rows, gaps
 
 
 def spacing_of(
@@ -115,10 +110,8 @@ def _distinct_gaps(
     """Those within sequences that take any time, in ascending order, with how often each occurs."""
     found: np.ndarray = np.zeros(0)
     counts: np.ndarray = np.zeros(0)
-    for first in range(0, len(steps), _AT_ONCE):
-        part = slice(first, first + _AT_ONCE + 1)
-        gaps = spacing.gaps(steps[part], opens[part])[1:][~opens[part][1:]]
-        gaps, numbers = np.unique(gaps, return_counts=True)
+    for rows, some in spacing.gaps(steps, opens):
+        gaps, numbers = np.unique(some[~opens[rows]], return_counts=True)
         gaps = np.where(gaps % 1, np.rint(gaps / _EXACT) / round(1 / _EXACT), gaps)
         found, places = np.unique(np.concatenate([found, gaps]), return_inverse=True)
         counts = np.bincount(places, np.concatenate([counts, numbers]))
