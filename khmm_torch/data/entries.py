@@ -54,7 +54,7 @@ class Arranged(NamedTuple):
 def arranged(
     fields: list, clock: Clock | None, reporter: Reporter, covariates: Sequence[object]
 ) -> Arranged:
-    """`fields` are those of `Entries`, in a list that is sorted in place to spare memory."""
+    """`fields` are those of `Entries`, in a list that is used up to spare memory."""
     if not Entries(*fields).is_ordered():
         _sort(fields, clock, reporter)
     entries = Entries(*fields)
@@ -70,16 +70,19 @@ def arranged(
         lengths = np.diff(np.flatnonzero(opens), append=len(opens))
     elif values is not None:
         values = values.repeat(lengths, 0)
+    steps, places = entries.step, entries.place
+    del entries, fields[:]
     if clock:
-        clock.settle(entries.step, opens)
-        times = entries.step if clock.are_times else None
+        clock.settle(steps, opens)
+        times = steps if clock.are_times else None
     if clock and not clock.are_times:
-        strides = clock.strides(entries.step, opens, entries.place)
+        strides = clock.strides(steps, opens, places)
         if (skipped := int(strides.sum()) - len(strides)) > MOST_SKIPPED:
             raise TableError(f"it skips {skipped} steps in all; the limit is {MOST_SKIPPED}")
-        filled = with_gaps(codes, strides, opens)
-        codes, lengths = filled.values, filled.lengths
-        values = each(lambda x: carried(x, strides), values)
+        if skipped:
+            filled = with_gaps(codes, strides, opens)
+            codes, lengths = filled.values, filled.lengths
+            values = each(lambda x: carried(x, strides), values)
     return Arranged(codes, lengths, numbers, starts, weights, groups, times, values)
 
 

@@ -44,8 +44,6 @@ def with_gaps(
 ) -> Ragged:
     """Each row lies `strides` steps after the one before, and the steps between are missing."""
     lengths = np.add.reduceat(strides, np.flatnonzero(opens), dtype=np.int64)
-    if lengths.sum() == len(codes):
-        return Ragged(codes, lengths)
     filled = np.full(lengths.sum() + 1, MISSING, codes.dtype)
     filled[strides.cumsum()] = codes
     return Ragged(filled[1:], lengths)
