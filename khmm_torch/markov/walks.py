@@ -65,7 +65,7 @@ def _with_numpy_draws(
     floats = 16 if on_cpu else 12 * states + thresholds.sensor.shape[2] + 1
     tables = sum(x[0].numel() for x in thresholds)  # they may be one model's, expanded
     for part in blocks(count, floats * length + tables, device):
-        limits = each(Tensor.contiguous, take(thresholds, part))
+        limits = take(thresholds, part)
         state = torch.full((part.stop - part.start,), states, device=device)
         # Only one problem on its limits is ever cut in time, so the draws keep their order.
         for span in blocks(length, floats, device) if len(state) == 1 else [slice(0, length)]:
@@ -117,8 +117,8 @@ def _walk_scan(
     """Each draw maps every state to a successor; composing the maps is a parallel scan."""
     count, steps = draws.shape[:2]
     spread = draws[:, None, :, 0].expand(-1, thresholds.transition.shape[1], -1).contiguous()
-    maps = torch.searchsorted(thresholds.transition, spread, right=True).permute(2, 0, 1)
-    composed = prefixes(compose, maps, torch.arange(steps, device=draws.device) == 0)
+    maps = torch.searchsorted(thresholds.transition.contiguous(), spread, right=True)
+    composed = prefixes(compose, maps.permute(2, 0, 1), torch.arange(steps, device=draws.device) == 0)
     problems = torch.arange(count, device=draws.device)
     path = composed[:, problems, state].mT
     return (thresholds.sensor[problems[:, None], path] <= draws[..., 1:]).sum(-1), path

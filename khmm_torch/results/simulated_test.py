@@ -18,11 +18,14 @@ from khmm_torch.markov.stationary import long_run
 from khmm_torch.results.misfit import misfit, null_moments, p_value
 from khmm_torch.results.windows import WINDOWS, lumped_symbols, suited_window
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.memory import share_of_budget
+from khmm_torch.runtime.sharing import spread, threads_for
 
 _GROUPS = 12  # larger alphabets are lumped, so that cells are not nearly all empty
 _SIMULATED_STEPS = 20_000  # the residuals of longer data are scaled up from this many
 _TIMES_PER_ROUND, _MOST_ROUNDS = 16, 10  # far longer data has words that few simulations would miss
 _MOST_STRETCH = 20  # of those steps, where gaps leave few whole windows; more takes too long
+_MOST_THREADS = 2  # for the rounds, each of which holds tens of megabytes
 
 
 class _Windows(NamedTuple):
@@ -97,7 +100,10 @@ def _null(
     drawn = _simulate(model, seen.pattern, window, simulations, [seed])
     times = max(float(seen.counts.sum() / drawn[0].sum().clamp(min=1)), 1)
     rounds = range(1, min(int(times / _TIMES_PER_ROUND), _MOST_ROUNDS))
-    more = (_simulate(model, seen.pattern, window, simulations, [seed, n]) for n in rounds)
+    calls = [(model, seen.pattern, window, simulations, [seed, n]) for n in rounds]
+    threads = min(threads_for(len(calls) * simulations * _SIMULATED_STEPS), _MOST_THREADS)
+    with share_of_budget(1 / threads):
+        more = spread(_simulate, calls, threads)
     return null_moments(misfit(torch.cat([drawn, *more]), model, free, window, times), times)
 
 
