@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from khmm_torch.cli.console import imported, one_line_errors
+from khmm_torch.cli.console import never_collected, one_line_errors
 
 _METHODS = ["fit", "two-step", "moments", "em", "windows", "robust"]
 _USAGE = "khmm-fit OBSERVATIONS [MORE ...] (--sensor FILE | --calibration FILE) [options]"
@@ -161,5 +161,8 @@ def main() -> None:
         needs_fit = options.time_column or options.covariate or options.clustered or options.start
         if isinstance(options.method, _Unchosen) and not needs_fit:
             options.method = "robust"
-    with one_line_errors("khmm-fit"), imported("khmm_torch.cli.analysis") as analysis:
-        analysis.run(options)
+    with one_line_errors("khmm-fit"):
+        with never_collected():
+            from khmm_torch.cli.analysis import run
+
+        run(options)

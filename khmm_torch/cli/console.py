@@ -1,34 +1,27 @@
 """What the commands share: starting quickly, and failing in one line."""
 
-import atexit
 import gc
-import importlib
 import io
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import ModuleType
 from typing import NoReturn
 
 from khmm_torch.runtime.text import printable
 
 
 @contextmanager
-def imported(module: str) -> Iterator[ModuleType]:
-    """The garbage collector passes over all that it loads, then and at exit.
+def never_collected() -> Iterator[None]:
+    """For imports: the garbage collector passes over what they load, then, later and at exit.
 
-    Searching through torch's objects again and again would take a quarter of a short run.
+    Searching through torch's objects again and again would take a third of a short run.
     """
-    atexit.register(gc.freeze)
     gc.disable()
     try:
-        loaded = importlib.import_module(module)
-        gc.freeze()
-        gc.enable()
-        yield loaded
+        yield
     finally:
-        gc.unfreeze()
+        gc.freeze()
         gc.enable()
 
 

@@ -117,8 +117,9 @@ def _walk_scan(
     """Each draw maps every state to a successor; composing the maps is a parallel scan."""
     count, steps = draws.shape[:2]
     spread = draws[:, None, :, 0].expand(-1, thresholds.transition.shape[1], -1).contiguous()
-    maps = torch.searchsorted(thresholds.transition.contiguous(), spread, right=True)
-    composed = prefixes(compose, maps.permute(2, 0, 1), torch.arange(steps, device=draws.device) == 0)
+    limits = thresholds.transition.contiguous()
+    maps = torch.searchsorted(limits, spread, right=True).permute(2, 0, 1)
+    composed = prefixes(compose, maps, torch.arange(steps, device=draws.device) == 0)
     problems = torch.arange(count, device=draws.device)
     path = composed[:, problems, state].mT
     return (thresholds.sensor[problems[:, None], path] <= draws[..., 1:]).sum(-1), path
