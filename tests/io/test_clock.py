@@ -135,3 +135,13 @@ def test_real_times_in_the_unit_asked_for(file):
 def test_faults_are_named(file, cells, options, message):
     with pytest.raises(ValueError, match=message):
         read(file, cells, **options)
+
+
+@pytest.mark.parametrize("at_once", [4, 5, 7])
+def test_gaps_are_found_at_the_edges_of_blocks(file, monkeypatch, at_once):
+    monkeypatch.setattr("khmm_torch.data.spacing._AT_ONCE", at_once)
+    steps = [0, 1, 2, 3, 5, 8, 9, 11, 14, 15, 16]
+    assert read(file, steps) == steps
+    for row in range(1, len(steps)):
+        with pytest.raises(ValueError, match=f"line {row + 2}: step {steps[row - 1]} is repeated"):
+            read(file, [*steps[:row], *steps[row - 1 :]])

@@ -104,3 +104,13 @@ def test_data_without_triples_cannot_be_tested():
     y[::3] = khmm.MISSING
     with pytest.warns(khmm.EstimateWarning, match="adjacent symbols"):
         assert khmm.goodness_of_fit(y, khmm.fit(y, model.sensor)).p_value.isnan()
+
+
+@pytest.mark.one_backend
+def test_threads_share_the_rounds_and_change_nothing(threads, monkeypatch):
+    monkeypatch.setattr(simulated_test, "_SIMULATED_STEPS", 300)
+    model, y = simulate(3, 3, 30_000)
+    estimate = khmm.fit(y, model.sensor)
+    alone = khmm.goodness_of_fit(y, estimate)
+    threads(2)
+    close(khmm.goodness_of_fit(y, estimate).p_value, alone.p_value, 1e-12)
