@@ -96,7 +96,8 @@ def _is_heading(source: Source, records: list[Record]) -> bool:
     are_times = None not in values and len(set(values)) == len(values) > 1
     words = [cell for cell in cells if _is_word(source, cell)]
     if max(codes) >= 0:  # blanks cut a title into cells, and one of those may be a symbol
-        return source.table.delimiter == " " and 2 * len(set(words)) > len(cells)
+        is_prose = len(set(words)) > max(2, len(cells) / 2)  # a name and a typo are two words
+        return source.table.delimiter == " " and is_prose and below[0].line > record.line + 1
     return number(cells[-1]) is None or are_times or len(words) > 1
 
 

@@ -166,13 +166,20 @@ def test_any_way_of_saving_gives_the_same(
 @every_table
 def test_a_title_among_blanks_may_hold_a_symbol(file, layout):
     table, symbols = [[a, b, 2, 0] for a in range(3) for b in range(2)], ["1", "2", "3"]
-    content = "Ward 3 at night\n" + text(layout(labelled(table, symbols)), " ")
+    content = "Ward 3 at night\n\n" + text(layout(labelled(table, symbols)), " ")
     assert sorted(read(file(content), symbols)) == sorted(held(layout, table))
 
 
 def test_a_first_row_with_mistyped_symbols_is_no_title(file):
     with pytest.raises(UnknownSymbolError, match="line 1: unknown symbol 'x'"):
         read(file("x x 3\n" + "1 2 3\n" * 5), ["1", "2", "3"])
+
+
+@pytest.mark.parametrize(("first", "end"), [("x 1", "\n"), ("x 1", "\n\n"), ("x y 1 2", "\n")])
+def test_nor_is_one_with_a_name_before_them(file, first, end):
+    others = (name + " 1" * len(first.split()) for name in ("pear", "plum", "lime", "fig"))
+    with pytest.raises(ValueError, match=r"unknown symbol 'x'|cannot be read as the sensor's"):
+        read(file(end.join([f"apple {first}", *others]) + end), ["1", "2", "3"], rows=True)
 
 
 @pytest.mark.parametrize("layout", HEADED, ids=lambda x: x.__name__)
