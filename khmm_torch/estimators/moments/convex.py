@@ -14,7 +14,7 @@ from khmm_torch.runtime.threads import exclusive, ignoring_warnings
 PRECISION = 1e-7  # enough to name the active set, on which the caller then solves exactly
 # diffcp's default solver, SCS, takes SIGINT from the whole process while it runs, and swallows it.
 _SETTINGS = {
-    "solve_method": "CLARABEL",
+    "solve_method": "Clarabel",  # diffcp 1.1.3 takes no other spelling
     "n_jobs_forward": 1,
     "direct_solve_method": "qdldl",  # starts no threads of its own
     **dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-11),  # far below PRECISION
