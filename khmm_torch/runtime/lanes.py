@@ -22,11 +22,14 @@ _BIAS = tl.constexpr(1023)
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """For `gpu.launch`. Triton would compile anew for sizes that are 1 or multiples of 16."""
+    """For `gpu.launch`. One binary serves all sizes and addresses: the one that was checked.
+
+    Triton would compile anew for a size of 1, and for sizes and addresses that 16 divides.
+    """
     parameters = inspect.signature(function).parameters.values()
-    return triton.jit(do_not_specialize=[x.name for x in parameters if x.annotation is tl.int64])(
-        function
-    )
+    variables = [x.name for x in parameters if x.annotation is not tl.constexpr]
+    options = {"do_not_specialize": variables, "do_not_specialize_on_alignment": variables}
+    return triton.jit(function, **options)
 
 
 @triton.jit

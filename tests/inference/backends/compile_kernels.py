@@ -56,7 +56,11 @@ def usage(binary):
     # Offsets that are not constants must have 64 bits.
     constants = set(re.findall(r"(%[\w.-]+) = arith\.constant", code))
     narrow = set(re.findall(r"tt\.addptr \S+, (\S+) : .*[x ]i32\b", code)) - constants
-    return used | {"narrow_offsets": sorted(narrow), "single": bool(re.search(r"[x ]f32\b", code))}
+    return used | {
+        "narrow_offsets": sorted(narrow),
+        "single": bool(re.search(r"[x ]f32\b", code)),
+        "assumes_alignment": "tt.divisibility" in code,
+    }
 
 
 def main(architecture, *states):

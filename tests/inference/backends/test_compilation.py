@@ -41,6 +41,7 @@ def test_every_kernel_compiles_in_double_precision_without_spills(architecture, 
     for binary in binaries:
         assert not binary["narrow_offsets"], binary
         assert not binary["single"], binary
+        assert not binary["assumes_alignment"], binary
         assert binary["shared"] == 0, binary  # lanes that share no memory need no barriers
         if binary.get("X", 0) <= UNSPILLED_STATES:
             assert binary["stack"] == binary["local"] == 0, binary

@@ -22,9 +22,13 @@ _RESIDENT_STATES = tl.constexpr(5)  # with more, P does not fit in the registers
 @lanes.kernel
 def first_order(
     count: tl.int64,
-    data: Data,
+    table: Pointer,
+    codes: Pointer,
+    picks: Pointer,
+    distributions: Pointer,
+    emissions: Pointer,
     rows: tl.int64,
-    codes: tl.int64,
+    alphabet: tl.int64,
     first: tl.int64,
     boundaries: Pointer,
     trails: Pointer,
@@ -35,12 +39,13 @@ def first_order(
     LANES: tl.constexpr,
 ) -> None:
     """An item is a chunk. `SUMS` names the field of `Pieces` that it adds to."""
+    data = Data(table, codes, picks, distributions, emissions, rows, alphabet)
     item, real = lanes.item_index(count, LANES)
-    chunk = chunk_at(data, rows, codes, first + item, X)
-    trail = trail_of(data, rows, codes, first, chunk, trails, X)
+    chunk = chunk_at(data, first + item, X)
+    trail = trail_of(data, first, chunk, trails, X)
     alpha, beta, scale = first_message(chunk, first_of(boundaries, first + item, X), trail, X)
     weight = tl.abs(chunk.weight) if SUMS == "fisher_diagonal" else chunk.weight
-    output = sums + chunk.problem * (codes if SUMS == "emission_score" else rows) * X
+    output = sums + chunk.problem * (alphabet if SUMS == "emission_score" else rows) * X
     if SUMS != "emission_score":
         opening = _factor(lanes.scaled(beta, scale), SUMS)
         lanes.add_each(output + (rows - 1) * X, 1, opening, weight, real & chunk.opens)
@@ -72,9 +77,13 @@ def first_order(
 @lanes.kernel
 def second_order(
     count: tl.int64,
-    data: Data,
+    table: Pointer,
+    codes: Pointer,
+    picks: Pointer,
+    distributions: Pointer,
+    emissions: Pointer,
     rows: tl.int64,
-    codes: tl.int64,
+    alphabet: tl.int64,
     first: tl.int64,
     boundaries: Pointer,
     trails: Pointer,
@@ -90,11 +99,12 @@ def second_order(
     The last X directions are those of the first message. Unless that is the initial distribution,
     their rows go to `message_rows`. Rows are stored as columns, so that a warp writes side by side.
     """
+    data = Data(table, codes, picks, distributions, emissions, rows, alphabet)
     item, real = lanes.item_index(count, LANES)
     size = rows * X
     index, p = first + item // size, item % size
-    chunk = chunk_at(data, rows, codes, index, X)
-    trail = trail_of(data, rows, codes, first, chunk, trails, X)
+    chunk = chunk_at(data, index, X)
+    trail = trail_of(data, first, chunk, trails, X)
     alpha, beta, scale = first_message(chunk, first_of(boundaries, index, X), trail, X)
     state = p - (size - X)  # of the first message; negative for the entries of a matrix
     inner = (state >= 0) & ~chunk.opens
@@ -117,9 +127,7 @@ def second_order(
         # What depends on `live` stays in the loop. Moved out, it would take X² registers.
         apart = tl.where(live, stride, 0)
         if PICKS or X > _RESIDENT_STATES:
-            matrix = lanes.load_matrix(
-                tl.where(live, chunk.transitions + at, data.distributions), X
-            )
+            matrix = lanes.load_matrix(tl.where(live, chunk.transitions + at, distributions), X)
         beta, emission = lanes.load(trail + (t + live).to(tl.int64) * X, X), emitted(chunk, t, X)
         change = lanes.times(sensitivity, emission)
         sensitivity = lanes.row_product(change, matrix)
@@ -142,9 +150,13 @@ def second_order(
 @lanes.kernel
 def join_chunks(
     count: tl.int64,
-    data: Data,
+    table: Pointer,
+    codes: Pointer,
+    picks: Pointer,
+    distributions: Pointer,
+    emissions: Pointer,
     rows: tl.int64,
-    codes: tl.int64,
+    alphabet: tl.int64,
     heads: Pointer,
     halves: Pointer,
     message_rows: Pointer,
@@ -153,6 +165,7 @@ def join_chunks(
     LANES: tl.constexpr,
 ) -> None:
     """An item is one entry (p, q) of a cut sequence's h. It adds the pairs that span chunks."""
+    data = Data(table, codes, picks, distributions, emissions, rows, alphabet)
     item, real = lanes.item_index(count, LANES)
     size = rows * X
     p, q = item % size, item // size % size
@@ -168,7 +181,7 @@ def join_chunks(
         sensitivity = lanes.row_product(sensitivity, lanes.load_matrix(carry + (size - X) * X, X))
         with_carry = lanes.plus_multiple(sensitivity, 1, lanes.load(carry + p * X, X))
         sensitivity = lanes.choose(p < size - X, with_carry, sensitivity)
-    problem = chunk_at(data, rows, codes, head, X).problem
+    problem = chunk_at(data, head, X).problem
     lanes.add(halves + (problem * size + q) * size + p, total, real)
 
 

@@ -44,11 +44,11 @@ class _Pass:
         with_emissions: bool,
     ) -> None:
         codes, picks = sequences.codes, sequences.picks
-        given = (codes, codes if picks is None else picks, *parameters)
-        self.data, self.plan = Data(plan.table, *(x.contiguous() for x in given)), plan
         count, rows, self.states = parameters.distributions.shape
+        given = (x.contiguous() for x in (codes, codes if picks is None else picks, *parameters))
+        self.data = Data._make([plan.table, *given, rows, parameters.emissions.shape[1]])
+        self.plan = plan
         self.size, self.device = rows * self.states, codes.device
-        self.sizes = rows, parameters.emissions.shape[1]
         self.constants = {"X": self.states, "PICKS": picks is not None}
         zeros = parameters.distributions.new_zeros
         self.values = zeros(count, min(-(-len(plan.table) // count), _MOST_STRIPES) or 1)
@@ -112,7 +112,7 @@ class _Pass:
 
     def _launch(self, kernel: Any, count: int, data: Data, *rest: Any, **constants: Any) -> None:
         if count:
-            gpu.launch(kernel, self.device, count, data, *self.sizes, *rest, **constants)
+            gpu.launch(kernel, self.device, count, *data, *rest, **constants)
 
 
 def _length(part: slice) -> int:

@@ -15,9 +15,13 @@ _LOG_TWO = tl.constexpr(math.log(2))
 @lanes.kernel
 def transfer(
     count: tl.int64,
-    data: Data,
+    table: Pointer,
+    codes: Pointer,
+    picks: Pointer,
+    distributions: Pointer,
+    emissions: Pointer,
     rows: tl.int64,
-    codes: tl.int64,
+    alphabet: tl.int64,
     columns: Pointer,
     X: tl.constexpr,
     PICKS: tl.constexpr,
@@ -27,8 +31,9 @@ def transfer(
 
     Its exponent follows it.
     """
+    data = Data(table, codes, picks, distributions, emissions, rows, alphabet)
     item, real = lanes.item_index(count, LANES)
-    chunk, output = chunk_at(data, rows, codes, item // X, X), columns + item * (X + 1)
+    chunk, output = chunk_at(data, item // X, X), columns + item * (X + 1)
     column, exponent = backward(chunk, lanes.unit(item % X, X), output, item < 0, X, PICKS)
     lanes.store(output, column, real)
     tl.store(output + X, exponent.to(tl.float64), real)
@@ -37,9 +42,13 @@ def transfer(
 @lanes.kernel
 def scan_boundaries(
     count: tl.int64,
-    data: Data,
+    table: Pointer,
+    codes: Pointer,
+    picks: Pointer,
+    distributions: Pointer,
+    emissions: Pointer,
     rows: tl.int64,
-    codes: tl.int64,
+    alphabet: tl.int64,
     heads: Pointer,
     columns: Pointer,
     boundaries: Pointer,
@@ -47,10 +56,11 @@ def scan_boundaries(
     LANES: tl.constexpr,
 ) -> None:
     """An item is a cut sequence. It gets each chunk's first α and last β, which sum to one."""
+    data = Data(table, codes, picks, distributions, emissions, rows, alphabet)
     item, real = lanes.item_index(count, LANES)
     head, tail = chunks_of(heads, item)
-    alpha = lanes.load(chunk_at(data, rows, codes, head, X).initial, X)
-    closing = chunk_at(data, rows, codes, tail, X)
+    alpha = lanes.load(chunk_at(data, head, X).initial, X)
+    closing = chunk_at(data, tail, X)
     beta = emitted(closing, closing.steps, X)
     for done in range(tl.max(tail - head)):
         live = real & (done < tail - head)
@@ -66,9 +76,13 @@ def scan_boundaries(
 @lanes.kernel
 def pass_backward(
     count: tl.int64,
-    data: Data,
+    table: Pointer,
+    codes: Pointer,
+    picks: Pointer,
+    distributions: Pointer,
+    emissions: Pointer,
     rows: tl.int64,
-    codes: tl.int64,
+    alphabet: tl.int64,
     first: tl.int64,
     boundaries: Pointer,
     trails: Pointer,
@@ -80,12 +94,13 @@ def pass_backward(
     LANES: tl.constexpr,
 ) -> None:
     """An item is a chunk from `first` on. It adds its value, and may `keep` every step's β."""
+    data = Data(table, codes, picks, distributions, emissions, rows, alphabet)
     item, real = lanes.item_index(count, LANES)
-    chunk = chunk_at(data, rows, codes, first + item, X)
+    chunk = chunk_at(data, first + item, X)
     beta = emitted(chunk, chunk.steps, X)
     boundary = tl.where(chunk.closes, chunk.initial, first_of(boundaries, first + item, X) + X)
     beta = lanes.choose(chunk.closes, beta, lanes.load(boundary, X))
-    trail = trail_of(data, rows, codes, first, chunk, trails, X)
+    trail = trail_of(data, first, chunk, trails, X)
     beta, exponent = backward(chunk, beta, trail, tl.where(real, keep, 0) != 0, X, PICKS)
     # The chunk before ends on this β divided by its sum, so the sum belongs to this one's value.
     size = tl.where(chunk.opens, lanes.dot(lanes.load(chunk.initial, X), beta), lanes.total(beta))
@@ -94,17 +109,9 @@ def pass_backward(
 
 
 @triton.jit
-def trail_of(
-    data: Data,
-    rows: Number,
-    codes: Number,
-    first: Number,
-    chunk: Chunk,
-    trails: Pointer,
-    X: tl.constexpr,
-) -> Pointer:
+def trail_of(data: Data, first: Number, chunk: Chunk, trails: Pointer, X: tl.constexpr) -> Pointer:
     """`trails` has the β of the chunks from `first` on, end to end."""
-    before = chunk_at(data, rows, codes, first, X).messages_before
+    before = chunk_at(data, first, X).messages_before
     return trails + (chunk.messages_before - before) * X
 
 

@@ -15,13 +15,18 @@ _COLUMNS = tl.constexpr(len(COLUMNS))
 
 
 class Data(NamedTuple):
-    """What every kernel reads. Without picks, the codes stand in their place."""
+    """What every kernel reads. Without picks, the codes stand in their place.
+
+    A kernel takes the fields one by one, since Triton specialises on all that comes in a tuple.
+    """
 
     table: Int[Tensor, "chunks columns"]
     codes: Int[Tensor, " steps"]
     picks: Int[Tensor, " steps"]
     distributions: Float[Tensor, "problems rows X"]
-    emissions: Float[Tensor, "problems codes X"]
+    emissions: Float[Tensor, "problems alphabet X"]
+    rows: int
+    alphabet: int
 
 
 class Chunk(NamedTuple):
@@ -41,12 +46,11 @@ class Chunk(NamedTuple):
 
 
 @triton.jit
-def chunk_at(data: Data, rows: Number, codes: Number, index: Number, X: tl.constexpr) -> Chunk:
-    """`rows` and `codes` are the lengths of those axes of the `data`."""
+def chunk_at(data: Data, index: Number, X: tl.constexpr) -> Chunk:
     start, steps, problem, opens, closes, weight, before = lanes.load(
         data.table + index * _COLUMNS, _COLUMNS
     )
-    transitions = data.distributions + problem * rows * X
+    transitions = data.distributions + problem * data.rows * X
     return Chunk(
         steps.to(tl.int32),
         problem,
@@ -57,8 +61,8 @@ def chunk_at(data: Data, rows: Number, codes: Number, index: Number, X: tl.const
         data.codes + start,
         data.picks + start,
         transitions,
-        transitions + (rows - 1) * X,
-        data.emissions + problem * codes * X,
+        transitions + (data.rows - 1) * X,
+        data.emissions + problem * data.alphabet * X,
     )
 
 
