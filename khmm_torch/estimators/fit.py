@@ -2,6 +2,8 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
+from torch import Tensor
+
 from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.preparation import prepare
@@ -12,6 +14,7 @@ from khmm_torch.estimators.core.starts import checked_start
 from khmm_torch.estimators.core.stopping import stopping_rule
 from khmm_torch.markov.constraints import transition_matrix
 from khmm_torch.results.estimate import Estimate
+from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.transforms import with_ordinary_tensors
 
@@ -97,5 +100,6 @@ def fit(
     ).centred()
     problem = pose(panel, transition_matrix(panel), pseudocount)
     with stopping_rule(problem, "fit", tolerance, max_iterations, progress) as stopping:
-        maximum = maximum_likelihood(problem, stopping, checked_start(start, panel))
+        matrices = each(Tensor.detach, checked_start(start, panel))
+        maximum = maximum_likelihood(problem, stopping, matrices)
     return report(problem, maximum, "fit")

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from khmm_torch.data.arguments import whole_number
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.preparation import prepare
 from khmm_torch.data.sequences import Sequences
@@ -16,18 +17,21 @@ from khmm_torch.estimators.core.maximise import examined
 from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
 from khmm_torch.estimators.core.report import report
+from khmm_torch.estimators.core.starts import checked_start
 from khmm_torch.estimators.moments.bounds import Bound, checked_bound
 from khmm_torch.estimators.moments.estimator import moment_estimate
 from khmm_torch.estimators.shortfall import errors_short_of_maximum, looked_ahead
 from khmm_torch.inference.autograd import SharedPass, closed_form
 from khmm_torch.markov.constraints import free_matrix
+from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.optimize.implicit import through_step
 from khmm_torch.optimize.newton import expand_start, newton_step
+from khmm_torch.optimize.objective import Expansion
 from khmm_torch.optimize.rules import NEGLIGIBLE_GAIN
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
-from khmm_torch.runtime.batches import each
+from khmm_torch.runtime.batches import choose, each
 from khmm_torch.runtime.eager import eager, import_compiler
 from khmm_torch.runtime.forward_mode import forward_mode
 from khmm_torch.runtime.private_torch import without_function_modes
@@ -49,8 +53,10 @@ def two_step(
     stationary: bool | None = None,
     constrained: bool = True,
     weights: ArrayLike | None = None,
+    start: ArrayLike | Estimate | None = None,
+    steps: int = 1,
 ) -> Estimate:
-    """The moment estimate and exactly one Newton step: asymptotically as good as the maximum.
+    """The moment estimate and one Newton step: asymptotically as good as the maximum.
 
     With little data or a slow chain, one step falls short. The errors then grow to include the
     distance that is left, and `FAR_FROM_MAXIMUM` says when that is large.
@@ -74,17 +80,20 @@ def two_step(
             of shape (..., X), or a `Polytope`. The default has no limit.
         stationary: Whether the moment problem enters each state as often as it leaves it. By
             default that applies to a single sequence without gaps or held entries.
-        constrained: Whether the step keeps the matrix stochastic, and no less likely than the
-            moment estimate. False takes the paper's bare step, which promises neither.
+        constrained: Whether the step keeps the matrix stochastic, and no less likely than its
+            start. False takes the paper's bare step, which promises neither.
         weights: One per sequence, of shape (...): it counts that many times.
+        start: A matrix of shape (..., X, X), or an `Estimate`, to step from in place of the moment
+            estimate. It goes without `bound` and `stationary`.
+        steps: How many Newton steps to take. A bare step that leaves the simplex is the last.
 
     Returns:
         An `Estimate` whose `transition` has shape (..., X, X). It is differentiable in `sensor`,
-            `initial` and `Evidence`.
+            `initial`, `Evidence` and `start`.
 
     Raises:
         ValueError: If the input is wrong, the data is impossible, the bound is infeasible, or the
-            sensor is rank-deficient.
+            sensor is rank-deficient and there is no `start`.
 
     Examples:
         >>> import khmm_torch as khmm
@@ -96,28 +105,53 @@ def two_step(
     chain = {"known": known, "initial": initial}
     panel = prepare(y, sensor, chain, lengths=lengths, pooled=pooled, weights=weights)
     problem, polytope = pose(panel, free_matrix(panel), pseudocount), checked_bound(bound, panel)
+    matrices, steps = checked_start(start, panel), whole_number(steps, "steps", 1)
+    if start is not None and not (bound is None and stationary is None):
+        raise ValueError("bound and stationary shape the moment problem, which start= replaces")
 
     def solve(part: slice, block: Problem) -> Diagnosis:
         block = replace(block, objective=block.objective.remembering(Order.FISHER_DIAGONAL))
-        moments = moment_estimate(part, block, polytope, stationary)
-        plain = block.objective
-        objective = _AutogradLikelihood(
-            block.model, plain.sequences, plain.counts, recent=plain.recent
-        )
-        dense = objective.has_cheap_hessian or not constrained
-        start, here = expand_start(objective, moments.theta, dense)
-        step = newton_step(objective, start.detach(), here, constrained=constrained)
-        answer, indefinite = step.direction.answer, step.direction.indefinite
-        stuck = ~answer.optimal | ((step.length == 0) & (answer.gain > NEGLIGIBLE_GAIN))
-        status = moments.status | flag(stuck & bool(constrained), Status.NOT_CONVERGED)
-        status |= flag(indefinite, Status.INDEFINITE_HESSIAN)
-        theta = through_step(objective, start, step)
-        solution = Solution(theta, step.value, here.visits, torch.ones_like(status), status)
+        if matrices is None:
+            moments = moment_estimate(part, block, polytope, stationary)
+            solution, here = _stepped(block, moments.theta, steps, constrained)
+            solution = solution.flagged(moments.status)
+        else:
+            theta = block.model.of(matrices[part], block.first_states)
+            solution, here = _stepped(block, theta, steps, constrained)
         ahead = looked_ahead(block, solution, here)
         status = ahead.status | diagnose_maximum(block, examined(block, ahead), confirmed=False)
         return diagnose(block, solution.flagged(status))
 
     return report(problem, in_blocks(problem, solve), "two_step", errors_short_of_maximum)
+
+
+def _stepped(
+    problem: Problem, start: Theta, steps: int, constrained: bool
+) -> tuple[Solution, Expansion]:
+    """The end of the last step, and the expansion at its start."""
+    solution, here = _one_step(problem, start, constrained)
+    for _ in range(steps - 1):
+        # Off the simplex there is no likelihood to climb, so a bare step that leaves it is the last.
+        inside = (solution.theta >= 0).all(1)
+        further, there = _one_step(problem, choose(inside, solution.theta, start), constrained)
+        further = further._replace(iterations=solution.iterations + 1)
+        solution, here = choose(inside, further, solution), choose(inside, there, here)
+    return solution, here
+
+
+def _one_step(problem: Problem, start: Theta, constrained: bool) -> tuple[Solution, Expansion]:
+    plain = problem.objective
+    objective = _AutogradLikelihood(
+        problem.model, plain.sequences, plain.counts, recent=plain.recent
+    )
+    start, here = expand_start(objective, start, objective.has_cheap_hessian or not constrained)
+    step = newton_step(objective, start.detach(), here, constrained=constrained)
+    answer, indefinite = step.direction.answer, step.direction.indefinite
+    stuck = ~answer.optimal | ((step.length == 0) & (answer.gain > NEGLIGIBLE_GAIN))
+    status = flag(stuck & bool(constrained), Status.NOT_CONVERGED)
+    status |= flag(indefinite, Status.INDEFINITE_HESSIAN)
+    theta = through_step(objective, start, step)
+    return Solution(theta, step.value, here.visits, torch.ones_like(status), status), here
 
 
 class _AutogradLikelihood(Likelihood):

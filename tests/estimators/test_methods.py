@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from reference import (
     NAN,
     assert_stochastic,
+    central_difference,
     close,
     doubts_allowed,
     hmmlearn_model,
@@ -47,6 +48,72 @@ def test_two_step_is_exactly_one_newton_step(constrained):
     close(estimate.transition, newton_step(y, start.model), 1e-9)
     close(estimate.log_likelihood, khmm.log_likelihood(y, estimate.model), 1e-13)
     assert (estimate.iterations, estimate.status) == (1, 0)
+
+
+@pytest.mark.parametrize("constrained", [True, False])
+def test_two_step_takes_several_steps_from_any_start(constrained):
+    model, y = simulate(3, 4, 8000)
+    stepped = partial(khmm.two_step, y, model.sensor, model.initial, constrained=constrained)
+    first = newton_step(y, model)
+    close(stepped(start=model.transition).transition, first, 1e-9)
+    twice = stepped(start=model.transition.tolist(), steps=2)
+    close(twice.transition, newton_step(y, model._replace(transition=first)), 1e-9)
+    assert (twice.iterations, twice.status) == (2, 0)
+    close(stepped(start=stepped()).transition, stepped(steps=2).transition, 1e-12)
+    close(stepped(steps=6).transition, khmm.fit(y, model.sensor, model.initial).transition, 1e-6)
+
+
+def test_several_steps_are_differentiable_in_the_sensor_and_the_start():
+    model, y = simulate(2, 3, 3000)
+    two_steps = partial(khmm.two_step, steps=2)
+
+    def entry(logits, estimator=two_steps):
+        sensor, start = (x.softmax(1) for x in logits.split([3, 2], 1))
+        return estimator(y, sensor, start=start).transition[0, 0]
+
+    logits = torch.cat([model.sensor, tensor([[0.7, 0.3], [0.3, 0.7]])], 1).log().requires_grad_()
+    (gradient,) = torch.autograd.grad(entry(logits), logits)
+    for part in (tensor([1, 1, 1, 0, 0]), tensor([0, 0, 0, 1, 1])):
+        direction = noise(2, 5) * part
+        expected = central_difference(entry, logits.detach(), direction, 1e-5)
+        close((gradient * direction).sum(), expected, 1e-3)
+    assert not torch.autograd.grad(entry(logits, khmm.fit), logits)[0][:, 3:].any()
+
+
+@doubts_allowed
+def test_a_bare_step_that_leaves_the_simplex_is_the_last():
+    model, y = simulate(3, 3, 1500, batch=8)
+    one, three = (khmm.two_step(y, model.sensor, constrained=False, steps=x) for x in (1, 3))
+    off = (one.status & Status.OFF_SIMPLEX) > 0
+    assert 0 < off.sum() < 8
+    assert three.iterations.eq(1).equal(off)
+    assert three.transition[off].equal(one.transition[off])
+    assert three.status[off].equal(one.status[off])
+
+
+@doubts_allowed
+@given(seed=st.integers(0, 999), steps=st.integers(1, 3), sharpness=st.sampled_from([0, 1, 30]))
+@pytest.mark.slow_on_tensor
+def test_steps_from_a_poor_start_climb_or_are_flagged(seed, steps, sharpness):
+    model, y = simulate(3, 3, 3000, seed)
+    start = (sharpness * noise(3, 3, seed=seed)).softmax(1).round(decimals=4)
+    stepped = khmm.two_step(y, model.sensor, start=start, steps=steps)
+    assert_stochastic(stepped.transition)
+    assert stepped.status or stepped.log_likelihood > khmm.fit(y, model.sensor).log_likelihood - 20
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"steps": 0}, "steps must be a whole number"),
+        ({"start": [[1, 0], [0, 1]], "bound": 0.1}, "start= replaces"),
+        ({"start": [[1, 0], [0, 1]], "stationary": False}, "start= replaces"),
+        ({"start": [[1, 1], [0, 1]]}, "row 0 of start sums to 2"),
+    ],
+)
+def test_wrong_starts_and_steps_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        khmm.two_step([0, 1, 1, 0], [[0.9, 0.1], [0.1, 0.9]], **options)
 
 
 def test_the_bare_step_may_leave_the_simplex_and_says_so():

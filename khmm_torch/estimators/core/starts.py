@@ -37,7 +37,7 @@ def checked_start(start: Any, panel: Panel) -> Matrices | None:
     if effects := getattr(start, "_effects", None):
         start = effects.matrix
     (matrix,) = panel.order.align(start=getattr(start, "transition", start))
-    matrix = probabilities(matrix, "start", 2, CPU, panel.states).detach()
+    matrix = probabilities(matrix, "start", 2, CPU, panel.states)
     return panel.per_problem(matrix, "start", 2)
 
 
