@@ -1,8 +1,10 @@
 # Every target first sets up its virtual environment, if there is none.
 PYTHON ?= python3
 VENV ?= .venv
-# Name a build here, such as TORCH="torch --index-url URL", to choose other than pip's default.
-TORCH ?= torch==2.13.0
+# TORCH="torch --index-url URL" chooses another build of torch. The environment remembers it.
+CHOSEN_TORCH := $(shell cat $(VENV)/.installed 2> /dev/null)
+TORCH ?= $(CHOSEN_TORCH)
+export TORCH
 # The version that this torch's CUDA build pins. Another CUDA build replaces it with its own.
 TRITON ?= triton==3.7.1
 BIN := $(VENV)/bin
@@ -15,14 +17,20 @@ PYTEST := pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
 install: $(VENV)/.installed
 
+ifneq ($(TORCH),$(CHOSEN_TORCH))
+.PHONY: $(VENV)/.installed
+# Or pip would keep any build that is there.
+REPLACE := --force-reinstall
+endif
+
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --no-compile "$(TRITON); sys_platform == 'linux'"
-	$(BIN)/pip install --quiet --no-compile $(TORCH)
+	$(BIN)/pip install --quiet --no-compile $(REPLACE) $(or $(TORCH),torch==2.13.0)
 	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	@# pip would do this on one core. Some packages ship files that are not meant to compile.
 	$(BIN)/python -W ignore -m compileall -qq -j0 -x '/site-packages/.*/tests/' $(VENV) || true
-	touch $@
+	printf %s "$$TORCH" > $@
 
 sweep: install
 	$(BIN)/python scripts/sweep.py $(ARGS)
