@@ -8,13 +8,14 @@ from omegaconf import DictConfig
 
 from benchmarks.cases import NAMES, Cases
 from khmm_torch.data.arguments import non_negative
-from khmm_torch.runtime.devices import named_device
+from khmm_torch.inference.device_choice import named_device
 from khmm_torch.runtime.storage import write_text
 from khmm_torch.runtime.text import aligned
 from khmm_torch.study.launch import run_with_hydra
 from khmm_torch.study.runner import environment
 
 _FORMAT_VERSION = 1
+_STATES = 5  # of most cases
 
 
 def run_benchmark(config: DictConfig) -> None:
@@ -23,7 +24,7 @@ def run_benchmark(config: DictConfig) -> None:
         raise ValueError(f"unknown case {unknown[0]!r}: cases are {', '.join(NAMES)}")
     if not (find_spec("hmmlearn") and find_spec("threadpoolctl")):
         raise ValueError('the benchmark needs its extra: pip install ".[benchmark]"')
-    device, out = named_device(config.device), Path(config.out)
+    device, out = named_device(config.device, _STATES), Path(config.out)
     cases, tables = Cases(str(device), non_negative(config.scale, "scale"), config.baseline), {}
     out.mkdir(parents=True, exist_ok=True)
     for name in names:

@@ -27,9 +27,9 @@ from khmm_torch.estimators.moments.estimator import method_of_moments
 from khmm_torch.estimators.robust.estimator import fit_robust
 from khmm_torch.estimators.two_step import two_step
 from khmm_torch.estimators.windows.estimator import fit_counts
+from khmm_torch.inference.device_choice import named_device
 from khmm_torch.io.panel import FilePanel
 from khmm_torch.results.goodness import GoodnessOfFit, goodness_of_fit
-from khmm_torch.runtime.devices import named_device
 
 _ESTIMATORS: dict[str, Any] = {
     "fit": fit,
@@ -128,7 +128,8 @@ class _Fitter:
 
     def _arguments(self, by_group: bool) -> dict[str, Any]:
         """Groups are a batch, in which empty sequences fill up the smaller ones."""
-        panel, device = self.data.panel, named_device(self.options.device)
+        panel = self.data.panel
+        device = named_device(self.options.device, len(self.given.sensor.matrix))
 
         def shaped(values: np.ndarray) -> np.ndarray:
             if not by_group:

@@ -10,12 +10,12 @@ import torch
 from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.matching import Labels, shortened
 from khmm_torch.data.naming import present, with_labels
+from khmm_torch.inference.device_choice import named_device
 from khmm_torch.io.calibration import read_calibration
 from khmm_torch.io.grid import small_table
 from khmm_torch.io.labelling import Layout
 from khmm_torch.io.sensor import Sensor, sensor_and_cases
 from khmm_torch.io.source import Source
-from khmm_torch.runtime.devices import named_device
 from khmm_torch.status import Status
 
 
@@ -52,7 +52,9 @@ def _from_matrix(options: Namespace, symbols: Sequence[str]) -> GivenSensor:
     sensor, kept = _without(whole, options.missing)
     in_order = sensor.symbols == whole.symbols
     if not options.uncertain_sensor:
-        matrix = torch.from_numpy(sensor.matrix).to(named_device(options.device))
+        matrix = torch.from_numpy(sensor.matrix).to(
+            named_device(options.device, len(sensor.matrix))
+        )
         return GivenSensor(sensor, matrix, in_order)
     if cases is None:
         raise ValueError(

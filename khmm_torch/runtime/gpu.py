@@ -1,8 +1,13 @@
 """Whether Triton's kernels can run, and launching them. This file works without Triton."""
 
 import importlib
+import os
+import shutil
+import sysconfig
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
+from pathlib import Path
+from subprocess import CalledProcessError
 from typing import Any
 
 import numpy as np
@@ -36,7 +41,7 @@ def _triton() -> Any:
         return triton
     except Exception as error:  # a broken installation may raise anything
         if isinstance(error, ModuleNotFoundError) and error.name == "triton":
-            return "Triton is not installed; it comes with the extra [gpu]"
+            return 'Triton is not installed; pip install ".[gpu]" adds it'
         return f"Triton cannot be imported ({_brief(error)})"
 
 
@@ -78,8 +83,19 @@ def _tried(check: Callable[..., None], *arguments: Hashable) -> str | None:
     except MismatchError as error:
         return f"Triton's kernels failed their check: {error}"
     except Exception as error:
-        return f"Triton could not build or run its kernels ({_brief(error)})"
+        return f"Triton could not build or run its kernels ({_brief(error)}){_missing_tool()}"
     return None
+
+
+def _missing_tool() -> str:
+    """Triton builds its launcher in C on first use."""
+    compilers = [os.environ["CC"]] if "CC" in os.environ else ["gcc", "clang"]
+    if not any(map(shutil.which, compilers)):
+        return ". There is no C compiler: install gcc (on Debian or Ubuntu, build-essential)"
+    if not Path(sysconfig.get_config_var("INCLUDEPY"), "Python.h").exists():
+        package = f"python{sysconfig.get_python_version()}-dev"
+        return f". Python's headers are missing: install them (on Debian or Ubuntu, {package})"
+    return ""
 
 
 def note_fallback(reason: str) -> None:
@@ -90,6 +106,8 @@ def _brief(error: BaseException) -> str:
     """Triton wraps an error in others that quote source code."""
     while error.__cause__ is not None:
         error = error.__cause__
+    if isinstance(error, CalledProcessError):  # whose message is the whole command line
+        return f"{Path(error.cmd[0]).name} failed"
     return ": ".join([type(error).__name__, *str(error).strip().splitlines()[-1:]])
 
 

@@ -11,7 +11,8 @@ import torch
 
 from khmm_torch.data.arguments import has_full_rank, non_negative, probabilities, whole_number
 from khmm_torch.data.window_counts import WindowCounts
-from khmm_torch.runtime.devices import CPU, named_device
+from khmm_torch.inference.device_choice import named_device
+from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import GIGABYTE, memory_budget, require_physical
 
 FIRST_METHODS = ("MM", "2S", "2S-bare", "Windows", "fit", "EM", "EM-MM", "EM-True")
@@ -113,7 +114,7 @@ def checked_settings(config: dict[str, Any]) -> Settings:
         trials=whole_number(config["trials"], "trials", 1),
         methods=[method for method in METHODS if method in methods],
         check_theory=config["check_theory"],
-        device=named_device(config["device"], shard),
+        device=named_device(config["device"], _identity(config).X, shard),
         memory_gb=non_negative(config["memory_gb"], "memory_gb"),
         batch=None if config["batch"] is None else whole_number(config["batch"], "batch", 1),
         shards=shards,

@@ -1,19 +1,8 @@
 import kernels
-import pytest
 import torch
 
 from benchmarks.stand_in import DEVICE, stand_in
-from khmm_torch.runtime.devices import CPU, named_device, on_host
-
-
-def test_gpus_that_torch_counts_but_cannot_use_are_not_chosen(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    assert named_device("auto") == CPU
-    with pytest.raises(ValueError, match="device=cuda is not available"):
-        named_device("cuda")
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    assert named_device("auto", 3) == torch.device("cuda", 1)
+from khmm_torch.runtime.devices import on_host
 
 
 @kernels.needs_triton

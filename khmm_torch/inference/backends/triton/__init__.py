@@ -32,20 +32,26 @@ class Triton:
     ) -> Iterator[Pieces]:
         codes, picks, states = sequences.codes, sequences.picks, parameters.states
         with_emissions &= order >= Order.SCORE
-        variant = (
-            states,
-            codes.dtype,
-            None if picks is None else picks.dtype,
-            order,
-            with_emissions,
-        )
-        reason = obstacle(codes.device, states)
-        if reason := reason or gpu.failure_of(check_kernels, codes.device, *variant):
+        types = codes.dtype, None if picks is None else picks.dtype
+        if reason := why_unusable(codes.device, states, *types, order, with_emissions):
             (refuse if self.by_name else gpu.note_fallback)(reason)
             return tensor.pieces(parameters, sequences, order, with_emissions)
         from khmm_torch.inference.backends.triton.driver import summed
 
         return iter([summed(parameters, sequences, plan_of(sequences), order, with_emissions)])
+
+
+def why_unusable(
+    device: torch.device,
+    states: int,
+    code_type: torch.dtype = torch.int8,
+    pick_type: torch.dtype | None = None,
+    order: Order = Order.HESSIAN,
+    with_emissions: bool = False,
+) -> str | None:
+    """Tries the kernels of one kind of pass, by default that of a plain fit."""
+    variant = (states, code_type, pick_type, order, with_emissions)
+    return obstacle(device, states) or gpu.failure_of(check_kernels, device, *variant)
 
 
 def obstacle(device: torch.device, states: int) -> str | None:
