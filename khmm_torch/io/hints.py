@@ -1,8 +1,9 @@
 """What the user said of a file of observations."""
 
-import shlex
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+from khmm_torch.runtime.text import shell_word
 
 
 class Hints(NamedTuple):
@@ -55,8 +56,7 @@ class Hints(NamedTuple):
 
 def option(name: str, value: object) -> str:
     """As it can be pasted into a shell, whatever the file's text holds."""
-    text = shlex.quote(str(value))
-    text = f"'{text}'" if text.endswith((".", ",")) else text  # or it passes for punctuation
+    text = shell_word(str(value))
     return f"--{name}{'=' if str(value).startswith('-') else ' '}{text}"
 
 

@@ -1,6 +1,5 @@
 """Asking once: a doubt, those that follow its likeliest answer, and a command for them all."""
 
-import shlex
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -9,6 +8,7 @@ from khmm_torch.data.faults import Choice, TableError
 from khmm_torch.io.header import RolesError
 from khmm_torch.io.hints import Hints, flags
 from khmm_torch.io.source import Source
+from khmm_torch.runtime.text import shell_word
 
 Result = TypeVar("Result")
 Options = dict[str, Any]
@@ -81,7 +81,7 @@ def _with(options: Options, more: Options, source: Source) -> Options:
 
 def _call(source: Source, options: Options) -> str:
     if source.hints.command:
-        return " ".join([shlex.join(source.hints.command), *flags(options)])
+        return " ".join([*map(shell_word, source.hints.command), *flags(options)])
     given = source.hints._asdict() | options
     keywords = ", ".join(f"{name}={value!r}" for name, value in given.items() if value)
     return f"read_observations({source.name!r}, {source.labels.labels}, {keywords})"

@@ -1,6 +1,10 @@
-"""Probabilities and tables as text."""
+"""Probabilities, tables and commands as text."""
 
 import math
+import re
+import shlex
+import subprocess
+import sys
 from collections.abc import Sequence
 
 _MOST_DECIMALS = 12  # beyond these an error, or a distance from one, is only rounding
@@ -48,6 +52,18 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in rows
     )
+
+
+def shell_word(text: str) -> str:
+    """As it can be pasted into this system's shell. Windows knows only double quotes."""
+    # A last stop or comma is quoted too, or it passes for punctuation.
+    if sys.platform != "win32":
+        word = shlex.quote(text)
+        return f"'{word}'" if word.endswith((".", ",")) else word
+    if re.fullmatch(r"[\w.:/\\-]*\w", text):
+        return text
+    # Only a space makes `list2cmdline` quote, though the shell also acts on & and others.
+    return subprocess.list2cmdline([f" {text}"]).replace(" ", "", 1)
 
 
 def printable(text: str) -> str:

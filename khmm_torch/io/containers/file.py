@@ -3,7 +3,6 @@
 import errno
 import importlib
 import itertools
-import shlex
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -16,6 +15,7 @@ import pandas as pd
 
 from khmm_torch.data.matching import Labels, shortened
 from khmm_torch.io.table import HEAD_ROWS, FrameTable, Table
+from khmm_torch.runtime.text import shell_word
 
 PART = "::"
 _MEGABYTE, _GIGABYTE, _BLOCK_BYTES = 10**6, 10**9, 1 << 20
@@ -79,7 +79,7 @@ class Opening:
                 raise RefusalError(f"it has no {name!r} among its {kind}: {shortened(names)}")
             likely = [names[place]]
         if len(likely) > 1:
-            example = shlex.quote(self.file.name + PART + likely[0])
+            example = shell_word(self.file.name + PART + likely[0])
             raise RefusalError(f"it has the {kind} {shortened(likely)}: name one, as in {example}")
         self.part = likely[0]
         return self.part
