@@ -52,10 +52,8 @@ def _from_matrix(options: Namespace, symbols: Sequence[str]) -> GivenSensor:
     sensor, kept = _without(whole, options.missing)
     in_order = sensor.symbols == whole.symbols
     if not options.uncertain_sensor:
-        matrix = torch.from_numpy(sensor.matrix).to(
-            named_device(options.device, len(sensor.matrix))
-        )
-        return GivenSensor(sensor, matrix, in_order)
+        device = named_device(options.device, len(sensor.matrix))
+        return GivenSensor(sensor, torch.from_numpy(sensor.matrix).to(device), in_order)
     if cases is None:
         raise ValueError(
             f"--uncertain-sensor needs counts, but {options.sensor} holds shares: multiply each "

@@ -131,7 +131,7 @@ def _stepped(
     """The end of the last step, and the expansion at its start."""
     solution, here = _one_step(problem, start, constrained)
     for _ in range(steps - 1):
-        # Off the simplex there is no likelihood to climb, so a bare step that leaves it is the last.
+        # Off the simplex there is no likelihood, so a bare step that leaves it is the last.
         inside = (solution.theta >= 0).all(1)
         further, there = _one_step(problem, choose(inside, solution.theta, start), constrained)
         further = further._replace(iterations=solution.iterations + 1)

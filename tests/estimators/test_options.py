@@ -169,7 +169,8 @@ def test_a_pair_of_options_works_or_is_refused_with_a_reason(name, options, tmp_
         with pytest.raises((TypeError, RuntimeError), match=reason):
             run(name, options, tmp_path)
         return
-    estimate, plain = run(name, options, tmp_path), expected(name, options & OF_THE_MODEL)
+    decisive = OF_THE_MODEL if name in MAXIMISERS else {*OF_THE_MODEL, "start"}
+    estimate, plain = run(name, options, tmp_path), expected(name, options & decisive)
     is_single = "float32" in options and "Calibration" not in options
     assert (
         estimate.model[0].dtype
