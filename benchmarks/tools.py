@@ -9,8 +9,10 @@ import torch
 
 import khmm_torch as khmm
 from benchmarks.meter import Figures, measured
+from khmm_torch.runtime.batches import take
 from khmm_torch.runtime.devices import CPU
-from khmm_torch.study.settings import Identity
+from khmm_torch.study import systems
+from khmm_torch.study.identity import Identity
 from khmm_torch.study.trials import Batch, simulate
 
 _PEER_TOLERANCE, _PEER_CAP, _FIXED_ITERATIONS = 1e-2, 10_000, 20
@@ -28,7 +30,7 @@ class Job(NamedTuple):
 
 def paper_trials(states: int, trials: int, steps: int, device: torch.device = CPU) -> Batch:
     identity = Identity(states, states, "paper", 0, None, None, None, 0, 1, None)
-    return simulate(identity, list(range(trials)), steps, device)
+    return simulate(identity, systems.draw(identity, list(range(trials)))[0], steps, device)
 
 
 def run_job(job: Job) -> Figures:
@@ -38,7 +40,8 @@ def run_job(job: Job) -> Figures:
     if job.tool != "hmmlearn":
         khmm.method_of_moments(batch.y[:1, :12], batch.truth.sensor[:1])
         # JAX compiles for one length only.
-        tool(batch.one(0)._replace(y=batch.y[:1, : None if job.tool == "dynamax" else 140_000]))
+        first = take(batch, slice(0, 1))
+        tool(first._replace(y=first.y[:, : None if job.tool == "dynamax" else 140_000]))
     (transition, iterations), figures = measured(lambda: tool(batch), device)
     model = batch.truth._replace(transition=torch.as_tensor(transition).detach())
     passes = float(torch.as_tensor(iterations).double().mean())

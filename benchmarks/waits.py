@@ -60,11 +60,11 @@ def of_study(device: StandIn, trials: int, steps: int) -> Tally:
     config: Any = OmegaConf.to_container(OmegaConf.load(_STUDY))
     del config["defaults"], config["hydra"]
     with tempfile.TemporaryDirectory() as folder:
-        settings = checked_settings(config | {"trials": trials, "N": steps, "out": folder})
-        settings = replace(settings, device=DEVICE)
-        store.register(
-            settings.out, settings.identity, {(steps, x): trials for x in settings.methods}, []
+        settings = checked_settings(
+            config | {"trials": trials, "N": steps, "out": folder, "device": "cpu"}
         )
+        settings = replace(settings, device=DEVICE)
+        store.register(settings.out, settings.request, [])
 
         def run() -> None:
             if errors := runner.run(settings):

@@ -13,6 +13,12 @@ trials: 100
 seed: 0
 methods: [MM, 2S, EM, EM-MM, EM-True]  # also 2S-bare, fit, Windows, fit_robust, ignore
 system: paper  # paper, noisy or own
+metrics: []  # beside the RMSE
+# Those three also take a function of yours by its dotted name, such as mine.spectral.
+method_options: {}  # such as +method_options.2S.steps=2
+system_options: {}  # the built-in systems have noise and pace, which are 1 by default
+metric_options: {}
+reference: null  # the method that the others' errors are divided by
 transition: null  # the matrices of system=own
 sensor: null
 initial: null

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from khmm_torch.runtime.memory import memory_budget as memory_budget
     from khmm_torch.status import EstimateWarning as EstimateWarning
     from khmm_torch.status import Status as Status
+    from khmm_torch.study.tables import read_study as read_study
 
 _MODULES = {
     "status": ["Status", "EstimateWarning"],
@@ -76,6 +77,7 @@ _MODULES = {
     "estimators.layer": ["TransitionEstimator"],
     "io.observations": ["read_observations"],
     "io.sensor": ["read_sensor"],
+    "study.tables": ["read_study"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = list(_HOMES)

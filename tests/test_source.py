@@ -8,7 +8,8 @@ import pytest
 import khmm_torch as khmm
 
 PACKAGE = Path(khmm.__file__).parent
-DRAWING = ("figures.py", "display.py", "text.py")  # their numbers are sizes and shades
+# Their numbers are sizes and shades.
+DRAWING = ("figures.py", "sweep_figures.py", "plotting.py", "display.py", "text.py")
 FILES = [file for file in sorted(PACKAGE.rglob("*.py")) if file.name not in DRAWING]
 
 

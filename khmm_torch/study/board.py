@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,41 +10,58 @@ from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 
 from khmm_torch.runtime.private_torch import add_hparams_session
-from khmm_torch.study.settings import Identity
+from khmm_torch.study.calls import as_text, file_name
+from khmm_torch.study.summary import variants
 
-_METRICS = ("median_rmse", "worst_rmse", "median_seconds", "flagged", "failed", "coverage")
-_SETTINGS = ("X", "Y", "system", "seed", "persistence", "em_tolerance")
+_SCALARS = ("rmse_ratio", "worst_rmse", "flagged", "failed", "coverage")
 
 
 def write(
-    folder: Path, identity: Identity, frame: pd.DataFrame, table: pd.DataFrame, images: list[Path]
+    folder: Path,
+    settings: dict[str, Any],
+    frame: pd.DataFrame,
+    table: pd.DataFrame,
+    metrics: list[str],
 ) -> None:
     """Replace one study's logs. The step is N, and each method is a run."""
     shutil.rmtree(folder, ignore_errors=True)
-    settings = {key: getattr(identity, key) for key in _SETTINGS}
-    for method, rows in table.groupby("method"):
-        with SummaryWriter(str(folder / "by_size" / method)) as writer:
+    columns, table = ["rmse", "seconds", *metrics], table.assign(variant=variants(table))
+    medians = [f"median_{x}" for x in columns]
+    for method, rows in table.groupby("variant"):
+        with SummaryWriter(str(folder / "by_size" / file_name(method))) as writer:
             for row in rows.to_dict("records"):
-                metrics = {name: row[name] for name in _METRICS if pd.notna(row[name])}
-                for name, value in metrics.items():
-                    writer.add_scalar(f"against_N/{name}", value, row["N"])
-                trials = frame[(frame.method == method) & (row["N"] == frame.N)]
-                for column in ("rmse", "seconds"):
-                    if len(values := trials[column][trials[column] > 0]):
-                        writer.add_histogram(
-                            f"log10_{column}", np.log10(values.to_numpy()), row["N"], "auto"
-                        )
+                for name in (x for x in (*medians, *_SCALARS) if pd.notna(row[x])):
+                    writer.add_scalar(f"against_N/{name}", row[name], row["N"])
+                trials = frame[(frame.variant == method) & (row["N"] == frame.N)]
+                _write_histograms(writer, trials[columns], row["N"])
+    given = {
+        key: x if isinstance(x, int | float) else as_text(x)
+        for key, x in settings.items()
+        if x is not None
+    }
     # The methods are columns, not rows: with over 40 runs TensorBoard starts with all hidden.
     for size, rows in table.dropna(subset="median_rmse").groupby("N"):
-        columns = {
-            f"{name}/{row['method']}": row[name]
-            for name in ("median_rmse", "median_seconds")
-            for row in rows.to_dict("records")
+        records = rows.to_dict("records")
+        cells = {
+            f"{x}/{row['variant']}": row[x] for x in medians for row in records if pd.notna(row[x])
         }
-        _write_session(folder / "table" / f"N{size}", settings | {"N": int(size)}, columns)
-    with SummaryWriter(str(folder / "figures")) as writer:
+        _write_session(folder / "table" / f"N{size}", given | {"N": int(size)}, cells)
+
+
+def write_images(folder: Path, images: list[Path]) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    with SummaryWriter(str(folder)) as writer:
         for image in images:
             writer.add_image(f"figures/{image.stem}", imread(image)[..., :3], dataformats="HWC")
+
+
+def _write_histograms(writer: SummaryWriter, trials: pd.DataFrame, size: int) -> None:
+    """A user's metric may be zero or negative, and so keeps its scale."""
+    for column, values in trials.items():
+        if column in ("rmse", "seconds"):
+            column, values = f"log10_{column}", np.log10(values[values > 0])
+        if len(values := values[np.isfinite(values)]):
+            writer.add_histogram(column, values.to_numpy(), size, "sqrt")
 
 
 def _write_session(folder: Path, settings: dict, metrics: dict[str, float]) -> None:

@@ -1,12 +1,13 @@
 """The command khmm-sweep."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
 from khmm_torch.study.failures import AllTrialsFailedError
-from khmm_torch.study.launch import run_with_hydra
+from khmm_torch.study.launch import run_with_hydra, swept_keys
 
 
 def run_study(config: DictConfig) -> None:
@@ -16,21 +17,24 @@ def run_study(config: DictConfig) -> None:
     from khmm_torch.study.settings import checked_settings
 
     values: Any = OmegaConf.to_container(config, resolve=True)
-    swept = values.pop("swept", [])
-    settings = checked_settings(values)
-    identity = settings.identity
-    wanted = {
-        (size, method): settings.trials for size in settings.sizes for method in settings.methods
-    }
-    store.register(settings.out, identity, wanted, swept)
-    values |= {"X": identity.X, "Y": identity.Y, "environment": runner.environment(settings.device)}
+    swept, choices = swept_keys(config)
+    values.pop("swept", None)
+    settings = checked_settings(values, swept)
+    identity, request = settings.identity, replace(settings.request, choices=choices)
+    report.require_reference(settings.reference, [request, *store.asked_for(settings.out)])
+    changed = store.register(settings.out, request, [store.EVERYTHING] if choices else swept)
+    for name in changed:
+        print(f"{name} has changed, so its earlier results are set aside", file=sys.stderr)
+    where = runner.environment(settings.device)
+    values |= {"X": identity.X, "Y": identity.Y, "environment": where}
     write_text(settings.out / "config.yaml", OmegaConf.to_yaml(values))
+    print("device: {device} ({hardware}, CPU threads: {threads})".format(**where), file=sys.stderr)
     print(f"storing results in {settings.out}", file=sys.stderr)
     errors = runner.run(settings)
-    print(report.rebuild(settings.out, identity.name))
+    print(report.rebuild(settings.out, None if changed else identity.name))
     if not errors:
         return
-    asked = len(wanted) * len(settings.shard_trials)
+    asked = len(request.requested) * len(settings.shard_trials)
     cause = " ".join(errors.most_common(1)[0][0].split())
     advice = f"The same command with out={settings.out} tries them again"
     if errors.total() == asked:

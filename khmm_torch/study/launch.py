@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,8 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.errors import HydraException
-from omegaconf import DictConfig
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from khmm_torch.cli.console import one_line_errors
@@ -73,12 +76,40 @@ def _releasing(task: Task) -> Task:
 def _complete(arguments: list[str]) -> None:
     """Add the overrides that follow from the others, which Hydra's defaults cannot express."""
     places = [i for i, text in enumerate(arguments) if i and "=" in text and text[0] != "-"]
-    overrides = parse_overrides([arguments[i] for i in places])
+    for i in places:
+        # No config lists a function's options, so they need no plus.
+        text = re.sub(r"^\+*(?=(method|system|metric)_options[.=])", "++", arguments[i])
+        # In Hydra's grammar no word of a key begins with a digit.
+        arguments[i] = re.sub(r"^([+~]+method_options\.)2S", r"\1_2S", text)
+    overrides = [_parsed(arguments[i]) for i in places]
     # A job of --multirun sees only its own values, but must know in which its siblings differ.
-    swept = [override.key_or_group for override in overrides if override.is_sweep_override()]
-    if {"system", "experiment", "transition", "sensor"} & set(swept):
-        swept += ["X", "Y", "system", "transition", "sensor", "initial"]
-    if swept:
+    if swept := [override.key_or_group for override in overrides if override.is_sweep_override()]:
         arguments.insert(places[0], f"+swept={swept}")
     if "hydra/launcher=submitit_slurm" in arguments:
         arguments.insert(places[0], "resources=slurm_gpu")
+
+
+def _parsed(argument: str) -> Any:
+    try:
+        return parse_overrides([argument])[0]
+    except OverrideParseException as error:
+        key, _, value = argument.partition("=")
+        cause = str(error).strip().splitlines()[0]
+        raise ValueError(
+            f"Hydra cannot read {argument} ({cause}). A value that is text, with accents, spaces "
+            f"or punctuation, needs two kinds of quotes: \"{key}='{value}'\""
+        ) from None
+
+
+def swept_keys(config: DictConfig) -> tuple[list[str], dict[str, list[str]]]:
+    """Those in which the jobs of a sweep may differ, and this job's file of each swept group."""
+    hydra_config = HydraConfig.get()
+    in_a_file = hydra_config.sweeper.params if hydra_config.mode == RunMode.MULTIRUN else None
+    swept = [*config.get("swept", ()), *(key.lstrip("+") for key in in_a_file or ())]
+    choices = {x: [str(name)] for x, name in hydra_config.runtime.choices.items() if x in swept}
+    if {"system", "transition", "sensor"} & set(swept):
+        swept += ["X", "Y", "system", "system_options", "transition", "sensor", "initial"]
+    if swept:  # a setting such as Y=${X} follows
+        written: Any = OmegaConf.to_container(config)
+        swept += [key for key, value in written.items() if "${" in str(value)]
+    return swept, choices

@@ -1,67 +1,105 @@
 """Building a folder's tables, figures and logs from its stored rows; the command khmm-report."""
 
 import argparse
-import hashlib
-import shlex
+import itertools
+import shutil
 import sys
 from datetime import datetime
 from pathlib import Path
 
 import matplotlib
 import pandas as pd
-from matplotlib.figure import Figure
 
 from khmm_torch.cli.console import one_line_errors
+from khmm_torch.cli.tables import as_cell
 from khmm_torch.runtime.storage import atomically, write_text
-from khmm_torch.runtime.text import printable
-from khmm_torch.study import board, figures, parts, store, tables
-from khmm_torch.study.settings import Identity
-from khmm_torch.study.trials import FAILED
-
-_MOST_ERRORS = 3  # distinct messages that are printed; results.csv has them all
+from khmm_torch.runtime.text import printable, shell_word
+from khmm_torch.study import board, figures, parts, plotting, store, summary, sweep_figures, tables
+from khmm_torch.study.calls import file_name, label_of
+from khmm_torch.study.records import Study
+from khmm_torch.study.sweep import ALWAYS
 
 
 def rebuild(folder: Path, changed: str | None = None) -> str:
     """Write the outputs, and return the text to print. `changed` spares the others' figures."""
-    with store.lock(folder), matplotlib.rc_context(figures.STYLE):
+    with store.lock(folder), matplotlib.rc_context(plotting.STYLE):
         reasons: list[str] = []
         studies, lines = store.read(folder, reasons.append), []
         for reason in reasons:
             _note_left_out(reason)
         if reasons and any(study.missing() for study in studies.values()):
-            _keep_results(folder, reasons)
-        frames = {name: tables.results(name, study) for name, study in studies.items()}
-        filled = [frame for frame in frames.values() if len(frame)]
-        everything = pd.concat(filled) if filled else next(iter(frames.values()))
-        summary = tables.summary(everything)
-        write_text(folder / "results.csv", everything.to_csv(index=False, lineterminator="\n"))
-        write_text(folder / "summary.csv", summary.to_csv(index=False, lineterminator="\n"))
+            store.keep_results(folder, "".join(x.removeprefix(str(folder)) for x in reasons))
+        results = tables.results(studies)
+        figured = summary.summary(results, studies)
+        _write_csv(folder / "results.csv", results.table)
+        _write_csv(folder / "summary.csv", figured)
         for name, study in studies.items():
-            lines.append(_heading(name, study.identity, [s.identity for s in studies.values()]))
-            if len(frame := frames[name]):
-                table = summary[summary.study == name]
-                lines.append(tables.as_text(table))
-                errors = frame.error[frame.status == FAILED].value_counts().head(_MOST_ERRORS)
-                lines += [f"failed {n} times: {error}" for error, n in errors.items()]
-                pictures = folder / "figures" / (name if len(studies) > 1 else "")
-                if changed in (None, name) or not pictures.exists():
-                    images = _save(pictures, figures.of_study(frame))
-                    board.write(folder / "tensorboard" / name, study.identity, frame, table, images)
-            lines += [*tables.what_is_missing(study), ""]
-        if len(studies) > 1 and everything.rmse.notna().any():
-            _save(folder / "figures", {"comparison": figures.comparison(summary)})
+            lines.append(f"study {name}: {results.sweep.label(name, results.sweep.shown, ' ')}")
+            frame = results.frame[results.frame.study == name]
+            table = figured[figured.study == name] if len(frame) else figured[:0]
+            metrics = {x: results.metrics[x] for x in study.metrics}
+            if len(frame):
+                lines.append(summary.as_text(table, list(metrics.values())))
+                lines += summary.what_went_wrong(frame, metrics)
+            _draw_study(folder, study, results, table, changed in (None, name))
+            lines += [*summary.what_is_missing(study), ""]
+        if drawn := sweep_figures.of_sweep(results):
+            board.write_images(folder / "tensorboard" / "sweep", _save(folder / "figures", drawn))
     lines.append(f"results:     {folder / 'results.csv'}")
     lines.append(f"figures:     {folder / 'figures'}")
-    lines.append(f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}")
-    return "\n".join(lines)
+    lines.append(f"TensorBoard: tensorboard --logdir {shell_word(str(folder / 'tensorboard'))}")
+    return printable("\n".join(lines))
 
 
-def merge(sources: list[Path], target: Path) -> None:
+def _draw_study(
+    folder: Path, study: Study, results: tables.Results, table: pd.DataFrame, has_changed: bool
+) -> None:
+    """Its logs are named by the swept keys, and so move when another key is swept."""
+    name, digest, sweep = study.identity.name, study.identity.digest, results.sweep
+    label, is_alone = sweep.label(name, sweep.telling()), len(sweep.settings) == 1
+    logs = folder / "tensorboard" / (f"{file_name(label)}-{digest}" if label else name)
+    pictures = folder / "figures" / ("" if is_alone else name)
+    if logs.exists() and pictures.exists() and not has_changed:
+        return
+    for earlier in folder.glob(f"tensorboard/*-{digest}"):
+        shutil.rmtree(earlier, ignore_errors=True)
+    frame = results.frame[results.frame.study == name]
+    metrics = [results.metrics[x] for x in study.metrics]
+    settings = sweep.label(name, [key for key in sweep.telling() if key not in ALWAYS[:3]])
+    images = _save(pictures, drawn := figures.of_study(frame, metrics, settings))
+    if not is_alone:  # the first job of a sweep was, and its figures would pass for everyone's
+        _save(folder / "figures", dict.fromkeys(drawn))
+    if len(frame):
+        board.write(logs, study.settings, frame, table, metrics)
+    board.write_images(logs / "figures", images)
+
+
+def merge(sources: list[Path], target: Path, reference: str = "") -> None:
+    """Nothing is written unless all of the folders go together."""
     others = [source for source in sources if source.resolve() != target.resolve()]
-    loaded = [store.read(source, _note_left_out) for source in others]
-    for study in (study for studies in loaded for study in studies.values()):
-        store.register(target, study.identity, study.requested, vars(study.identity))
-        parts.write(target, study.identity.name, list(study.rows.values()), {})
+    found = [(x, study) for x in others for study in store.read(x, _note_left_out).values()]
+    known = store.asked_for(target)
+    for source, study in found:
+        if changed := store.changed_functions(study, known):
+            raise ValueError(
+                f"{source} was run with another version of {changed[0]} than the other folders: "
+                "run khmm-sweep on each of them again, or report them apart"
+            )
+        known.append(study)
+    require_reference(reference, known)
+    for _, study in found:
+        store.register(target, study, [store.EVERYTHING])
+        rows = list(study.rows.values())
+        parts.write(target, parts.Part(study.identity.name, rows, study.fingerprints), {})
+    for study in known if reference else ():
+        store.register(target, Study(study.identity, reference=reference), ())
+
+
+def require_reference(reference: str, studies: list[Study]) -> None:
+    methods = list(dict.fromkeys(method for study in studies for method in study.methods))
+    if reference and not summary.reference_among(methods, reference):
+        names = ", ".join(map(label_of, methods))
+        raise ValueError(f"the reference {reference} is not among the study's methods: {names}")
 
 
 def main() -> None:
@@ -72,13 +110,15 @@ def main() -> None:
     parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help=meaning)
     default = "in place for one study, else a new folder under outputs/"
     parser.add_argument("--out", type=Path, help=f"where to merge them (default: {default})")
+    meaning = "the method that the others' errors are divided by (default: as before)"
+    parser.add_argument("--reference", default="", metavar="METHOD", help=meaning)
     options = parser.parse_args()
     with one_line_errors(parser.prog):
         found = {x.resolve(): x for folder in options.folders for x in _studies_in(folder)}
         sources = list(found.values())
         fresh = Path("outputs", f"report_{datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
         target = options.out or (sources[0] if len(sources) == 1 else fresh)
-        merge(sources, target)
+        merge(sources, target, options.reference)
         print(rebuild(target))
 
 
@@ -87,15 +127,10 @@ def _note_left_out(reason: str) -> None:
     print(printable(f"{reason}. {remedy}"), file=sys.stderr)
 
 
-def _keep_results(folder: Path, reasons: list[str]) -> None:
-    """The table may hold the last copy of a damaged part's rows. One copy serves each damage."""
-    damage = "".join(reason.removeprefix(str(folder)) for reason in reasons)
-    digest = hashlib.sha256(ascii(damage).encode()).hexdigest()[:6]
-    table, copy = folder / "results.csv", folder / f"results-before-{digest}.csv"
-    if table.exists() and not copy.exists():
-        with atomically(copy) as file:
-            file.write(table.read_bytes())
-        print(f"the earlier results are kept in {copy}", file=sys.stderr)
+def _write_csv(file: Path, table: pd.DataFrame) -> None:
+    texts = table.select_dtypes(exclude="number").columns
+    cells = {x: table[x].map(lambda y: as_cell(y) if isinstance(y, str) else y) for x in texts}
+    write_text(file, table.assign(**cells).to_csv(index=False, lineterminator="\n"))
 
 
 def _studies_in(folder: Path) -> list[Path]:
@@ -106,20 +141,14 @@ def _studies_in(folder: Path) -> list[Path]:
     raise ValueError(f"{folder} holds no study: there is no {store.MANIFEST} in it")
 
 
-def _heading(name: str, identity: Identity, others: list[Identity]) -> str:
-    differing = [key for other in others for key in identity.differences(other)]
-    values = {key: getattr(identity, key) for key in ["X", "Y", "system", "seed", *differing]}
-    shown = (f"{key}={x}" for key, x in values.items() if isinstance(x, int | float | str))
-    return f"study {name}: {' '.join(shown)}"
-
-
-def _save(folder: Path, drawn: dict[str, Figure]) -> list[Path]:
-    """Write figures as PNG and PDF, remove those that they outdate, and list the PNG files."""
+def _save(folder: Path, drawn: figures.Figures) -> list[Path]:
+    """Write figures as PNG and PDF, remove those that have no data, and list the PNG files."""
     folder.mkdir(parents=True, exist_ok=True)
-    for name, kind in ((name, kind) for name in figures.NAMES for kind in ("png", "pdf")):
-        if name in drawn:
-            with atomically(folder / f"{name}.{kind}") as file:
-                drawn[name].savefig(file, format=kind)
+    for (name, figure), kind in itertools.product(drawn.items(), ("png", "pdf")):
+        path = folder / f"{file_name(name)}.{kind}"
+        if figure:
+            with atomically(path) as file:
+                figure.savefig(file, format=kind)
         else:
-            (folder / f"{name}.{kind}").unlink(missing_ok=True)
-    return [folder / f"{name}.png" for name in drawn]
+            path.unlink(missing_ok=True)
+    return [folder / f"{file_name(name)}.png" for name, figure in drawn.items() if figure]

@@ -16,10 +16,13 @@ from tqdm import tqdm
 from khmm_torch.runtime.memory import memory_budget
 from khmm_torch.runtime.version import __version__
 from khmm_torch.status import EstimateWarning
-from khmm_torch.study import parts, store, trials
+from khmm_torch.study import metrics, parts, store, systems, trials
+from khmm_torch.study.calls import Call, name_of
+from khmm_torch.study.parts import Part, Row
+from khmm_torch.study.records import Study
 from khmm_torch.study.settings import Settings
 
-_WARM_UP_STEPS = 1000
+_WARM_UP_STEPS, _WARM_UP_TRIALS = 1000, 3
 
 
 class Work(NamedTuple):
@@ -27,7 +30,7 @@ class Work(NamedTuple):
 
     size: int
     trials: list[int]
-    methods: list[str]
+    methods: list[Call]
 
 
 def environment(device: torch.device) -> dict[str, Any]:
@@ -45,8 +48,16 @@ def environment(device: torch.device) -> dict[str, Any]:
 
 def run(settings: Settings) -> Counter[str]:
     """Compute and store the rows that are missing or failed, and count the errors' messages."""
-    identity, where = settings.identity, environment(settings.device)
-    work = _plan(settings, store.read(settings.out)[identity.name])
+    name, where = settings.identity.name, environment(settings.device)
+    study = store.read(settings.out)[name]
+
+    def keep(rows: list[Row]) -> None:
+        part = Part(name, metrics.scored(rows, settings.metrics), settings.fingerprints)
+        parts.write(settings.out, part, where)
+
+    if unscored := _unscored(settings, study):
+        keep(unscored)
+    work = _plan(settings, study)
     total = sum(size * len(batch) * len(methods) for size, batch, methods in work)
     errors: Counter[str] = Counter()
     if not total:
@@ -62,30 +73,45 @@ def run(settings: Settings) -> Counter[str]:
         with suppress(Exception):
             _warm_up(settings, work)
         for item in work:
-            rows = _compute(settings, item, bar)
-            parts.write(settings.out, identity.name, rows, where)
-            errors.update(row["error"] for row in rows if row["status"] == trials.FAILED)
+            keep(rows := _compute(settings, item, bar))
+            errors.update(row["error"] for row in rows if row["status"] == parts.FAILED)
     return errors
 
 
-def _compute(settings: Settings, work: Work, bar: tqdm) -> list[trials.Row]:
+def _compute(settings: Settings, work: Work, bar: tqdm) -> list[Row]:
     """The batch lives only here, so it is gone before the next is simulated."""
-    size, numbers, methods = work
-    labelled, rows = settings.labelled_steps, []
-    batch = trials.simulate(settings.identity, numbers, size, settings.device, labelled)
+    (size, numbers, methods), identity = work, settings.identity
+    drawn, errors = systems.draw(identity, numbers)
+    rows = [parts.failure(trial, size, x, errors[trial]) for trial in errors for x in methods]
+    bar.update(size * len(rows))
+    if not drawn:
+        return rows
+    batch = trials.simulate(identity, drawn, size, settings.device, settings.labelled_steps)
     for method in methods:
-        bar.set_description_str(f"N={size} trials {numbers[0]}-{numbers[-1]} {method:7}")
-        rows += trials.run_method(method, batch, settings.identity, settings.check_theory)
-        bar.update(size * len(numbers))
+        bar.set_description_str(f"N={size} trials {numbers[0]}-{numbers[-1]} {name_of(method):7}")
+        rows += trials.run_method(method, batch, identity, settings.check_theory)
+        bar.update(size * len(drawn))
     return rows
 
 
-def _plan(settings: Settings, study: store.Study) -> list[Work]:
+def _unscored(settings: Settings, study: Study) -> list[Row]:
+    """Stored rows whose matrices give a metric that they lack, with no new run."""
+    return [
+        row | {"metrics": {}}
+        for (*_, trial), row in study.rows.items()
+        if "estimate" in row
+        and trial % settings.shards == settings.shard
+        and not all(isinstance(row["metrics"].get(x), float) for x in settings.metrics)
+    ]
+
+
+def _plan(settings: Settings, study: Study) -> list[Work]:
+    fields = ["coverage"] * settings.check_theory + ["estimate"] * bool(settings.metrics)
     work: list[Work] = []
     for size in settings.sizes:
         lacking: dict[tuple[str, ...], list[int]] = {}
         for trial in settings.shard_trials:
-            has = partial(study.has, size, trial=trial, check_theory=settings.check_theory)
+            has = partial(study.has, size, trial=trial, fields=fields)
             lacking.setdefault(tuple(filterfalse(has, settings.methods)), []).append(trial)
         lacking.pop((), None)
         step = settings.batch_size(size)
@@ -98,9 +124,11 @@ def _plan(settings: Settings, study: store.Study) -> list[Work]:
 def _warm_up(settings: Settings, work: list[Work]) -> None:
     """Load the solver and compile the kernels."""
     identity = replace(settings.identity, em_max_iterations=1)
-    trials.estimate("MM", trials.simulate(identity, [0, 1, 2], 10, settings.device), identity)
-    size = min(_WARM_UP_STEPS, *(x.size for x in work))
-    batch = trials.simulate(identity, [0], size, settings.device, settings.labelled_steps)
+    drawn, _ = systems.draw(identity, list(range(_WARM_UP_TRIALS)))
+    trials.run_method("MM", trials.simulate(identity, drawn, 10, settings.device), identity, False)
+    size, first = min(_WARM_UP_STEPS, *(x.size for x in work)), dict([*drawn.items()][:1])
+    batch = trials.simulate(identity, first, size, settings.device, settings.labelled_steps)
     # The starts of EM need nothing of their own.
-    for method in dict.fromkeys("EM" if x.startswith("EM") else x for x in settings.methods):
+    methods = ("EM" if x.startswith("EM-") else x for item in work for x in item.methods)
+    for method in dict.fromkeys(methods):
         trials.run_method(method, batch, identity, False)

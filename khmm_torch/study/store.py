@@ -5,86 +5,34 @@ folder need the lock only for the manifest and the report.
 """
 
 import json
+import sys
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock
 
-from khmm_torch.runtime.storage import require_readable, write_text
+from khmm_torch.runtime.storage import atomically, require_readable, write_text
 from khmm_torch.study import parts
-from khmm_torch.study.settings import FIRST_METHODS, METHODS, Identity
-from khmm_torch.study.trials import FAILED, Row
+from khmm_torch.study.calls import brief, digest
+from khmm_torch.study.identity import differing
+from khmm_torch.study.records import Study
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "study.json"
+EVERYTHING = "*"
+"""In place of a key that is swept."""
 _OUTPUTS = ("parts", "results.csv", "summary.csv", "config.yaml", "figures", "tensorboard")
-
-
-@dataclass
-class Study:
-    """`requested` gives the number of trials asked for, by size and method."""
-
-    identity: Identity
-    requested: dict[tuple[int, str], int] = field(default_factory=dict)
-    rows: dict[tuple[int, str, int], Row] = field(default_factory=dict)
-
-    @staticmethod
-    def of(entry: dict[str, Any]) -> "Study":
-        requested = {(size, method): n for size, method, n in entry["requested"]}
-        for (size, method), n in requested.items():
-            if not (parts.is_count(size) and method in METHODS and parts.is_count(n)):
-                raise ValueError("not a request for trials")
-        return Study(Identity(**entry["identity"]), requested)
-
-    def entry(self) -> dict[str, Any]:
-        """What the manifest keeps."""
-        requested = [[*cell, n] for cell, n in self.requested.items()]
-        return {"identity": self.identity.stored, "requested": requested}
-
-    @property
-    def version(self) -> int:
-        """The earliest that can hold this study, so that earlier releases read what they can."""
-        settings = self.identity.stored.keys() & {"persistence", "labelled"}
-        later = settings or any(method not in FIRST_METHODS for _, method in self.requested)
-        return FORMAT_VERSION if later else 1
-
-    def request(self, wanted: dict[tuple[int, str], int]) -> None:
-        for cell, trials in wanted.items():
-            self.requested[cell] = max(trials, self.requested.get(cell, 0))
-
-    def add(self, rows: Iterable[Row]) -> None:
-        """A trial counts once: as its latest failure, or its first result that holds the most."""
-        for row in rows:
-            kept = self.rows.get(key := (row["N"], row["method"], row["trial"]))
-            if kept is None or kept["status"] == FAILED or _worth(row) > _worth(kept):
-                self.rows[key] = row
-
-    def has(self, size: int, method: str, trial: int, check_theory: bool) -> bool:
-        row = self.rows.get((size, method, trial))
-        return row is not None and _worth(row) > check_theory
-
-    def missing(self) -> dict[tuple[int, str], list[int]]:
-        absent = {
-            cell: [trial for trial in range(trials) if (*cell, trial) not in self.rows]
-            for cell, trials in self.requested.items()
-        }
-        return {cell: trials for cell, trials in absent.items() if trials}
-
-
-def _worth(row: Row) -> int:
-    return 0 if row["status"] == FAILED else 1 + ("coverage" in row)
 
 
 def lock(folder: Path) -> FileLock:
     return FileLock(folder / ".lock")
 
 
-def register(
-    folder: Path, identity: Identity, wanted: dict[tuple[int, str], int], swept: Iterable[str]
-) -> None:
-    """Record what is asked for. A new study may join others only by the settings in `swept`."""
+def register(folder: Path, new: Study, swept: Iterable[str]) -> list[str]:
+    """Record what is asked for, and list the user's functions that have changed since they ran.
+
+    A new study may join others only by the settings in `swept`, or in which those differ.
+    """
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, and a study needs a folder")
     folder.mkdir(parents=True, exist_ok=True)
@@ -93,21 +41,52 @@ def register(
         studies = read(folder) if (folder / MANIFEST).exists() else {}
         if not studies and (taken := [name for name in _OUTPUTS if (folder / name).exists()]):
             raise ValueError(f"{folder} holds {taken[0]} but is no study: choose another folder")
-        if studies and identity.name not in studies:
-            _require_kinship(folder, identity, [s.identity for s in studies.values()], set(swept))
-        studies.setdefault(identity.name, Study(identity)).request(wanted)
+        if studies and new.identity.name not in studies:
+            _require_kinship(folder, new, list(studies.values()), set(swept))
+        if changed := changed_functions(new, studies.values()):
+            keep_results(folder, json.dumps([x.entry() for x in studies.values()]))
+        # In all studies at once, or a figure would join the results of two versions.
+        for study in studies.values():
+            study.fingerprints |= {
+                x: new.fingerprints[x] for x in changed if x in study.fingerprints
+            }
+        studies.setdefault(new.identity.name, Study(new.identity)).request(new)
         entries = {name: study.entry() for name, study in studies.items()}
         manifest = {"version": max(study.version for study in studies.values()), "studies": entries}
         write_text(folder / MANIFEST, json.dumps(manifest, indent=1))
+    return changed
 
 
-def _require_kinship(folder: Path, new: Identity, others: list[Identity], swept: set[str]) -> None:
-    nearest = min(others, key=lambda other: len(set(new.differences(other)) - swept))
-    if keys := [key for key in new.differences(nearest) if key not in swept]:
+def changed_functions(new: Study, others: Iterable[Study]) -> list[str]:
+    known = {name: x for study in others for name, x in study.fingerprints.items()}
+    return [name for name, x in new.fingerprints.items() if known.get(name, x) != x]
+
+
+def keep_results(folder: Path, cause: str) -> None:
+    """Before rows drop out of the table, which may hold their last copy. One serves each cause."""
+    table, copy = folder / "results.csv", folder / f"results-before-{digest(cause)}.csv"
+    if table.exists() and not copy.exists():
+        with atomically(copy) as file:
+            file.write(table.read_bytes())
+        print(f"the earlier results are kept in {copy}", file=sys.stderr)
+
+
+def _require_kinship(folder: Path, new: Study, others: list[Study], swept: set[str]) -> None:
+    here, theirs = new.identity.settings, [study.identity.settings for study in others]
+    swept |= set(differing(*theirs))
+
+    def conflicts(there: dict) -> list[str]:
+        keys = differing(there, here)
+        return [key for key in keys if swept.isdisjoint({key, key.partition(".")[0], EVERYTHING})]
+
+    if keys := conflicts(there := min(theirs, key=lambda x: len(conflicts(x)))):
         changes = ", ".join(
-            f"{key}={getattr(nearest, key)} there and {getattr(new, key)} here" for key in keys
+            f"{key}={brief(there.get(key))} there and {brief(here.get(key))} here" for key in keys
         )
-        raise ValueError(f"{folder} holds a different study, with {changes}: choose another out=")
+        raise ValueError(
+            f"{folder} holds a different study, with {changes}: choose another out=, or list "
+            "both values under --multirun"
+        )
 
 
 def read(folder: Path, left_out: Callable[[str], None] = lambda reason: None) -> dict[str, Study]:
@@ -115,14 +94,20 @@ def read(folder: Path, left_out: Callable[[str], None] = lambda reason: None) ->
     # Listed first: a part's study is always in the manifest by the time the part exists.
     files = parts.files(folder)
     studies = _read_manifest(folder)
+    states = {name: study.identity.X for name, study in studies.items()}
     for file in files:
         try:
-            name, rows = parts.read(file, studies)
+            part = parts.read(file, states)
         except parts.UnusablePartError as error:
             left_out(str(error))
         else:
-            studies[name].add(rows)
+            studies[part.study].add(part)
     return studies
+
+
+def asked_for(folder: Path) -> list[Study]:
+    """The studies without their rows. A new folder has none."""
+    return list(_read_manifest(folder).values()) if (folder / MANIFEST).exists() else []
 
 
 def _read_manifest(folder: Path) -> dict[str, Study]:
@@ -132,11 +117,12 @@ def _read_manifest(folder: Path) -> dict[str, Study]:
         manifest = json.loads(file.read_bytes())
         if (version := manifest["version"]) in range(1, FORMAT_VERSION + 1):
             studies = {name: Study.of(entry) for name, entry in manifest["studies"].items()}
+        # A name is a digest of its settings, and so shows whether they were changed.
+        is_intact = all(name == x.identity.name and x.settings for name, x in studies.items())
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise ValueError(damaged) from None
     if parts.is_count(version):
         require_readable(file, version, FORMAT_VERSION)
-    # A name is a digest of its settings, and so shows whether they were changed.
-    if not studies or any(name != study.identity.name for name, study in studies.items()):
+    if not (studies and is_intact):
         raise ValueError(damaged)
     return studies

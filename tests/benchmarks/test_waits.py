@@ -12,8 +12,9 @@ import khmm_torch as khmm
 from benchmarks import on_gpu, waits
 from benchmarks.stand_in import DEVICE, stand_in
 from khmm_torch.runtime.batches import each
-from khmm_torch.study import trials
-from khmm_torch.study.settings import METHODS, Identity
+from khmm_torch.study import systems, trials
+from khmm_torch.study.calls import METHODS
+from khmm_torch.study.identity import Identity
 
 pytestmark = [kernels.needs_triton, doubts_allowed]
 
@@ -137,9 +138,9 @@ def test_a_study_on_a_gpu_has_the_rows_of_the_cpu(device):
     identity = Identity(2, 2, "paper", 0, None, None, None, 1e-2, 100, None)
     tables = []
     for place in (DEVICE, torch.device("cpu")):
-        batch = trials.simulate(identity, [0, 3], 3000, place, 200)
+        batch = trials.simulate(identity, systems.draw(identity, [0, 3])[0], 3000, place, 200)
         rows = [row for x in METHODS for row in trials.run_method(x, batch, identity, False)]
-        tables.append(pd.DataFrame(rows).drop(columns=["seconds", "iterations"]))
+        tables.append(pd.DataFrame(rows).drop(columns=["seconds", "iterations", "estimate"]))
     assert "error" not in tables[0]
     pd.testing.assert_frame_equal(*tables, rtol=1e-5)
 

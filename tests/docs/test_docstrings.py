@@ -2,11 +2,14 @@
 
 import doctest
 import inspect
+import os
 import re
 import sys
+import sysconfig
 from pathlib import Path
 
 import pytest
+from reference import slow
 
 import khmm_torch as khmm
 
@@ -55,8 +58,9 @@ def test_all_arguments_and_the_result_are_explained(name):
         assert re.search("^(Returns|Yields):$", text, re.M)
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.parametrize("name", [slow(x) if x == "read_study" else x for x in PUBLIC])
 def test_the_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
     monkeypatch.chdir(tmp_path)
     run(inspect.getdoc(PUBLIC[name]), name)
 

@@ -59,7 +59,7 @@ def arguments(name, options, sensor):
 def fitted(name, options, sensor=SENSOR, initial=INITIAL):
     y, sensor, data = arguments(name, options, sensor)
     values = {"clustered": True, "tied": 1 - np.eye(2), "pseudocount": PSEUDOCOUNT}
-    values["start"] = [0.5, -2] if name == "fit_model" else [[0.6, 0.4], [0.1, 0.9]]
+    values["start"] = [0.5, -2] if name == "fit_model" else [[0.75, 0.25], [0.1, 0.9]]
     keywords = data | {key: values[key] for key in options & values.keys()}
     if name == "fit_model":
 

@@ -31,7 +31,7 @@ def test_counts_of_version_1_continue_their_stream():
 
 
 def test_a_study_of_version_1(tmp_path, monkeypatch):
-    monkeypatch.setattr(figures, "of_study", lambda frame: {})
+    monkeypatch.setattr(figures, "of_study", lambda *_: {})
     folder = shutil.copytree(STORED / "study_v1", tmp_path / "study")
     expected = pd.read_csv(folder / "results.csv")
     assert "missing" not in report.rebuild(folder)
@@ -63,7 +63,7 @@ def test_a_state_dict_restores_the_module(release):
 
 
 def test_a_study_is_extended_and_keeps_its_rows(release, tmp_path, monkeypatch):
-    monkeypatch.setattr(figures, "of_study", lambda frame: {})
+    monkeypatch.setattr(figures, "of_study", lambda *_: {})
     shutil.copytree(release / "study", tmp_path / "extended")
     for folder in ("extended", "fresh"):
         record.run(

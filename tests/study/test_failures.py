@@ -71,7 +71,7 @@ def test_a_run_is_judged_by_all_that_it_asks_for(sweep, fail, tmp_path, capsys):
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["--multirun", "hydra.mode=MULTIRUN"])
 def test_a_multirun_fails_after_its_other_jobs_have_run(sweep, fail, tmp_path, capsys, mode):
-    fail("no luck", lambda method, *_: method == "MM")
+    fail("no luck", lambda method, *_: method.name == "MM")
     with pytest.raises(SystemExit, match=r"^1$"):
         sweep(mode, *SMALL[:-1], "methods=MM,EM", f"out={tmp_path}")
     assert "RuntimeError: no luck" in capsys.readouterr().err.splitlines()[-1]

@@ -30,13 +30,16 @@ DAMAGES = {
     "an error": (with_last_row(rmse=None), "valid rmse"),
     "a count": (with_last_row(iterations=0.5), "valid iterations"),
     "a failure": (with_last_row(status=-1), "valid error"),
+    "a matrix": (with_last_row(estimate="AAAAAAAAAAA="), "valid estimate"),
+    "a metric": (with_last_row(metrics={"mine.f": [1]}), "valid metrics"),
+    "a path as a method": (with_last_row(method="../a.b"), "valid method"),
     "half the theory": (with_last_row(coverage=1.0), "valid cramer_rao"),
 }
 
 
 @pytest.fixture
 def folder(sweep, tmp_path, tmp_path_factory, capsys, monkeypatch):
-    monkeypatch.setattr(figures, "of_study", lambda frame: {})
+    monkeypatch.setattr(figures, "of_study", lambda *_: {})
     whole = tmp_path_factory.getbasetemp() / "two_parts"
     if not whole.exists():
         sweep(*STUDY, f"out={whole}")

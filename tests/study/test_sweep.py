@@ -88,7 +88,7 @@ def test_a_failing_trial_is_recorded_and_counted(sweep, tmp_path, monkeypatch, c
     estimate = trials.estimate
 
     def fragile(method, batch, identity):
-        if method == "2S" and 2 in batch.trials:
+        if method.name == "2S" and 2 in batch.trials:
             raise RuntimeError("out of luck")
         return estimate(method, batch, identity)
 
@@ -124,11 +124,22 @@ def test_a_failing_trial_is_recorded_and_counted(sweep, tmp_path, monkeypatch, c
         ("trails=3", "trails"),
         ("+trails=3", "unknown setting 'trails'"),
         ("N=1,2", "multirun"),
+        ("out=größe", "\"out='größe'\""),
+        ("reference=fit", "not among the study's methods: MM, 2S"),
+        ("system=ring", "dotted name"),
+        ("system_options.pace=0", "pace must be above zero"),
+        ("system_options.noise=loud", "system_options.noise must be"),
+        ("system_options.blur=1", "no option 'blur'"),
+        ("system_options=3", "must hold options"),
+        ("method_options.2S.stps=2", "2S has no option 'stps'"),
+        ("method_options.steps=2", "method_options.steps belongs to none"),
+        ("metrics=[mae]", "unknown metric 'mae'"),
+        ("methods=[3]", "must be a name"),
     ],
 )
 def test_a_bad_setting_gets_one_line_before_any_work(sweep, tmp_path, capsys, setting, message):
     with pytest.raises(SystemExit, match="2"):
-        sweep(setting, f"out={tmp_path / 'study'}")
+        sweep(f"out={tmp_path / 'study'}", setting)
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not list(tmp_path.iterdir())
@@ -136,7 +147,8 @@ def test_a_bad_setting_gets_one_line_before_any_work(sweep, tmp_path, capsys, se
 
 @pytest.mark.slow
 def test_a_multirun_gives_one_comparison(sweep, report, tmp_path, capsys):
-    sweep("--multirun", "X=2,3", "Y=3", "N=500,1000", "trials=2", "methods=MM", f"out={tmp_path}")
+    settings = ("X=2,3", "Y=3", "N=500,1000", "trials=2", "methods=MM")
+    sweep("--multirun", *settings, f"out={tmp_path}", drawn=True)
     capsys.readouterr()
     report(tmp_path)
     assert capsys.readouterr().out.count("\nMM ") == 4
@@ -144,6 +156,7 @@ def test_a_multirun_gives_one_comparison(sweep, report, tmp_path, capsys):
     assert summary[["X", "N"]].to_numpy().tolist() == [[2, 500], [2, 1000], [3, 500], [3, 1000]]
     assert len(list(tmp_path.glob("tensorboard/*/table/*"))) == 4
     assert (tmp_path / "figures/comparison.pdf").exists()
+    assert not (tmp_path / "figures/rmse_vs_n.pdf").exists()
     with pytest.raises(SystemExit):
         sweep("--multirun", "X=2,3", "Y=3", "seed=1", f"out={tmp_path}")
     assert "seed=0 there and 1 here" in capsys.readouterr().err

@@ -1,0 +1,139 @@
+"""The figures of a sweep: each metric against each swept key, and all studies on one scale."""
+
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from khmm_torch.study import plotting
+from khmm_torch.study.calls import as_text, brief, call_of, label_of, name_of, options_of
+from khmm_torch.study.figures import Figures
+from khmm_torch.study.plotting import literal, power
+from khmm_torch.study.tables import Results, option_column
+
+_MOST_COLUMNS, _MOST_TICKS = 3, 8
+
+
+def of_sweep(results: Results) -> Figures:
+    sweep, frame = results.sweep, results.frame.dropna(subset="rmse")
+    # Matrices that come with a config file are better known by its name.
+    keys = [x for x in sweep.swept if x in sweep.telling() or not sweep.has_lists(x)]
+    keys += [x for x in results.options if results.frame[x].map(as_text, "ignore").nunique() > 1]
+    drawn: Figures = {"comparison": _comparison(frame, results)} if sweep.swept else {}
+    for key in keys:
+        placed = _placed(frame, results, key)
+        for name, column, label in plotting.measures(list(results.metrics.values())):
+            drawn[f"{name}_vs_{key}"] = _against_key(
+                placed.dropna(subset=column), key, column, label
+            )
+    return drawn
+
+
+def _placed(frame: pd.DataFrame, results: Results, key: str) -> pd.DataFrame:
+    """With a panel for each size and value of the other keys, and a line's name as `variant`."""
+    sweep = results.sweep
+    others = sweep.telling([key] if key in sweep.swept else [])
+    settings = frame.study.map({x: literal(sweep.label(x, others)) for x in sweep.settings})
+    sizes = frame.N.map(power)
+    panels = [
+        ", ".join(filter(None, [x, f"N = {n}"])) for x, n in zip(settings, sizes, strict=True)
+    ]
+    lines = frame.call.map({call: _line(call, key) for call in frame.call.unique()})
+    return frame.assign(variant=lines).assign(**{"the panel": panels})
+
+
+def _line(method: str, key: str) -> str:
+    options = options_of(method)
+    rest = {x: value for x, value in options.items() if option_column(method, x) != key}
+    line = label_of(call_of(name_of(method), rest))
+    is_unset = rest == options and key.startswith(option_column(method, ""))
+    return f"{line}, by default" if is_unset else line
+
+
+def _against_key(frame: pd.DataFrame, key: str, column: str, label: str) -> Figure | None:
+    """A method that the key does not concern is a level line."""
+    places = _places(frame[key].dropna().unique().tolist())
+    if len(places) < 2:
+        return None
+    panels = list(frame.groupby("the panel", sort=False))
+    columns = min(len(panels), _MOST_COLUMNS)
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(2 + 2.8 * columns, 0.5 + 2.6 * rows), layout="constrained")
+    looks = plotting.looks_of(list(dict.fromkeys(plotting.variants_in(frame))))
+    for number, (title, panel) in enumerate(panels):
+        axes = figure.add_subplot(rows, columns, number + 1, sharey=next(iter(figure.axes), None))
+        _draw_lines(axes, panel.assign(**{key: panel[key].map(places)}), key, column, looks)
+        _key_axis(axes, places)
+        axes.set(title=textwrap.fill(title, 44, break_long_words=False), xlabel=literal(key))
+        axes.set(ylabel="" if number % columns else label)
+    plotting.value_axis(*figure.axes)
+    plotting.add_legend(figure)
+    return figure
+
+
+def _places(values: list[Any]) -> dict[Any, float]:
+    """Numbers stand at their values, and anything else side by side."""
+    if _are_numbers(values):
+        return {x: x for x in sorted(values)}
+    return {x: place for place, x in enumerate(values)}
+
+
+def _are_numbers(values: Iterable[Any]) -> bool:
+    return all(type(x) in (int, float) and np.isfinite(x) for x in values)
+
+
+def _draw_lines(
+    axes: Axes, panel: pd.DataFrame, key: str, column: str, looks: dict[str, Any]
+) -> None:
+    for line in (x for x in looks if x in set(panel.variant)):
+        rows, look = panel[panel.variant == line], looks[line] | {"label": literal(line)}
+        if len(medians := rows.groupby(key)[column].median()):
+            axes.plot(medians.index, medians, **plotting.LINE, **look)
+        elif np.isfinite(level := rows[column].median()):
+            axes.axhline(level, ls=":", lw=1.3, **look | {"marker": ""})
+    if column == "rmse" and len(bound := panel.groupby(key).cramer_rao.median().dropna()):
+        axes.plot(bound.index, bound, **plotting.BOUND)
+
+
+def _key_axis(axes: Axes, places: dict[Any, float]) -> None:
+    if not _are_numbers(places):
+        return plotting.categories(axes, [literal(brief(x)) for x in places])
+    values = np.array(list(places), float)
+    # On the scale that spreads the values more evenly.
+    if values[0] > 0 and _unevenness(np.log(values)) < _unevenness(values):
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_locator(NullLocator())
+    if len(values) <= _MOST_TICKS:
+        axes.set_xticks(values, [f"{x:g}" for x in values])
+
+
+def _unevenness(values: np.ndarray) -> float:
+    return np.ptp(values) / np.diff(values).min()
+
+
+def _comparison(frame: pd.DataFrame, results: Results) -> Figure | None:
+    if frame.empty:
+        return None
+    cells = list(dict.fromkeys(zip(frame.study, frame.N, strict=True)))
+    keys = results.sweep.telling()
+    ticks = [f"{literal(results.sweep.label(x, keys))}, N = {power(size)}" for x, size in cells]
+    width = 4.2 + 0.06 * max(map(len, ticks))
+    figure = Figure(figsize=(width, 1.3 + 0.28 * len(cells)), layout="constrained")
+    axes = figure.subplots()
+    for method, look in plotting.looks_of(plotting.variants_in(frame)).items():
+        medians = frame[frame.variant == method].groupby(["study", "N"]).rmse.median()
+        places = list(map(cells.index, medians.index))
+        axes.plot(medians, places, ls="", fillstyle="none", label=literal(method), **look)
+    axes.set_yticks(range(len(cells)), ticks)
+    axes.set(xlabel="median RMSE", ylim=(len(cells) - 0.5, -0.5))
+    if axes.dataLim.x0 > 0 and axes.dataLim.x1 > 3 * axes.dataLim.x0:
+        axes.set_xscale("log")
+        plotting.plain_ticks(axes.xaxis, axes.get_xlim())
+    axes.grid(alpha=0.25)
+    plotting.add_legend(figure)
+    return figure

@@ -1,0 +1,102 @@
+"""Which edits count as a change of a user's function."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import pytest
+
+from khmm_torch.study.fingerprints import fingerprint
+
+FILES = {
+    "lab.__init__": "from lab.methods import f",
+    "lab.methods": '''
+import math
+from functools import partial
+
+import shared
+from . import tables
+from .helpers import scale, spare
+
+LAGS = 2
+UNUSED = 5
+TABLE = {"a": 1}
+TABLE["b"] = 4
+
+
+def register(function):
+    TABLE[function.__name__] = function
+
+
+@register
+def plugged():
+    return 6
+
+
+class Solver:
+    def run(self):
+        return 7
+
+
+def inner(y, lags=1):
+    """Why."""
+    from lab.late import offset
+
+    return scale(y) + lags + TABLE["a"] + shared.BIAS + tables.ROW + offset + Solver().run()
+
+
+def other():
+    return spare(UNUSED)
+
+
+f = partial(inner, lags=LAGS)
+
+if __name__ == "__main__":
+    print(other())
+''',
+    "lab.helpers": "def scale(y):\n    return 3 * y\n\ndef spare(x):\n    return -x",
+    "lab.late": "offset = 8",
+    "lab.tables": "ROW = 9",
+    "shared": "BIAS = 10",
+}
+CHANGES = ["+ lags", "LAGS = 2", '"a": 1', "] = 4", "return 6", "return 7", "3 * y"]
+CHANGES += ["offset = 8", "ROW = 9", "BIAS = 10"]
+NO_CHANGES = {
+    "Why.": "Because.",
+    "LAGS = 2": "LAGS = (2)  # enough\nimport os\nMORE = 1",
+    "UNUSED = 5": "UNUSED = 50",
+    "return spare(UNUSED)": "return 0",
+    "return -x": "return x",
+    "import scale, spare": "import spare, scale",
+    "print(other())": "print(f)",
+}
+
+
+@pytest.fixture
+def after(write_module, tmp_path):
+    sys.path.insert(0, str(tmp_path))
+
+    def edit(old, new):
+        assert any(old in source for source in FILES.values())
+        for name, source in FILES.items():
+            write_module(source.replace(old, new), name)
+        importlib.import_module("lab")
+        return fingerprint("lab.f")
+
+    return edit
+
+
+@pytest.mark.parametrize("text", CHANGES)
+def test_whatever_the_function_reaches_counts(after, text):
+    assert after(text, f"{text} + 1") != after("", "")
+
+
+@pytest.mark.parametrize(("old", "new"), NO_CHANGES.items())
+def test_comments_and_other_functions_do_not(after, old, new):
+    assert after(old, new) == after("", "")
+
+
+def test_it_is_of_the_code_that_was_loaded(after):
+    loaded = after("", "")
+    Path("lab/helpers.py").write_text("scale = abs")
+    assert fingerprint("lab.f") == loaded
