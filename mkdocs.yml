@@ -15,6 +15,7 @@ nav:
       - structure.md
       - custom-models.md
       - study.md
+      - own-study.md
       - gpu.md
   - Look-up:
       - files.md

@@ -1,6 +1,9 @@
 import gc
+import importlib
 import itertools
 import os
+import sys
+import textwrap
 from pathlib import Path
 
 import kernels
@@ -145,3 +148,27 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr("khmm_torch.io.table._MOST_LISTS", 3)
     for module in ("array", "containers.parquet", "containers.arrays"):
         monkeypatch.setattr(f"khmm_torch.io.{module}.CELLS_AT_ONCE", 12)
+
+
+@pytest.fixture
+def write_module(tmp_path, monkeypatch):
+    """Writes a module into the current folder. As in a new process, none of them is loaded."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    written = set()
+
+    def forget():
+        for name in [x for x in sys.modules if x.partition(".")[0] in written]:
+            del sys.modules[name]
+
+    def write(source, name="mine"):
+        file = tmp_path / f"{name.replace('.', '/')}.py"
+        file.parent.mkdir(exist_ok=True)
+        file.write_text(textwrap.dedent(source), "utf-8")
+        written.add(name.partition(".")[0])
+        forget()
+        importlib.invalidate_caches()
+
+    yield write
+    forget()

@@ -14,6 +14,8 @@ import khmm_torch as khmm
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# Its blocks depend on each other, so test_tutorial.py runs them.
+RUN_APART = [page for page in PAGES if page.name != "own-study.md"]
 
 
 def example(name):
@@ -68,7 +70,9 @@ def checkout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in RUN_APART if blocks(p, "python")], ids=lambda p: p.name
+)
 def test_python_in_the_docs_runs(page, checkout):
     scope = {}
     for block in blocks(page, "python"):
@@ -78,7 +82,7 @@ def test_python_in_the_docs_runs(page, checkout):
 
 COMMANDS = [
     shlex.split(line, comments=True)
-    for page in PAGES
+    for page in RUN_APART
     for block in blocks(page, "sh")
     for line in block.replace("\\\n", "").splitlines()
 ]

@@ -1,6 +1,4 @@
-import importlib
 import sys
-import textwrap
 
 import pytest
 
@@ -19,30 +17,6 @@ def sweep(monkeypatch):
         command.main()
 
     return run
-
-
-@pytest.fixture
-def write_module(tmp_path, monkeypatch):
-    """Writes a module into the current folder. As in a new process, none of them is loaded."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", sys.path.copy())
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    written = set()
-
-    def forget():
-        for name in [x for x in sys.modules if x.partition(".")[0] in written]:
-            del sys.modules[name]
-
-    def write(source, name="mine"):
-        file = tmp_path / f"{name.replace('.', '/')}.py"
-        file.parent.mkdir(exist_ok=True)
-        file.write_text(textwrap.dedent(source), "utf-8")
-        written.add(name.partition(".")[0])
-        forget()
-        importlib.invalidate_caches()
-
-    yield write
-    forget()
 
 
 @pytest.fixture

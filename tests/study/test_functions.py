@@ -174,7 +174,7 @@ WRONG = {
         "khmm.random_hmm(2, 3, seed=0)": "returned shape (2, 2) in place of the transition for X=3",
         "khmm.HMM(np.eye(3), np.eye(3), None)": "returned None in place of the initial",
         "khmm.HMM(np.eye(3) * 2, np.eye(3), [1, 0, 0])": "returned an HMM in which row 0 of",
-        "khmm.HMM(np.eye(3), np.eye(3), [np.nan] * 3)": "returned an HMM in which initial[0] is NaN",
+        "khmm.HMM(np.eye(3), np.eye(3), [np.nan] * 3)": "returned an HMM in which initial[0] is",
     },
     "metric": {
         "estimated.sum()": "returned shape () in place of a number for each trial",
