@@ -52,7 +52,9 @@ def write_images(folder: Path, images: list[Path]) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     with SummaryWriter(str(folder)) as writer:
         for image in images:
-            writer.add_image(f"figures/{image.stem}", imread(image)[..., :3], dataformats="HWC")
+            writer.add_image(
+                f"{folder.name}/{image.stem}", imread(image)[..., :3], dataformats="HWC"
+            )
 
 
 def _write_histograms(writer: SummaryWriter, trials: pd.DataFrame, size: int) -> None:

@@ -44,7 +44,9 @@ def rebuild(folder: Path, changed: str | None = None) -> str:
             _draw_study(folder, study, results, table, changed in (None, name))
             lines += [*summary.what_is_missing(study), ""]
         if drawn := sweep_figures.of_sweep(results):
-            board.write_images(folder / "tensorboard" / "sweep", _save(folder / "figures", drawn))
+            board.write_images(
+                folder / "tensorboard" / "comparison", _save(folder / "figures", drawn)
+            )
     lines.append(f"results:     {folder / 'results.csv'}")
     lines.append(f"figures:     {folder / 'figures'}")
     lines.append(f"TensorBoard: tensorboard --logdir {shell_word(str(folder / 'tensorboard'))}")
