@@ -6,11 +6,13 @@ changed helper or constant counts, but a comment or another function in the same
 
 import ast
 import sys
+import sysconfig
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from khmm_torch.study.calls import digest
 
@@ -18,13 +20,25 @@ _ALL = "*"
 _LENGTH = 16
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
+
+
+class _Module(NamedTuple):
+    """`defined` has the names that each statement binds. One without any is always needed."""
+
+    spec: Any
+    statements: list[ast.stmt]
+    defined: list[set[str]]
+
+
 # A sweep goes on with the module that it has loaded, also if the file is edited in the meantime.
-_as_loaded: dict[str, tuple[Any, list[ast.stmt]]] = {}
+_as_loaded: dict[str, _Module] = {}
 
 
 def fingerprint(function: str) -> str:
     """Of a dotted name that has been imported."""
     words = function.split(".")
+    if words[0] != "khmm_torch" and _is_library(words[0]):
+        return _of_library(words[0])
     cut = max(i for i in range(1, len(words)) if ".".join(words[:i]) in sys.modules)
     pending, seen = [(".".join(words[:cut]), words[cut])], set()
     used: dict[tuple[str, int], str] = {}
@@ -32,31 +46,47 @@ def fingerprint(function: str) -> str:
         if (item := pending.pop()) in seen:
             continue
         seen.add(item)
-        module, wanted = item
-        package, statements = _read(module, words[0])
-        own = {x.name for x in statements if isinstance(x, _DEFINITIONS)}
-        for place, statement in enumerate(statements):
-            defined = _defined(statement, own)
-            is_needed = wanted == _ALL or wanted in defined or not defined
-            if is_needed and (module, place) not in used:
-                used[module, place] = ast.unparse(statement)
-                pending += _references(statement, module, package)
+        name, wanted = item
+        spec, statements, defined = _read(name)
+        for place, (statement, names) in enumerate(zip(statements, defined, strict=True)):
+            if (wanted == _ALL or wanted in names or not names) and (name, place) not in used:
+                used[name, place] = ast.unparse(statement)
+                pending += _references(statement, name, spec.parent)
     return digest("\n".join(used[key] for key in sorted(used)), _LENGTH)
 
 
-def _read(module: str, home: str) -> tuple[str, list[ast.stmt]]:
-    """Its package and its statements. A library has none, unless it is the function's `home`."""
-    top = module.partition(".")[0]
-    if top == "khmm_torch" or (top != home and top in sys.stdlib_module_names):
-        return "", []
-    # Not all that is imported is a module, or is installed, or has source.
-    with suppress(ImportError, AttributeError, ValueError, SyntaxError):
-        spec: Any = find_spec(module)
-        if top == home or _LIBRARY_FOLDERS.isdisjoint(Path(spec.origin or "").parts):
-            if module not in _as_loaded or _as_loaded[module][0] is not spec:
-                _as_loaded[module] = spec, list(_statements(spec.loader.get_source(module) or ""))
-            return spec.parent, _as_loaded[module][1]
-    return "", []
+def _places(package: str) -> list[Path]:
+    spec: Any = find_spec(package)
+    return [Path(x) for x in spec.submodule_search_locations or [spec.origin] * spec.has_location]
+
+
+def _is_library(package: str) -> bool:
+    standard = Path(sysconfig.get_path("stdlib"))
+    return package == "khmm_torch" or all(
+        _LIBRARY_FOLDERS & set(x.parts) or x.is_relative_to(standard) for x in _places(package)
+    )
+
+
+@cache
+def _of_library(package: str) -> str:
+    """All of its source, since following names through a large library takes minutes."""
+    files = (file for x in _places(package) for file in sorted(x.rglob("*.py")) or [x])
+    texts = (x.read_text("utf-8", "replace") for x in files if x.is_file())
+    return digest("".join(digest(text, _LENGTH) for text in texts), _LENGTH)
+
+
+def _read(name: str) -> _Module:
+    """Without statements, unless it is a module of the user's."""
+    # Not all that is imported is a module, or is there, or has source, or can be imported.
+    with suppress(Exception):
+        if not _is_library(name.partition(".")[0]):
+            spec: Any = find_spec(name)
+            if name not in _as_loaded or _as_loaded[name].spec is not spec:
+                statements = list(_statements(spec.loader.get_source(name)))
+                own = {x.name for x in statements if isinstance(x, _DEFINITIONS)}
+                _as_loaded[name] = _Module(spec, statements, [_defined(x, own) for x in statements])
+            return _as_loaded[name]
+    return _Module(None, [], [])
 
 
 def _statements(source: str) -> Iterator[ast.stmt]:

@@ -96,6 +96,18 @@ def test_comments_and_other_functions_do_not(after, old, new):
     assert after(old, new) == after("", "")
 
 
+def test_an_installed_package_counts_as_a_whole(write_module, tmp_path):
+    sys.path.insert(0, str(folder := tmp_path / "site-packages"))
+    found = set()
+    for name, other in {"first": 1, "second": 1, "third": 2}.items():
+        (folder / name).mkdir(parents=True)
+        (folder / name / "__init__.py").write_text("def f():\n    return 0")
+        (folder / name / "other.py").write_text(f"VALUE = {other}")
+        importlib.invalidate_caches()
+        found.add(fingerprint(f"{name}.f"))
+    assert len(found) == 2
+
+
 def test_it_is_of_the_code_that_was_loaded(after):
     loaded = after("", "")
     Path("lab/helpers.py").write_text("scale = abs")
