@@ -27,15 +27,18 @@ from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.optimize.implicit import through_step
 from khmm_torch.optimize.newton import expand_start, newton_step
-from khmm_torch.optimize.objective import Expansion
+from khmm_torch.optimize.objective import Expansion, pulled_inside
 from khmm_torch.optimize.rules import NEGLIGIBLE_GAIN
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.batches import choose, each
+from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager, import_compiler
 from khmm_torch.runtime.forward_mode import forward_mode
 from khmm_torch.runtime.private_torch import without_function_modes
 from khmm_torch.status import Status, flag
+
+_STEEPEST = 1e3  # score for each step of the data; at a maximum it is below one
 
 
 @eager
@@ -84,7 +87,8 @@ def two_step(
             start. False takes the paper's bare step, which promises neither.
         weights: One per sequence, of shape (...): it counts that many times.
         start: A matrix of shape (..., X, X), or an `Estimate`, to step from in place of the moment
-            estimate. It goes without `bound` and `stationary`.
+            estimate. It goes without `bound` and `stationary`. Where the data all but rules out
+            its zeros, it is first mixed with the uniform matrix.
         steps: How many Newton steps to take. A bare step that leaves the simplex is the last.
 
     Returns:
@@ -113,11 +117,12 @@ def two_step(
         block = replace(block, objective=block.objective.remembering(Order.FISHER_DIAGONAL))
         if matrices is None:
             moments = moment_estimate(part, block, polytope, stationary)
-            solution, here = _stepped(block, moments.theta, steps, constrained)
-            solution = solution.flagged(moments.status)
+            theta, status = moments.theta, moments.status
         else:
-            theta = block.model.of(matrices[part], block.first_states)
-            solution, here = _stepped(block, theta, steps, constrained)
+            theta = _off_cliffs(block, block.model.of(matrices[part], block.first_states))
+            status = torch.zeros(len(block), dtype=torch.int64, device=CPU)
+        solution, here = _stepped(block, theta, steps, constrained)
+        solution = solution.flagged(status)
         ahead = looked_ahead(block, solution, here)
         status = ahead.status | diagnose_maximum(block, examined(block, ahead), confirmed=False)
         return diagnose(block, solution.flagged(status))
@@ -133,10 +138,20 @@ def _stepped(
     for _ in range(steps - 1):
         # Off the simplex there is no likelihood, so a bare step that leaves it is the last.
         inside = (solution.theta >= 0).all(1)
-        further, there = _one_step(problem, choose(inside, solution.theta, start), constrained)
+        theta = _off_cliffs(problem, choose(inside, solution.theta, start))
+        further, there = _one_step(problem, theta, constrained)
         further = further._replace(iterations=solution.iterations + 1)
         solution, here = choose(inside, further, solution), choose(inside, there, here)
     return solution, here
+
+
+def _off_cliffs(problem: Problem, theta: Theta) -> Theta:
+    """Moved inward where a free entry is so much too small that each step would only double it."""
+    objective = problem.objective
+    with torch.no_grad():
+        score = objective.expand(theta.detach(), Order.FISHER_DIAGONAL).gradient
+        steepest = score.where(problem.model.free, 0).amax(1)
+    return pulled_inside(objective, theta, ~(steepest < _STEEPEST * objective.steps).numpy())
 
 
 def _one_step(problem: Problem, start: Theta, constrained: bool) -> tuple[Solution, Expansion]:

@@ -34,18 +34,34 @@ def write(
                     writer.add_scalar(f"against_N/{name}", row[name], row["N"])
                 trials = frame[(frame.variant == method) & (row["N"] == frame.N)]
                 _write_histograms(writer, trials[columns], row["N"])
-    given = {
-        key: x if isinstance(x, int | float) else as_text(x)
-        for key, x in settings.items()
-        if x is not None
-    }
-    # The methods are columns, not rows: with over 40 runs TensorBoard starts with all hidden.
     for size, rows in table.dropna(subset="median_rmse").groupby("N"):
-        records = rows.to_dict("records")
-        cells = {
-            f"{x}/{row['variant']}": row[x] for x in medians for row in records if pd.notna(row[x])
-        }
-        _write_session(folder / "table" / f"N{size}", given | {"N": int(size)}, cells)
+        _write_table(folder / "table", settings | {"N": int(size)}, rows, medians)
+
+
+def _write_table(
+    folder: Path, settings: dict[str, Any], table: pd.DataFrame, medians: list[str]
+) -> None:
+    """A row of hyperparameters for one size, or one for each set of a method's options.
+
+    The methods are columns, not rows: with over 40 runs TensorBoard starts with all hidden.
+    """
+    rows, name = table.to_dict("records"), f"N{settings['N']}"
+    plain = [row for row in rows if row["variant"] == row["method"]]
+    varied = {f"{name}-{x['variant']}": x for x in rows if x["variant"] != x["method"]}
+    for run, own in (varied or {name: plain[0]}).items():
+        options = {key: x for key, x in own.items() if key.startswith("method_options.")}
+        given = {key: _plain(x) for key, x in (settings | options).items() if x is not None}
+        # A method that ran with options and without needs a column for each.
+        columns = {x["method"]: x for x in plain}
+        columns[own["method"] + "(...)" * bool(varied)] = own
+        cells = {f"{x}/{method}": row[x] for x in medians for method, row in columns.items()}
+        _write_session(
+            folder / file_name(run), given, {k: x for k, x in cells.items() if pd.notna(x)}
+        )
+
+
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, int | float) else as_text(value)
 
 
 def write_images(folder: Path, images: list[Path]) -> None:

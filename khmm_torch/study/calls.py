@@ -44,7 +44,8 @@ def is_call(value: Any, built_in: tuple[str, ...] = ()) -> bool:
 
 def users_functions(*calls: Call) -> list[str]:
     """Those that the calls name, in options that Hydra instantiates too."""
-    nested = (x for call in calls for x in re.findall(r'"_target_": "([^"]+)"', call))
+    targets = r'"_target_": "(?:hydra\.utils\.get_\w+", "path": ")?([^"]+)"'
+    nested = (x for call in calls for x in re.findall(targets, call))
     return [name for name in (*map(name_of, calls), *nested) if is_dotted(name)]
 
 

@@ -18,13 +18,13 @@ Figures = dict[str, Figure | None]
 
 def of_study(frame: pd.DataFrame, metrics: Sequence[str] = (), settings: str = "") -> Figures:
     """`settings` are those that tell it from the others of a sweep."""
-    measures, frame = plotting.measures(metrics), frame.dropna(subset="rmse")
+    measures, failures = plotting.measures(metrics), plotting.failures_in(frame)
     names = [*(f"{name}_vs_n" for name, *_ in measures), "box_by_n", "box_by_method"]
-    if frame.empty:
+    if (frame := frame.dropna(subset="rmse")).empty:
         return dict.fromkeys(names)
     first, largest = frame.iloc[0], frame.N.max()
     title = f"X = {first.X}, Y = {first.Y}, {first.system} system, {frame.trial.nunique()} trials"
-    title = "\n".join([title, *textwrap.wrap(literal(settings), 60)])
+    title = "\n".join([title, *textwrap.wrap(literal(settings), 60), *failures])
     looks = plotting.looks_of(methods := plotting.variants_in(frame))
     lead = "2S" if "2S" in methods else methods[0]
     by_size = [(power(n), lead, x.rmse) for n, x in frame[frame.variant == lead].groupby("N")]

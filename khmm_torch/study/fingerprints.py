@@ -10,6 +10,7 @@ import sysconfig
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
+from importlib.machinery import PathFinder
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,17 +18,16 @@ from typing import Any, NamedTuple
 from khmm_torch.study.calls import digest
 
 _ALL = "*"
+_BY_ANY_NAME = ("globals", "eval")
 _LENGTH = 16
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
 
 
 class _Module(NamedTuple):
-    """`defined` has the names that each statement binds. One without any is always needed."""
-
     spec: Any
     statements: list[ast.stmt]
-    defined: list[set[str]]
+    triggers: list[set[str]]
 
 
 # A sweep goes on with the module that it has loaded, also if the file is edited in the meantime.
@@ -37,9 +37,9 @@ _as_loaded: dict[str, _Module] = {}
 def fingerprint(function: str) -> str:
     """Of a dotted name that has been imported."""
     words = function.split(".")
-    if words[0] != "khmm_torch" and _is_library(words[0]):
+    if words[0] != "khmm_torch" and not _is_users(function):
         return _of_library(words[0])
-    cut = max(i for i in range(1, len(words)) if ".".join(words[:i]) in sys.modules)
+    cut = max(i for i in range(1, len(words)) if ".".join(words[:i]) in sys.modules or i == 1)
     pending, seen = [(".".join(words[:cut]), words[cut])], set()
     used: dict[tuple[str, int], str] = {}
     while pending:
@@ -47,23 +47,37 @@ def fingerprint(function: str) -> str:
             continue
         seen.add(item)
         name, wanted = item
-        spec, statements, defined = _read(name)
-        for place, (statement, names) in enumerate(zip(statements, defined, strict=True)):
+        spec, statements, triggers = _read(name)
+        for place, (statement, names) in enumerate(zip(statements, triggers, strict=True)):
             if (wanted == _ALL or wanted in names or not names) and (name, place) not in used:
                 used[name, place] = ast.unparse(statement)
                 pending += _references(statement, name, spec.parent)
+            elif not wanted and isinstance(statement, ast.Import | ast.ImportFrom):
+                # Whatever is taken from a module, its import also does what has no name.
+                pending += [(x, "") for x, _ in _references(statement, name, spec.parent)]
+        pending.append((name, ""))
     return digest("\n".join(used[key] for key in sorted(used)), _LENGTH)
 
 
+def _spec(module: str) -> Any:
+    """As `find_spec`, which would import the packages above it."""
+    package = module.rpartition(".")[0]
+    if module in sys.modules or not package:
+        return find_spec(module)
+    return PathFinder.find_spec(module, _spec(package).submodule_search_locations or [])
+
+
 def _places(package: str) -> list[Path]:
-    spec: Any = find_spec(package)
+    if (spec := _spec(package)) is None:
+        return []
     return [Path(x) for x in spec.submodule_search_locations or [spec.origin] * spec.has_location]
 
 
-def _is_library(package: str) -> bool:
-    standard = Path(sysconfig.get_path("stdlib"))
-    return package == "khmm_torch" or all(
-        _LIBRARY_FOLDERS & set(x.parts) or x.is_relative_to(standard) for x in _places(package)
+def _is_users(module: str) -> bool:
+    package, standard = module.partition(".")[0], Path(sysconfig.get_path("stdlib"))
+    return package != "khmm_torch" and any(
+        _LIBRARY_FOLDERS.isdisjoint(x.parts) and not x.is_relative_to(standard)
+        for x in _places(package)
     )
 
 
@@ -77,14 +91,13 @@ def _of_library(package: str) -> str:
 
 def _read(name: str) -> _Module:
     """Without statements, unless it is a module of the user's."""
-    # Not all that is imported is a module, or is there, or has source, or can be imported.
-    with suppress(Exception):
-        if not _is_library(name.partition(".")[0]):
-            spec: Any = find_spec(name)
+    # Not all that is named is a module, or has source.
+    with suppress(ImportError, AttributeError, ValueError, KeyError, SyntaxError):
+        if _is_users(name):
+            spec = _spec(name)
             if name not in _as_loaded or _as_loaded[name].spec is not spec:
-                statements = list(_statements(spec.loader.get_source(name)))
-                own = {x.name for x in statements if isinstance(x, _DEFINITIONS)}
-                _as_loaded[name] = _Module(spec, statements, [_defined(x, own) for x in statements])
+                statements = list(_statements(spec.loader.get_source(name) or ""))
+                _as_loaded[name] = _Module(spec, statements, _triggers(statements))
             return _as_loaded[name]
     return _Module(None, [], [])
 
@@ -107,29 +120,43 @@ def _statements(source: str) -> Iterator[ast.stmt]:
                 yield statement
 
 
-def _defined(statement: ast.stmt, own: set[str]) -> set[str]:
-    """The names that it binds, if that is all that it does. Its module defines the `own`."""
-    match statement:
-        case ast.Import([alias]) | ast.ImportFrom(names=[alias]):
-            return {alias.asname or alias.name.partition(".")[0]} - {_ALL}
-        case ast.Assign([ast.Name(name)]) | ast.AnnAssign(ast.Name(name)):
-            return {name}
-    if not isinstance(statement, _DEFINITIONS):
-        return set()
-    # A decorator of the module's own may put the function into a table.
-    decorators = {x for node in statement.decorator_list for x in _names_in(node)}
-    return set() if decorators & own else {statement.name}
+def _triggers(statements: list[ast.stmt]) -> list[set[str]]:
+    """The names for which each statement is needed. One without any is always needed."""
+    bound, own = [], set()
+    for statement in statements:
+        match statement:
+            case ast.Import([alias]) | ast.ImportFrom(names=[alias]):
+                names = {alias.asname or alias.name.partition(".")[0]} - {_ALL}
+                source = getattr(statement, "module", alias.name)
+                if getattr(statement, "level", 0) or _is_users(source):
+                    own |= names
+            case ast.Assign([ast.Name(name)]) | ast.AnnAssign(ast.Name(name)):
+                own |= (names := {name})
+            case ast.FunctionDef() | ast.AsyncFunctionDef() | ast.ClassDef():
+                # A decorator or a base class of the user's may put it into a table.
+                hooks = [*statement.decorator_list, *getattr(statement, "bases", ())]
+                is_hooked = any(x in own for hook in hooks for x in _names_in(hook))
+                names = set() if is_hooked else {statement.name}
+                own.add(statement.name)
+            case _:
+                names = set()
+        bound.append(names)
+    return bound
 
 
 def _references(statement: ast.stmt, module: str, package: str) -> Iterator[tuple[str, str]]:
-    yield from ((module, name) for name in _names_in(statement))
     for node in ast.walk(statement):
-        if isinstance(node, ast.Import):
-            yield from ((x.name, _ALL) for x in node.names)
-        elif isinstance(node, ast.ImportFrom) and (package or not node.level):
-            source = resolve_name("." * node.level + (node.module or ""), package)
-            yield from ((source, x.name) for x in node.names)
-            yield from ((f"{source}.{x.name}", _ALL) for x in node.names)
+        match node:
+            case ast.Name(name):
+                yield module, _ALL if name in _BY_ANY_NAME else name
+            case ast.Constant(str(text)) if all(map(str.isidentifier, text.split("."))):
+                yield text, _ALL  # as for `import_module`
+            case ast.Import(names):
+                yield from ((x.name, _ALL) for x in names)
+            case ast.ImportFrom(name, names, level) if package or not level:
+                source = resolve_name("." * level + (name or ""), package)
+                yield from ((source, x.name) for x in names)
+                yield from ((f"{source}.{x.name}", _ALL) for x in names)
 
 
 def _names_in(tree: ast.AST) -> Iterator[str]:

@@ -1,11 +1,11 @@
 """Loading and calling a study's methods, systems and metrics, built-in or a user's."""
 
+import difflib
 import inspect
 import os
 import sys
 import traceback
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,46 +50,56 @@ class Function:
         self.extras = self._extras_needed(role, options)
 
     def _extras_needed(self, role: Role, options: dict[str, Any]) -> list[str]:
+        # A `partial` of the user's has been merged into Hydra's.
+        function, first, keywords = self._run.func, self._run.args, self._run.keywords
         try:
-            signature = inspect.signature(self._run.func)
+            signature = inspect.signature(function)
         except ValueError:  # it is compiled, and only a call can tell
             return []
         required = [x.name for x in signature.parameters.values() if x.default is x.empty]
-        extras = [name for name in required if name in role.extras and name not in options]
+        extras = [name for name in required if name in role.extras and name not in keywords]
         try:
-            signature.bind(*role.arguments, **options, **dict.fromkeys(extras))
+            signature.bind(*first, *role.arguments, **keywords, **dict.fromkeys(extras))
         except TypeError as error:
             given = ", ".join([*role.arguments, *(f"{key}=..." for key in options)])
-            raise ValueError(f"{self.title} cannot be called with ({given}): {error}") from None
+            cause = "it is a class, so name an instance" if inspect.isclass(function) else error
+            raise ValueError(f"{self.title} cannot be called with ({given}): {cause}") from None
         return extras
 
     def __call__(self, *arguments: Any, **extras: Any) -> Any:
         try:
             return self._run(*arguments, **extras)
-        except Exception as error:
-            if not is_dotted(self.name):
+        except (Exception, SystemExit) as error:
+            # A launcher ends a job by `sys.exit`, but never as if all had gone well.
+            if not is_dotted(self.name) or (isinstance(error, SystemExit) and error.code):
                 raise
             raise FunctionError(f"{self.title} raised {_located(error)}") from error
 
     def numbers(self, result: Any, shape: tuple[int, ...], meaning: str) -> Tensor:
         """A copy of what it returned, on the CPU and in float64, if that has the right shape."""
-        found = f"a {type(result).__name__}" if result is not None else "None"
-        with suppress(TypeError, ValueError):
-            if (values := as_tensor(result, "result")).shape == shape:
-                return torch.from_numpy(values.double().numpy(force=True).copy())
-            found = f"shape {tuple(values.shape)}"
-        raise FunctionError(
-            f"{self.title} returned {found} in place of {meaning}, of shape {shape}"
-        )
+        try:
+            values = as_tensor(result, "the result")
+        except (TypeError, ValueError) as error:
+            raise FunctionError(f"{self.title} did not return {meaning}: {error}") from None
+        if values.shape != shape:
+            raise FunctionError(
+                f"{self.title} did not return {meaning}: its last try had shape "
+                f"{tuple(values.shape)} in place of {shape}"
+            )
+        return torch.from_numpy(values.double().numpy(force=True).copy())
 
 
 def _first_cause(error: BaseException) -> str:
     """Hydra wraps it twice, in advice that does not apply here."""
     while isinstance(error, InstantiationException | ImportError) and error.__cause__:
         error = error.__cause__
-    if isinstance(error, ModuleNotFoundError):
+    if not isinstance(error, ModuleNotFoundError):
+        return _located(error)
+    owner, _, name = (error.name or "").rpartition(".")
+    if owner not in sys.modules:
         return f"{_located(error)}. Modules come from {os.getcwd()}, or are installed"
-    return _located(error)
+    similar = difflib.get_close_matches(name, dir(sys.modules[owner]), 1)
+    return f"{sys.modules[owner]} has no {name}" + "".join(f", but it has {x}" for x in similar)
 
 
 def _located(error: BaseException) -> str:

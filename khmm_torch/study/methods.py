@@ -115,7 +115,7 @@ ROLE = Role(
 def load(method: Call) -> Function:
     if (name := name_of(method)) in _BUILT_IN:
         parameters = inspect.signature(_BUILT_IN[name][1]).parameters.values()
-        known = [x.name for x in parameters if x.kind is x.KEYWORD_ONLY]
+        known = [x.name for x in parameters if x.kind is x.KEYWORD_ONLY and x.name != "pooled"]
         if strange := [key for key in options_of(method) if key not in known]:
             raise ValueError(
                 f"the method {name} has no option {strange[0]!r}: it has {', '.join(known)}"

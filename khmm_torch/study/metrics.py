@@ -43,7 +43,10 @@ def _values(function: Function, rows: list[Row], part: slice) -> list[float]:
         torch.from_numpy(np.stack([unpacked(row[name]) for row in rows[part]]))
         for name in ("estimate", "truth")
     )
-    values = function.numbers(function(estimated, true), (len(true),), "a number for each trial")
+    meaning = "a number for each trial"
+    if len(true) == true.shape[1]:  # then a sum over the wrong axis has the right shape
+        function.numbers(function(estimated[:1].clone(), true[:1].clone()), (1,), meaning)
+    values = function.numbers(function(estimated, true), (len(true),), meaning)
     if values.isnan().any():
         raise FunctionError(f"{function.title} returned NaN")
     return values.tolist()

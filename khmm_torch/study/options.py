@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+from khmm_torch.runtime.notes import note_once
 from khmm_torch.study.calls import Call, call_of
 from khmm_torch.study.functions import Function, Role
 
@@ -43,6 +44,8 @@ def _assigned(
                 f"{setting} belongs to {'several' if owners else 'none'} of the {role.name}s "
                 f"[{', '.join(names)}]: write {role.name}_options.NAME.KEY=VALUE with a full name"
             )
+        else:
+            note_once(f"{setting} has no effect, since it is for a {role.name} that is not run")
 
 
 def _names_a_function(role: Role, path: str, value: Any) -> bool:

@@ -1,6 +1,7 @@
 """What all figures of a study share: their style, their axes, and the look of each method."""
 
 import itertools
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,6 +54,13 @@ def measures(metrics: Sequence[str]) -> list[tuple[str, str, str]]:
     """Each one's name in a file's, its column, and its axis."""
     usual = [("rmse", "rmse", "median RMSE"), ("time", "seconds", "median seconds per trial")]
     return usual + [(x, x, f"median {literal(x)}") for x in metrics]
+
+
+def failures_in(frame: pd.DataFrame) -> list[str]:
+    """Lines for a title, since a method that fails on the hard trials looks better than it is."""
+    counts = frame.variant[frame.rmse.isna()].value_counts()
+    names = ", ".join(f"{n} of {literal(name)}" for name, n in counts.items())
+    return textwrap.wrap(f"failed and left out: {names}", 50) if names else []
 
 
 def literal(text: str) -> str:

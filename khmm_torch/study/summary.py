@@ -17,7 +17,6 @@ from khmm_torch.study.tables import Results
 
 _REFERENCES = ("fit", "EM-True", "2S")  # the nearest to the maximum of the likelihood first
 _UPPER_QUANTILE = 0.975  # of a 95% interval
-_ROUNDING = np.finfo(float).eps  # an RMSE of zero has no logarithm
 _MOST_RANGES = 8  # of missing trials, so that the list stays one line
 _MOST_ERRORS = 3  # distinct messages that are printed; results.csv has them all
 _PRINTED = {  # a column's heading and format
@@ -69,15 +68,16 @@ def _figures(group: pd.DataFrame) -> dict[str, Any]:
         "flagged": int((group.status > 0).sum()),
         "failed": int((group.status == FAILED).sum()),
         "coverage": group.coverage.mean(),
-        "mse_over_bound": (checked.rmse**2).mean()
-        / max((checked.cramer_rao**2).mean(), _ROUNDING**2),
+        "mse_over_bound": (checked.rmse**2).mean() / ((checked.cramer_rao**2).mean() or math.nan),
     }
 
 
 def _paired(group: pd.DataFrame, reference: pd.DataFrame) -> dict[str, float]:
     """The geometric mean of the trials' ratios, with Student's interval for their logarithms."""
-    ours, theirs = (x.set_index("trial").rmse.clip(lower=_ROUNDING) for x in (group, reference))
-    logs = np.log(ours / theirs).dropna()
+    errors = group.merge(reference[["trial", "rmse"]], on="trial")[["rmse_x", "rmse_y"]].dropna()
+    ratios = (errors.rmse_x / errors.rmse_y).where(errors.rmse_x != errors.rmse_y, 1)
+    # An error of zero on one side alone would decide the mean, and has no logarithm.
+    logs = np.log(ratios if ratios.between(0, math.inf, "neither").all() else ratios * math.nan)
     reach = stdtrit(len(logs) - 1, _UPPER_QUANTILE) * logs.sem() if len(logs) > 1 else math.nan
     with np.errstate(over="ignore"):
         ratio, lower, upper = np.exp(logs.mean() + np.array([0, -reach, reach]))
@@ -105,8 +105,11 @@ def as_text(table: pd.DataFrame, metrics: list[str]) -> str:
 def _ratio_as_text(variant: str, row: dict[Any, Any]) -> str:
     if variant == row["reference"]:
         return "reference"
+    if pd.isna(row["rmse_ratio"]):
+        return "-"
     ratio, lower, upper = (f"{row[x]:.3f}" for x in ("rmse_ratio", "ratio_lower", "ratio_upper"))
-    return f"{ratio} ({lower} to {upper})" if row["pairs"] > 1 else ratio if row["pairs"] else "-"
+    text = ratio if pd.isna(row["ratio_lower"]) else f"{ratio} ({lower} to {upper})"
+    return text if row["pairs"] == row["trials"] else f"{text} in {row['pairs']} trials"
 
 
 def what_went_wrong(frame: pd.DataFrame, metrics: dict[Call, str]) -> list[str]:

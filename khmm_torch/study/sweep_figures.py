@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from khmm_torch.study import plotting
-from khmm_torch.study.calls import as_text, brief, call_of, label_of, name_of, options_of
+from khmm_torch.study.calls import brief, call_of, label_of, name_of, options_of
 from khmm_torch.study.figures import Figures
 from khmm_torch.study.plotting import literal, power
 from khmm_torch.study.tables import Results, option_column
@@ -20,31 +20,36 @@ _MOST_COLUMNS, _MOST_TICKS = 3, 8
 
 
 def of_sweep(results: Results) -> Figures:
-    sweep, frame = results.sweep, results.frame.dropna(subset="rmse")
+    sweep, frame = results.sweep, results.frame
     # Matrices that come with a config file are better known by its name.
     keys = [x for x in sweep.swept if x in sweep.telling() or not sweep.has_lists(x)]
-    keys += [x for x in results.options if results.frame[x].map(as_text, "ignore").nunique() > 1]
+    keys += [x for x in results.options if frame[x].nunique() > 1]
     drawn: Figures = {"comparison": _comparison(frame, results)} if sweep.swept else {}
     for key in keys:
-        placed = _placed(frame, results, key)
+        panels = _panels(results, key)
         for name, column, label in plotting.measures(list(results.metrics.values())):
-            drawn[f"{name}_vs_{key}"] = _against_key(
-                placed.dropna(subset=column), key, column, label
-            )
+            drawn[f"{name}_vs_{key}"] = _against_key(panels, key, column, label)
     return drawn
 
 
-def _placed(frame: pd.DataFrame, results: Results, key: str) -> pd.DataFrame:
-    """With a panel for each size and value of the other keys, and a line's name as `variant`."""
-    sweep = results.sweep
+def _panels(results: Results, key: str) -> dict[str, pd.DataFrame]:
+    """By their titles: one for each size and value of the other keys, if the key varies there.
+
+    `variant` becomes the name of a line.
+    """
+    sweep, frame = results.sweep, results.frame
+    lines = {call: _line(call, key) for call in frame.call.unique()}
+    frame = frame.assign(variant=frame.call.map(lines))
+    if key in sweep.swept:
+        frame[key] = frame[key].where(frame[key].notna(), "default")
     others = sweep.telling([key] if key in sweep.swept else [])
-    settings = frame.study.map({x: literal(sweep.label(x, others)) for x in sweep.settings})
-    sizes = frame.N.map(power)
-    panels = [
-        ", ".join(filter(None, [x, f"N = {n}"])) for x, n in zip(settings, sizes, strict=True)
-    ]
-    lines = frame.call.map({call: _line(call, key) for call in frame.call.unique()})
-    return frame.assign(variant=lines).assign(**{"the panel": panels})
+    labels = frame.study.map({x: literal(sweep.label(x, others)) for x in sweep.settings})
+    panels = {}
+    for (label, size), panel in frame.groupby([labels, "N"], sort=False):
+        if panel[key].nunique() > 1:
+            title = [*textwrap.wrap(label, 44), f"N = {power(size)}", *plotting.failures_in(panel)]
+            panels["\n".join(title)] = panel
+    return panels
 
 
 def _line(method: str, key: str) -> str:
@@ -55,32 +60,29 @@ def _line(method: str, key: str) -> str:
     return f"{line}, by default" if is_unset else line
 
 
-def _against_key(frame: pd.DataFrame, key: str, column: str, label: str) -> Figure | None:
-    """A method that the key does not concern is a level line."""
-    places = _places(frame[key].dropna().unique().tolist())
-    if len(places) < 2:
+def _against_key(
+    panels: dict[str, pd.DataFrame], key: str, column: str, label: str
+) -> Figure | None:
+    if not any(panel[column].notna().any() for panel in panels.values()):
         return None
-    panels = list(frame.groupby("the panel", sort=False))
-    columns = min(len(panels), _MOST_COLUMNS)
-    rows = -(-len(panels) // columns)
+    frame, columns = pd.concat(panels.values()), min(len(panels), _MOST_COLUMNS)
+    places, rows = _places(frame[key].dropna().unique().tolist()), -(-len(panels) // columns)
     figure = Figure(figsize=(2 + 2.8 * columns, 0.5 + 2.6 * rows), layout="constrained")
     looks = plotting.looks_of(list(dict.fromkeys(plotting.variants_in(frame))))
-    for number, (title, panel) in enumerate(panels):
+    for number, (title, panel) in enumerate(panels.items()):
         axes = figure.add_subplot(rows, columns, number + 1, sharey=next(iter(figure.axes), None))
-        _draw_lines(axes, panel.assign(**{key: panel[key].map(places)}), key, column, looks)
+        _draw_lines(axes, panel.dropna(subset=column), key, column, places, looks)
         _key_axis(axes, places)
-        axes.set(title=textwrap.fill(title, 44, break_long_words=False), xlabel=literal(key))
-        axes.set(ylabel="" if number % columns else label)
+        axes.set(title=title, xlabel=literal(key), ylabel="" if number % columns else label)
     plotting.value_axis(*figure.axes)
     plotting.add_legend(figure)
     return figure
 
 
 def _places(values: list[Any]) -> dict[Any, float]:
-    """Numbers stand at their values, and anything else side by side."""
-    if _are_numbers(values):
-        return {x: x for x in sorted(values)}
-    return {x: place for place, x in enumerate(values)}
+    """Numbers stand at their values, unless they must stand side by side with something else."""
+    values = sorted(values, key=lambda x: x if _are_numbers([x]) else np.inf)
+    return dict(zip(values, values if _are_numbers(values) else range(len(values)), strict=True))
 
 
 def _are_numbers(values: Iterable[Any]) -> bool:
@@ -88,16 +90,25 @@ def _are_numbers(values: Iterable[Any]) -> bool:
 
 
 def _draw_lines(
-    axes: Axes, panel: pd.DataFrame, key: str, column: str, looks: dict[str, Any]
+    axes: Axes,
+    panel: pd.DataFrame,
+    key: str,
+    column: str,
+    places: dict[Any, float],
+    looks: dict[str, Any],
 ) -> None:
+    """A method that the key does not concern is a level line."""
+    across, apart = panel[key].map(places), not _are_numbers(places)
+    style: Any = plotting.LINE | {"ls": "" if apart else "-"}
     for line in (x for x in looks if x in set(panel.variant)):
-        rows, look = panel[panel.variant == line], looks[line] | {"label": literal(line)}
-        if len(medians := rows.groupby(key)[column].median()):
-            axes.plot(medians.index, medians, **plotting.LINE, **look)
-        elif np.isfinite(level := rows[column].median()):
+        values, look = panel[column][panel.variant == line], looks[line] | {"label": literal(line)}
+        if len(medians := values.groupby(across).median()):
+            axes.plot(medians.index, medians, **style, **look)
+        elif np.isfinite(level := values.median()):
             axes.axhline(level, ls=":", lw=1.3, **look | {"marker": ""})
-    if column == "rmse" and len(bound := panel.groupby(key).cramer_rao.median().dropna()):
-        axes.plot(bound.index, bound, **plotting.BOUND)
+    if column == "rmse" and len(bound := panel.cramer_rao.dropna().groupby(across).median()):
+        dashes = {"ls": "", "marker": "_", "ms": 14} if apart else {}
+        axes.plot(bound.index, bound, **plotting.BOUND | dashes)
 
 
 def _key_axis(axes: Axes, places: dict[Any, float]) -> None:
@@ -117,7 +128,8 @@ def _unevenness(values: np.ndarray) -> float:
 
 
 def _comparison(frame: pd.DataFrame, results: Results) -> Figure | None:
-    if frame.empty:
+    failures = plotting.failures_in(frame)
+    if (frame := frame.dropna(subset="rmse")).empty:
         return None
     cells = list(dict.fromkeys(zip(frame.study, frame.N, strict=True)))
     keys = results.sweep.telling()
@@ -130,7 +142,7 @@ def _comparison(frame: pd.DataFrame, results: Results) -> Figure | None:
         places = list(map(cells.index, medians.index))
         axes.plot(medians, places, ls="", fillstyle="none", label=literal(method), **look)
     axes.set_yticks(range(len(cells)), ticks)
-    axes.set(xlabel="median RMSE", ylim=(len(cells) - 0.5, -0.5))
+    axes.set(title="\n".join(failures), xlabel="median RMSE", ylim=(len(cells) - 0.5, -0.5))
     if axes.dataLim.x0 > 0 and axes.dataLim.x1 > 3 * axes.dataLim.x0:
         axes.set_xscale("log")
         plotting.plain_ticks(axes.xaxis, axes.get_xlim())

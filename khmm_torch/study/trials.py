@@ -105,7 +105,7 @@ def _measure(function: Function, batch: Batch, identity: Identity, check_theory:
     result, seconds = estimate(function, batch, identity)
     truth, is_estimate = batch.systems.transition, isinstance(result, Estimate)
     matrices = result.transition if is_estimate else result
-    matrices = function.numbers(matrices, tuple(truth.shape), "a matrix for each trial")
+    matrices = function.numbers(matrices, tuple(truth.shape), "matrices of shape (trials, X, X)")
     if not (errors := rmse(matrices, truth)).isfinite().all():
         raise FunctionError(f"{function.title} returned a matrix that is not finite")
     off = ((matrices < 0) | ((matrices.sum(2, keepdim=True) - 1).abs() > ROUNDING)).any((1, 2))

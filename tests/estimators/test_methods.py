@@ -1,6 +1,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -100,6 +101,23 @@ def test_steps_from_a_poor_start_climb_or_are_flagged(seed, steps, sharpness):
     stepped = khmm.two_step(y, model.sensor, start=start, steps=steps)
     assert_stochastic(stepped.transition)
     assert stepped.status or stepped.log_likelihood > khmm.fit(y, model.sensor).log_likelihood - 20
+
+
+@pytest.mark.parametrize("absorbing", [1, 3])
+def test_steps_leave_a_start_with_absorbing_states(absorbing):
+    model, y = simulate(3, 3, 5000)
+    start = torch.cat([torch.eye(3)[:absorbing], model.transition[absorbing:]])
+    stepped = khmm.two_step(y, model.sensor, start=start, steps=20)
+    close(stepped.transition, khmm.fit(y, model.sensor).transition, 1e-5)
+
+
+@doubts_allowed
+@pytest.mark.parametrize("estimator", [khmm.two_step, partial(khmm.baum_welch, max_iterations=1)])
+def test_an_estimate_as_a_start_is_matched_by_its_labels(estimator):
+    model, y = simulate(3, 3, 3000)
+    y, sensor = y.expand(2, -1), pd.DataFrame(model.sensor.numpy(), list("abc"))
+    in_order, shuffled = (khmm.fit(y, sensor.loc[list(x)]) for x in ("abc", "cab"))
+    close(estimator(y, sensor, start=shuffled).transition, in_order.transition, 1e-5)
 
 
 @pytest.mark.parametrize(

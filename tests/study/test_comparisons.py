@@ -69,6 +69,8 @@ def test_a_methods_option_is_swept_beside_the_others_on_the_same_trials(sweep, c
     summary = pd.read_csv("out/summary.csv")
     assert summary.variant.tolist() == ["2S(steps=1)", "2S(steps=2)", "2S(steps=10)", "fit"] * 2
     assert summary.rmse_ratio[2] == pytest.approx(1, abs=1e-3)
+    sessions = map(hyperparameters, Path("out/tensorboard").glob("*/table/*"))
+    assert sorted(x["method_options.2S.steps"] for x in sessions) == [1, 1, 2, 2, 10, 10]
     figure = figures_of_the_sweep()["rmse_vs_method_options.2S.steps"]
     assert [x.get_text() for x in figure.legends[0].texts] == ["2S", "fit"]
     assert "system_options.pace=0.5" in figure.axes[1].get_title()
@@ -131,6 +133,28 @@ def test_ratios_are_over_the_trials_that_both_methods_have(sweep, report, capsys
         report("out", "--reference", "2S")
     sweep(*SMALL)
     assert set(pd.read_csv("out/summary.csv").reference) == {"2S"}
+
+
+def test_failures_defaults_and_exact_answers_are_not_hidden(sweep, write_module, capsys):
+    write_module("""
+        import khmm_torch as khmm
+
+        def system(X, Y, seed, kind="paper"):
+            return khmm.random_hmm(X, Y, seed=seed, system=kind)
+
+        def flaky(y, sensor, initial, seeds):
+            return sensor if all(seed[1] for seed in seeds) else None
+
+        def oracle(y, sensor, initial, truth):
+            return truth
+    """)
+    settings = ("system=mine.system", "methods=[MM,mine.flaky,mine.oracle]")
+    sweep("--multirun", *SMALL, *settings, "system_options={kind:noisy},{}")
+    assert " in 2 trials" in capsys.readouterr().out
+    assert pd.read_csv("out/summary.csv").rmse_ratio.notna().tolist() == [True, True, False] * 2
+    (axes,) = figures_of_the_sweep()["rmse_vs_system_options.kind"].axes
+    assert "failed and left out: 2 of mine.flaky" in axes.get_title()
+    assert [x.get_text() for x in axes.get_xticklabels()] == ["noisy", "default"]
 
 
 def test_an_earlier_folder_reads_without_matrices_and_gains_them_for_a_metric(sweep, write_module):

@@ -11,10 +11,10 @@ from khmm_torch.study.fingerprints import fingerprint
 FILES = {
     "lab.__init__": "from lab.methods import f",
     "lab.methods": '''
-import math
+import importlib
 from functools import partial
 
-import shared
+import plugins, shared
 from . import tables
 from .helpers import scale, spare
 
@@ -33,7 +33,16 @@ def plugged():
     return 6
 
 
-class Solver:
+class Base:
+    def __init_subclass__(cls):
+        TABLE["solver"] = cls
+
+
+class Faster(Base):
+    speed = 11
+
+
+class Solver(Base):
     def run(self):
         return 7
 
@@ -41,6 +50,8 @@ class Solver:
 def inner(y, lags=1):
     """Why."""
     from lab.late import offset
+
+    importlib.import_module("by_text")
 
     return scale(y) + lags + TABLE["a"] + shared.BIAS + tables.ROW + offset + Solver().run()
 
@@ -58,9 +69,11 @@ if __name__ == "__main__":
     "lab.late": "offset = 8",
     "lab.tables": "ROW = 9",
     "shared": "BIAS = 10",
+    "plugins": "import shared\nshared.BIAS += 12",
+    "by_text": "FOUND = 13",
 }
 CHANGES = ["+ lags", "LAGS = 2", '"a": 1', "] = 4", "return 6", "return 7", "3 * y"]
-CHANGES += ["offset = 8", "ROW = 9", "BIAS = 10"]
+CHANGES += ["offset = 8", "ROW = 9", "BIAS = 10", "speed = 11", "+= 12", "FOUND = 13"]
 NO_CHANGES = {
     "Why.": "Because.",
     "LAGS = 2": "LAGS = (2)  # enough\nimport os\nMORE = 1",

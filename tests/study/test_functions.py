@@ -1,6 +1,7 @@
 """A user's own methods, systems and metrics."""
 
 import os
+import re
 import subprocess
 import sysconfig
 from pathlib import Path
@@ -90,10 +91,17 @@ def test_options_may_stand_wherever_hydra_puts_them(sweep, write_module, options
 @doubts_allowed
 def test_built_in_functions_are_called_as_a_users_are(sweep, write_module):
     write_module("""
+        import functools
+        import numpy as np
         import khmm_torch as khmm
 
         def twice(y, sensor, initial, floor):
             return khmm.two_step(y, sensor, initial, bound=floor, steps=2)
+
+        def scaled(factor, y, sensor, initial, truth):
+            return factor * truth
+
+        identity = functools.partial(scaled, 2, truth=np.eye(3)[None] / 2)
 
         def Vandal(y, sensor, initial, truth, seeds, labelled, floor=7):
             assert (floor, labelled.shape[1:], seeds[0][0]) == (7, (2, 5000), 0)
@@ -102,7 +110,7 @@ def test_built_in_functions_are_called_as_a_users_are(sweep, write_module):
                 values.zero_()
             return right
     """)
-    methods = "methods=[2S,fit,khmm_torch.fit,mine.Vandal,mine.twice]"
+    methods = "methods=[2S,fit,khmm_torch.fit,mine.Vandal,mine.twice,mine.identity]"
     sweep(*SMALL, methods, "method_options.2S.steps=2", "check_theory=true", "trials=2")
     rows = khmm.read_study("out").set_index(["method", "trial"]).sort_index()
     same = ["rmse", "log_likelihood", "iterations", "status", "coverage", "cramer_rao"]
@@ -110,6 +118,7 @@ def test_built_in_functions_are_called_as_a_users_are(sweep, write_module):
         pd.testing.assert_frame_equal(rows.loc[ours, same], rows.loc[theirs, same])
     assert rows.iterations["2S"].tolist() == [2, 2]
     assert rows.rmse["mine.Vandal"].tolist() == [0, 0]
+    close(rows.estimate["mine.identity", 0], np.eye(3))
     assert rows.coverage["mine.Vandal"].isna().all()
 
 
@@ -136,11 +145,12 @@ def test_a_random_start_is_not_the_system_that_a_user_draws_from_the_seed(sweep,
     ("setting", "message"),
     [
         ("methods=mien.counted", "method mien.counted cannot be loaded: ModuleNotFoundError"),
-        ("methods=mine.countd", "method mine.countd cannot be loaded: "),
+        ("methods=mine.countd", "has no countd, but it has counted"),
         ("methods=mine.SHARE", "method mine.SHARE cannot be loaded: "),
         ("methods=broken.f", "ZeroDivisionError: division by zero (broken.py, line 1)"),
         ("method_options.mine.counted.prio=1", "mine.counted cannot be called with (y, sensor,"),
         ("method_options.mine.countd.prior=1", "method_options.mine.countd belongs to none"),
+        ("methods=argparse.Namespace", "it is a class"),
         ("system=mine.rng", "system mine.rng cannot be loaded"),
         ("system_options.blr=1", "system mine.ring cannot be called with (X, Y, seed, blr=...)"),
         ("system=loose.system", "loose.system gave two systems for one seed"),
@@ -162,22 +172,24 @@ def test_a_wrong_name_or_option_is_refused_before_any_work(
 
 WRONG = {
     "method": {
-        "None": "returned None in place of a matrix for each trial, of shape (1, 3, 3)",
-        "'text'": "returned a str in place",
-        "sensor[0]": "returned shape (3, 3) in place",
-        "khmm.fit(y[0], sensor[0])": "returned shape (3, 3) in place",
+        "None": "did not return matrices of shape (trials, X, X): the result must be a tensor",
+        "sensor * 1j": "must hold real numbers",
+        "sensor[0]": "shape (3, 3) in place of (1, 3, 3)",
+        "khmm.fit(y[0], sensor[0])": "shape (3, 3) in place",
         "sensor * np.nan": "returned a matrix that is not finite",
         "1 / 0": "raised ZeroDivisionError: division by zero (wrong.py, line 4)",
+        "__import__('sys').exit()": "raised SystemExit",
     },
     "system": {
         "(1, 2, 3)": "returned a tuple in place of a khmm_torch.HMM",
-        "khmm.random_hmm(2, 3, seed=0)": "returned shape (2, 2) in place of the transition for X=3",
-        "khmm.HMM(np.eye(3), np.eye(3), None)": "returned None in place of the initial",
-        "khmm.HMM(np.eye(3) * 2, np.eye(3), [1, 0, 0])": "returned an HMM in which row 0 of",
-        "khmm.HMM(np.eye(3), np.eye(3), [np.nan] * 3)": "returned an HMM in which initial[0] is",
+        "khmm.random_hmm(2, 3, seed=0)": "did not return the transition for X=3",
+        "khmm.HMM(np.eye(3), np.eye(3), None)": "did not return the initial",
+        "khmm.HMM(np.eye(3) * 2, np.eye(3), [1, 0, 0])": "row 0 of transition sums to 2",
+        "khmm.HMM(np.eye(3), np.eye(3), [np.nan] * 3)": "initial[0] is NaN",
     },
     "metric": {
-        "estimated.sum()": "returned shape () in place of a number for each trial",
+        "estimated.sum()": "did not return a number for each trial",
+        "estimated.sum((0, 1))": "shape (3,) in place of (1,)",
         "true[:, 0, 0] * np.nan": "returned NaN",
     },
 }
@@ -188,13 +200,14 @@ ARGUMENTS = {"method": "y, sensor, initial", "system": "X, Y, seed", "metric": "
 def test_a_wrong_result_names_the_function(sweep, write_module, capsys, role, result):
     imports = "import numpy as np\nimport khmm_torch as khmm\n"
     write_module(f"{imports}def f({ARGUMENTS[role]}):\n    return {result}", "wrong")
-    settings = (*SMALL, "trials=2", "methods=MM", f"{role}{'s' * (role != 'system')}=wrong.f")
+    settings = (*SMALL, "trials=3", "methods=MM", f"{role}{'s' * (role != 'system')}=wrong.f")
     if role == "metric":
         sweep(*settings)
     else:
         with pytest.raises(SystemExit, match=r"^1$"):
             sweep(*settings)
-    assert f"failed 2 times: the {role} wrong.f {WRONG[role][result]}" in capsys.readouterr().out
+    message = re.escape(WRONG[role][result])
+    assert re.search(f"failed 3 times: the {role} wrong.f .*{message}", capsys.readouterr().out)
 
 
 def test_a_matrix_off_the_simplex_is_kept_and_flagged(sweep, write_module, capsys):

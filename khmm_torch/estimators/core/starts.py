@@ -34,9 +34,15 @@ def checked_start(start: Any, panel: Panel) -> Matrices | None:
     """A matrix, or an estimate, whose own is taken at the centre of any covariates."""
     if start is None:
         return None
-    if effects := getattr(start, "_effects", None):
-        start = effects.matrix
-    (matrix,) = panel.order.align(start=getattr(start, "transition", start))
+    states, effects = getattr(start, "_labels", {}).get("states"), getattr(start, "_effects", None)
+    matrix = effects.matrix if effects else getattr(start, "transition", start)
+    if states:
+        import pandas as pd
+
+        entries = np.arange(len(states) ** 2).reshape(len(states), -1)
+        (entries,) = panel.order.align(start=pd.DataFrame(entries, states, states))
+        matrix = matrix.flatten(-2)[..., entries.ravel().tolist()].reshape(matrix.shape)
+    (matrix,) = panel.order.align(start=matrix)
     matrix = probabilities(matrix, "start", 2, CPU, panel.states)
     return panel.per_problem(matrix, "start", 2)
 
