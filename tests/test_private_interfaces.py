@@ -31,10 +31,10 @@ DOCUMENTED = {
     "numba": {"numba.config", "numba.core.event", "numba.extending", "numba.types"},
     "llvmlite": {"llvmlite.binding", "llvmlite.ir"},
     "triton": {"triton.language"},
-    "hydra": {"hydra.errors"},
+    "hydra": {"hydra.core.hydra_config", "hydra.errors", "hydra.types", "hydra.utils"},
 }
-# They have an underscore, and yet Python documents them.
-STANDARD = {*dir(namedtuple("Record", "")), "_getframe"}
+# They have an underscore, and yet Python or Hydra documents them.
+STANDARD = {*dir(namedtuple("Record", "")), "_getframe", "_target_", "_partial_", "_convert_"}
 
 
 def is_private(name):
@@ -81,9 +81,13 @@ def is_private_import(module, name=None):
 
 def private_uses(source):
     """Paths that begin with a library's name, and bare names whose owner the source cannot show."""
-    known = our_names() | STANDARD
+    known, endings = our_names() | STANDARD, []  # what follows a field in an f-string ends a word
     for node in nodes(source):
         match node:
+            case ast.JoinedStr([_, *pieces]):
+                endings += pieces
+            case ast.Constant() if node in endings:
+                pass
             case ast.Import(aliases):
                 yield from (x.name for x in aliases if is_private_import(x.name))
             case ast.ImportFrom(str(module), aliases, 0):

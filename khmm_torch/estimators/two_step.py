@@ -26,8 +26,9 @@ from khmm_torch.markov.constraints import free_matrix
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.optimize.implicit import through_step
+from khmm_torch.optimize.model import expand
 from khmm_torch.optimize.newton import expand_start, newton_step
-from khmm_torch.optimize.objective import Expansion, pulled_inside
+from khmm_torch.optimize.objective import Expansion, Objective, pulled_inside
 from khmm_torch.optimize.rules import NEGLIGIBLE_GAIN
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
@@ -62,7 +63,8 @@ def two_step(
     """The moment estimate and one Newton step: asymptotically as good as the maximum.
 
     With little data or a slow chain, one step falls short. The errors then grow to include the
-    distance that is left, and `FAR_FROM_MAXIMUM` says when that is large.
+    distance that is left, and `FAR_FROM_MAXIMUM` says when that is large. A start whose zeros the
+    data all but rules out is first mixed with the uniform matrix.
 
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
@@ -87,8 +89,7 @@ def two_step(
             start. False takes the paper's bare step, which promises neither.
         weights: One per sequence, of shape (...): it counts that many times.
         start: A matrix of shape (..., X, X), or an `Estimate`, to step from in place of the moment
-            estimate. It goes without `bound` and `stationary`. Where the data all but rules out
-            its zeros, it is first mixed with the uniform matrix.
+            estimate. It goes without `bound` and `stationary`.
         steps: How many Newton steps to take. A bare step that leaves the simplex is the last.
 
     Returns:
@@ -119,7 +120,7 @@ def two_step(
             moments = moment_estimate(part, block, polytope, stationary)
             theta, status = moments.theta, moments.status
         else:
-            theta = _off_cliffs(block, block.model.of(matrices[part], block.first_states))
+            theta = block.model.of(matrices[part], block.first_states)
             status = torch.zeros(len(block), dtype=torch.int64, device=CPU)
         solution, here = _stepped(block, theta, steps, constrained)
         solution = solution.flagged(status)
@@ -138,20 +139,21 @@ def _stepped(
     for _ in range(steps - 1):
         # Off the simplex there is no likelihood, so a bare step that leaves it is the last.
         inside = (solution.theta >= 0).all(1)
-        theta = _off_cliffs(problem, choose(inside, solution.theta, start))
-        further, there = _one_step(problem, theta, constrained)
+        further, there = _one_step(problem, choose(inside, solution.theta, start), constrained)
         further = further._replace(iterations=solution.iterations + 1)
         solution, here = choose(inside, further, solution), choose(inside, there, here)
     return solution, here
 
 
-def _off_cliffs(problem: Problem, theta: Theta) -> Theta:
+def _off_cliffs(objective: Objective, theta: Theta, here: Expansion) -> tuple[Theta, Expansion]:
     """Moved inward where a free entry is so much too small that each step would only double it."""
-    objective = problem.objective
-    with torch.no_grad():
-        score = objective.expand(theta.detach(), Order.FISHER_DIAGONAL).gradient
-        steepest = score.where(problem.model.free, 0).amax(1)
-    return pulled_inside(objective, theta, ~(steepest < _STEEPEST * objective.steps).numpy())
+    steepest = here.gradient.where(objective.parameterization.free, 0).amax(1)
+    if not (steep := steepest > _STEEPEST * objective.steps).any():
+        return theta, here
+    inward = pulled_inside(objective, theta, steep.numpy())
+    there = expand(objective, inward.detach(), here.hessian is not None)
+    better = steep & (there.value > here.value)
+    return choose(better, inward, theta), choose(better, there, here)
 
 
 def _one_step(problem: Problem, start: Theta, constrained: bool) -> tuple[Solution, Expansion]:
@@ -159,7 +161,8 @@ def _one_step(problem: Problem, start: Theta, constrained: bool) -> tuple[Soluti
     objective = _AutogradLikelihood(
         problem.model, plain.sequences, plain.counts, recent=plain.recent
     )
-    start, here = expand_start(objective, start, objective.has_cheap_hessian or not constrained)
+    dense = objective.has_cheap_hessian or not constrained
+    start, here = _off_cliffs(objective, *expand_start(objective, start, dense))
     step = newton_step(objective, start.detach(), here, constrained=constrained)
     answer, indefinite = step.direction.answer, step.direction.indefinite
     stuck = ~answer.optimal | ((step.length == 0) & (answer.gain > NEGLIGIBLE_GAIN))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from khmm_torch.runtime.eager import eager
 from khmm_torch.study import store
 from khmm_torch.study.calls import Call, label_of, name_of, options_of, order_of
 from khmm_torch.study.parts import Row, unpacked
@@ -89,6 +90,7 @@ def _scores(row: Row, metrics: dict[Call, str]) -> dict[str, Any]:
     return values | ({"error": "; ".join(errors)} if errors else {})
 
 
+@eager
 def read_study(folder: str | os.PathLike[str]) -> pd.DataFrame:
     """The results of a study or a sweep, with each trial's estimated and true matrix.
 
@@ -120,7 +122,7 @@ def read_study(folder: str | os.PathLike[str]) -> pd.DataFrame:
     reasons: list[str] = []
     found = results(store.read(path, reasons.append))
     for reason in reasons:
-        warnings.warn(f"{reason}. It is left out", stacklevel=2)
+        warnings.warn(f"{reason}. It is left out", stacklevel=3)
     # By way of the text, so that every column has the type that it has in the file.
     text = io.StringIO(found.table.to_csv(index=False))
     frame = pd.read_csv(text, keep_default_na=False, na_values="")
