@@ -55,9 +55,7 @@ def _write_table(
         columns = {x["method"]: x for x in plain}
         columns[own["method"] + "(...)" * bool(varied)] = own
         cells = {f"{x}/{method}": row[x] for x in medians for method, row in columns.items()}
-        _write_session(
-            folder / file_name(run), given, {k: x for k, x in cells.items() if pd.notna(x)}
-        )
+        _write_session(folder / file_name(run), given, dict(pd.Series(cells).dropna()))
 
 
 def _plain(value: Any) -> Any:
@@ -68,9 +66,8 @@ def write_images(folder: Path, images: list[Path]) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     with SummaryWriter(str(folder)) as writer:
         for image in images:
-            writer.add_image(
-                f"{folder.name}/{image.stem}", imread(image)[..., :3], dataformats="HWC"
-            )
+            pixels = imread(image)[..., :3]
+            writer.add_image(f"{folder.name}/{image.stem}", pixels, dataformats="HWC")
 
 
 def _write_histograms(writer: SummaryWriter, trials: pd.DataFrame, size: int) -> None:

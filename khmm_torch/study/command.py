@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from khmm_torch.study.failures import AllTrialsFailedError
-from khmm_torch.study.launch import run_with_hydra, swept_keys
+from khmm_torch.study.launch import run_with_hydra, swept_in
 
 
 def run_study(config: DictConfig) -> None:
@@ -17,12 +17,14 @@ def run_study(config: DictConfig) -> None:
     from khmm_torch.study.settings import checked_settings
 
     values: Any = OmegaConf.to_container(config, resolve=True)
-    swept, choices = swept_keys(config)
+    swept = swept_in(config)
     values.pop("swept", None)
-    settings = checked_settings(values, swept)
-    identity, request = settings.identity, replace(settings.request, choices=choices)
-    report.require_reference(settings.reference, [request, *store.asked_for(settings.out)])
-    changed = store.register(settings.out, request, [store.EVERYTHING] if choices else swept)
+    settings = checked_settings(values, swept.keys)
+    identity, request = settings.identity, replace(settings.request, choices=swept.choices)
+    if not {"methods", "method_options"} & {key.partition(".")[0] for key in swept.differ}:
+        # Otherwise another job may bring it.
+        report.require_reference(settings.reference, [request, *store.asked_for(settings.out)])
+    changed = store.register(settings.out, request, swept.differ)
     for name in changed:
         print(f"{name} has changed, so its earlier results are set aside", file=sys.stderr)
     where = runner.environment(settings.device)

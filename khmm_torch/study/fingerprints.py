@@ -5,12 +5,14 @@ changed helper or constant counts, but a comment or another function in the same
 """
 
 import ast
+import re
 import sys
 import sysconfig
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from importlib.machinery import PathFinder
+from importlib.metadata import distributions
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,12 +44,13 @@ def fingerprint(function: str) -> str:
     cut = max(i for i in range(1, len(words)) if ".".join(words[:i]) in sys.modules or i == 1)
     pending, seen = [(".".join(words[:cut]), words[cut])], set()
     used: dict[tuple[str, int], str] = {}
+    read = cache(_read)
     while pending:
         if (item := pending.pop()) in seen:
             continue
         seen.add(item)
         name, wanted = item
-        spec, statements, triggers = _read(name)
+        spec, statements, triggers = read(name)
         for place, (statement, names) in enumerate(zip(statements, triggers, strict=True)):
             if (wanted == _ALL or wanted in names or not names) and (name, place) not in used:
                 used[name, place] = ast.unparse(statement)
@@ -61,8 +64,9 @@ def fingerprint(function: str) -> str:
 
 def _spec(module: str) -> Any:
     """As `find_spec`, which would import the packages above it."""
-    package = module.rpartition(".")[0]
-    if module in sys.modules or not package:
+    if module in sys.modules:
+        return getattr(sys.modules[module], "__spec__", None)
+    if not (package := module.rpartition(".")[0]):
         return find_spec(module)
     return PathFinder.find_spec(module, _spec(package).submodule_search_locations or [])
 
@@ -74,11 +78,17 @@ def _places(package: str) -> list[Path]:
 
 
 def _is_users(module: str) -> bool:
-    package, standard = module.partition(".")[0], Path(sysconfig.get_path("stdlib"))
-    return package != "khmm_torch" and any(
-        _LIBRARY_FOLDERS.isdisjoint(x.parts) and not x.is_relative_to(standard)
-        for x in _places(package)
-    )
+    package = module.partition(".")[0]
+    return package != "khmm_torch" and not all(map(_is_installed, _places(package)))
+
+
+@cache
+def _is_installed(place: Path) -> bool:
+    """pip may also install into any other folder on the path, as clusters have it."""
+    if _LIBRARY_FOLDERS & set(place.parts) or place.is_relative_to(sysconfig.get_path("stdlib")):
+        return True
+    records = (x.read_text("RECORD") or "" for x in distributions(path=[str(place.parent)]))
+    return any(re.search(f"^{re.escape(place.name)}[/,]", x, re.M) for x in records)
 
 
 @cache

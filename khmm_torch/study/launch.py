@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -81,12 +81,15 @@ def _complete(arguments: list[str]) -> None:
         text = re.sub(r"^\+*(?=(method|system|metric)_options[.=])", "++", arguments[i])
         # In Hydra's grammar no word of a key begins with a digit.
         arguments[i] = re.sub(r"^([+~]+method_options\.)2S", r"\1_2S", text)
-    overrides = [_parsed(arguments[i]) for i in places]
     # A job of --multirun sees only its own values, but must know in which its siblings differ.
-    if swept := [override.key_or_group for override in overrides if override.is_sweep_override()]:
+    if swept := _swept([arguments[i] for i in places]):
         arguments.insert(places[0], f"+swept={swept}")
     if "hydra/launcher=submitit_slurm" in arguments:
         arguments.insert(places[0], "resources=slurm_gpu")
+
+
+def _swept(arguments: list[str]) -> list[str]:
+    return [x.key_or_group for x in map(_parsed, arguments) if x.is_sweep_override()]
 
 
 def _parsed(argument: str) -> Any:
@@ -101,15 +104,24 @@ def _parsed(argument: str) -> Any:
         ) from None
 
 
-def swept_keys(config: DictConfig) -> tuple[list[str], dict[str, list[str]]]:
-    """Those in which the jobs of a sweep may differ, and this job's file of each swept group."""
+class Swept(NamedTuple):
+    """The `keys` that a sweep goes through, and all in which its jobs may `differ` as a result.
+
+    `choices` has this job's file of each swept config group. Such a file may set anything.
+    """
+
+    keys: list[str]
+    differ: list[str]
+    choices: dict[str, list[str]]
+
+
+def swept_in(config: DictConfig) -> Swept:
     hydra_config = HydraConfig.get()
     in_a_file = hydra_config.sweeper.params if hydra_config.mode == RunMode.MULTIRUN else None
-    swept = [*config.get("swept", ()), *(key.lstrip("+") for key in in_a_file or ())]
-    choices = {x: [str(name)] for x, name in hydra_config.runtime.choices.items() if x in swept}
-    if {"system", "transition", "sensor"} & set(swept):
-        swept += ["X", "Y", "system", "system_options", "transition", "sensor", "initial"]
-    if swept:  # a setting such as Y=${X} follows
-        written: Any = OmegaConf.to_container(config)
-        swept += [key for key, value in written.items() if "${" in str(value)]
-    return swept, choices
+    keys = [*config.get("swept", ()), *_swept([f"{x}={y}" for x, y in (in_a_file or {}).items()])]
+    choices = {x: [str(name)] for x, name in hydra_config.runtime.choices.items() if x in keys}
+    written: Any = OmegaConf.to_container(config)
+    differ = keys + [key for key, value in written.items() if keys and "${" in str(value)]
+    if {"system", "transition", "sensor"} & set(keys):
+        differ += ["X", "Y", "system", "system_options", "transition", "sensor", "initial"]
+    return Swept(keys, [*written] if choices else differ, choices)

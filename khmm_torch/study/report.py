@@ -90,7 +90,7 @@ def merge(sources: list[Path], target: Path, reference: str = "") -> None:
         known.append(study)
     require_reference(reference, known)
     for _, study in found:
-        store.register(target, study, [store.EVERYTHING])
+        store.register(target, study, [key for x in known for key in x.settings])
         rows = list(study.rows.values())
         parts.write(target, parts.Part(study.identity.name, rows, study.fingerprints), {})
     for study in known if reference else ():

@@ -19,8 +19,6 @@ from khmm_torch.study.records import Study
 
 FORMAT_VERSION = 3
 MANIFEST = "study.json"
-EVERYTHING = "*"
-"""In place of a key that is swept."""
 _OUTPUTS = ("parts", "results.csv", "summary.csv", "config.yaml", "figures", "tensorboard")
 
 
@@ -77,7 +75,7 @@ def _require_kinship(folder: Path, new: Study, others: list[Study], swept: set[s
 
     def conflicts(there: dict) -> list[str]:
         keys = differing(there, here)
-        return [key for key in keys if swept.isdisjoint({key, key.partition(".")[0], EVERYTHING})]
+        return [key for key in keys if swept.isdisjoint({key, key.partition(".")[0]})]
 
     if keys := conflicts(there := min(theirs, key=lambda x: len(conflicts(x)))):
         changes = ", ".join(

@@ -126,6 +126,7 @@ def read_study(folder: str | os.PathLike[str]) -> pd.DataFrame:
     # By way of the text, so that every column has the type that it has in the file.
     text = io.StringIO(found.table.to_csv(index=False))
     frame = pd.read_csv(text, keep_default_na=False, na_values="")
+    frame = frame.assign(**found.table.select_dtypes(float))  # pandas 2 parses them inexactly
     for name in _MATRICES:
         matrices = [unpacked(x) if isinstance(x, str) else None for x in found.frame[name]]
         frame[name] = pd.Series(matrices, dtype=object)

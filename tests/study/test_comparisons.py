@@ -96,6 +96,14 @@ def test_a_setting_may_follow_a_swept_one_and_a_sweep_may_grow(sweep):
     assert pd.read_csv("out/summary.csv").Y.tolist() == [2, 3, 4]
 
 
+def test_shards_stay_one_study_whatever_follows_them_and_may_await_the_reference(sweep):
+    jobs = ("shards=2", "shard=1,0", "methods=MM,EM")
+    sweep("--multirun", *SMALL, *jobs, "batch=${shards}", "reference=EM")
+    summary = pd.read_csv("out/summary.csv")
+    assert summary[["reference", "pairs"]].to_numpy().tolist() == [["EM", 3]] * 2
+    assert "batch" not in summary
+
+
 def test_a_users_text_stays_text(sweep, write_module):
     write_module("def f(y, sensor, initial, tag):\n    return sensor", "_mine")
     tags = r"method_options._mine.f.tag='=1+1','../$\x$','NA'"

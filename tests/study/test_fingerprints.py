@@ -121,6 +121,12 @@ def test_an_installed_package_counts_as_a_whole(write_module, tmp_path):
     assert len(found) == 2
 
 
+def test_a_library_in_any_folder_is_not_followed(after):
+    Path("shared-1.dist-info").mkdir()
+    Path("shared-1.dist-info/RECORD").write_text("shared.py,,\n")
+    assert after("BIAS = 10", "BIAS = 11") == after("", "") != after("ROW = 9", "ROW = 1")
+
+
 def test_it_is_of_the_code_that_was_loaded(after):
     loaded = after("", "")
     Path("lab/helpers.py").write_text("scale = abs")
