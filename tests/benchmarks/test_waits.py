@@ -139,7 +139,8 @@ def test_a_study_on_a_gpu_has_the_rows_of_the_cpu(device):
     tables = []
     for place in (DEVICE, torch.device("cpu")):
         batch = trials.simulate(identity, systems.draw(identity, [0, 3])[0], 3000, place, 200)
-        rows = [row for x in METHODS for row in trials.run_method(x, batch, identity, False)]
+        rows = [row for x in METHODS for row in trials.run_method(x, batch, identity, x == "fit")]
+        rows += trials.run_method("examples.longer_lags.lagged", batch, identity, True)
         tables.append(pd.DataFrame(rows).drop(columns=["seconds", "iterations", "estimate"]))
     assert "error" not in tables[0]
     pd.testing.assert_frame_equal(*tables, rtol=1e-5)

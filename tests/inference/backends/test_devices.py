@@ -32,6 +32,7 @@ def everything(y, model, logs, known):
         khmm.two_step(khmm.Evidence(logs), pooled=True),
     ]
     results = [torch.autograd.grad(e.stationary[..., 0].sum(), sensor)[0] for e in estimates[:3]]
+    results.append(khmm.two_step(y, model.sensor, start=model.transition, steps=2).transition)
     estimates.append(khmm.baum_welch(y, model.sensor, max_iterations=3))
     estimates.append(khmm.fit_counts(khmm.WindowCounts(3, 3).update(y).update(y), model.sensor))
     held, states = y[:, ::2].repeat_interleave(2, 1), y.roll(1, 1)
