@@ -2,7 +2,9 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -63,8 +65,8 @@ def two_step(
     """The moment estimate and one Newton step: asymptotically as good as the maximum.
 
     With little data or a slow chain, one step falls short. The errors then grow to include the
-    distance that is left, and `FAR_FROM_MAXIMUM` says when that is large. A start whose zeros the
-    data all but rules out is first mixed with the uniform matrix.
+    distance that is left, and `FAR_FROM_MAXIMUM` says when that is large. With `start` or several
+    `steps`, a constrained step first moves away from zeros that the data all but rules out.
 
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
@@ -113,6 +115,8 @@ def two_step(
     matrices, steps = checked_start(start, panel), whole_number(steps, "steps", 1)
     if start is not None and not (bound is None and stationary is None):
         raise ValueError("bound and stationary shape the moment problem, which start= replaces")
+    # One step from the moment estimate is the paper's estimator, and stays exactly that.
+    off_cliffs = bool(constrained) and (start is not None or steps > 1)
 
     def solve(part: slice, block: Problem) -> Diagnosis:
         block = replace(block, objective=block.objective.remembering(Order.FISHER_DIAGONAL))
@@ -122,7 +126,7 @@ def two_step(
         else:
             theta = block.model.of(matrices[part], block.first_states)
             status = torch.zeros(len(block), dtype=torch.int64, device=CPU)
-        solution, here = _stepped(block, theta, steps, constrained)
+        solution, here = _stepped(partial(_one_step, block, constrained, off_cliffs), theta, steps)
         solution = solution.flagged(status)
         ahead = looked_ahead(block, solution, here)
         status = ahead.status | diagnose_maximum(block, examined(block, ahead), confirmed=False)
@@ -132,14 +136,14 @@ def two_step(
 
 
 def _stepped(
-    problem: Problem, start: Theta, steps: int, constrained: bool
+    step: Callable[[Theta], tuple[Solution, Expansion]], start: Theta, steps: int
 ) -> tuple[Solution, Expansion]:
     """The end of the last step, and the expansion at its start."""
-    solution, here = _one_step(problem, start, constrained)
+    solution, here = step(start)
     for _ in range(steps - 1):
         # Off the simplex there is no likelihood, so a bare step that leaves it is the last.
         inside = (solution.theta >= 0).all(1)
-        further, there = _one_step(problem, choose(inside, solution.theta, start), constrained)
+        further, there = step(choose(inside, solution.theta, start))
         further = further._replace(iterations=solution.iterations + 1)
         solution, here = choose(inside, further, solution), choose(inside, there, here)
     return solution, here
@@ -156,13 +160,17 @@ def _off_cliffs(objective: Objective, theta: Theta, here: Expansion) -> tuple[Th
     return choose(better, inward, theta), choose(better, there, here)
 
 
-def _one_step(problem: Problem, start: Theta, constrained: bool) -> tuple[Solution, Expansion]:
+def _one_step(
+    problem: Problem, constrained: bool, off_cliffs: bool, start: Theta
+) -> tuple[Solution, Expansion]:
     plain = problem.objective
     objective = _AutogradLikelihood(
         problem.model, plain.sequences, plain.counts, recent=plain.recent
     )
     dense = objective.has_cheap_hessian or not constrained
-    start, here = _off_cliffs(objective, *expand_start(objective, start, dense))
+    start, here = expand_start(objective, start, dense)
+    if off_cliffs:
+        start, here = _off_cliffs(objective, start, here)
     step = newton_step(objective, start.detach(), here, constrained=constrained)
     answer, indefinite = step.direction.answer, step.direction.indefinite
     stuck = ~answer.optimal | ((step.length == 0) & (answer.gain > NEGLIGIBLE_GAIN))

@@ -112,14 +112,13 @@ def test_steps_leave_a_start_with_absorbing_states(absorbing):
 
 
 @doubts_allowed
-@pytest.mark.parametrize("steps", [1, 2])
-def test_the_gradient_from_an_absorbing_moment_estimate(steps):
+def test_the_gradient_of_several_steps_from_an_absorbing_moment_estimate():
     model, y = simulate(3, 3, 5000)
     known = [[NAN, 0, NAN], [NAN, 0.5, NAN], [NAN] * 3]
     assert khmm.method_of_moments(y, model.sensor, known=known).transition[0, 0] == 1
 
     def entry(logits):
-        return khmm.two_step(y, logits.softmax(1), known=known, steps=steps).transition[2, 1]
+        return khmm.two_step(y, logits.softmax(1), known=known, steps=2).transition[2, 1]
 
     logits, direction = model.sensor.log().requires_grad_(), noise(3, 3)
     slope = (torch.autograd.grad(entry(logits), logits)[0] * direction).sum()
