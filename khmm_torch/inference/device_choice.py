@@ -20,7 +20,7 @@ def named_device(name: Any, states: int, turn: int = 0) -> torch.device:
     if name == "auto":
         for index in range(turn, turn + gpus):
             device = torch.device("cuda", index % gpus)
-            # Without the kernels a GPU gets millions of small calls, and the CPU is far faster.
+            # Without the kernels a GPU gets millions of small calls, and the CPU is faster.
             if not (reason := _unsupported(device) or _without_kernels(device, states)):
                 return device
             note_once(f"passing over {device}, since {reason}")
