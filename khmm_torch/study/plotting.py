@@ -83,9 +83,7 @@ def value_axis(*panels: Axes) -> None:
     least, most = min(x.dataLim.y0 for x in panels), max(x.dataLim.y1 for x in panels)
     for axes in panels:
         axes.grid(axis="y", alpha=0.25)
-    if least > 0 and most > 3 * least:
-        panels[0].set_yscale("log")
-        plain_ticks(panels[0].yaxis, panels[0].get_ylim())
+    log_scale_if_wide(panels[0].yaxis, least, most)
 
 
 def add_legend(figure: Figure) -> None:
@@ -101,7 +99,11 @@ def add_legend(figure: Figure) -> None:
         figure.set_figheight(max(figure.get_figheight(), 0.18 * len(entries)))
 
 
-def plain_ticks(axis: Any, limits: tuple[float, float]) -> None:
+def log_scale_if_wide(axis: Any, least: float, most: float) -> None:
+    if not (least > 0 and most > 3 * least):
+        return
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    limits = axis.axes.get_xlim() if axis.axis_name == "x" else axis.axes.get_ylim()
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if limits[1] < 300 * limits[0] else (1,)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())

@@ -58,7 +58,8 @@ def _draw_study(
 ) -> None:
     """Its logs are named by the swept keys, and so move when another key is swept."""
     name, digest, sweep = study.identity.name, study.identity.digest, results.sweep
-    label, is_alone = sweep.label(name, sweep.telling()), len(sweep.settings) == 1
+    keys = sweep.telling()
+    label, is_alone = sweep.label(name, keys), len(sweep.settings) == 1
     logs = folder / "tensorboard" / (f"{file_name(label)}-{digest}" if label else name)
     pictures = folder / "figures" / ("" if is_alone else name)
     if logs.exists() and pictures.exists() and not has_changed:
@@ -67,7 +68,7 @@ def _draw_study(
         shutil.rmtree(earlier, ignore_errors=True)
     frame = results.frame[results.frame.study == name]
     metrics = [results.metrics[x] for x in study.metrics]
-    settings = sweep.label(name, [key for key in sweep.telling() if key not in ALWAYS[:3]])
+    settings = sweep.label(name, [key for key in keys if key not in ALWAYS[:3]])
     images = _save(pictures, drawn := figures.of_study(frame, metrics, settings))
     if not is_alone:  # the first job of a sweep was, and its figures would pass for everyone's
         _save(folder / "figures", dict.fromkeys(drawn))
@@ -140,7 +141,7 @@ def _studies_in(folder: Path) -> list[Path]:
         return [folder]
     if found := sorted(file.parent for file in folder.rglob(store.MANIFEST)):
         return found
-    raise ValueError(f"{folder} holds no study: there is no {store.MANIFEST} in it")
+    raise store.no_study(folder)
 
 
 def _save(folder: Path, drawn: figures.Figures) -> list[Path]:

@@ -26,6 +26,10 @@ def lock(folder: Path) -> FileLock:
     return FileLock(folder / ".lock")
 
 
+def no_study(folder: object) -> ValueError:
+    return ValueError(f"{folder} holds no study: there is no {MANIFEST} in it")
+
+
 def register(folder: Path, new: Study, swept: Iterable[str]) -> list[str]:
     """Record what is asked for, and list the user's functions that have changed since they ran.
 

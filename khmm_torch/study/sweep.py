@@ -16,8 +16,8 @@ class Sweep:
     def __init__(self, studies: dict[str, Study]) -> None:
         self.settings = {name: study.settings for name, study in studies.items()}
         self.swept = differing(*self.settings.values())
-        given = (key for study in studies.values() for key in study.identity.system_options)
-        self.shown = list(dict.fromkeys([*ALWAYS, *self.swept, *map(option_key, given)]))
+        given = (f"system_options.{x}" for s in studies.values() for x in s.identity.system_options)
+        self.shown = list(dict.fromkeys([*ALWAYS, *self.swept, *given]))
 
     def telling(self, first: Sequence[str] = ()) -> list[str]:
         """As few of the swept keys as tell all studies apart, beside those that come `first`."""
@@ -36,10 +36,6 @@ class Sweep:
 
     def _distinct(self, keys: list[str]) -> int:
         return len({tuple(as_text(x.get(key)) for key in keys) for x in self.settings.values()})
-
-
-def option_key(option: str) -> str:
-    return f"system_options.{option}"
 
 
 def as_scalar(value: Any) -> Any:

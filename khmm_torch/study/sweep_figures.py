@@ -20,9 +20,9 @@ _MOST_COLUMNS, _MOST_TICKS = 3, 8
 
 
 def of_sweep(results: Results) -> Figures:
-    sweep, frame = results.sweep, results.frame
+    sweep, frame, telling = results.sweep, results.frame, results.sweep.telling()
     # Matrices that come with a config file are better known by its name.
-    keys = [x for x in sweep.swept if x in sweep.telling() or not sweep.has_lists(x)]
+    keys = [x for x in sweep.swept if x in telling or not sweep.has_lists(x)]
     keys += [x for x in results.options if frame[x].nunique() > 1]
     drawn: Figures = {"comparison": _comparison(frame, results)} if sweep.swept else {}
     for key in keys:
@@ -143,9 +143,7 @@ def _comparison(frame: pd.DataFrame, results: Results) -> Figure | None:
         axes.plot(medians, places, ls="", fillstyle="none", label=literal(method), **look)
     axes.set_yticks(range(len(cells)), ticks)
     axes.set(title="\n".join(failures), xlabel="median RMSE", ylim=(len(cells) - 0.5, -0.5))
-    if axes.dataLim.x0 > 0 and axes.dataLim.x1 > 3 * axes.dataLim.x0:
-        axes.set_xscale("log")
-        plotting.plain_ticks(axes.xaxis, axes.get_xlim())
+    plotting.log_scale_if_wide(axes.xaxis, *axes.dataLim.intervalx)
     axes.grid(alpha=0.25)
     plotting.add_legend(figure)
     return figure

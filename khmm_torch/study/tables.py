@@ -118,7 +118,7 @@ def read_study(folder: str | os.PathLike[str]) -> pd.DataFrame:
         [True, True, True]
     """
     if not ((path := Path(folder).expanduser()) / store.MANIFEST).is_file():
-        raise ValueError(f"{folder} holds no study: there is no {store.MANIFEST} in it")
+        raise store.no_study(folder)
     reasons: list[str] = []
     found = results(store.read(path, reasons.append))
     for reason in reasons:
