@@ -14,8 +14,8 @@ from benchmarks.tools import paper_trials
 from khmm_torch.inference.backends.numba import driver
 from khmm_torch.inference.backends.numba.parsing import Grammar
 from khmm_torch.inference.forward_backward import forward_backward
-from khmm_torch.inference.likelihood import build_query
 from khmm_torch.markov.parameters import Order
+from khmm_torch.markov.query import build_query
 from khmm_torch.runtime.compiled import routine
 from khmm_torch.runtime.records import Packed
 from khmm_torch.runtime.simd import LANES, WIDE, load_wide, multiply_add, store

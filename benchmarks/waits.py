@@ -14,8 +14,8 @@ from benchmarks.meter import Figures
 from benchmarks.stand_in import DEVICE, StandIn, Tally, stand_in
 from benchmarks.tools import paper_trials
 from khmm_torch.inference.forward_backward import forward_backward
-from khmm_torch.inference.likelihood import build_query
 from khmm_torch.markov.parameters import Order
+from khmm_torch.markov.query import build_query
 from khmm_torch.study import runner, store
 from khmm_torch.study.settings import checked_settings
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from khmm_torch.estimators.two_step import two_step as two_step
     from khmm_torch.estimators.windows.estimator import fit_counts as fit_counts
     from khmm_torch.inference.decode import filtered as filtered
+    from khmm_torch.inference.decode import sample_paths as sample_paths
     from khmm_torch.inference.decode import smoothed as smoothed
     from khmm_torch.inference.decode import viterbi as viterbi
     from khmm_torch.inference.likelihood import log_likelihood as log_likelihood
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from khmm_torch.markov.simulate import sample as sample
     from khmm_torch.markov.stationary import stationary_distribution as stationary_distribution
     from khmm_torch.markov.visits import sample_visits as sample_visits
+    from khmm_torch.results.bound import cramer_rao as cramer_rao
     from khmm_torch.results.comparison import likelihood_ratio_test as likelihood_ratio_test
     from khmm_torch.results.derived import Derived as Derived
     from khmm_torch.results.estimate import Estimate as Estimate
@@ -59,10 +61,11 @@ _MODULES = {
     "markov.visits": ["sample_visits"],
     "markov.stationary": ["stationary_distribution"],
     "inference.likelihood": ["log_likelihood"],
-    "inference.decode": ["filtered", "smoothed", "viterbi"],
+    "inference.decode": ["filtered", "smoothed", "viterbi", "sample_paths"],
     "results.estimate": ["Estimate"],
     "results.rate_estimate": ["RateEstimate"],
     "results.derived": ["Derived"],
+    "results.bound": ["cramer_rao"],
     "results.comparison": ["likelihood_ratio_test"],
     "results.goodness": ["goodness_of_fit"],
     "estimators.fit": ["fit"],

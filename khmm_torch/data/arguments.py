@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
+from torch.distributions import Distribution
 
 from khmm_torch.data.arrays import as_array
 from khmm_torch.data.labels import in_label_order
@@ -17,6 +18,7 @@ from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.times import as_series
 from khmm_torch.runtime.devices import CPU, is_away, usable
 from khmm_torch.runtime.transforms import inspect_values, is_tracked
+from khmm_torch.runtime.trees import tensors_of
 
 ROUNDING = 5e-3  # how far from one a row may sum: probabilities are often typed to three decimals
 _NEGATIVE_MARGIN = 1e-5  # lets finite differences step across a zero
@@ -39,6 +41,8 @@ def _representative(value: Any) -> Any:
     """The tensor or array that stands for an argument's device and type."""
     value = value.log_densities if isinstance(value, Evidence) else value
     value = value.values if isinstance(value, Ragged) else value
+    if isinstance(value, Distribution):
+        value = [x for x in tensors_of(value) if x.is_floating_point()]
     return value[0] if isinstance(value, list | tuple) and value else value
 
 
@@ -81,6 +85,11 @@ def as_tensor(value: Any, name: str) -> Tensor:
         parts = ", ".join(f".{field}" for field in value._fields)
         raise TypeError(
             f"{name} is a whole {type(value).__name__}: pass one of its parts ({parts})"
+        )
+    if isinstance(value, Distribution):
+        raise TypeError(
+            f"{name} must be a matrix here, and not a distribution: this function works with "
+            "symbols. Cut the readings into bins, or use fit"
         )
     if isinstance(value, torch.masked.MaskedTensor):
         raise TypeError(

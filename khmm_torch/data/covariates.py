@@ -46,7 +46,8 @@ def centre_and_spread(
     values = _winsorised(schedule.covariates.to(CPU), shares)
     names = list(map(repr, labels.get("covariates", range(values.shape[2]))))
     centre = (shares * values).sum(1)
-    centred = (values - centre[:, None]) * shares.sqrt()
+    # The spread only scales θ, and so changes no result.
+    centred = (values - centre[:, None]).detach() * shares.sqrt()
     spread = centred.norm(dim=1)
     if (constant := spread <= _CONSTANT * centre.abs()).any():
         problem, column = first_place(constant)

@@ -12,10 +12,16 @@ class Unframed(NamedTuple):
     times: Any
     covariates: Any
     weights: Any
+    controls: Any
 
 
 def unframed(
-    y: Any, times: Any = None, covariates: Any = None, weights: Any = None, fitted: Any = None
+    y: Any,
+    times: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+    controls: Any = None,
+    fitted: Any = None,
 ) -> Unframed:
     """Beside a long frame, the other arguments may name its columns.
 
@@ -28,17 +34,17 @@ def unframed(
     )
     named = [
         x
-        for x in (times, weights, *(covariates if is_listed else [covariates]))
+        for x in (times, weights, controls, *(covariates if is_listed else [covariates]))
         if isinstance(x, str)
     ]
     if is_pandas(y):
         from khmm_torch.data.long_frame import LongFrame  # which would import pandas for any call
 
         if frame := LongFrame.of(y, named, times):
-            return Unframed(*frame.read(times, covariates, weights, labels_of(fitted)))
+            return Unframed(*frame.read(times, covariates, weights, controls, labels_of(fitted)))
     if named:
         raise ValueError(
             f"{named[0]!r} names a column, but y is no frame in long form: that has a row for "
             "each step, and the columns sequence, symbol, and step or a time"
         )
-    return Unframed(y, times, beside_arrays(covariates, labels_of(fitted)), weights)
+    return Unframed(y, times, beside_arrays(covariates, labels_of(fitted)), weights, controls)

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from khmm_torch.data.arrays import is_pandas
 from khmm_torch.data.bouts import check_for_bouts
@@ -18,6 +19,7 @@ from khmm_torch.data.naming import AxisLabels, plain_label, present
 from khmm_torch.data.numbers import weights_of
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.sequences import sequence_name
+from khmm_torch.runtime.transforms import is_tracked
 from khmm_torch.status import warn
 
 _FIRST_ROWS = 200  # which show what a column holds, as those of a file do
@@ -55,12 +57,14 @@ class LongFrame:
             return None  # a level without a name may hold the steps
         return cls(y.assign(**{x: y.index.get_level_values(x) for x in levels}), roles, spare)
 
-    def read(self, times: Any, covariates: Any, weights: Any, fitted: AxisLabels) -> tuple:
-        """The four as sequences."""
+    def read(
+        self, times: Any, covariates: Any, weights: Any, controls: Any, fitted: AxisLabels
+    ) -> tuple:
+        """`y` and the other four, as sequences."""
         if not len(self._frame):
             raise ValueError("y has no rows")
         try:
-            return self._read(times, covariates, weights, fitted)
+            return self._read(times, covariates, weights, controls, fitted)
         except TableError as fault:
             if fault.earlier is not None and "sequence" not in self._roles:
                 fault.remedy = self._to_name("sequence")
@@ -75,7 +79,9 @@ class LongFrame:
     def decimal_mark(self, beside: str, counts: bool) -> str:
         return beside
 
-    def _read(self, times: Any, covariates: Any, weights: Any, fitted: AxisLabels) -> tuple:
+    def _read(
+        self, times: Any, covariates: Any, weights: Any, controls: Any, fitted: AxisLabels
+    ) -> tuple:
         self._number_sequences()
         when = self._column(self._roles.get("step") if times is None else times, "times")
         clock = None if when is None else Clock([when], str(when.name), self, times is not None)
@@ -84,6 +90,9 @@ class LongFrame:
         values, headings = None, AxisLabels()
         if covariates is not None:
             values, headings = coded(self._covariates(covariates), fitted)
+        if is_traced := controls is not None or is_tracked(covariates):  # to the row of each step
+            places = np.arange(len(codes), dtype=float)[:, None]
+            values = places if values is None else np.hstack([values, places])
         weights, column = self._weights(weights)
         entries = Entries(
             self._sequence,
@@ -99,11 +108,16 @@ class LongFrame:
         if clock and clock.are_times:
             is_single = when.dtype == np.float32  # whose rounding is still to be judged
             times = Ragged((found.times / clock.unit).astype("f4" if is_single else float), lengths)
-        if covariates is not None:
-            covariates = Ragged(found.covariates, lengths, headings)
+        rows = found.covariates[:, -1].astype(np.int64) if is_traced else None
+        if is_tracked(covariates):
+            covariates = Ragged(covariates.reshape(len(codes), -1)[rows], lengths, headings)
+        elif covariates is not None:
+            covariates = Ragged(found.covariates[:, : -1 if is_traced else None], lengths, headings)
+        if controls is not None:
+            controls = Ragged(self._controls(controls, rows), lengths)
         labels = present(symbols=list(map(plain_label, symbols)), problems=self._names or None)
         weights = weights if column is None else found.weights.reshape(shape)
-        return Ragged(found.codes, lengths, labels), times, covariates, weights
+        return Ragged(found.codes, lengths, labels), times, covariates, weights, controls
 
     def _number_sequences(self) -> None:
         if (column := self._column(self._roles.get("sequence"), "y")) is None:
@@ -158,13 +172,24 @@ class LongFrame:
             raise ValueError(cause)
         if is_pandas(given):
             return given.reset_index(drop=True)
-        table = pd.DataFrame(np.asarray(given))
+        table = pd.DataFrame(
+            given.numpy(force=True) if isinstance(given, Tensor) else np.asarray(given)
+        )
         return table if argument == "covariates" else table[0].rename(argument)
 
     def _covariates(self, given: Any) -> list[pd.Series]:
         is_listed = isinstance(given, list | tuple) and given and isinstance(given[0], str)
         tables = (self._column(x, "covariates") for x in (given if is_listed else [given]))
         return [column for table in tables for _, column in pd.DataFrame(table).items()]
+
+    def _controls(self, given: Any, rows: Any) -> np.ndarray:
+        if (skips := np.diff(rows) == 0).any():
+            cause = "steps are skipped after it, so their controls are unknown"
+            remedy = "give each of them a row, with its control and no symbol"
+            raise TableError(cause, int(rows[skips.argmax()]), remedy=remedy)
+        column = self._column(given, "controls").infer_objects()
+        is_number = column.dtype.kind in "biuf"
+        return (column.to_numpy(float, na_value=np.nan) if is_number else column.to_numpy())[rows]
 
     def _weights(self, given: Any) -> tuple[Any, pd.Series | None]:
         """One for each sequence, or else a column of them."""

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
+from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import as_tensor, first_place, indexed, together
 from khmm_torch.data.arrays import is_pandas, items_of
@@ -15,6 +16,7 @@ from khmm_torch.data.errors import SymbolRangeError
 from khmm_torch.data.observations import MISSING, Evidence, Observations
 from khmm_torch.data.orientation import COLUMN, check_tables
 from khmm_torch.data.ragged import Ragged
+from khmm_torch.data.readings import Readings, check_readings, log_densities
 from khmm_torch.data.sequences import Sequences, code_type, locate, unweighted
 from khmm_torch.data.times import as_series
 from khmm_torch.runtime.devices import CPU
@@ -36,6 +38,7 @@ class Observed(NamedTuple):
     offset: Float[Tensor, "*batch"]
     longest: int
     complete: bool  # whether no code is `MISSING`
+    readings: Readings | None = None
 
 
 def is_list_of_sequences(y: Any, name: str = "y") -> bool:
@@ -76,7 +79,7 @@ def pack_symbols(
 
 def observe(
     y: Observations,
-    sensor: Tensor | None,
+    sensor: Tensor | Distribution | None,
     lengths: Any,
     pooled: bool,
     device: torch.device,
@@ -84,10 +87,10 @@ def observe(
 ) -> Observed:
     check_tables(y, is_list_of_sequences(y))
     if isinstance(y, Evidence):
-        if sensor is not None:
+        if isinstance(sensor, Tensor):
             raise TypeError("Evidence stands in for the sensor as well: pass sensor=None")
-        return _observe_evidence(y, lengths, pooled, device, weigh)
-    if sensor is None:
+        return _observe_evidence(y, sensor, lengths, pooled, device, weigh)
+    if not isinstance(sensor, Tensor):
         raise TypeError(
             "symbols need a sensor; only Evidence goes without one, "
             "as Evidence(log_densities) or Evidence([one sequence's, another's])"
@@ -99,19 +102,23 @@ def observe(
 
 def _observe_evidence(
     y: Evidence,
+    sensor: Distribution | None,
     lengths: Any,
     pooled: bool,
     device: torch.device,
     weigh: Callable[[Sequences], Sequences] | None,
 ) -> Observed:
-    """Give every step a code, and a row of emissions, of its own."""
-    listed = is_list_of_sequences(y)
+    """Give every step a code, and a row of emissions, of its own.
+
+    With a `sensor`, `y` holds its readings, which are laid out as their densities will be.
+    """
+    listed, unseen = is_list_of_sequences(y), 0 if sensor is None else torch.nan
     if listed:
         values, sizes = _joined(items_of(y.log_densities), lengths, None)
         starts, longest = sizes.cumsum(0) - sizes, int(sizes.max())
         if not pooled:
             parts = values.split(list(map(int, sizes)))  # torch 2.7 has no `tolist` in `func.grad`
-            values = torch.nn.utils.rnn.pad_sequence(list(parts), True)
+            values = torch.nn.utils.rnn.pad_sequence(list(parts), True, unseen)
             starts = torch.zeros_like(sizes)
     else:
         values = as_tensor(y.log_densities, "log_densities").double()
@@ -122,20 +129,30 @@ def _observe_evidence(
         longest, sizes = values.shape[-2], _lengths(lengths, values.shape[:-1])
         starts = torch.zeros(sizes.shape, dtype=torch.int64, device=CPU)
         if lengths is not None:
-            values = values.where(_inside(sizes, longest, values.device)[..., None], 0)
-    check_densities(values, sizes if listed and pooled else None)
+            values = values.where(_inside(sizes, longest, values.device)[..., None], unseen)
+    if sensor is None:
+        check_densities(values, sizes if listed and pooled else None)
     if pooled and not listed and sizes.ndim:
         starts = starts + torch.arange(sizes.shape[-1], device=CPU) * longest
         values = values.flatten(-3, -2)
-    values = values.to(device)
-    peaks = values.detach().amax(-1, keepdim=True).nan_to_num(neginf=0.0)
-    emissions = torch.nn.functional.pad(values - peaks, (0, 0, 1, 0)).exp()
+    values, readings = values.to(device), None
+    if sensor is not None:
+        check_readings(readings := values, values := log_densities(sensor, values))
+    emissions, peaks = scaled_densities(values)
     codes = torch.arange(values.shape[-2], dtype=torch.int32, device=device)
     sequences = _grouped(codes, starts, sizes, pooled)
     if weigh:
         sequences = weigh(sequences)
         peaks = peaks * sequences.weights_of_codes()[..., None]
-    return Observed(sequences, emissions, peaks.sum((-2, -1)), longest, True)
+    return Observed(sequences, emissions, peaks.sum((-2, -1)), longest, True, readings)
+
+
+def scaled_densities(
+    logs: Float[Tensor, "*batch steps X"],
+) -> tuple[Float[Tensor, "*batch steps+1 X"], Float[Tensor, "*batch steps 1"]]:
+    """Emissions whose largest is one at each step, and the logarithms of what they leave out."""
+    peaks = logs.detach().amax(-1, keepdim=True).nan_to_num(neginf=0.0)
+    return torch.nn.functional.pad(logs - peaks, (0, 0, 1, 0)).exp(), peaks
 
 
 def _grouped(codes: Tensor, starts: Tensor, lengths: Tensor, pooled: bool) -> Sequences:

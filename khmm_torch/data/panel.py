@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from jaxtyping import Bool, Float, Int, Real
 from torch import Tensor
+from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import common_batch
 from khmm_torch.data.counting import count_windows, whole_words
@@ -25,6 +26,7 @@ _PER_PROBLEM = (
     "cases",
     "errs_in_runs",
     "words",
+    "readings",
     "schedule",
     "centre",
     "spread",
@@ -54,7 +56,10 @@ class Panel:
     words: Int[Tensor, "problems words"] | Absent = None
     window: int | None = None  # the longest of those words
     schedule: Schedule | Absent = None
-    scheduled: Sequences | Absent = None  # the sequences again, with their picks from the schedule
+    scheduled: Sequences | Absent = None  # the sequences again, with their picks
+    controls: int | None = None  # how many matrices those pick from, without a schedule
+    distribution: Distribution | None = None  # the sensor as given, where it is no matrix
+    readings: Float[Tensor, "problems steps D"] | Absent = None  # what that one showed
     exact_entry: list[int] = field(default_factory=list)
     centre: Float[Tensor, "problems K"] | Absent = None  # taken off the schedule's covariates
     spread: Float[Tensor, "problems K"] | Absent = None  # their standard deviation
@@ -65,6 +70,12 @@ class Panel:
     @property
     def states(self) -> int:
         return self.emissions.shape[2]
+
+    @property
+    def matrix_shape(self) -> tuple[int, ...]:
+        """That of one problem's transitions, in a result."""
+        square = (self.states, self.states)
+        return (self.controls, *square) if self.controls else square
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -91,7 +102,7 @@ class Panel:
     @property
     def has_word_counts(self) -> bool:
         """Whether words of symbols occur as often as one matrix and the sensor say."""
-        return self.sensor is not None and self.schedule is None and self.weights_are_counts
+        return self.sensor is not None and self.scheduled is None and self.weights_are_counts
 
     @property
     def has_outliers(self) -> Bool[Tensor, " problems"]:

@@ -1,4 +1,4 @@
-"""Checking `times` and `covariates`, which have a value beside each step of `y`."""
+"""Checking `times`, `covariates` and `controls`, which have a value beside each step of `y`."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ _COARSE = 0.1  # of the mean gap: finer rounding of the times biases no rate by 
 _TINY = 1e-300
 _SHAPES = {
     "times": "give each sequence one time per step",
+    "controls": "give each sequence one whole number per step, also for its last",
     "covariates": (
         "give each sequence a table of shape (steps, K), or (1, K) if they never change; "
         "one covariate is a column, as from x[..., None], and a table with a row for each sequence "
@@ -49,17 +50,27 @@ class Extent(NamedTuple):
         return f"{self.name(sequence)}, step {step}"
 
 
+class PerStep(NamedTuple):
+    """An argument's values end to end, and the place among them of each step of `y`."""
+
+    values: Float[Tensor, "values *K"]
+    places: Int[np.ndarray, " steps"]
+
+    def numpy(self) -> Float[np.ndarray, "steps *K"]:
+        return self.values.detach().numpy()[self.places]
+
+
 def checked_gaps(
     times: Any, extent: Extent, lengths: Int[Tensor, "problems sequences"]
 ) -> Float[np.ndarray, " steps"]:
     """The time from each step to the next, and zero after a sequence's last."""
-    values = _beside_steps(times, "times", 1, extent, lengths)
+    values = beside_steps(times, "times", extent, lengths).numpy()
     if (wrong := ~np.isfinite(values)).any():
         raise ValueError(
             f"times is {_spelt(values[wrong][0])} at {extent.where(wrong.argmax(), lengths)}: "
             "give every step its time, or drop that step from both y and times"
         )
-    is_followed = ~_closes(lengths)
+    is_followed = ~closing(lengths)
     gaps = np.diff(values, append=0.0) * is_followed
     _refuse_rounded(times, values, gaps[is_followed])
     if (gaps < 0).any():
@@ -89,11 +100,11 @@ def _refuse_rounded(times: Any, values: np.ndarray, gaps: np.ndarray) -> None:
 
 
 def checked_covariates(
-    covariates: Any, extent: Extent, lengths: Int[Tensor, "problems sequences"]
+    covariates: PerStep, extent: Extent, lengths: Int[Tensor, "problems sequences"]
 ) -> Float[np.ndarray, "steps K"]:
     """No transition follows a sequence's last step, so its row may hold anything."""
-    values = _beside_steps(covariates, "covariates", 2, extent, lengths)
-    values[_closes(lengths)] = 0
+    values = covariates.numpy()
+    values[closing(lengths)] = 0
     if (wrong := ~np.isfinite(values)).any():
         place, column = np.argwhere(wrong)[0]
         raise ValueError(
@@ -106,12 +117,13 @@ def checked_covariates(
 
 def end_to_end(value: Any, name: str, axes: int) -> tuple[Tensor, Int[Tensor, "*sequences"], bool]:
     """The steps of all sequences along one axis, their lengths, and if they were a list."""
+    convert = _with_gradient if name == "covariates" else constant
     if isinstance(value, Ragged):
-        return constant(value.values, name), torch.tensor(value.lengths, device=CPU).long(), True
+        return convert(value.values, name), torch.tensor(value.lengths, device=CPU).long(), True
     try:
         items = items_of(value)
-        if not items or constant(items[0], name).ndim != axes:
-            table = constant(value, name)
+        if not items or convert(items[0], name).ndim != axes:
+            table = convert(value, name)
             if table.ndim < axes:
                 raise ValueError(f"{name} has shape {tuple(table.shape)}")
             sizes = torch.full(table.shape[:-axes], table.shape[-axes], device=CPU)
@@ -119,20 +131,26 @@ def end_to_end(value: Any, name: str, axes: int) -> tuple[Tensor, Int[Tensor, "*
         if len({np.shape(x)[1:] if np.ndim(x) else None for x in items}) > 1:
             raise ValueError(f"the sequences of {name} differ in more than their length")
         if all(type(x) is np.ndarray for x in items):
-            joined = constant(np.concatenate(list(items)), name)
+            joined = convert(np.concatenate(list(items)), name)
         else:
-            joined = torch.cat([constant(x, f"{name}[{i}]") for i, x in enumerate(items)])
+            joined = torch.cat([convert(x, f"{name}[{i}]") for i, x in enumerate(items)])
         return joined, torch.tensor(list(map(len, items)), device=CPU), True
     except ValueError as error:
         raise ValueError(f"{error}: {_SHAPES[name]}") from None
     except TypeError as error:
         remedy = "turn dates into numbers, such as years since the first, and classes into 0 and 1"
+        remedy = "number them from 0, as pandas.factorize does" if name == "controls" else remedy
         raise TypeError(f"{error}: {remedy}") from None
 
 
-def _beside_steps(
-    value: Any, name: str, axes: int, extent: Extent, lengths: Int[Tensor, "problems sequences"]
-) -> Float[np.ndarray, "steps *K"]:
+def _with_gradient(value: Any, name: str) -> Tensor:
+    return as_tensor(value, name).to(CPU, torch.float64)
+
+
+def beside_steps(
+    value: Any, name: str, extent: Extent, lengths: Int[Tensor, "problems sequences"]
+) -> PerStep:
+    axes = 2 if name == "covariates" else 1
     values, sizes, listed = end_to_end(value, name, axes)
     given = sizes.numpy()
     try:
@@ -154,10 +172,10 @@ def _beside_steps(
             f"{_SHAPES[name]}"
         )
     owner, step = ragged_range(lengths.numpy().ravel())
-    return values.numpy()[starts[owner] + step * ~is_constant[owner]]
+    return PerStep(values, starts[owner] + step * ~is_constant[owner])
 
 
-def _closes(lengths: Int[Tensor, "problems sequences"]) -> np.ndarray:
+def closing(lengths: Int[Tensor, "problems sequences"]) -> np.ndarray:
     return np.roll(ragged_range(lengths.numpy().ravel())[1] == 0, -1)
 
 

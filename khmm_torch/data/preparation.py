@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.distributions import Distribution
 
 from khmm_torch.data import arguments
 from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.controls import with_controls
 from khmm_torch.data.counted_sensor import as_counted, with_cases
 from khmm_torch.data.covariates import covariate_labels
 from khmm_torch.data.errors import SymbolRangeError, TooFewObservationsError
@@ -24,6 +26,7 @@ from khmm_torch.data.packing import Observed, emission_table, is_list_of_sequenc
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.per_step import Extent
 from khmm_torch.data.ragged import Ragged
+from khmm_torch.data.readings import as_readings, in_doubles
 from khmm_torch.data.schedule import scheduled
 from khmm_torch.data.sequences import Sequences, unweighted
 from khmm_torch.data.translation import translated
@@ -31,12 +34,15 @@ from khmm_torch.data.weights import in_the_order_of, weighted
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.runtime.batches import Absent, each, flat
 from khmm_torch.runtime.devices import CPU, on_host
-from khmm_torch.runtime.transforms import active_transforms
 from khmm_torch.status import warn
 
 # How many axes each argument about the chain has, after those of its batch.
 _AXES = {"initial": 1, "parameters": 1, "transition": 2, "rates": 2, "known": 2, "coefficients": 3}
 _AT_A_GLANCE = 2**18  # steps: two observed ones are usually found in the first look
+_FREE_MATRICES = (
+    "controls go without tied and covariates, since each has a free matrix of its own. To share "
+    "something between them, make them covariates, with a column of 0 and 1 for each but the first"
+)
 
 
 class _Given(NamedTuple):
@@ -44,6 +50,7 @@ class _Given(NamedTuple):
 
     y: Any
     sensor: Float[Tensor, "*batch X Y"] | Absent
+    distribution: Distribution | None  # in place of that matrix
     chain: dict[str, Tensor]
     lengths: Any
     labels: AxisLabels
@@ -63,6 +70,7 @@ def prepare(
     clustered: bool = False,
     times: Any = None,
     covariates: Any = None,
+    controls: Any = None,
     exact_entry: Any = None,
     counted: bool = False,
     counts: WindowCounts | None = None,
@@ -82,14 +90,18 @@ def prepare(
         )
     pooled, clustered = bool(pooled), bool(clustered)
     calibration = sensor if counted and isinstance(sensor, Calibration) else None
-    y, times, covariates, weights = unframed(y, times, covariates, weights, fitted)
+    if controls is not None and not (covariates is None and chain.get("tied") is None):
+        raise TypeError(_FREE_MATRICES)
+    y, times, covariates, weights, controls = unframed(
+        y, times, covariates, weights, controls, fitted
+    )
     weigh = None
     if (weights := in_the_order_of(y, weights)) is not None:
         weigh = partial(weighted, weights=weights, pooled=pooled, relative=clustered)
     sensor = sensor if calibration is None else as_counted(calibration)
     given = _by_number(y, sensor, chain, lengths, counts, to_fit)
     try:
-        panel = _packed(given, pooled, weigh, counts, to_fit)
+        panel = _packed(given, pooled, weigh, counts, to_fit, controls is not None)
     except SymbolRangeError as error:
         if calibration is None or not error.symbol >= given.sensor.shape[-1]:
             raise
@@ -103,6 +115,8 @@ def prepare(
         panel = replace(panel, exact_entry=checked_exact_entry(numbers, panel.states))
     if calibration is not None:
         panel = with_cases(panel, calibration)
+    if controls is not None:
+        return with_controls(panel, controls)
     if times is None and covariates is None:
         return panel
     data = (panel.sequences, panel.emissions, panel.extent)
@@ -126,6 +140,9 @@ def _by_number(
         placed["counts"] = counts._counts()
     device, order = arguments.device_of(**placed), StateOrder()
     dtype = arguments.float_type(y if sensor is None else sensor)
+    distribution = sensor if isinstance(sensor, Distribution) and counts is None else None
+    if distribution is not None:
+        y, sensor = as_readings(y, distribution), None
     y, sensor, *values = order.align(y=y, sensor=sensor, **chain)
     if to_fit:
         sensor, lengths, *values = on_host(sensor, lengths, *values)
@@ -133,19 +150,25 @@ def _by_number(
         sensor = _to_fit(sensor) if to_fit else arguments.probabilities(sensor, "sensor", 2, device)
     present = ((name, x) for name, x in zip(chain, values, strict=True) if x is not None)
     chain = {name: arguments.as_tensor(x, name) for name, x in present}
-    return _Given(y, sensor, chain, lengths, labels, order, device, dtype)
+    return _Given(y, sensor, distribution, chain, lengths, labels, order, device, dtype)
 
 
-def _packed(given: _Given, pooled: bool, weigh: Any, counts: Any, to_fit: bool) -> Panel:
-    y, sensor, chain, lengths, labels, order, device, dtype = given
-    beside = each(lambda x: x.to(device), sensor)
+def _packed(
+    given: _Given, pooled: bool, weigh: Any, counts: Any, to_fit: bool, has_controls: bool
+) -> Panel:
+    y, sensor, distribution, chain, lengths, labels, order, device, dtype = given
+    beside: Any = (
+        each(lambda x: x.to(device), sensor) if distribution is None else in_doubles(distribution)
+    )
     if counts is None:
         observed = observe(y, beside, lengths, pooled, device, weigh)
     else:
         observed = _of_counts(counts, beside)
-    sequences, emissions, offset, longest, complete = observed
+    sequences, emissions, offset, longest, complete, readings = observed
     shapes = {} if sensor is None else {"sensor": sensor.shape[:-2]}
-    shapes |= {name: x.shape[: -_AXES[name]] for name, x in chain.items() if name in _AXES}
+    shapes |= {} if distribution is None else {"sensor": distribution.batch_shape[:-1]}
+    axes = _AXES | ({"transition": 3, "known": 3} if has_controls else {})
+    shapes |= {name: x.shape[: -axes[name]] for name, x in chain.items() if name in axes}
     batch = _batch_of(sequences, shapes, "y" if counts is None else "counts")
     if longest == 1 and lengths is None and "transition" in chain and not to_fit:
         doubt_column(y, sequences, pooled, arguments.common_batch(**shapes))
@@ -165,6 +188,8 @@ def _packed(given: _Given, pooled: bool, weigh: Any, counts: Any, to_fit: bool) 
         is_listed=not to_fit and (isinstance(y, Ragged) or is_list_of_sequences(y)),
         words=None if counts is None else flat(counts._counts(), batch, 1),
         window=None if counts is None else counts.window,
+        distribution=distribution,
+        readings=each(lambda x: flat(x, batch, 2), readings),
     )
     if to_fit:
         _refuse_too_few(panel, complete)
@@ -172,11 +197,6 @@ def _packed(given: _Given, pooled: bool, weigh: Any, counts: Any, to_fit: bool) 
 
 
 def _to_fit(sensor: Any) -> Float[Tensor, "*batch X Y"]:
-    if active_transforms():
-        raise RuntimeError(
-            "the estimators do not run under torch.func transforms: "
-            "they take a batch as it is, and give gradients through backward()"
-        )
     sensor = arguments.probabilities(sensor, "sensor", 2, CPU)
     # Rounding may leave an entry just below zero; its gradient is kept.
     return arguments.normalised(sensor - sensor.detach().clamp(max=0))

@@ -10,13 +10,15 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from khmm_torch.data.exact_entry import arrivals_of
-from khmm_torch.data.per_step import Extent, checked_covariates, checked_gaps
+from khmm_torch.data.per_step import Extent, beside_steps, checked_covariates, checked_gaps
 from khmm_torch.data.sequences import Sequences, ragged_range
 from khmm_torch.runtime.batches import Absent, each
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.memory import blocks
+from khmm_torch.runtime.transforms import is_tracked
 
 # In gaps that share the powers of a matrix: what those powers cost, and a gap without them.
 _GROUP_COST, _LONE_COST = 30, 4
@@ -79,19 +81,21 @@ def scheduled(
     covariates: Any,
     exact_entry: list[int],
 ) -> tuple[Sequences, Schedule]:
-    """Every problem gets a run of steps of its own, since it has its own picks."""
-    lengths, steps = sequences.lengths, sequences.steps()
+    lengths = sequences.lengths
     gaps = None if times is None else checked_gaps(times, extent, lengths)
-    rows = None if covariates is None else checked_covariates(covariates, extent, lengths)
+    given = None if covariates is None else beside_steps(covariates, "covariates", extent, lengths)
+    rows = None if given is None else checked_covariates(given, extent, lengths)
     arrivals = arrivals_of(sequences, emissions, exact_entry, extent) if exact_entry else None
     owner, step = ragged_range(sizes := lengths.numpy().ravel())
     (departures,) = (step < sizes[owner] - 1).nonzero()
     problem = owner // lengths.shape[1]
     of_group = list(() if rows is None else rows[departures].T)
+    if tracked := (given if given is not None and is_tracked(given.values) else None):
+        of_group = [tracked.places[departures]]  # equal rows have gradients of their own
     of_matrix = [x[departures] for x in (gaps, arrivals) if x is not None]
     picks = np.zeros(len(step), np.int64)
     picks[departures], groups, width = _picks([problem[departures], *of_group], of_matrix)
-    device, shards = steps.codes.device, None
+    device, shards = sequences.codes.device, None
     floats = _floats(groups, width, emissions.shape[2])
     if len(runs := _runs(lengths, groups * width, floats, device)) > 1:
         sequence = owner[departures] % lengths.shape[1]
@@ -110,11 +114,12 @@ def scheduled(
 
     weights = sequences.weights.numpy().ravel()[owner[departures]]
     counts = np.bincount(cells, weights, np.prod(shape)).astype(np.float64).reshape(shape)
-    columns = (each(table, gaps), each(table, arrivals), each(lambda x: table(x, width), rows))
-    starts = torch.from_numpy(sizes.cumsum() - sizes).reshape(lengths.shape)
-    picked = torch.from_numpy(picks).to(device)
-    sequences = Sequences(steps.codes, starts, lengths, sequences.weights, picked)
-    return sequences, Schedule(torch.from_numpy(counts), *columns, shards)
+    of_groups: Any = each(lambda x: table(x, width), rows)
+    if tracked:
+        padded = pad(tracked.values.to(device), (0, 0, 1, 0))
+        of_groups = padded[table(tracked.places + 1, width)[..., 0]]
+    columns = (each(table, gaps), each(table, arrivals), of_groups)
+    return sequences.picking(picks), Schedule(torch.from_numpy(counts), *columns, shards)
 
 
 def _runs(

@@ -74,6 +74,12 @@ class Sequences(NamedTuple):
     def flatten(self, batch: tuple[int, ...]) -> "Sequences":
         return self.arranged(lambda part: flat(part, batch, 1))
 
+    def picking(self, picks: Int[np.ndarray, " steps"]) -> "Sequences":
+        """With picks beside `steps`. Every problem gets a run of its own, since it has its own."""
+        starts = (self.lengths.flatten().cumsum(0).view(self.lengths.shape)) - self.lengths
+        picked = torch.from_numpy(picks).to(self.codes.device)
+        return Sequences(self.steps().codes, starts, self.lengths, self.weights, picked)
+
     def trimmed(self) -> "Sequences":
         """Without the missing steps at each sequence's end, which say nothing."""
         if not len(self.codes) or int(self.codes.min()) >= 0:

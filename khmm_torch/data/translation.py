@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import as_tensor
 from khmm_torch.data.arrays import is_pandas, is_pandas_vector, items_of
@@ -50,6 +51,8 @@ def translated(y: Any, sensor: Any) -> Translated:
     axes = {axis: of_sensor.get(axis) for axis in ("states", "symbols")}
     labels = present(**axes, problems=_names(y))
     _check_orders(of_sensor, labels)
+    if isinstance(sensor, Distribution):
+        return Translated(y, sensor, labels)
     if isinstance(y, Evidence):
         first = next(iter(items_of(y.log_densities) or [y.log_densities]))
         is_frame = is_pandas(first) and first.ndim == 2

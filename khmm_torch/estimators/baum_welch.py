@@ -5,6 +5,7 @@ from __future__ import annotations  # help() then shows the short names of the t
 from dataclasses import replace
 
 import torch
+from torch.distributions import Distribution
 
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.preparation import prepare
@@ -20,13 +21,15 @@ from khmm_torch.markov.stochastic import neutral
 from khmm_torch.optimize.iterate import by_em
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.transformable import transformable
 
 
 @eager
+@transformable
 @explains_options
 def baum_welch(
     y: Observations,
-    sensor: ArrayLike | None = None,
+    sensor: ArrayLike | Distribution | None = None,
     initial: ArrayLike | None = None,
     *,
     lengths: ArrayLike | None = None,
@@ -38,6 +41,7 @@ def baum_welch(
     max_iterations: int = 5000,
     progress: bool = False,
     weights: ArrayLike | None = None,
+    controls: ArrayLike | None = None,
 ) -> Estimate:
     """EM with the sensor held fixed. It is the baseline; `fit` reaches its maximum sooner.
 
@@ -46,6 +50,7 @@ def baum_welch(
             unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
             Labels, in lists, Series or a long frame, are matched to those of the sensor.
         sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
+            Or a `Distribution` of batch shape (..., X): `y` then holds its readings, or NaN.
             None with `Evidence`.
         initial: The distribution of the first state, of shape (..., X). None estimates it where
             several sequences are pooled, and takes it as uniform otherwise.
@@ -62,6 +67,9 @@ def baum_welch(
         max_iterations: The most iterations. A problem that needs more is `NOT_CONVERGED`.
         progress: Whether to show a progress bar on standard error.
         weights: One per sequence, of shape (...): it counts that many times.
+        controls: A whole number from 0 for each step, laid out as `y` is, such as an action or a
+            wave. It picks the matrix of the transition that follows that step, and each matrix is
+            estimated. `known`, `start` and `transition` then have shape (..., K, X, X).
 
     Returns:
         An `Estimate` whose `transition` has shape (..., X, X). It is not differentiable.
@@ -78,7 +86,9 @@ def baum_welch(
         True
     """
     chain = {"known": known, "initial": initial}
-    panel = prepare(y, sensor, chain, lengths=lengths, pooled=pooled, weights=weights)
+    panel = prepare(
+        y, sensor, chain, lengths=lengths, pooled=pooled, weights=weights, controls=controls
+    )
     problem, matrices = pose(panel, free_matrix(panel), pseudocount), checked_start(start, panel)
     if matrices is None:
         matrices = neutral(panel.states).expand(len(panel), -1, -1)

@@ -3,6 +3,7 @@
 from __future__ import annotations  # help() then shows the short names of the types
 
 from torch import Tensor
+from torch.distributions import Distribution
 
 from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.observations import ArrayLike, Observations
@@ -16,14 +17,16 @@ from khmm_torch.markov.constraints import transition_matrix
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.transformable import transformable
 from khmm_torch.runtime.transforms import with_ordinary_tensors
 
 
 @eager
+@transformable
 @with_ordinary_tensors
 def fit(
     y: Observations,
-    sensor: ArrayLike | Calibration | None = None,
+    sensor: ArrayLike | Distribution | Calibration | None = None,
     initial: ArrayLike | None = None,
     *,
     lengths: ArrayLike | None = None,
@@ -38,6 +41,7 @@ def fit(
     covariates: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     clustered: bool = False,
+    controls: ArrayLike | None = None,
 ) -> Estimate:
     """The maximum-likelihood estimate: the moment estimate, and Newton steps until it converges.
 
@@ -50,6 +54,7 @@ def fit(
             unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
             Labels, in lists, Series or a long frame, are matched to those of the sensor.
         sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
+            Or a `Distribution` of batch shape (..., X): `y` then holds its readings, or NaN.
             None with `Evidence`. With a `Calibration` the sensor is estimated too, from its counts
             and `y` together, and the errors allow for that.
         initial: The distribution of the first state, of shape (..., X). None estimates it where
@@ -68,14 +73,17 @@ def fit(
         tied: Shape (X, X), of whole numbers. Entries with the same positive one are equal.
         covariates: Shape (steps, K) for each sequence, or (1, K) if they never change. The row at a
             step acts on the transition that follows it, by a multinomial logit in each row.
-            With a long frame, this and `weights` may name its columns.
+            With a long frame, this, `weights` and `controls` may name its columns.
         weights: One per sequence, of shape (...): it counts that many times.
         clustered: Whether errors come from the spread between sequences, as survey weights need.
             The weights are then scaled to a mean of one.
+        controls: A whole number from 0 for each step, laid out as `y` is, such as an action or a
+            wave. It picks the matrix of the transition that follows that step, and each matrix is
+            estimated. `known`, `start` and `transition` then have shape (..., K, X, X).
 
     Returns:
         An `Estimate` whose `transition` has shape (..., X, X). It is differentiable in `sensor`,
-            `initial` and `Evidence`.
+            `initial`, `Evidence` and `covariates`, to any order, and its errors are so once.
 
     Raises:
         ValueError: If the input is wrong, or no chain with the held entries can produce the data.
@@ -96,6 +104,7 @@ def fit(
         weights=weights,
         clustered=clustered,
         covariates=covariates,
+        controls=controls,
         counted=True,
     ).centred()
     problem = pose(panel, transition_matrix(panel), pseudocount)

@@ -18,10 +18,14 @@ from khmm_torch.markov.custom_setup import custom_model
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.rate_model import RateModel
 from khmm_torch.runtime.eager import eager
-from khmm_torch.runtime.transforms import with_ordinary_tensors
+from khmm_torch.runtime.transforms import RefusedError, active_transforms, with_ordinary_tensors
 from khmm_torch.status import Status
 
 _REMEDY = "Check the zeros in the model that build returns"
+_HIDDEN = (
+    "fit_model does not run under torch.func, since it cannot see which tensors build uses: give "
+    "it batch axes, and take gradients through backward()"
+)
 _OUTSIDE = (
     "fit_model is differentiable in Evidence and in a sensor that does not depend on theta, but "
     "not in other tensors that build uses: detach them"
@@ -57,7 +61,8 @@ def fit_model(
             Labels, in lists, Series or a long frame, are matched to those of the sensor.
         build: From one problem's parameters, a float64 tensor of shape (n,), to an `HMM` or a
             `RateModel`. Any part may depend on them, the sensor included, and may be a nested list
-            of numbers and tensors.
+            of numbers and tensors. If the sensor is a `Distribution` of batch shape (X,), `y`
+            holds its readings, with NaN for a step that passed unseen.
         start: The parameters to begin with, of shape (..., n).
         times: For a `RateModel`: when each step was observed, as for `fit_rates`.
         covariates: For a `RateModel` with coefficients: shape (steps, K) for each sequence.
@@ -73,8 +78,8 @@ def fit_model(
 
     Returns:
         An `Estimate`, or for a `RateModel` a `RateEstimate`, whose `parameters` and
-            `parameter_stderr` have shape (..., n). It is differentiable in `Evidence`, and in a
-            sensor that does not depend on the parameters.
+            `parameter_stderr` have shape (..., n). It is differentiable in `Evidence`, in
+            `covariates`, and in a sensor that does not depend on the parameters.
 
     Raises:
         ValueError: If the input is wrong, `build` gives no valid model or loses its gradient, or
@@ -90,6 +95,8 @@ def fit_model(
         >>> print(f"{estimate.parameters[0]:.1f} ± {estimate.parameter_stderr[0]:.2f}")
         -2.2 ± 0.02
     """
+    if active_transforms():
+        raise RefusedError(_HIDDEN)
     panel, model, outside = custom_model(
         y,
         build,

@@ -5,6 +5,7 @@ from __future__ import annotations  # help() then shows the short names of the t
 from collections.abc import Sequence
 
 import torch
+from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import as_tensor
 from khmm_torch.data.calibration import Calibration
@@ -19,6 +20,7 @@ from khmm_torch.estimators.rate_start import with_likeliest_pace
 from khmm_torch.markov.constraints import rate_matrix
 from khmm_torch.results.rate_estimate import RateEstimate
 from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.transformable import transformable
 from khmm_torch.runtime.transforms import with_ordinary_tensors
 
 _REMEDY = "Allow the transition with NaN in known, check the zeros in sensor and initial"
@@ -26,12 +28,13 @@ _NO_WAY_OUT = ", drop or correct any steps after a state of exact_entry, which i
 
 
 @eager
+@transformable
 @with_ordinary_tensors
 @explains_options
 def fit_rates(
     y: Observations,
     times: ArrayLike,
-    sensor: ArrayLike | Calibration | None = None,
+    sensor: ArrayLike | Distribution | Calibration | None = None,
     initial: ArrayLike | None = None,
     *,
     lengths: ArrayLike | None = None,
@@ -60,6 +63,7 @@ def fit_rates(
             sequences. They may repeat, but not go backwards. With a long frame, this, `covariates`
             and `weights` may name its columns, and dates count in days.
         sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
+            Or a `Distribution` of batch shape (..., X): `y` then holds its readings, or NaN.
             None with `Evidence`. With a `Calibration` the sensor is estimated too, from its counts
             and `y` together, and the errors allow for that.
         initial: The distribution of the state at the first visit, of shape (..., X). None estimates
@@ -85,7 +89,7 @@ def fit_rates(
 
     Returns:
         A `RateEstimate` whose `rates` has shape (..., X, X). It is differentiable in `sensor`,
-            `initial` and `Evidence`.
+            `initial`, `Evidence` and `covariates`, to any order, and its errors are so once.
 
     Raises:
         ValueError: If the input is wrong, or the model forbids what a sequence shows. The message

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import as_tensor, device_of, float_type, probabilities
 from khmm_torch.data.labels import StateOrder
@@ -61,6 +62,11 @@ class TransitionEstimator(nn.Module):
             raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
         if learn_sensor and sensor is None:
             raise ValueError("learn_sensor needs a sensor to start from")
+        if isinstance(sensor, Distribution):
+            raise TypeError(
+                "a distribution has no place in a module's state: keep its parameters in your own "
+                "module, and call fit with it, or pass Evidence here"
+            )
         self.method, self.options, device = method, options, device_of(sensor=sensor)
         self._order, (_, sensor, self._labels) = StateOrder(), translated(None, sensor)
         sensor, initial, known = self._order.align(sensor=sensor, initial=initial, known=known)
@@ -86,7 +92,13 @@ class TransitionEstimator(nn.Module):
 
     @eager
     def forward(
-        self, y: Observations, lengths: ArrayLike | None = None, *, weights: ArrayLike | None = None
+        self,
+        y: Observations,
+        lengths: ArrayLike | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+        controls: ArrayLike | None = None,
     ) -> Estimate:
         """Fit the observations.
 
@@ -94,6 +106,8 @@ class TransitionEstimator(nn.Module):
             y: Symbols of shape (..., steps), a list of sequences, a long frame, or `Evidence`.
             lengths: Each sequence's length, of shape (...), where `y` is padded.
             weights: One per sequence, of shape (...): it counts that many times.
+            covariates: As for `fit`.
+            controls: As for `fit`.
 
         Returns:
             The estimator's result, whose `transition` has shape (..., X, X).
@@ -105,7 +119,8 @@ class TransitionEstimator(nn.Module):
             [[0.0, 1.0], [1.0, 0.0]]
         """
         (y,) = getattr(self, "_order", StateOrder()).align(y=y)  # a pickle may have none
-        options = self.options if weights is None else self.options | {"weights": weights}
+        beside = {"weights": weights, "covariates": covariates, "controls": controls}
+        options = self.options | {name: x for name, x in beside.items() if x is not None}
         given = {"lengths": lengths, "known": self.known}
         if (sensor := self.sensor) is not None and (labels := getattr(self, "_labels", None)):
             sensor = with_labels(sensor.view_as(sensor), labels)

@@ -7,14 +7,16 @@ from torch import Tensor
 from khmm_torch.estimators.core.problem import Problem
 from khmm_torch.estimators.core.pruning import pruned_above
 from khmm_torch.estimators.core.rows import rows_of
+from khmm_torch.estimators.core.stopping import USUAL
 from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Order
+from khmm_torch.optimize.implicit import through_maximum
 from khmm_torch.optimize.iterate import by_newton
 from khmm_torch.optimize.newton import expand_start, promised_gain
 from khmm_torch.optimize.objective import Expansion, Objective
 from khmm_torch.optimize.solution import Memory, Solution, Stopping
 from khmm_torch.results.uncertainty import Curvature, Errors
-from khmm_torch.runtime.batches import put, take
+from khmm_torch.runtime.batches import each, take
 from khmm_torch.status import Status, flag
 
 _FAR = 9.0  # in log-likelihood: a little under 10, since the scouting stops short of the top
@@ -27,8 +29,8 @@ _SCOUTING_STEPS: tuple[int, ...] = (1, 2, 6)
 # In standard errors, as a root mean square: from that far off, 95% intervals still cover 94%.
 _NEAR = 0.3
 _NEAR_IN_EACH = 1.5  # so that many good entries do not hide a bad one
-# Near enough to the maximum that the errors there are right to a percent or two.
-_TO_THE_TOP = Stopping(tolerance=1e-3, max_iterations=100)
+# Near enough to the maximum to tell whether a matrix lies away from it.
+_NEAR_THE_TOP = Stopping(tolerance=1e-3, max_iterations=100)
 
 
 @torch.no_grad()
@@ -73,20 +75,20 @@ def _seems_near(objective: Objective, theta: Theta, lender: Expansion) -> Bool[T
     return promised_gain(objective, theta, here) < _SMALL_GAIN
 
 
-@torch.no_grad()
 def errors_short_of_maximum(_: slice, problem: Problem, solution: Solution) -> Errors:
     """Where a matrix lies away from the maximum: the errors there, plus that distance."""
     objective, reported, theta = problem.objective, problem.model.reported, solution.theta
     errors = Curvature.at(objective, theta).errors().of(reported)
-    top = by_newton(objective, problem.model.project(theta), _TO_THE_TOP).theta
-    distance = (theta - top)[:, reported]
-    if not (short := _is_away(distance, errors.stderr)).any():
+    near = by_newton(objective, problem.model.project(theta).detach(), _NEAR_THE_TOP).theta
+    if not (short := _is_away((theta - near)[:, reported], errors.stderr)).any():
         return errors
-    there = Curvature.at(objective.take(short), top[short]).errors().of(reported)
-    distance = distance[short]
-    covariance, stays = there.covariance + distance[:, None] * distance[:, :, None], distance == 0
-    put(errors, short, Errors(covariance, there.slope * stays, there.curvature * stays).capped())
-    return errors
+    objective = objective.take(short)
+    top = through_maximum(objective, by_newton(objective, near[short], USUAL))
+    there, distance = Curvature.at(objective, top).errors(), (theta[short] - top)[:, reported]
+    covariance, slope, curvature, _joint = there.of(reported)
+    covariance, stays = covariance + distance[:, None] * distance[:, :, None], distance == 0
+    widened = Errors(covariance, slope * stays, curvature * stays).capped()
+    return each(lambda every, some: every.index_put((short,), some), errors, widened)
 
 
 def _is_away(

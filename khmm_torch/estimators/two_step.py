@@ -8,6 +8,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import whole_number
 from khmm_torch.data.observations import ArrayLike, Observations
@@ -39,16 +40,18 @@ from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager, import_compiler
 from khmm_torch.runtime.forward_mode import forward_mode
 from khmm_torch.runtime.private_torch import without_function_modes
+from khmm_torch.runtime.transformable import transformable
 from khmm_torch.status import Status, flag
 
 _STEEPEST = 1e3  # score for each step of the data; at a maximum it is below one
 
 
 @eager
+@transformable
 @explains_options
 def two_step(
     y: Observations,
-    sensor: ArrayLike | None = None,
+    sensor: ArrayLike | Distribution | None = None,
     initial: ArrayLike | None = None,
     *,
     lengths: ArrayLike | None = None,
@@ -73,6 +76,7 @@ def two_step(
             unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
             Labels, in lists, Series or a long frame, are matched to those of the sensor.
         sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
+            Or a `Distribution` of batch shape (..., X): `y` then holds its readings, or NaN.
             None with `Evidence`.
         initial: The distribution of the first state, of shape (..., X). None estimates it where
             several sequences are pooled, and takes it as uniform otherwise.

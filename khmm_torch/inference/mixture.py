@@ -10,9 +10,10 @@ from torch import Tensor
 from khmm_torch.data.arguments import normalised
 from khmm_torch.runtime import compiled
 from khmm_torch.runtime.algebra import Vector, add_multiple, dot, solve_positive
+from khmm_torch.runtime.gradients import as_leaves, implicit, pulled_back
 from khmm_torch.runtime.records import Packed, room
 from khmm_torch.runtime.subroutines import inlined
-from khmm_torch.runtime.transforms import is_tracked
+from khmm_torch.runtime.transforms import recording
 
 _EM_STEPS = 3  # bring the weights near enough for Newton's method
 _NEWTON_STEPS = 50  # a cap; a handful is usual
@@ -31,11 +32,15 @@ def occupancy(
         )
     else:
         weights = _in_tensors(emissions.detach(), counts.detach())
-    if not is_tracked(emissions, counts):
-        return weights
-    # A Newton step from the maximum moves nothing, and carries the maximum's derivative.
-    change = _newton(weights, emissions, counts)
-    return weights * (1 + (change - change.detach()))
+
+    def pullback(cotangent: Tensor) -> list[Tensor]:
+        """A Newton step from the maximum moves nothing, and carries the maximum's derivative."""
+        with recording():
+            leaves = as_leaves([emissions], [True])
+            step = weights * _newton(weights, leaves[0], counts)
+        return pulled_back([step], leaves, [cotangent], False)
+
+    return implicit(weights, pullback, emissions)
 
 
 def responsibilities(

@@ -54,7 +54,7 @@ def posteriors(
     parameters: Parameters, sequences: Sequences, semiring: Semiring, smooth: bool
 ) -> Float[Tensor, "steps X"]:
     """As `Backend.posteriors`, and differentiable."""
-    groups = _in_groups(sequences, parameters.states)
+    groups = in_groups(sequences, 12 * parameters.states)
     return torch.cat([_posteriors(parameters, steps, semiring, smooth) for steps in groups])
 
 
@@ -72,15 +72,14 @@ def best_path(
     parameters: Parameters, sequences: Sequences, least: float = SAFE_ENTRY
 ) -> Int[Tensor, " steps"]:
     """As `Backend.best_path`."""
-    groups = _in_groups(sequences, parameters.states)
+    groups = in_groups(sequences, 12 * parameters.states)
     return torch.cat([_best_path(parameters, steps, least) for steps in groups])
 
 
 def _best_path(parameters: Parameters, steps: Steps, least: float) -> Int[Tensor, " steps"]:
     """Each step maps the state after it to its own best one."""
-    mantissa, scale = _messages(parameters, steps, Semiring.MAX, False)
     emitted = steps.emitted(parameters.emissions)
-    scores = (mantissa.log() + scale + emitted.log()).flip(0)
+    scores = log_filters(parameters, steps, Semiring.MAX).flip(0)
     problem, picks, closes = (x.flip(0) for x in (steps.problem, steps.picks, steps.closes))
     logs, running, found = parameters.transitions.log(), RunningProduct(compose), [problem[:0]]
     for part in blocks(len(scores), 4 * parameters.states**2, scores.device):
@@ -93,10 +92,18 @@ def _best_path(parameters: Parameters, steps: Steps, least: float) -> Int[Tensor
     return path.where(safe & (emitted.gather(1, path[:, None])[:, 0] > 0), -1)
 
 
-def _in_groups(sequences: Sequences, states: int) -> Iterator[Steps]:
-    """Whole sequences, whose messages fit the budget together."""
+def log_filters(
+    parameters: Parameters, steps: Steps, semiring: Semiring
+) -> Float[Tensor, "steps X"]:
+    """Up to a constant at each step."""
+    mantissa, scale = _messages(parameters, steps, semiring, False)
+    return mantissa.log() + scale + steps.emitted(parameters.emissions).log()
+
+
+def in_groups(sequences: Sequences, floats_each: int) -> Iterator[Steps]:
+    """Whole sequences that fit the budget together, with so many doubles for each step."""
     before = np.concatenate([[0], sequences.lengths.numpy().cumsum()])
-    return map(sequences.steps, uneven_blocks(before, 12 * states, sequences.codes.device))
+    return map(sequences.steps, uneven_blocks(before, floats_each, sequences.codes.device))
 
 
 def _messages(

@@ -20,15 +20,17 @@ from khmm_torch.runtime.devices import CPU
 
 def held_transitions(panel: Panel) -> Matrices:
     """NaN where an entry is free."""
-    return flat(checked_known(panel.chain.get("known"), panel.states), panel.batch, 2)
+    held, shape = checked_known(panel.chain.get("known"), panel.states), panel.matrix_shape
+    return held.expand(*panel.batch, *shape).reshape(len(panel), -1, panel.states)
 
 
 def free_matrix(panel: Panel) -> Stochastic:
-    """Any transition matrix with the held entries, and a calibration's sensor beside it."""
+    """Any transition matrices with the held entries, and a calibration's sensor beside it."""
     held = torch.cat([held_transitions(panel).flatten(1), _held_initial(panel)], 1)
-    if panel.cases is None:
-        return Stochastic(held, panel.emissions)
-    return CountedSensor(pad(held, (0, panel.cases[0].numel()), value=torch.nan), panel.emissions)
+    if panel.cases is not None:
+        held = pad(held, (0, panel.cases[0].numel()), value=torch.nan)
+    kind = Stochastic if panel.cases is None else CountedSensor
+    return kind(held, panel.emissions, matrices=panel.controls or 1)
 
 
 def transition_matrix(panel: Panel) -> Stochastic | Entries:

@@ -7,18 +7,24 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
+from torch.distributions import Distribution
+from torch.nn.functional import pad
 
 from khmm_torch.data.arguments import ROUNDING, as_tensor, normalised
+from khmm_torch.data.families import NO_FAMILY, Family, tabulated
+from khmm_torch.data.packing import scaled_densities
+from khmm_torch.data.readings import checked_distribution, log_densities
 from khmm_torch.markov.exponential import generator
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.parameterization import Initials, Matrices, Parts, Theta
 from khmm_torch.markov.rate_model import RateModel, in_one_order
 from khmm_torch.markov.structured import Structured
 from khmm_torch.markov.tables import AXES, Chain
-from khmm_torch.runtime.batches import each, flat
+from khmm_torch.runtime.batches import Absent, each, flat
 from khmm_torch.runtime.devices import CPU
 
 _BELOW_ZERO = -1e-15  # what rounding leaves of one minus a sum that is one
+_COPIES = 12  # of each state's readings, that autograd keeps for their densities
 _NEAR = 1e-3  # in θ: the model differs by far more than rounding, and is most likely still valid
 
 
@@ -37,6 +43,10 @@ def parts_of(model: Any) -> dict[str, Tensor]:
             "distribution, make it a softmax of some of theta"
         )
     matrix, sensor, initial = in_one_order(model)[:3]
+    if isinstance(sensor, Distribution):
+        if (found := tabulated(checked_distribution(sensor))) is None:
+            raise ValueError(f"{NO_FAMILY}. If it does not depend on theta, pass Evidence")
+        sensor = found.table
     parts = Chain(matrix, initial, sensor, getattr(model, "coefficients", None))._asdict()
     names = {"matrix": model._fields[0]}
     return {k: _joined(x, names.get(k, k)) for k, x in parts.items() if x is not None}
@@ -90,12 +100,15 @@ class Custom(Structured):
     problems: Int[Tensor, " problems"]
     origin: Theta
     unit: Theta
+    family: Family | None = None  # of a distribution that θ bears on
+    readings: Float[Tensor, "problems steps D"] | Absent = None
 
     _per_problem: ClassVar[tuple[str, ...]] = (
         *Structured._per_problem,
         "problems",
         "origin",
         "unit",
+        "readings",
     )
 
     def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
@@ -110,7 +123,7 @@ class Custom(Structured):
         return chain._replace(matrix=generator(chain.matrix)) if self.has_rates else chain
 
     def distributions(self, chain: Chain) -> dict[str, Tensor]:
-        names = ("initial", "sensor", *("matrix",) * (not self.has_rates))
+        names = ("initial", *("sensor",) * (not self.family), *("matrix",) * (not self.has_rates))
         return {name: rows for name in names if (rows := getattr(chain, name)) is not None}
 
     def is_valid(self, chain: Chain) -> Bool[Tensor, " problems"]:
@@ -132,6 +145,28 @@ class Custom(Structured):
         rows = {name: normalised(lifted(x)) for name, x in self.distributions(chain).items()}
         rates = {"matrix": generator(lifted(chain.matrix))} if self.has_rates else {}
         return chain._replace(**rows, **rates)
+
+    def log_densities(self, table: Tensor) -> Float[Tensor, "problems steps X"]:
+        assert self.family is not None
+        return log_densities(self.family.member(table.to(self.readings.device)), self.readings)
+
+    @torch.no_grad()
+    def log_scales(self, theta: Theta) -> Float[Tensor, "problems codes"] | None:
+        if self.family is None:
+            return None
+        _, peaks = scaled_densities(self.log_densities(self.usable(self.chain(theta)).sensor))
+        return pad(peaks[..., 0], (1, 0))
+
+    def _emissions_of(self, sensor: Tensor) -> Float[Tensor, "problems codes X"]:
+        if self.family is None:
+            return super()._emissions_of(sensor)
+        return scaled_densities(self.log_densities(sensor))[0]
+
+    @property
+    def floats_each(self) -> int:
+        return super().floats_each + (
+            _COPIES * self.readings[0].numel() * self.states if self.family else 0
+        )
 
     def parts(self, theta: Theta) -> Parts:
         return super().parts(theta) | {"parameters": self.values(theta)}

@@ -36,6 +36,9 @@ def checked_units(model: Custom) -> Theta:
     steps = steps * (_LINEAR / _largest_changes(model, steps)).nan_to_num(1.0).clamp(max=1)
     _check_changes(model, start, steps)
     largest = _largest_changes(model, steps)
+    if model.family is not None:
+        of_densities = _density_changes(model, steps)
+        largest = of_densities.where(of_densities > _NO_CHANGE, largest)
     return (steps / largest).where(largest > _NO_CHANGE, model.origin.abs().clamp(min=1))
 
 
@@ -52,6 +55,17 @@ def _largest_changes(model: Custom, steps: Theta) -> Theta:
     sizes = _sizes(model, model.chain(0 * steps))
     changes = [(_entries(x) / sizes).abs().amax(1) for x in _halves(model, 0 * steps, steps)]
     return torch.stack(changes, 1)
+
+
+def _density_changes(model: Custom, steps: Theta) -> Theta:
+    """A mean matters in standard deviations, whatever its own size. So does any such parameter."""
+    table = model.chain(0 * steps).sensor
+    shares = model.log_densities(table).softmax(2) * ~model.readings[..., :1].isnan()
+    shares, changes = shares / shares.sum(1, keepdim=True), []
+    for half in _halves(model, 0 * steps, steps):
+        change = model.log_densities(table + half.sensor) - model.log_densities(table)
+        changes.append((shares * change.square()).nan_to_num(0.0, 0.0).sum(1).amax(1).sqrt())
+    return torch.stack(changes, 1).to(CPU)
 
 
 def _halves(model: Custom, theta: Theta, steps: Theta) -> Iterator[Chain]:

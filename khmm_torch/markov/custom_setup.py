@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import as_tensor, device_of, probabilities
 from khmm_torch.data.arrays import is_pandas
+from khmm_torch.data.families import tabulated
 from khmm_torch.data.frames import unframed
 from khmm_torch.data.naming import with_labels
 from khmm_torch.data.panel import Panel
@@ -23,13 +25,15 @@ from khmm_torch.runtime.batches import each, flat
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.transforms import is_tracked, recording
 
+_IN_READINGS = "where the sensor depends on theta, estimates are not differentiable in y"
+
 
 def custom_model(
     y: Any, build: Any, start: Any, *, times: Any, covariates: Any, weights: Any, **layout: Any
 ) -> tuple[Panel, Custom, tuple[Tensor, ...]]:
     """With the tracked parts of the model that no gradient reaches."""
     start = _checked_start(start)
-    y, times, covariates, weights = unframed(y, times, covariates, weights)
+    y, times, covariates, weights, _ = unframed(y, times, covariates, weights)
     first = start.reshape(-1, start.shape[-1])[0]
     model = build(first.clone())
     if is_pandas(given := getattr(model, "sensor", None)):
@@ -47,15 +51,24 @@ def custom_model(
         )
     moving = _moving_parts(build, first)
     exact_entry = _checked_model(model, parts)
-    sensor = each(Tensor.detach, parts["sensor"]) if "sensor" in moving else parts.get("sensor")
+    sensor: Any = (
+        each(Tensor.detach, parts["sensor"]) if "sensor" in moving else parts.get("sensor")
+    )
     sensor = each(lambda x: x.to(device_of(y=y)) if x.is_cpu else x, sensor)
     sensor = each(lambda x: with_labels(x.view_as(x), labels), sensor)
+    family = found.family if (found := tabulated(model.sensor)) else None
+    if family is not None:
+        sensor, family = family.member(sensor), family if "sensor" in moving else None
     names = {"matrix": model._fields[0]}
     chain = {names.get(name, name): x.detach() for name, x in parts.items() if name != "sensor"}
     beside = {"times": times, "covariates": covariates, "weights": weights}
     panel = prepare(
         y, sensor, chain | {"parameters": start}, exact_entry=exact_entry, **beside, **layout
     )
+    if family is not None:
+        if is_tracked(panel.readings):
+            raise ValueError(f"{_IN_READINGS}: pass y.detach()")
+        panel = replace(panel, offset=torch.zeros_like(panel.offset))  # it then depends on θ
     if panel.has_rates:
         match_covariates(parts.get("coefficients"), panel.schedule.covariates)
     origin = flat(start.to(CPU), panel.batch, 1)
@@ -74,6 +87,8 @@ def custom_model(
         torch.arange(len(origin), device=CPU),
         origin,
         torch.ones_like(origin),
+        family,
+        panel.readings if family else None,
     ).vectorised()
     built = (parts[name] for name in ("matrix", *estimated))
     return panel, replace(custom, unit=checked_units(custom)), tuple(filter(is_tracked, built))
@@ -96,7 +111,9 @@ def _checked_model(model: HMM | RateModel, parts: dict[str, Tensor]) -> list[int
     detached: Any = {model._fields[0] if x == "matrix" else x: y.detach() for x, y in parts.items()}
     states = parts["matrix"].shape[-1] if parts["matrix"].ndim else 1
     try:
-        if "sensor" in parts:
+        if isinstance(model.sensor, Distribution):
+            states = model.sensor.batch_shape[-1]
+        elif "sensor" in parts:
             states = probabilities(detached["sensor"], "sensor", 2, CPU).shape[-2]
         return checked_chain(model._replace(**detached), states, CPU)[1]
     except ValueError as error:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import normalised
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.transformable import transformable
 
 # Terms of the series, and the largest λt that they serve to rounding. Many times repay more powers.
 _FOR_FEW, _FOR_MANY, _MANY = (16, 0.5), (32, 3.0), 8
@@ -29,6 +30,7 @@ def generator(rates: Float[Tensor, "*batch X X"]) -> Float[Tensor, "*batch X X"]
     return off_diagonal - torch.diag_embed(off_diagonal.sum(-1))
 
 
+@transformable
 def exponentials(
     matrix: Float[Tensor, "*batch X X"], times: Float[Tensor, "*batch times"]
 ) -> Float[Tensor, "*batch times X X"]:

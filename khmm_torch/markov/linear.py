@@ -69,7 +69,7 @@ class LinearSums:
     def _solved(self, weights: Theta, right: Float[Tensor, "*many problems m"]) -> Tensor:
         gram = (self.equalities * weights[:, None]) @ self.equalities.mT
         diagonal = gram.diagonal(dim1=1, dim2=2)
-        scale = diagonal.rsqrt().where(diagonal > 0, 0)
+        scale = diagonal.where(diagonal > 0, torch.inf).rsqrt()
         scaled = (gram * scale[:, None] * scale[..., None]).nan_to_num(0.0, 0.0, 0.0)
         inverse = torch.linalg.pinv(scaled, rtol=_DEPENDENT, hermitian=True)
         return scale * (inverse @ (scale * right)[..., None])[..., 0]

@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 from jaxtyping import Float
 from torch import Tensor
 
-_FOR_RATES = "rates are in an estimate's .model, and sample_visits draws from that"
-
 
 class HMM(NamedTuple):
     """A hidden Markov model, as a named tuple of tensors, arrays or lists.
@@ -15,8 +13,9 @@ class HMM(NamedTuple):
 
     Attributes:
         transition: Shape (..., X, X). Entry [i, j] is the probability of going from state i to j.
+            Beside `controls=` it has shape (..., K, X, X), with a matrix for each control.
         sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
-            None where `Evidence` takes its place.
+            Or a `Distribution` of batch shape (..., X). None where `Evidence` takes its place.
         initial: Shape (..., X). The distribution of the first state.
 
     Examples:
@@ -34,7 +33,7 @@ class HMM(NamedTuple):
 def checked_model(model: Any) -> HMM:
     if not isinstance(model, HMM):
         raise TypeError(
-            f"model must be an HMM(transition, sensor, initial), not {type(model).__name__}; "
-            + (_FOR_RATES if hasattr(model, "rates") else "an estimate keeps one in .model")
+            "model must be an HMM(transition, sensor, initial), a RateModel or an estimate, not "
+            f"{type(model).__name__}"
         )
     return model

@@ -12,7 +12,8 @@ from khmm_torch.runtime.batches import Index
 
 Theta = Float[Tensor, "problems n"]
 """What is optimised, or a vector of its shape. It lives on the CPU, except in EM on a GPU."""
-Matrices = Float[Tensor, "problems X X"]
+Matrices = Float[Tensor, "problems rows X"]
+"""One matrix for each problem, or the rows of one for each control in turn."""
 Initials = Float[Tensor, "problems initials X"]
 Parts = dict[str, Tensor]
 """A model by name: its "matrix" and "initial", then any "sensor", "coefficients", "parameters"."""
@@ -58,7 +59,13 @@ class Parameterization(Protocol):
 
     @property
     def emissions(self) -> Float[Tensor, "problems codes X"]:
-        """The known sensor, on the data's device. Gradients of an estimate flow to it."""
+        """The known sensor, on the data's device."""
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        """What an estimate's gradients reach, beside `held`: the emissions and any covariates."""
+
+    def with_inputs(self, *inputs: Tensor) -> Self: ...
 
     @property
     def direct_entries(self) -> int:
@@ -71,9 +78,10 @@ class Parameterization(Protocol):
     def parameters(self, theta: Theta) -> Parameters:
         """One model per problem, or several in a row whose log-likelihoods add up."""
 
-    def differentiate(
-        self, theta: Theta, run: Pass, order: Order, with_emissions: bool
-    ) -> Derivatives:
+    def log_scales(self, theta: Theta) -> Float[Tensor, "problems codes"] | None:
+        """The logarithm of what each row of their emissions was divided by, if θ bears on that."""
+
+    def differentiate(self, theta: Theta, run: Pass, order: Order) -> Derivatives:
         """The pass at θ, with its derivatives carried back to θ by the chain rule.
 
         The Hessian is that of the direct entries alone.
@@ -119,12 +127,12 @@ class Parameterization(Protocol):
         """The parts beside the matrix that θ bears on."""
 
     @property
-    def free_entries(self) -> Bool[Tensor, "problems X X"]:
+    def free_entries(self) -> Bool[Tensor, "problems rows X"]:
         """Those of the matrix that θ bears on."""
 
     @property
     def is_saturated(self) -> Bool[Tensor, " problems"]:
-        """Whether one matrix governs every step, and is known to be free of all constraints."""
+        """Whether the matrices are known to be free of all constraints."""
 
     def parts(self, theta: Theta) -> Parts:
         """The matrix has probabilities or rates, where the schedule's covariates are zero."""

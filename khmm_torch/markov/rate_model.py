@@ -21,11 +21,14 @@ from khmm_torch.markov.model import HMM
 from khmm_torch.markov.tables import AXES, Chain, effects_of, log_linear
 from khmm_torch.runtime.batches import Absent, flat
 from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.transformable import transformable
+from khmm_torch.runtime.transforms import inspect_values
 
+NO_COVARIATES = "the model has covariates: pass those of the data as covariates="
 _FAR_FROM_ZERO = (
     ". An estimate has NaN where its covariates lie too far from zero for any float to hold the "
-    "rates there: pass the estimate itself to a decoder, and not its .model. To simulate, "
-    "subtract a typical value from those covariates, and fit again"
+    "rates there: pass the estimate itself to a decoder or to sample, and not its .model. For "
+    "sample_visits, subtract a typical value from those covariates, and fit again"
 )
 
 
@@ -38,7 +41,7 @@ class RateModel(NamedTuple):
         rates: Shape (..., X, X). Entry [i, j] is the rate of going from state i to j, per unit of
             time, at covariates of zero. The diagonal is ignored.
         sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
-            None where `Evidence` takes its place.
+            Or a `Distribution` of batch shape (..., X). None where `Evidence` takes its place.
         initial: Shape (..., X). The distribution of the state at the first visit.
         coefficients: Shape (..., K, X, X), or None. A unit of covariate k multiplies the rate from
             i to j by the exponential of entry [k, i, j].
@@ -58,6 +61,7 @@ class RateModel(NamedTuple):
     exact_entry: Sequence[int] | None = None
 
     @eager
+    @transformable
     def transition(
         self, t: float | ArrayLike, covariates: ArrayLike | None = None
     ) -> Float[Tensor, "*batch X X"]:
@@ -135,8 +139,12 @@ def checked_covariate_rows(
     values = as_tensor([0] * count if covariates is None else covariates, "covariates").to(
         coefficients
     )
-    if values.shape[-1:] != (count,) or not values.isfinite().all():
-        raise ValueError(f"covariates must be a list of finite numbers, of length {count}")
+
+    def check(seen: Tensor) -> None:
+        if values.shape[-1:] != (count,) or not seen.isfinite().all():
+            raise ValueError(f"covariates must be a list of finite numbers, of length {count}")
+
+    inspect_values(check, values)
     common_batch(covariates=values.shape[:-1], coefficients=coefficients.shape[:-3])
     return values
 
@@ -180,7 +188,7 @@ def match_covariates(coefficients: Tensor | None, covariates: Any) -> None:
     wanted = 0 if coefficients is None else coefficients.shape[-3]
     given = 0 if covariates is None else covariates.shape[-1]
     if wanted and not given:
-        raise ValueError("the model has covariates: pass those of the data as covariates=")
+        raise ValueError(NO_COVARIATES)
     if wanted != given:
         raise ValueError(
             f"the model has coefficients for {wanted} covariates, but {given} are given: each "

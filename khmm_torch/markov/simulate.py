@@ -1,27 +1,41 @@
 """Random models, and sequences drawn from them."""
 
+from __future__ import annotations  # help() then shows the short names of the types
+
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
 from jaxtyping import Int
 from torch import Tensor
+from torch.distributions import Distribution
 
 from khmm_torch.data import arguments
 from khmm_torch.data.arguments import normalised, whole_number
-from khmm_torch.markov.model import HMM, checked_model
-from khmm_torch.markov.rate_model import batch_of, checked_chain, flat_chain, in_one_order
+from khmm_torch.data.classes import beside_arrays
+from khmm_torch.data.naming import labels_of
+from khmm_torch.data.observations import MISSING, ArrayLike
+from khmm_torch.data.per_step import end_to_end
+from khmm_torch.markov.emitting import emitted
+from khmm_torch.markov.model import HMM
+from khmm_torch.markov.paths import draw_paths
+from khmm_torch.markov.query import build_query, model_of
+from khmm_torch.markov.rate_model import Model, batch_of, checked_chain, flat_chain, in_one_order
+from khmm_torch.markov.recurrences import Links
 from khmm_torch.markov.tables import distributions_of
 from khmm_torch.markov.walks import Thresholds, cumulative, walk
-from khmm_torch.runtime.batches import flat
+from khmm_torch.runtime.batches import each, flat
 from khmm_torch.runtime.devices import usable
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.memory import require_physical
+from khmm_torch.runtime.transformable import transformable
 
-Seed = int | Sequence[int] | None
+Seed: TypeAlias = int | Sequence[int] | None
 _SENSOR_NOISE = {"paper": 1.0, "noisy": 4.0}
-_SYSTEM_STREAM, DATA_STREAM, _RUNS_STREAM = 0, 1, 2
+_SYSTEM_STREAM, DATA_STREAM, _RUNS_STREAM, PATH_STREAM = 0, 1, 2, 3
+_WHILE_DRAWING = 20  # numbers for each step, at the least, where each has a matrix
+_LESS = "lower length or the batch"
 
 
 @eager
@@ -72,46 +86,111 @@ def random_hmm(
 
 
 @eager
-def sample(model: HMM, length: int, *, seed: Seed = None, return_states: bool = False) -> Any:
+@transformable
+@torch.no_grad()
+def sample(
+    model: Model,
+    length: int | None = None,
+    *,
+    seed: Seed = None,
+    return_states: bool = False,
+    times: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
+    controls: ArrayLike | None = None,
+) -> Any:
     """Draw one sequence of symbols for each problem of a model.
 
     A seed gives the same symbols on every device, and a longer sequence extends a shorter one of
-    the first problem. torch's own generator is left alone.
+    the first problem. A distribution's readings are only the same for the same call on one device.
+    torch's own generator is left as it was.
 
     Args:
-        model: The model, whose batch shape (...) counts the sequences. Expand `initial` to draw
-            several from one system.
-        length: The steps in each sequence.
+        model: An `HMM`, a `RateModel` or an estimate, whose batch shape (...) counts the sequences.
+            Expand `initial`, or any of the last three arguments, to draw several from one system.
+        length: The steps in each sequence. The default is as many as those three have.
         seed: A whole number or a list of them. None draws new symbols on every call.
         return_states: Whether to return the hidden states too.
+        times: For a `RateModel`: when each step is observed, of shape (..., length).
+        covariates: For a model with coefficients: shape (..., length, K) or (..., 1, K).
+        controls: For a model with K matrices: whole numbers below K, of shape (..., length). Each
+            picks the matrix of the transition that follows its step.
 
     Returns:
-        Symbols of shape (..., length), or with `return_states` the pair (symbols, states).
+        Symbols or readings of shape (..., length), or with `return_states` the pair (symbols,
+            states). A list of times, covariates or controls gives lists.
 
     Examples:
         >>> import khmm_torch as khmm
-        >>> khmm.sample(khmm.HMM([[0, 1], [1, 0]], [[1, 0], [0, 1]], [1, 0]), 5, seed=0)
+        >>> stay, flip, exact = [[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, 1]]
+        >>> khmm.sample(khmm.HMM(flip, exact, [1, 0]), 5, seed=0)
         tensor([0, 1, 0, 1, 0])
+        >>> khmm.sample(khmm.HMM([stay, flip], exact, [1, 0]), controls=[0, 1, 0, 0, 1])
+        tensor([0, 0, 1, 1, 1])
     """
-    length = whole_number(length, "length", 1)
-    device = arguments.device_of(**checked_model(model)._asdict())
+    beside = {"times": times, "covariates": covariates, "controls": controls}
+    given, model = model, model_of(model, **beside)
+    beside = {name: x for name, x in beside.items() if x is not None}
+    if length is not None or not beside:
+        length = whole_number(length, "length", 1)
     if model.sensor is None:
         raise TypeError("sampling needs a sensor; with the identity matrix it gives the states")
-    sensor = arguments.probabilities(model.sensor, "sensor", 2, device).detach()
+    if beside or isinstance(model.sensor, Distribution):
+        both = _step_by_step(given, model, length, beside, seed)
+    else:
+        both = _by_one_matrix(model, int(length or 0), seed, bool(return_states))
+    return both if return_states else both[0]
+
+
+def _by_one_matrix(model: HMM, length: int, seed: Seed, with_states: bool) -> tuple[Any, Any]:
+    device = arguments.device_of(**model._asdict())
+    sensor = arguments.probabilities(model.sensor, "sensor", 2, device)
     chain, _ = checked_chain(in_one_order(model), sensor.shape[-2], device)
     batch = arguments.common_batch(
         transition=batch_of(chain, "transition"), sensor=sensor.shape[:-2]
     )
-    rows = distributions_of(flat_chain(chain, batch), None, []).detach()
+    rows = distributions_of(flat_chain(chain, batch), None, [])
     thresholds = Thresholds(cumulative(rows), cumulative(flat(sensor, batch, 2)))
     count = len(thresholds.sensor)
-    size = count * length * (1 + return_states)
-    require_physical(size, "the sample", "lower length or the batch")
+    require_physical(count * length * (1 + with_states), "the sample", _LESS)
     symbols = torch.empty(count, length, dtype=torch.int64, device=device)
-    path = torch.empty_like(symbols) if return_states else None
+    path = torch.empty_like(symbols) if with_states else None
     walk(thresholds, [_stream(seed, DATA_STREAM)], symbols, path)
-    symbols = symbols.reshape(*batch, length)
-    return symbols if path is None else (symbols, path.reshape(*batch, length))
+    return symbols.reshape(*batch, length), each(lambda x: x.reshape(*batch, length), path)
+
+
+def _step_by_step(
+    given: Any, model: Any, length: int | None, beside: dict[str, Any], seed: Seed
+) -> tuple[Any, Any]:
+    """Through the table that decodes unseen steps. Equal matrices give the draws of one."""
+    if getattr(model, "exact_entry", None):
+        raise TypeError("an exact entry changes the times of the visits: use sample_visits")
+    query = build_query(_unseen(given, model.sensor, length, beside), given, None, False, **beside)
+    steps, panel = query.sequences.steps(), query.panel
+    draws = torch.from_numpy(random_numbers(seed, DATA_STREAM).random((len(steps.codes), 2)))
+    weights = query.parameters.initial[steps.problem].where(steps.opens[:, None], 1)
+    (path,) = draw_paths(Links.of(query.parameters, steps), weights, draws[None, :, 0])
+    sensor = panel.distribution or panel.shaped(panel.sensor, torch.float64)
+    seen = emitted(sensor, panel.batch, panel.sequences.lengths[:, 0], path, draws[:, 1])
+    return query.laid_out(seen, MISSING), query.laid_out(path, MISSING)
+
+
+def _unseen(given: Any, sensor: Any, length: int | None, beside: dict[str, Any]) -> Any:
+    """Observations that are all missing, in the layout of the other arguments."""
+    sizes, is_listed = np.zeros((), np.int64), False
+    for name, value in beside.items():
+        if name == "covariates":
+            value = beside_arrays(value, labels_of(getattr(given, "coefficients", None)))
+        _, lengths, listed = end_to_end(value, name, 1 + (name == "covariates"))
+        arguments.common_batch(times=sizes.shape, **{f"the {name}": lengths.shape})
+        sizes, is_listed = np.maximum(sizes, lengths.numpy()), is_listed or listed
+    sizes = np.full_like(sizes, length) if length else sizes
+    event, value = (
+        (sensor.event_shape, np.nan) if isinstance(sensor, Distribution) else ((), MISSING)
+    )
+    require_physical(_WHILE_DRAWING * sizes.sum(), "the sample", _LESS)
+    if is_listed and sizes.ndim == 1:
+        return [np.full((size, *event), value) for size in sizes]
+    return np.full((*sizes.shape, sizes.max(), *event), value)
 
 
 def sample_each(models: HMM, seeds: Sequence[Seed], symbols: Int[Tensor, "problems steps"]) -> None:

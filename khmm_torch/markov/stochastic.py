@@ -1,7 +1,7 @@
 """The parameterizations whose θ holds the probabilities themselves."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -95,11 +95,12 @@ class Distributions:
 class Stochastic(Distributions):
     """P itself: θ is the transition matrix row by row, and then the initial distribution.
 
-    Unlike logits, this can reach a zero and leave it again.
+    Unlike logits, this can reach a zero and leave it again. Several `matrices` follow each other.
     """
 
     held: Theta
     emissions: Float[Tensor, "problems codes X"]
+    matrices: int = field(default=1, kw_only=True)
 
     @cached_property
     def states(self) -> int:
@@ -108,6 +109,11 @@ class Stochastic(Distributions):
     @cached_property
     def width(self) -> int:
         return self.states
+
+    @cached_property
+    def height(self) -> int:
+        """The rows of all its matrices."""
+        return self.matrices * self.states
 
     @property
     def direct_entries(self) -> int:
@@ -123,32 +129,39 @@ class Stochastic(Distributions):
 
     @property
     def reported(self) -> slice:
-        return slice(self.states**2)
+        return slice(self.height * self.states)
 
     @cached_property
     def estimated(self) -> tuple[str, ...]:
         return ("initial",) if self.initial(self.free.numpy()).any() else ()
 
     @cached_property
-    def free_entries(self) -> Bool[Tensor, "problems X X"]:
+    def free_entries(self) -> Bool[Tensor, "problems rows X"]:
         return self.transition(self.free)
 
     @property
     def is_saturated(self) -> Bool[Tensor, " problems"]:
         return self.free_entries.all((1, 2))
 
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        return (self.emissions,)
+
+    def with_inputs(self, *inputs: Tensor) -> Self:
+        return replace(self, emissions=inputs[0])
+
     def take(self, problems: Index) -> Self:
         return replace(self, held=self.held[problems], emissions=self.emissions[problems])
 
-    def transition(self, theta: Shaped[Array, "problems n"]) -> Shaped[Array, "problems X X"]:
-        return self.rows(theta)[:, : self.states]
+    def transition(self, theta: Shaped[Array, "problems n"]) -> Shaped[Array, "problems rows X"]:
+        return self.rows(theta)[:, : self.height]
 
     def initial(self, theta: Shaped[Array, "problems n"]) -> Shaped[Array, "problems initials X"]:
-        return self.rows(theta)[:, self.states :]
+        return self.rows(theta)[:, self.height :]
 
     def parts(self, theta: Theta) -> Parts:
         rows = self.rows(theta)
-        return {"matrix": rows[:, : self.states], "initial": rows[:, self.states]}
+        return {"matrix": rows[:, : self.height], "initial": rows[:, self.height]}
 
     def linearise(self, function: Callable[[Theta], Tensor], theta: Theta) -> LinearMap:
         """Every part is linear in θ already."""
@@ -157,10 +170,11 @@ class Stochastic(Distributions):
     def parameters(self, theta: Theta) -> Parameters:
         return Parameters(self.rows(theta).to(self.emissions.device), self.emissions)
 
-    def differentiate(
-        self, theta: Theta, run: Pass, order: Order, with_emissions: bool
-    ) -> Derivatives:
-        value, score, fisher, hessian, slope = run(self.parameters(theta), order, with_emissions)
+    def log_scales(self, theta: Theta) -> None:
+        return None
+
+    def differentiate(self, theta: Theta, run: Pass, order: Order) -> Derivatives:
+        value, score, fisher, hessian, slope = run(self.parameters(theta), order, False)
         parts = (value, *(each(lambda x: x.flatten(1), x) for x in (score, fisher)), hessian)
         return Derivatives._make([*(on_host(*parts) if theta.is_cpu else parts), slope])
 
@@ -176,7 +190,9 @@ class Stochastic(Distributions):
         return pseudocount
 
     def of(self, transition: Matrices, initial: Initials) -> Theta:
-        """θ from weights in the shapes that `transition` and `initial` return."""
+        """θ from weights in the shapes that `transition` and `initial` return, or one matrix."""
+        if transition.shape[1] < self.height:
+            transition = transition.repeat(1, self.matrices, 1)
         return self._projected(torch.cat([transition, initial], 1))
 
     def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
@@ -203,20 +219,17 @@ class SharedTransition(Stochastic):
         rows = self.rows(theta[:, self.entries].flatten(0, 1)).to(self.emissions.device)
         return Parameters(rows, self.emissions.repeat_interleave(len(self.entries), 0))
 
-    def differentiate(
-        self, theta: Theta, run: Pass, order: Order, with_emissions: bool
-    ) -> Derivatives:
+    def differentiate(self, theta: Theta, run: Pass, order: Order) -> Derivatives:
         def add_vectors(vectors: Tensor) -> Theta:
             return torch.zeros_like(theta).index_add(1, self.entries.flatten(), vectors.flatten(1))
 
-        whole = super().differentiate(theta, run, order, with_emissions)
+        whole = super().differentiate(theta, run, order)
         groups = each(lambda x: x.unflatten(0, (len(theta), -1)), whole)
         return Derivatives(
             groups.value.sum(1),
             each(add_vectors, groups.score),
             each(add_vectors, groups.fisher_diagonal),
             each(self.add_matrices, groups.hessian),
-            each(lambda x: x.sum(1), groups.emission_score),
         )
 
     def add_matrices(self, matrices: Float[Tensor, "problems groups D D"]) -> Tensor:

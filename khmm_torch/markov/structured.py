@@ -27,7 +27,8 @@ from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.markov.tables import Chain, distributions_of
 from khmm_torch.runtime.batches import Index, each, take
 from khmm_torch.runtime.devices import CPU
-from khmm_torch.runtime.transforms import recording
+from khmm_torch.runtime.gradients import pulled_back
+from khmm_torch.runtime.transforms import is_tracked, recording
 
 _NEGLIGIBLE_LEAK = 1e-10  # it then changes the log-likelihood by no more than this
 _COPIES = 120  # of a lone matrix, that autograd may keep
@@ -85,6 +86,18 @@ class Structured(LinearSums):
         table = _COPIES * states**2 if schedule is None else schedule.floats_each(states)
         return table + 4 * self.emissions[0].numel()
 
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        if self.schedule is None or self.schedule.covariates is None:
+            return (self.emissions,)
+        return self.emissions, self.schedule.covariates
+
+    def with_inputs(self, *inputs: Tensor) -> Self:
+        if self.schedule is None or len(inputs) == 1:
+            return replace(self, emissions=inputs[0])
+        schedule = self.schedule._replace(covariates=inputs[1])
+        return replace(self, emissions=inputs[0], schedule=schedule)
+
     def take(self, problems: Index) -> Self:
         return replace(self, **{x: take(getattr(self, x), problems) for x in self._per_problem})
 
@@ -120,6 +133,9 @@ class Structured(LinearSums):
     def parameters(self, theta: Theta) -> Parameters:
         return self._tabulated(self.chain(theta))
 
+    def log_scales(self, theta: Theta) -> Float[Tensor, "problems codes"] | None:
+        return None
+
     def support(self) -> Parameters:
         """Gaps and rates are taken as one, and covariates as of no effect."""
         model, chain = self, self.chain(self.project((~self.unbounded).double()))
@@ -130,14 +146,12 @@ class Structured(LinearSums):
             chain = chain._replace(matrix=(chain.matrix > 0).double())
         return model._tabulated(chain)
 
-    def differentiate(
-        self, theta: Theta, run: Pass, order: Order, with_emissions: bool
-    ) -> Derivatives:
+    def differentiate(self, theta: Theta, run: Pass, order: Order) -> Derivatives:
         with recording():
             chain = self.chain(theta := theta.clone().requires_grad_(order > Order.VALUE))
             parameters = self._tabulated(chain)
         is_valid, moves_sensor = self.is_valid(each(Tensor.detach, chain)), chain.sensor is not None
-        with_emissions = (with_emissions or moves_sensor) and order > Order.VALUE
+        with_emissions = moves_sensor and order > Order.VALUE
         needs_score = self.has_rates or order > Order.VALUE
         found = run(parameters, Order.SCORE if needs_score else Order.VALUE, with_emissions)
         if self.has_rates:  # a long gap must be paid for by slow rates, and not by the leak
@@ -145,13 +159,13 @@ class Structured(LinearSums):
         value = found.value.to(CPU).where(is_valid, -torch.inf)
         if order == Order.VALUE:
             return Derivatives(value)
-        slopes = (found.score, found.emission_score if moves_sensor else None)
+        slopes = (found.score, found.emission_score)
         pairs = zip(parameters, slopes, strict=True)
         outputs, slopes = zip(
             *((x, y) for x, y in pairs if y is not None and x.requires_grad), strict=True
         )
         (score,) = torch.autograd.grad(outputs, theta, slopes)
-        return Derivatives(value, score, emission_score=found.emission_score)
+        return Derivatives(value, score)
 
     def prior_counts(
         self, pseudocount: float, cases: Float[Tensor, "problems X Y"] | None
@@ -175,15 +189,18 @@ class Structured(LinearSums):
         chain = each(lambda x: x.to(device), self.usable(chain))
         free = self.free_entries.to(device) if has_logits and not self.has_rates else None
         distributions = distributions_of(chain, self.schedule, self.exact_entry, free)
-        emissions = self.emissions if chain.sensor is None else emission_table(chain.sensor)
+        emissions = self.emissions if chain.sensor is None else self._emissions_of(chain.sensor)
         return Parameters(distributions, emissions)
+
+    def _emissions_of(self, sensor: Tensor) -> Float[Tensor, "problems codes X"]:
+        return emission_table(sensor)
 
 
 def linearised(function: Callable[[Theta], Tensor], point: Theta) -> LinearMap:
     """By autograd. Problems are independent, so a backward pass gives a row of each Jacobian."""
+    again = is_tracked(point)
     with recording():
-        values = function(point := point.detach().clone().requires_grad_()).sum(0)
-        values = values + 0 * point.sum()  # they may be constant
-        rows = [torch.autograd.grad(x, point, retain_graph=True)[0] for x in values]
+        point = point.clone() if again else point.detach().clone().requires_grad_()
+        rows = [pulled_back([x], [point], [None], again)[0] for x in function(point).sum(0)]
     jacobian = torch.stack(rows, 2)
     return lambda along: along @ jacobian

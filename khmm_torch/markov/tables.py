@@ -20,7 +20,7 @@ class Chain(NamedTuple):
 
     matrix: Float[Tensor, "problems X X"]
     initial: Float[Tensor, "problems X"]
-    sensor: Float[Tensor, "problems X Y"] | Absent = None  # only if it is estimated
+    sensor: Float[Tensor, "problems X Y"] | Absent = None  # if estimated; or a family's table
     coefficients: Float[Tensor, "problems K X X"] | Absent = None
 
 

@@ -56,19 +56,21 @@ class UnknownSensor(Stochastic):
 
     @property
     def direct_entries(self) -> int:
-        return self.states * (self.states + 1)
+        return self.states * (self.height + 1)
 
     @cached_property
     @torch.enable_grad()  # whoever asks first, a held initial distribution keeps its graph
     def pilot(self) -> Stochastic:
         """With the sensor taken as known."""
-        return Stochastic(self.held[:, : self.direct_entries], self.emissions)
+        return Stochastic(
+            self.held[:, : self.direct_entries], self.emissions, matrices=self.matrices
+        )
 
     @cached_property
     def equalities(self) -> Float[Tensor, "rows n"]:
         return torch.block_diag(self.pilot.equalities, self._sensor_rows.equalities)
 
-    def rows(self, theta: Theta) -> Float[Tensor, "problems X+1 X"]:
+    def rows(self, theta: Theta) -> Float[Tensor, "problems rows X"]:
         return self.pilot.rows(theta[..., : self.direct_entries])
 
     def parameters(self, theta: Theta) -> Parameters:
@@ -81,10 +83,11 @@ class UnknownSensor(Stochastic):
     def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
         return torch.cat([self.pilot.of(guess(), initial), self.believed()], 1)
 
-    def differentiate(
-        self, theta: Theta, run: Pass, order: Order, with_emissions: bool
-    ) -> Derivatives:
-        of_chain = super().differentiate(theta, run, order, order >= Order.SCORE)
+    def differentiate(self, theta: Theta, run: Pass, order: Order) -> Derivatives:
+        def with_emissions(parameters: Parameters, order: Order, _: bool) -> Derivatives:
+            return run(parameters, order, order >= Order.SCORE)
+
+        of_chain = super().differentiate(theta, with_emissions, order)
         value, score, fisher, hessian, slope = of_chain
         if score is None:
             return of_chain
@@ -92,7 +95,7 @@ class UnknownSensor(Stochastic):
         # The score's terms lie between 0 and 1/θ, so their squares sum to at most twice this.
         squares = of_sensor.square() / (of_sensor * theta[:, self.direct_entries :] + 1)
         fisher = each(lambda x: torch.cat([x, squares], 1), fisher)
-        return Derivatives(value, torch.cat([score, of_sensor], 1), fisher, hessian, slope)
+        return Derivatives(value, torch.cat([score, of_sensor], 1), fisher, hessian)
 
     def project(self, weights: Theta) -> Theta:
         return self._in_both(Distributions.project, weights)

@@ -7,16 +7,26 @@ from typing import Any, NamedTuple
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.distributions import Distribution
 
 from khmm_torch.data import arguments
 from khmm_torch.data.classes import beside_arrays
 from khmm_torch.data.exact_entry import is_exact
 from khmm_torch.data.naming import labels_of
 from khmm_torch.data.observations import ArrayLike
-from khmm_torch.data.per_step import Extent, checked_covariates, checked_gaps, end_to_end
+from khmm_torch.data.per_step import (
+    Extent,
+    beside_steps,
+    checked_covariates,
+    checked_gaps,
+    end_to_end,
+)
+from khmm_torch.data.readings import checked_distribution
 from khmm_torch.data.sequences import ragged_range
+from khmm_torch.markov.emitting import emitted
 from khmm_torch.markov.exponential import exponentials
 from khmm_torch.markov.rate_model import (
+    HasModel,
     RateModel,
     batch_of,
     checked_chain,
@@ -32,6 +42,8 @@ from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.memory import blocks
 from khmm_torch.runtime.prefix import compose, prefixes
+from khmm_torch.runtime.transformable import transformable
+from khmm_torch.runtime.trees import map_tensors
 
 _BISECTIONS = 40  # leave a time of entry right to 1e-12 of its gap
 _MATRICES = 64  # that one exponential takes, with its powers
@@ -54,9 +66,10 @@ class _Gaps(NamedTuple):
 
 
 @eager
+@transformable
 @torch.no_grad()
 def sample_visits(
-    model: RateModel,
+    model: RateModel | HasModel,
     times: ArrayLike,
     *,
     covariates: ArrayLike | None = None,
@@ -69,7 +82,7 @@ def sample_visits(
     the same state again, which adds nothing to a fit. A seed gives the same draws on every device.
 
     Args:
-        model: The model, whose batch shape broadcasts with the shape (...) of the sequences.
+        model: A `RateModel` or an estimate, whose batch shape broadcasts with that of `times`.
         times: The planned times, of shape (..., steps), or a list of sequences of unequal length.
         covariates: For a model with coefficients: shape (steps, K) or (1, K) for each sequence, or
             a mapping by name for all of them.
@@ -87,18 +100,25 @@ def sample_visits(
         >>> y.tolist(), bool(0 < times[1] < 20)
         ([0, 1], True)
     """
+    model = getattr(model, "model", model)
     if not isinstance(model, RateModel) or model.sensor is None:
         raise TypeError(
-            "sample_visits needs a RateModel with a sensor; an estimate keeps one in .model, and "
-            "with the identity matrix it gives the states"
+            "sample_visits needs a RateModel with a sensor, or an estimate of one; with the "
+            "identity matrix it gives the states"
         )
     device = arguments.device_of(times=times, rates=model.rates, sensor=model.sensor)
     model = in_one_order(model)
-    sensor = arguments.probabilities(model.sensor, "sensor", 2, CPU)
-    chain, exact_entry = checked_chain(model, sensor.shape[-2], CPU)
+    sensor: Any = model.sensor
+    if isinstance(sensor, Distribution):
+        *of_sensor, states = checked_distribution(
+            sensor := map_tensors(Tensor.cpu, sensor)
+        ).batch_shape
+    else:
+        *of_sensor, states, _ = (sensor := arguments.probabilities(sensor, "sensor", 2, CPU)).shape
+    chain, exact_entry = checked_chain(model, states, CPU)
     planned, sizes, listed = end_to_end(times, "times", 1)
     batch = arguments.common_batch(
-        times=sizes.shape, rates=batch_of(chain, "rates"), sensor=sensor.shape[:-2]
+        times=sizes.shape, rates=batch_of(chain, "rates"), sensor=tuple(of_sensor)
     )
     if not sizes.all() or (listed and len(batch) > 1):
         raise ValueError(
@@ -108,18 +128,20 @@ def sample_visits(
     extent, chain = Extent(lengths, int(sizes.max()), batch, False), flat_chain(chain, batch)
     owner, step = map(torch.from_numpy, ragged_range(lengths[:, 0].numpy()))
     covariates = beside_arrays(covariates, labels_of(model.coefficients))
-    rows = None if covariates is None else checked_covariates(covariates, extent, lengths)
+    rows = None
+    if covariates is not None:
+        given = beside_steps(covariates, "covariates", extent, lengths)
+        rows = checked_covariates(given, extent, lengths)
     match_covariates(chain.coefficients, rows)
     before: list[Any] = [checked_gaps(times, extent, lengths), rows]
     gaps = _Gaps(owner, *(each(lambda x: torch.from_numpy(x).roll(1, 0), x) for x in before))
     draws = torch.from_numpy(random_numbers(seed, DATA_STREAM).random((len(step), 3)))
 
     path = _path(chain, gaps, step == 0, draws[:, 0])
-    thresholds = cumulative(flat(sensor, batch, 2))[owner, path]
-    symbols = (thresholds <= draws[:, 1:2]).sum(1)
+    symbols = emitted(sensor, batch, lengths[:, 0], path, draws[:, 1])
     starts = flat(sizes.flatten().cumsum(0).reshape(sizes.shape) - sizes, batch, 0)
     seen_at = planned[starts[owner] + step]
-    is_entry = is_exact(exact_entry, sensor.shape[-2])[path] & (path != path.roll(1)) & (step > 0)
+    is_entry = is_exact(exact_entry, states)[path] & (path != path.roll(1)) & (step > 0)
     entries = is_entry.nonzero()[:, 0]
     for part in blocks(len(entries), _MATRICES * chain.matrix[0].numel()):
         at = entries[part]
@@ -128,7 +150,7 @@ def sample_visits(
     results = [x.to(device) for x in (symbols, seen_at, path)][: 2 + bool(return_states)]
     if listed:
         return tuple(list(x.split(lengths[:, 0].tolist())) for x in results)
-    return tuple(x.reshape(*batch, -1) for x in results)
+    return tuple(x.reshape(*batch, -1, *x.shape[1:]) for x in results)
 
 
 def _path(chain: Chain, gaps: _Gaps, opens: Tensor, draws: Tensor) -> Int[Tensor, " steps"]:

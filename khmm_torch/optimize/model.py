@@ -10,6 +10,7 @@ from khmm_torch.optimize.curvature import Dense, MatrixFree
 from khmm_torch.optimize.objective import Expansion, Objective
 from khmm_torch.optimize.qp import Constraints, Program
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.gradients import implicit
 
 EXACT = 1e-10  # the precision of conjugate gradients that leaves only the differences' own error
 LEAST_VISITS = 0.5  # fewer expected transitions round to none, and are no evidence
@@ -61,8 +62,8 @@ def inverse_curvature(
 ) -> Float[Tensor, "problems n n"]:
     """With the entries `zero` active. Where the curvature is not positive, it is enormous."""
     assert isinstance(model.curvature, Dense)
-    working = model.working_set(model.active(zero))
-    reduced = working.reduce(model.curvature.matrix).nan_to_num(0.0, 0.0, 0.0)
+    working, matrix = model.working_set(model.active(zero)), model.curvature.matrix
+    reduced = working.reduce(matrix.detach()).nan_to_num(0.0, 0.0, 0.0)
     (factor, failed), projector = torch.linalg.cholesky_ex(reduced), working.projector()
     root = torch.linalg.solve_triangular(factor.mT, projector, upper=True, left=False)
     # Eigenvalues cost several times as much, and are needed only where one may be near zero.
@@ -70,7 +71,8 @@ def inverse_curvature(
         values, vectors = torch.linalg.eigh(reduced[hard])
         root[hard] = projector[hard] @ vectors / values.clamp(min=_FLAT).sqrt()[:, None]
     root = working.scale[..., None] * root
-    return root @ root.mT
+    inverse = root @ root.mT
+    return implicit(inverse, lambda cotangent: [-inverse @ cotangent @ inverse], matrix)
 
 
 def at_zero(program: Program, here: Expansion) -> Bool[Tensor, "problems n"]:

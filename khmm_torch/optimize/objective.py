@@ -82,11 +82,21 @@ class Objective(Protocol):
 
     def expand(self, theta: Theta, order: Order) -> Expansion: ...
 
-    def likelihood(self, theta: Theta, order: Order, with_emissions: bool = False) -> Derivatives:
+    def likelihood(self, theta: Theta, order: Order) -> Derivatives:
         """The data's term alone, with derivatives in the held entries too."""
 
-    def prior_third_derivative(self, theta: Theta) -> Theta:
-        """Entry by entry. The gradient of a Newton step needs it."""
+    # For the gradients of an estimate
+
+    def slopes(self, theta: Theta) -> list[Tensor]:
+        """Of the data's term: in all of θ, and in each of the parameterization's `inputs`."""
+
+    def log_likelihood(self, theta: Theta) -> Float[Tensor, " problems"]:
+        """The same term, differentiable in both to any order."""
+
+    def with_inputs(self, *inputs: Tensor) -> Self: ...
+
+    def prior_derivative(self, theta: Theta, order: int) -> Theta:
+        """Entry by entry."""
 
 
 def pulled_inside(

@@ -3,13 +3,16 @@
 from typing import Any, TypeVar
 
 import torch
+from torch.distributions import Distribution
 
+from khmm_torch.data.families import Family
 from khmm_torch.data.naming import restored, stored
 from khmm_torch.markov.tables import Effects
 from khmm_torch.results.fitted import Fitted, Tally
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
+from khmm_torch.status import warn
 
 Kind = TypeVar("Kind", bound=Fitted)
 _ERRORS = ("covariance", "slope", "bend", "joint")  # the keys for the fields of `Errors`
@@ -25,6 +28,19 @@ def save_estimate(estimate: Fitted, path: PathLike, kind: str, version: int) -> 
     for name in (*names, *estimate._per_problem):
         fields[name.lstrip("_")] = getattr(estimate, name)
     fields |= {"estimated": " ".join(estimate._estimated), "labels": stored(estimate._labels)}
+    if isinstance(sensor := fields["sensor"], Distribution):
+        found = estimate._tabulated_sensor
+        fields |= {"family": found and found.family.stored(), "sensor": found and found.table}
+        if not fields["family"]:
+            kept = [name for name in estimate._estimated if name != "sensor"]
+            fields |= {"sensor": None, "estimated": " ".join(kept)}
+            fields["joint"] = each(
+                lambda _: estimate._covariance_of("matrix", *kept), fields["joint"]
+            )
+            warn(
+                f"an archive holds no code, so the sensor, a {type(sensor).__name__}, is left out: "
+                "give the loaded model its sensor again, or pickle the estimate"
+            )
     save_archive(path, kind, version, fields)
 
 
@@ -40,6 +56,11 @@ def load_estimate(
     if "exact_entry" in fields:
         fields["exact_entry"] = fields["exact_entry"].tolist()
     fields = {key: each(lambda x: x.to(device), value) for key, value in fields.items()}
+    if "family" in fields:
+        try:
+            fields["sensor"] = Family.restored(fields["family"]).member(fields["sensor"])
+        except (AttributeError, LookupError, RuntimeError, TypeError, ValueError):
+            raise ValueError(f"{path} is damaged: its sensor is no distribution of torch") from None
     centred = None
     if set(_CENTRED) <= set(fields):
         centred = Effects._make(fields[key] for key in (*_CENTRED, "free"))

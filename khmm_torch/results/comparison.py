@@ -91,5 +91,6 @@ def likelihood_ratio_test(
             "on a lower maximum: compare their aic if they are not nested"
         )
     gain = gain.clamp(min=0)
-    p_value = larger._result(torch.special.gammaincc(freedom.double() / 2, gain))
-    return LikelihoodRatio(p_value, larger._result(2 * gain), freedom.to(p_value.device))
+    values = (torch.special.gammaincc(freedom.double() / 2, gain), 2 * gain)
+    p_value, statistic = (larger._statistic(x, smaller) for x in values)
+    return LikelihoodRatio(p_value, statistic, freedom.to(p_value.device))

@@ -1,4 +1,4 @@
-"""Functions of a fitted model, with errors by the delta method."""
+"""Functions of a fitted model, with their errors and intervals."""
 
 from __future__ import annotations  # help() then shows the short names of the types
 
@@ -14,21 +14,12 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import confidence_level
 from khmm_torch.markov.parameterization import Parts
-from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.text import aligned, printable, significant
-from khmm_torch.runtime.transforms import not_differentiable, recording
 
 Scale = Literal["linear", "log", "logit"]
-NO_GRADIENT = "errors, covariances, intervals and tests are not differentiable: detach them"
-_OUTPUTS_AT_ONCE = 256  # each takes a copy of every intermediate gradient
 _ROUNDING = 1e-6  # by which a probability in float32 may leave its range
-# A user's function is compared with differences, in which no entry moves by more than this share.
-_PROBE, _MISMATCH, _NO_CHANGE = 1e-4, 1e-2, 1e-12
-_BY_TORCH = (
-    "computed from the model by torch operations: join values with torch.stack, and use no "
-    ".item(), math, NumPy or torch.tensor"
-)
+_LARGEST_EXPONENT = 700  # whose exponential a float holds
 _MOST_ROWS = 40  # that printing shows
 
 
@@ -82,15 +73,11 @@ class Derived:
             0.44 to 0.56
         """
         level = confidence_level(level, "level")
-        value, stderr = self.value.detach().double(), self.stderr.detach().double()
+        value, stderr = self.value.double(), self.stderr.double()
         lower, upper = limits(value, stderr, self.scale, level)
         if self._axes and self.scale == "logit":
             lower = _with_the_others(value, lower, upper, torch.finfo(self.value.dtype).eps)
-        lower, upper = (
-            not_differentiable(x.to(self.value.dtype), NO_GRADIENT, self.value)
-            for x in (lower, upper)
-        )
-        return lower, upper
+        return lower.to(self.value.dtype), upper.to(self.value.dtype)
 
     @eager
     def __repr__(self) -> str:
@@ -125,12 +112,18 @@ def limits(value: Tensor, stderr: Tensor, scale: Scale, level: float) -> tuple[T
     width = NormalDist().inv_cdf((1 + level) / 2) * stderr
     both = torch.stack([-width, width])
     plain = value + both
+    # What a branch does not serve gets a harmless value there, or its gradient would be NaN.
     if scale == "log":
-        plain = (value * (both / value).exp()).where(value > 0, plain.clamp(min=0))
+        inside = (value > 0) & (width / value < _LARGEST_EXPONENT)
+        safe = value.where(inside, 1)
+        curved = safe * (both.where(inside, 0) / safe).exp()
+        beyond = (value * (both / value).exp()).detach().where(value > 0, plain.clamp(min=0))
+        plain = curved.where(inside, beyond)
     elif scale == "logit":
-        slope = value * (1 - value)
-        curved = (value.logit() + both / slope).sigmoid()
-        plain = curved.where((slope > 0) & (width > 0), plain.clamp(0, 1))
+        inside = (value * (1 - value) > 0) & (width > 0)
+        safe = value.where(inside, 0.5)
+        curved = (safe.logit() + both.where(inside, 0) / (safe * (1 - safe))).sigmoid()
+        plain = curved.where(inside, plain.clamp(0, 1))
     return plain[0], plain[1]
 
 
@@ -152,77 +145,3 @@ def _with_the_others(shares: Tensor, lower: Tensor, upper: Tensor, rounding: flo
     is_one = shares > 1 - 4 * rounding
     others = (upper * ~is_one).sum(-1, keepdim=True)
     return lower.minimum((1 - others).clamp(min=0)).where(is_one, lower)
-
-
-def delta_method(
-    quantity: Quantity,
-    parts: Parts,
-    covered: tuple[str, ...],
-    covariance: Float[Tensor, "entries entries"],
-    uncovered: tuple[str, ...],
-) -> tuple[Tensor, Tensor]:
-    """The value and its error. The `uncovered` parts were estimated, but have no errors."""
-    with recording():
-        leaves = {name: x.detach().clone().requires_grad_() for name, x in parts.items()}
-        value = quantity.function(leaves)
-        if not (isinstance(value, Tensor) and value.requires_grad):
-            raise TypeError(f"the function must return one tensor, {_BY_TORCH}")
-        slopes = _jacobian(value.flatten(), leaves, quantity.is_ours)
-    if used := [name for name in uncovered if slopes[name].any()]:
-        raise ValueError(
-            f"this function depends on the {' and '.join(used)}, whose errors this estimate does "
-            "not hold: use the result of fit"
-        )
-    # An entry that is held has no effect on the error, even where the slope is infinite.
-    jacobian = torch.cat([slopes[name] for name in covered], 1).where(covariance.diagonal() > 0, 0)
-    if not quantity.is_ours and value.dtype == parts["matrix"].dtype == torch.float64:
-        _check_slopes(quantity, parts, covered, covariance, jacobian)
-    stderr = (jacobian @ covariance * jacobian).sum(1).clamp(min=0).sqrt().reshape(value.shape)
-    return value.detach(), stderr.to(value).where(value.isfinite(), torch.nan)
-
-
-@torch.no_grad()
-def _check_slopes(
-    quantity: Quantity,
-    parts: Parts,
-    covered: tuple[str, ...],
-    covariance: Float[Tensor, "entries entries"],
-    jacobian: Float[Tensor, "outputs entries"],
-) -> None:
-    """A gradient that is lost in part gives a wrong error. The covariance keeps the model valid."""
-    entries = torch.cat([parts[name].flatten() for name in covered]).to(CPU)
-    uneven = torch.arange(1, len(entries) + 1, device=CPU).double().square().sin()
-    direction = covariance @ (uneven / covariance.diagonal().sqrt()).nan_to_num(0.0, 0.0, 0.0)
-    if not (reach := (direction / entries).nan_to_num(0.0, 0.0, 0.0).abs().max()):
-        return
-    step = _PROBE * direction / reach * (entries != 0)
-
-    def at(point: Tensor) -> Tensor:
-        pieces = zip(covered, point.split([parts[x].numel() for x in covered]), strict=True)
-        moved = {name: x.reshape(parts[name].shape).to(parts[name]) for name, x in pieces}
-        return quantity.function(parts | moved).flatten().to(CPU)
-
-    ahead, behind = at(entries + step), at(entries - step)
-    slack = _MISMATCH * jacobian.abs() @ step.abs() + _NO_CHANGE * (1 + ahead.abs())
-    if (((ahead - behind) / 2 - jacobian @ step).abs() > slack).any():
-        raise ValueError(
-            "the function's gradient does not match how it changes. It must be smooth, and "
-            f"{_BY_TORCH}"
-        )
-
-
-def _jacobian(outputs: Float[Tensor, " outputs"], leaves: Parts, at_once: bool) -> Parts:
-    inputs, rows = list(leaves.values()), []
-    size = _OUTPUTS_AT_ONCE if at_once else 1
-    for chosen in torch.arange(len(outputs), device=outputs.device).split(size):
-        units = torch.nn.functional.one_hot(chosen, len(outputs)).to(outputs)
-        options = {"retain_graph": True, "allow_unused": True, "is_grads_batched": at_once}
-        found = torch.autograd.grad(outputs, inputs, units if at_once else units[0], **options)
-        rows.append(
-            [
-                x.new_zeros(len(chosen), x.numel()) if y is None else y.reshape(len(chosen), -1)
-                for x, y in zip(inputs, found, strict=True)
-            ]
-        )
-    columns = (torch.cat(x).to(CPU, torch.float64) for x in zip(*rows, strict=True))
-    return dict(zip(leaves, columns, strict=True))

@@ -37,8 +37,9 @@ def notes(estimate: Any, labels: Sequence[str]) -> list[str]:
     for member in Status(int(estimate.status)):
         meaning = MEANINGS[member]
         if member is Status.ROW_WITHOUT_EVIDENCE:
-            rows = estimate.rows_without_evidence.nonzero()[:, 0].tolist()
-            meaning += f" (state {', '.join(labels[i] for i in rows)})"
+            places = estimate.rows_without_evidence.nonzero().tolist()
+            rows = [" under control ".join([labels[i], *map(str, k)]) for *k, i in places]
+            meaning += f" (state {', '.join(rows)})"
         lines.append(f"{member.name}: {meaning}")
     return lines
 
@@ -49,15 +50,25 @@ def describe(estimate: Any, with_errors: bool) -> str:
     estimate, covariates = estimate._for_display()
     labels = names_of(estimate)
     matrices = [estimate.transition, estimate.stderr] if with_errors else [estimate.transition]
-    rows = [["from \\ to", *labels]]
-    for label, cells in zip(labels, torch.stack(matrices, 2).tolist(), strict=True):
-        rows.append([label, *(" ± ".join(figures(*cell, *cell[1:])) for cell in cells)])
-    rows.append(["stationary", *distribution(estimate.stationary.tolist())])
-    tables = [aligned(rows)]
+    entries = torch.stack(matrices, -1)
+    if estimate._controls:
+        shown = enumerate(entries[:_MOST_PROBLEMS])
+        tables = [f"Control {k}:\n{aligned(_rows(labels, x))}" for k, x in shown]
+        tables += ["..."] * (len(entries) > _MOST_PROBLEMS)
+    else:
+        stationary = ["stationary", *distribution(estimate.stationary.tolist())]
+        tables = [aligned([*_rows(labels, entries), stationary])]
     if estimate.coefficients is not None:
         tables[0] = f"At covariates of {covariates}:\n" + tables[0]
     tables += further_tables(estimate, "odds_ratios") if with_errors else []
     return "\n".join([heading(estimate), "\n\n".join(tables), *notes(estimate, labels)])
+
+
+def _rows(labels: list[str], entries: Float[Tensor, "X X figures"]) -> list[list[str]]:
+    rows = [["from \\ to", *labels]]
+    for label, cells in zip(labels, entries.tolist(), strict=True):
+        rows.append([label, *(" ± ".join(figures(*cell, *cell[1:])) for cell in cells)])
+    return rows
 
 
 def heading(estimate: Any) -> str:

@@ -34,7 +34,8 @@ class Estimate(Fitted):
 
     Attributes:
         model: The fitted transition matrix and initial distribution, with the sensor. With
-            covariates, the matrix is that where they are zero.
+            covariates, the matrix is that where they are zero. With controls, it and all that is
+            said of its entries or rows has an axis for them, as in (..., K, X, X).
         method: The name of the estimator.
         iterations: Newton steps or EM iterations, of shape (...).
         status: The sum of each problem's `Status` flags, of shape (...).
@@ -65,7 +66,8 @@ class Estimate(Fitted):
     def stationary(self) -> Float[Tensor, "*batch X"]:
         """The long-run share of each state, of shape (..., X).
 
-        If the chain is `REDUCIBLE`, it is the one reached from a uniform start.
+        If the chain is `REDUCIBLE`, it is the one reached from a uniform start. With controls, it
+        has shape (..., K, X), for the chain that is kept under each.
         """
         transition = self.transition.double()
         return long_run(transition.where(transition >= 0, 0)).to(self.transition.dtype)
@@ -91,8 +93,8 @@ class Estimate(Fitted):
             0.44 to 0.56
         """
         level = confidence_level(level, "level")
-        lower, upper = self._errors.interval(self.transition.detach().cpu().double(), level)
-        if (effects := each(lambda x: x.detach().cpu(), self._effects)) and effects.is_far.any():
+        lower, upper = self._errors.interval(self.transition.cpu().double(), level)
+        if effects := each(Tensor.cpu, self._effects):
             matrix = effects.at(torch.zeros_like(effects.centre), has_rates=False)
             far = extrapolated_limits(matrix, self._errors.stderr, effects.free, level)
             is_far = effects.is_far[..., None, None]
@@ -108,15 +110,21 @@ class Estimate(Fitted):
 
     @eager
     def __str__(self) -> str:
-        return display.describe(self, with_errors=self.transition.shape[-1] <= display.MOST_STATES)
+        return display.describe(
+            self,
+            with_errors=self._free.shape[-1] ** 2 * (self._controls or 1) <= display.MOST_STATES**2,
+        )
 
     @eager
-    def plot(self, labels: Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot(
+        self, labels: Sequence[str] | None = None, ax: Any = None, *, control: int | None = None
+    ) -> Any:
         """Draw one problem's matrix as a heat map with standard errors, under any flags.
 
         Args:
             labels: A name for each of the X states. The default is `states`.
             ax: Matplotlib axes to draw on. The default makes a new figure.
+            control: Whose matrix to draw, in a fit with controls. The default is 0.
 
         Returns:
             The Matplotlib figure.
@@ -128,9 +136,15 @@ class Estimate(Fitted):
         """
         self._require_one_problem()
         shown, covariates = self._for_display()
-        numbers = shown.transition.detach().cpu(), shown._errors.stderr, int(self.status)
+        numbers = [x.detach().cpu() for x in (shown.transition, shown._errors.stderr)]
         titles = [f"At covariates of {covariates}"] * (shown is not self)
-        return display.heat_map(*numbers, self.states if labels is None else labels, ax, *titles)
+        if control is not None and control not in range(self._controls or 0):
+            raise ValueError(f"control is {control!r}, but this fit has {self._controls or 'none'}")
+        if self._controls:
+            numbers = [x[control or 0] for x in numbers]
+            titles = [f"Control {control or 0}, of 0 to {self._controls - 1}"]
+        names = self.states if labels is None else labels
+        return display.heat_map(numbers[0], numbers[1], int(self.status), names, ax, *titles)
 
     @eager
     def save(self, path: PathLike) -> None:

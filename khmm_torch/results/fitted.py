@@ -4,37 +4,41 @@ from __future__ import annotations  # help() then shows the short names of the t
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self, get_args
 
 import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
+from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import first_place, indexed
 from khmm_torch.data.classes import as_fitted
+from khmm_torch.data.families import NO_FAMILY, Tabulated, tabulated
 from khmm_torch.data.matching import shortened
 from khmm_torch.data.naming import AxisLabels, Label, with_labels
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.markov.parameterization import Parts
 from khmm_torch.markov.rate_model import checked_covariate_rows
 from khmm_torch.markov.tables import Effects
+from khmm_torch.results.delta_method import delta_method
 from khmm_torch.results.derived import (
-    NO_GRADIENT,
     Derived,
     Quantity,
     Scale,
     check_scale,
-    delta_method,
 )
 from khmm_torch.results.quantities import TIMED, named
 from khmm_torch.results.tidy import as_frame
-from khmm_torch.results.uncertainty import Errors
+from khmm_torch.results.uncertainty import Errors, deviations
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.devices import CPU, index_on_host
 from khmm_torch.runtime.eager import eager
-from khmm_torch.runtime.transforms import is_tracked, not_differentiable, with_ordinary_tensors
+from khmm_torch.runtime.gradients import not_differentiable
+from khmm_torch.runtime.transforms import inspect_values, with_ordinary_tensors
+
+_NO_GRADIENT = "aic and tests are not differentiable: detach them, or use log_likelihood"
 
 
 class Tally(NamedTuple):
@@ -78,6 +82,8 @@ class Fitted:
         for part in (self.model[1], self.coefficients, getattr(self.model, "coefficients", None)):
             if isinstance(part, Tensor):
                 with_labels(part, self._labels)
+        if self._controls:  # or a decoder would take the matrices for a batch
+            with_labels(self.model[0], {"controls": list(range(self._controls))})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_labels": {}} | state)
@@ -89,8 +95,9 @@ class Fitted:
 
     @property
     def symbols(self) -> list[Label] | None:
-        """The symbols' labels in the same way, of shape (Y,). None with `Evidence`."""
-        return None if self.model[1] is None else self._along("symbols", self.model[1].shape[-1])
+        """The symbols' labels in the same way, of shape (Y,). None without a matrix sensor."""
+        sensor = self.model[1]
+        return self._along("symbols", sensor.shape[-1]) if isinstance(sensor, Tensor) else None
 
     @cached_property
     @eager
@@ -107,7 +114,7 @@ class Fitted:
         include the sensor's share, so it compares only with fits to the same calibration.
         """
         maximum, free_parameters, _ = self._of_maximum("aic")
-        return self._result(2 * (free_parameters - maximum))
+        return self._statistic(2 * (free_parameters - maximum))
 
     @property
     @eager
@@ -175,7 +182,7 @@ class Fitted:
 
         Returns:
             The `value` and `stderr`, with the batch shape (...) before the function's own, and
-                their `interval`. The value is differentiable where the estimate is; errors are not.
+                their `interval`. All are differentiable where the estimate is.
 
         Examples:
             >>> import khmm_torch as khmm
@@ -200,7 +207,7 @@ class Fitted:
             torch.stack(x).reshape(self.status.shape + x[0].shape) for x in zip(*found, strict=True)
         )
         value, stderr = value.to(self.model[2]), self._result(stderr)
-        check_scale(value, scale)
+        inspect_values(partial(check_scale, scale=scale), value)
         axes = () if callable(f) else self._axes_of(f, value.ndim - self.status.ndim)
         return Derived(value, stderr, scale or quantity.scale, axes)
 
@@ -208,8 +215,9 @@ class Fitted:
     def to_frame(self, level: float = 0.95) -> Any:
         """The matrix as a tidy pandas frame, with a row for each entry.
 
-        Rates have no rows for their diagonal. A batch has a first column `problem`, with the
-        names that a long frame gave, or `problem_0`, `problem_1` and so on for several axes.
+        Controls have a column `control`. Rates have no rows for their diagonal. A batch has a first
+        column `problem`, with the names that a long frame gave, or `problem_0`, `problem_1` and so
+        on for several axes.
 
         Args:
             level: That of the intervals.
@@ -258,8 +266,7 @@ class Fitted:
         covered, uncovered = ((), others) if self._errors.joint is None else (others, ())
         covariance = self._covariance_of("matrix", *covered)[place]
         known = (("matrix", *covered), covariance, uncovered)
-        value, stderr = delta_method(quantity._replace(function=function), parts, *known)
-        return function(parts) if is_tracked(*parts.values()) else value, stderr
+        return delta_method(quantity._replace(function=function), parts, *known)
 
     @eager
     def __getitem__(self, index: Any) -> Self:
@@ -278,12 +285,18 @@ class Fitted:
         def pick(record: Any) -> Any:
             return each(lambda x: x.reshape(count, *x.shape[axes:])[chosen], record)
 
-        fields = ("model", "coefficients", "parameters", "_centred", *self._per_problem)
+        model = pick(self.model)
+        if isinstance(sensor := model.sensor, Distribution) and len(sensor.batch_shape) > 1:
+            if (found := self._tabulated_sensor) is None:
+                raise ValueError(f"{NO_FAMILY}, so its batch cannot be indexed")
+            model = model._replace(sensor=found.family.member(pick(found.table)))
+        fields = ("coefficients", "parameters", "_centred", *self._per_problem)
         labels = dict(self._labels)
         if (problems := labels.pop("problems", None)) and chosen.ndim == 1:
             labels["problems"] = [problems[place] for place in chosen.tolist()]
         return replace(
             self,
+            model=model,
             _labels=labels,
             **{name: pick(getattr(self, name)) for name in fields},
             _get_log_likelihood=lambda: pick(self.log_likelihood),
@@ -300,12 +313,23 @@ class Fitted:
 
     @cached_property
     def _errors(self) -> Errors:
-        with torch.no_grad():
-            return self._get_errors()
+        return self._get_errors()
 
     @cached_property
     def _tally(self) -> Tally | None:
         return None if self._get_tally is None else self._get_tally()
+
+    @property
+    def _controls(self) -> int | None:
+        """How many matrices each problem has, if it was fitted with controls."""
+        return self.model[0].shape[-3] if self.model[0].ndim > self.status.ndim + 2 else None
+
+    @property
+    def _tabulated_sensor(self) -> Tabulated | None:
+        """A distribution's parameters, with the estimate's batch shape."""
+        if (found := tabulated(self.model[1])) is None:
+            return None
+        return found._replace(table=found.table.expand(*self.status.shape, -1, -1))
 
     @property
     def _effects(self) -> Effects | None:
@@ -334,6 +358,8 @@ class Fitted:
     def _parts(self) -> Parts:
         """As `Errors.joint` is of them: the matrix is that at the centre of any covariates."""
         matrix, sensor, initial = self.model[:3]
+        if isinstance(sensor, Distribution):
+            sensor = (found := self._tabulated_sensor) and found.table
         parts = {
             "matrix": matrix,
             "initial": initial,
@@ -346,14 +372,19 @@ class Fitted:
 
     def _model_of(self, parts: Parts) -> Any:
         fields = parts | {self.model._fields[0]: parts["matrix"]}
-        views = {x: fields[x].to(getattr(self.model, x)) for x in self.model._fields if x in fields}
+        views: dict[str, Any] = {}
+        if found := self._tabulated_sensor:
+            views["sensor"] = found.family.member(fields.pop("sensor").to(found.table))
+        views |= {
+            x: fields[x].to(getattr(self.model, x)) for x in self.model._fields if x in fields
+        }
         return self.model._replace(**views)
 
     def _stderr_of(self, name: str) -> Tensor | None:
         if (part := self._parts.get(name)) is None:
             return None
         variances = self._covariance_of(name).diagonal(dim1=-2, dim2=-1)
-        return self._result(variances.clamp(min=0).sqrt().reshape(part.shape))
+        return self._result(deviations(variances).reshape(part.shape))
 
     def _covariance_of(self, *names: str) -> Tensor:
         """Of some of the `_parts`, each flattened, in this order."""
@@ -385,5 +416,8 @@ class Fitted:
         return self._result(value.to(matrix).masked_fill(matrix.isnan(), torch.nan), matrix)
 
     def _result(self, value: Tensor, like: Tensor | None = None) -> Tensor:
-        value = value.to(self.model[2] if like is None else like, copy=True)
-        return not_differentiable(value, NO_GRADIENT, self.model[0])
+        return value.to(self.model[2] if like is None else like, copy=True)
+
+    def _statistic(self, value: Tensor, *others: Fitted) -> Tensor:
+        sources = (x.model[0] for x in (self, *others))
+        return not_differentiable(self._result(value), _NO_GRADIENT, *sources)

@@ -13,8 +13,8 @@ from khmm_torch.data.arguments import normalised, whole_number
 from khmm_torch.data.observations import ArrayLike, Observations
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.window_counts import WindowCounts
-from khmm_torch.inference.likelihood import build_query
 from khmm_torch.markov.model import HMM
+from khmm_torch.markov.query import build_query
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.fitted import Fitted
 from khmm_torch.results.innovations import innovation_test
@@ -54,6 +54,7 @@ def goodness_of_fit(
     weights: ArrayLike | None = None,
     times: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
+    controls: ArrayLike | None = None,
 ) -> GoodnessOfFit:
     """Test whether the sensor and a Markov chain can explain the data that an estimate came from.
 
@@ -61,9 +62,9 @@ def goodness_of_fit(
     what the model predicts. Long records reject nearly any model, so read the effect size too:
     below 0.05 the misfit is slight.
 
-    With rates, covariates, `Evidence`, clusters or fractional weights, it asks instead whether what
-    each step adds to the filter could have been foreseen. That needs no simulation, and its p-value
-    errs on the high side.
+    With rates, covariates, controls, densities, clusters or fractional weights, it asks instead
+    whether what each step adds to the filter could have been foreseen. That needs no simulation,
+    and its p-value errs on the high side.
 
     Args:
         y: Symbols of shape (..., steps), a list of sequences, a long frame, `Evidence`, or
@@ -76,6 +77,7 @@ def goodness_of_fit(
         weights: Those of the fit, of shape (...).
         times: Those of a fit of rates.
         covariates: Those of the fit, if it had any.
+        controls: Those of the fit, if it had any.
 
     Returns:
         A named tuple of `p_value`, `effect_size` and `statistic`, each of shape (...). Where the
@@ -98,8 +100,10 @@ def goodness_of_fit(
     simulations = whole_number(simulations, "simulations", _LEAST_SIMULATIONS)
     seed, batch = whole_number(seed, "seed", 0), tuple(estimate.status.shape)
     counts = y if isinstance(y, WindowCounts) else None
-    if counts is not None and not (weights is None and times is None and covariates is None):
-        raise TypeError("WindowCounts has no sequences to give weights, times or covariates to")
+    if counts is not None and any(x is not None for x in (weights, times, covariates, controls)):
+        raise TypeError(
+            "WindowCounts has no sequences to give weights, times, covariates or controls to"
+        )
     parameters, sequences, panel = build_query(
         y if counts is None else None,
         estimate,
@@ -109,6 +113,7 @@ def goodness_of_fit(
         clustered=estimate._clustered and counts is None,
         times=times,
         covariates=covariates,
+        controls=controls,
         counts=counts,
     )
     if panel.batch != batch:

@@ -111,7 +111,7 @@ class RateEstimate(Fitted):
             >>> print(f"{lower[0, 1]:.2f} to {upper[0, 1]:.2f}")
             0.39 to 0.76
         """
-        level, rates = confidence_level(level, "level"), self.rates.detach().cpu().double()
+        level, rates = confidence_level(level, "level"), self.rates.cpu().double()
         lower, upper = limits(rates.abs(), self._errors.stderr, "log", level)
         upper = upper.where(self._errors.curvature == 0, self._errors.one_sided(level, torch.inf))
         diagonal = torch.eye(rates.shape[-1], dtype=torch.bool, device=rates.device)
@@ -162,7 +162,7 @@ class RateEstimate(Fitted):
         shown, centre = self._for_display() if covariates is None else (self, "")
         found = shown.derive(name, after=times, covariates=covariates)
         titles = [f"At covariates of {centre}"] * (shown is not self)
-        curves = torch.stack([found.value.detach(), *found.interval(level)]).cpu()
+        curves = torch.stack([found.value, *found.interval(level)]).detach().cpu()
         curves = curves if start is None else curves[:, :, start]
         names = self.states if labels is None else labels
         return rate_display.bands(times, curves, int(self.status), names, ax, *titles)

@@ -12,13 +12,16 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from khmm_torch.markov.parameterization import LinearMap, Parameterization, Theta, are_probabilities
+from khmm_torch.markov.stochastic import TINY
 from khmm_torch.optimize.curvature import Dense
+from khmm_torch.optimize.implicit import through_expansion
 from khmm_torch.optimize.model import UNKNOWN_VARIANCE, at_zero, inverse_curvature, quadratic_model
 from khmm_torch.optimize.newton import expand_start
 from khmm_torch.optimize.objective import Expansion, Objective
 from khmm_torch.optimize.qp import Program
 from khmm_torch.runtime.batches import Absent
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.gradients import implicit
 
 LARGEST_ERROR = 0.5  # no probability varies more than this, so it stands for "unknown"
 NEARLY_UNKNOWN = 0.999 * LARGEST_ERROR  # it reads as 0.5 at three decimals
@@ -42,8 +45,7 @@ class Errors(NamedTuple):
 
     @property
     def stderr(self) -> Float[Tensor, "*batch X X"]:
-        variances = self.covariance.diagonal(dim1=-2, dim2=-1)
-        return variances.clamp(min=0).sqrt().reshape(self.slope.shape)
+        return deviations(self.covariance.diagonal(dim1=-2, dim2=-1)).reshape(self.slope.shape)
 
     def one_sided(self, level: float, most: Any = 1) -> Float[Tensor, "*batch X X"]:
         """The upper limit of entries at zero.
@@ -51,7 +53,9 @@ class Errors(NamedTuple):
         It is the rule of three where the slope decides, and the normal limit where curvature does.
         """
         linear = self.slope / -math.log1p(-level)
-        square = self.curvature / NormalDist().inv_cdf((1 + level) / 2) ** 2
+        square = (
+            self.curvature.where(self.curvature > 0, 1) / NormalDist().inv_cdf((1 + level) / 2) ** 2
+        )
         limit = 2 / (linear + (linear.square() + 4 * square).sqrt())
         return limit.clamp(max=most).where(self.curvature > 0, 0)
 
@@ -64,7 +68,7 @@ class Errors(NamedTuple):
         return lower.clamp(0, 1).where(known, 0), upper.clamp(0, 1).where(known, 1)
 
     def capped(self, are_probabilities: Bool[Tensor, " entries"] | bool = True) -> "Errors":
-        shrink = (LARGEST_ERROR / self.stderr.flatten(1)).clamp(max=1)
+        shrink = LARGEST_ERROR / self.stderr.flatten(1).clamp(min=LARGEST_ERROR)
         shrink = shrink.where(torch.as_tensor(are_probabilities, device=CPU), 1)
         return self._replace(covariance=self.covariance * shrink[:, None] * shrink[:, :, None])
 
@@ -82,7 +86,7 @@ class Errors(NamedTuple):
         factor, source = along(one_hot(sources, point.shape[1]).double() * is_zero[:, None]).max(1)
         source = sources[source]
         is_multiple = values.abs() <= factor * (2 * point.gather(1, source) + _ROUNDED_ZERO)
-        inverse = (1 / factor).where((factor > 0) & is_multiple, 0)
+        inverse = 1 / factor.where((factor > 0) & is_multiple, torch.inf)
         slope, curvature = (x.gather(1, source) for x in (self.slope, self.curvature))
         return Errors(covariance, slope * inverse, curvature * inverse**2)
 
@@ -99,7 +103,12 @@ class Curvature:
     def at(cls, objective: Objective, theta: Theta) -> "Curvature":
         """At the nearest point where the data is possible."""
         theta = objective.parameterization.project(theta)
-        return cls(objective, *expand_start(objective, theta, dense=True))
+        return cls.of(objective, *expand_start(objective, theta, dense=True))
+
+    @classmethod
+    def of(cls, objective: Objective, theta: Theta, here: Expansion) -> "Curvature":
+        """Differentiable in θ and in the objective's inputs."""
+        return cls(objective, theta, through_expansion(objective, theta, here))
 
     @cached_property
     def program(self) -> Program:
@@ -122,17 +131,23 @@ class Curvature:
             flat = (inverse.diagonal(dim1=1, dim2=2) > UNKNOWN_VARIANCE)[:, :, None]
             covariance = (inverse @ variability @ inverse).where(~(flat | flat.mT), inverse)
         if not zero.any():
-            return Errors(covariance, 0 * self.theta, 0 * self.theta).capped(is_probability)
+            none = torch.zeros_like(self.theta)
+            return Errors(covariance, none, none).capped(is_probability)
         assert isinstance(self.program.curvature, Dense)
         release = feasible_directions(model, self.theta) * zero[..., None]
         response = release @ self.program.curvature.matrix
         profile = (response * release).sum(2) - (response @ inverse * response).sum(2)
         slope, curvature = self.program.gradient.clamp(min=0), profile.clamp(min=_LEAST_CURVATURE)
         errors = Errors(covariance, slope * zero, curvature * zero)
-        release *= errors.one_sided(_ONE_SIGMA, torch.where(is_probability, 1, torch.inf))[
-            ..., None
-        ]
+        limits = errors.one_sided(_ONE_SIGMA, torch.where(is_probability, 1, torch.inf))
+        release = release * limits[..., None]
         return errors._replace(covariance=covariance + release.mT @ release).capped(is_probability)
+
+
+def deviations(variances: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
+    """A held entry's is zero, and so is its gradient."""
+    is_held = variances <= 0
+    return variances.masked_fill(is_held, 1).sqrt().masked_fill(is_held, 0)
 
 
 def feasible_directions(parameterization: Parameterization, theta: Theta) -> Tensor:
@@ -143,5 +158,12 @@ def feasible_directions(parameterization: Parameterization, theta: Theta) -> Ten
 
 def positive_part(matrix: Float[Tensor, "*batch n n"]) -> Float[Tensor, "*batch n n"]:
     """The nearest matrix that can be a variance, which a sum of autocovariances need not be."""
-    values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values.clamp(min=0)[..., None, :] @ vectors.mT
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    kept = values.clamp(min=0)
+
+    def pullback(cotangent: Tensor) -> list[Tensor]:
+        """By divided differences, which unlike the eigenvectors' derivatives allow for ties."""
+        rise, run = (x[..., None] + x[..., None, :] for x in (kept, values.abs()))
+        return [vectors @ (vectors.mT @ cotangent @ vectors * rise / (run + TINY)) @ vectors.mT]
+
+    return implicit(vectors * kept[..., None, :] @ vectors.mT, pullback, matrix)

@@ -17,6 +17,7 @@ The others have no public equivalent at any cost.
   device, and nothing else suspends a `with torch.device(...)` block.
 - `backward_callers_context`, for a `memory_budget` around a backward pass on a GPU, which autograd
   runs on another thread.
+- `is_vectorised_by_autograd`, for `is_grads_batched=True`, whose batches no `vmap` rule sees.
 - `add_hparams_session`, for a study's table in TensorBoard. `SummaryWriter.add_hparams` also
   declares the columns' values, which hides the rows of every other run.
 """
@@ -75,6 +76,12 @@ def backward_callers_context() -> Mapping[ContextVar[Any], Any]:
         if torch._C._is_key_in_tls(_CONTEXT_KEY):
             return torch._C._get_obj_in_tls(_CONTEXT_KEY) or {}
     return {}
+
+
+def is_vectorised_by_autograd(cotangent: Tensor) -> bool:
+    with suppress(AttributeError):  # as above
+        return torch._C._functorch.is_legacy_batchedtensor(cotangent)
+    return False
 
 
 def add_hparams_session(writer: Any, settings: dict[str, Any], metrics: dict[str, float]) -> None:

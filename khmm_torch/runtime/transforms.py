@@ -1,19 +1,22 @@
-"""Living with autograd and `torch.func`: checks under `vmap`, and gradients given by hand."""
+"""Living with autograd and `torch.func`: what is active or tracked, and checks under `vmap`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
-from typing import Any, NoReturn
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from khmm_torch.runtime import private_torch
-from khmm_torch.runtime.eager import Arguments, Result, eager
-from khmm_torch.runtime.memory import budget_in_backward, current_budget, halving_blocks
 
-Pullback = Callable[[Tensor], Sequence[Tensor | None]]
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+class RefusedError(RuntimeError):
+    """A derivative or a transform that is not offered."""
 
 
 def mapped_axis_first(tensor: Any, axis: int | None) -> Any:
@@ -100,35 +103,3 @@ def _has_derivative(tensor: Tensor) -> bool:
     if tensor.requires_grad and torch.is_grad_enabled():
         return True
     return forward_ad.unpack_dual(tensor).tangent is not None
-
-
-class _Implicit(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, pullback: Pullback, solution: Tensor, *inputs: Tensor) -> Tensor:
-        ctx.pullback, ctx.budget = pullback, current_budget()
-        return solution.clone()
-
-    @staticmethod
-    @eager
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
-        twice = torch.is_grad_enabled()
-        with torch.no_grad(), budget_in_backward(ctx.budget):
-            gradients = halving_blocks(ctx.pullback)(cotangent)
-        if twice:
-            raise RuntimeError("estimates are differentiable once only: drop create_graph=True")
-        return None, None, *gradients
-
-
-def implicit(solution: Tensor, pullback: Pullback, *inputs: Tensor) -> Tensor:
-    """`solution`, whose cotangent `pullback` turns into those of `inputs`."""
-    tracked = is_tracked(*inputs)
-    return _Implicit.apply(pullback, solution.detach(), *inputs) if tracked else solution
-
-
-def not_differentiable(value: Tensor, message: str, *sources: Tensor) -> Tensor:
-    """`value`, tied to `sources` so that a backward pass raises rather than skips it."""
-
-    def refuse(_: Tensor) -> NoReturn:
-        raise RuntimeError(message)
-
-    return implicit(value, refuse, *sources)

@@ -18,7 +18,7 @@ from khmm_torch.runtime.batches import each, take
 from khmm_torch.runtime.devices import CPU, clock
 from khmm_torch.status import Status, flag
 from khmm_torch.study import methods
-from khmm_torch.study.bound import cramer_rao
+from khmm_torch.study.bound import least_rmse
 from khmm_torch.study.calls import Call, is_dotted
 from khmm_torch.study.failures import FunctionError, for_each_trial
 from khmm_torch.study.functions import Function
@@ -122,7 +122,7 @@ def _measure(function: Function, batch: Batch, identity: Identity, check_theory:
         "status": result.status if is_estimate else flag(off, Status.OFF_SIMPLEX),
     }
     if check_theory:
-        columns |= _theory(result, batch, identity)
+        columns |= _theory(result, batch)
     lists = {name: values.tolist() for name, values in columns.items()}
     lists |= {"estimate": map(packed, matrices.numpy()), "truth": map(packed, truth.numpy())}
     return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
@@ -137,11 +137,11 @@ def _likelihoods(
     return values.cpu().masked_fill(off, -torch.inf)
 
 
-def _theory(result: Any, batch: Batch, identity: Identity) -> dict[str, Any]:
+def _theory(result: Any, batch: Batch) -> dict[str, Any]:
     truth, coverage = batch.systems.transition, np.full(len(batch.trials), np.nan)
     if isinstance(result, Estimate):
         lower, upper = (x.cpu() for x in result.interval(_LEVEL))
         coverage = ((lower <= truth) & (truth <= upper)).numpy().mean((1, 2))
     systems = (HMM(*parts) for parts in zip(*batch.systems, strict=True))
-    bounds = [cramer_rao(identity, *x) for x in zip(batch.trials.tolist(), systems, strict=True)]
+    bounds = list(map(least_rmse, systems))
     return {"coverage": coverage, "cramer_rao": np.array(bounds) / (batch.y.shape[1] - 1) ** 0.5}

@@ -1,31 +1,35 @@
 """How the score varies between sequences, for errors that hold under survey weights."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.estimators.core.likelihood import Likelihood
 from khmm_torch.inference.forward_backward import forward_backward
-from khmm_torch.markov.parameterization import Parameterization, Theta
+from khmm_torch.markov.parameterization import Theta
 from khmm_torch.markov.parameters import Order, Parameters
+from khmm_torch.optimize.implicit import Slopes, differences, summed
+from khmm_torch.optimize.model import expand
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.gradients import implicit
 from khmm_torch.runtime.memory import blocks
 
 # With fewer effective sequences, intervals from their spread are noticeably too narrow. A covariate
 # that is normal has a third as many as there are.
 _FEW, _FEW_FOR_AN_EFFECT = 30, 15
 _ROUNDING = 1e-9
-_STEP = 1e-7  # of the differences that give the model's tangents, which are right to about as much
+_STEP = 2**-23  # of the differences that give the model's tangents: they are right to about as much
 
 
 def have_few_clusters(panel: Panel) -> Bool[Tensor, " problems"]:
-    """By Kish's effective number, of the weighted steps and of each covariate's squares."""
+    """By Kish's effective number, of the weighted steps, and of each control and covariate."""
     sequences, schedule = panel.for_a_pass, panel.schedule
 
     def is_below(shares: Float[Tensor, "problems sequences K"], least: int) -> Tensor:
@@ -33,6 +37,11 @@ def have_few_clusters(panel: Panel) -> Bool[Tensor, " problems"]:
 
     sizes = (sequences.weights * (sequences.lengths - 1).clamp(min=0))[..., None]
     is_few = is_below(sizes, _FEW)
+    if panel.controls:
+        steps, owner = sequences.steps(), torch.repeat_interleave(sequences.lengths.flatten())
+        cells = (owner * panel.controls + steps.picks.to(CPU))[~steps.closes.to(CPU)]
+        uses = cells.bincount(minlength=sizes.numel() * panel.controls).view(*sizes.shape[:2], -1)
+        is_few |= is_below(uses * sequences.weights[..., None], _FEW_FOR_AN_EFFECT)
     if schedule is not None and schedule.covariates is not None:
         steps, lengths = sequences.steps(), sequences.lengths.flatten()
         rows = schedule.covariates[steps.problem, steps.picks // schedule.counts.shape[2]]
@@ -49,11 +58,25 @@ def have_few_clusters(panel: Panel) -> Bool[Tensor, " problems"]:
 
 def between_sequences(objective: Likelihood, theta: Theta) -> Float[Tensor, "problems n n"]:
     """The variance of the objective's gradient. A calibration's cases are independent."""
-    scores, used = sequence_scores(objective, theta), objective.sequences.lengths[..., None] > 0
+    model, sequences, point = objective.parameterization, objective.sequences, theta.detach()
+
+    def pullback(cotangent: Float[Tensor, "problems sequences n"]) -> Slopes:
+        """For each entry, the cotangent weighs the sequences of one likelihood."""
+        here, found = expand(objective, point, objective.has_cheap_hessian), Slopes()
+        for entry in model.free.any(0).nonzero()[:, 0].tolist():
+            weighed = sequences._replace(weights=sequences.weights * cotangent[..., entry])
+            unit = model.free * one_hot(torch.tensor(entry, device=CPU), point.shape[1]).double()
+            slopes, _ = differences(replace(objective, sequences=weighed), point, here, [unit])
+            found = summed(found, slopes) if found else slopes
+        return found or [torch.zeros_like(x) for x in (point, *model.inputs)]
+
+    with torch.no_grad():
+        scores = sequence_scores(objective, point)
+    scores = implicit(scores, pullback, theta, *model.inputs)
+    used = sequences.lengths[..., None] > 0
     count = used.sum(1, keepdim=True).double()
     centred = (scores - scores.sum(1, keepdim=True) / count) * used
-    is_counted = objective.parameterization.free & (theta > 0)
-    of_prior = (objective.counts / theta / theta).where(is_counted, 0)
+    of_prior = -objective.prior_derivative(theta, 2)
     return centred.mT @ centred * count / (count - 1) + torch.diag_embed(of_prior)
 
 
@@ -80,13 +103,16 @@ def sequence_scores(objective: Likelihood, theta: Theta) -> Float[Tensor, "probl
     return scores.unflatten(0, sequences.lengths.shape) * model.free[:, None]
 
 
-def _tangent(model: Parameterization, theta: Theta, here: Parameters, entry: int) -> Parameters:
+def _tangent(model: Any, theta: Theta, here: Parameters, entry: int) -> Parameters:
     """Emissions that do not move have none, since those of `Evidence` are as large as the data."""
     moved = theta.clone()
     moved[:, entry] += _STEP
     there: Any = model.parameters(moved)
     if there.emissions is here.emissions:
         there = there._replace(emissions=None)
+    elif (scales := model.log_scales(moved)) is not None:
+        factors = (scales - model.log_scales(theta)).exp()
+        there = there._replace(emissions=there.emissions * factors[..., None])
     return each(lambda ahead, behind: (ahead - behind) / _STEP, there, here)
 
 

@@ -32,7 +32,7 @@ class Diagnosis(NamedTuple):
     """The solution has all its flags."""
 
     solution: Solution
-    rows_without_evidence: Bool[Tensor, "problems X"]
+    rows_without_evidence: Bool[Tensor, "problems rows"]
 
 
 @torch.no_grad()
@@ -60,7 +60,9 @@ def diagnose(problem: Problem, solution: Solution) -> Diagnosis:
         Status.HELD_ZEROS_CONTRADICTED: _needs_the_leak(problem, solution),
     }
     if not panel.has_rates:
-        found[Status.REDUCIBLE] = has_several_classes(model.transition(theta)).numpy()
+        # One control may well keep the state, so long as another changes it.
+        matrices = model.transition(theta).reshape(len(panel), -1, panel.states, panel.states)
+        found[Status.REDUCIBLE] = has_several_classes(matrices.amax(1)).numpy()
     if model.unbounded is None:
         found[Status.OFF_SIMPLEX] = (theta.numpy() < 0).any(1)
     if panel.clustered:

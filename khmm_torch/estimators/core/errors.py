@@ -1,5 +1,6 @@
 """The errors of a maximum of the likelihood, in the terms of the model's named parts."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -43,7 +44,7 @@ def errors_of_parts(
     joint = errors.covariance if model.estimated else None
     if panel.centre is not None:
         errors = of_theta.carried(linearised(at_zero, theta), theta, at_zero(theta))
-    errors = errors.of(slice(panel.states**2))._replace(joint=joint)
+    errors = errors.of(slice(math.prod(panel.matrix_shape)))._replace(joint=joint)
     return errors if panel.has_rates else errors.capped()
 
 
@@ -62,5 +63,5 @@ def _errors_of_theta(
     if solution.expansion is None:
         curvature = Curvature.at(problem.objective, solution.theta)
     else:
-        curvature = Curvature(problem.objective, solution.theta, solution.expansion)
+        curvature = Curvature.of(problem.objective, solution.theta, solution.expansion)
     return curvature.theta, curvature.errors(variability)

@@ -73,7 +73,7 @@ def _has_twins(problem: Problem) -> Bool[Tensor, " problems"]:
     same = torch.cdist(emissions, emissions, p=torch.inf).to(CPU) == 0
     columns = held.nan_to_num(-1.0).mT
     same &= torch.cdist(columns, columns, p=torch.inf) == 0
-    unheld = held.isnan().all(2)
+    unheld = held.isnan().all(2).view(len(held), -1, held.shape[2]).all(1)
     return (same & unheld[:, None] & unheld[:, :, None]).triu(1).any((1, 2))
 
 

@@ -1,5 +1,6 @@
 """The likelihood as an `Objective`. Its derivatives are beside θ; the data stays in place."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
@@ -21,8 +22,9 @@ from khmm_torch.optimize.recent import Recent
 from khmm_torch.runtime import compiled
 from khmm_torch.runtime.batches import Absent, Index, concatenate, each, is_all, take
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.gradients import as_leaves, pulled_back
 from khmm_torch.runtime.memory import blocks, require
-from khmm_torch.runtime.transforms import is_tracked
+from khmm_torch.runtime.transforms import is_tracked, recording
 
 _CHEAP_HESSIAN = 3e8  # steps times X^4: a tenth of a second, less than conjugate gradients take
 _CHEAP_DIFFERENCES = 64  # entries that each cost the Hessian a pass
@@ -61,27 +63,32 @@ class Likelihood(Generic[Model]):
 
     @cached_property
     def has_cheap_hessian(self) -> bool:
-        states = self.parameterization.emissions.shape[2]
-        if not self.parameterization.direct_entries:  # conjugate gradients would have no scale
+        states, direct = (
+            self.parameterization.emissions.shape[2],
+            self.parameterization.direct_entries,
+        )
+        if not direct:  # conjugate gradients would have no scale
             return True
         if self.indirect_entries > _CHEAP_DIFFERENCES:
             return False
-        if states <= DENSE_STATES:
+        entries = states**2 if self.sequences.picks is None else direct - states
+        if entries <= DENSE_STATES**2:
             return True
         steps = float(self.sequences.lengths.flatten(1).sum(1).max())
-        return (steps + 4 * states**2) * states**4 < _CHEAP_HESSIAN
+        return (steps * states**2 + 4 * entries**2) * entries < _CHEAP_HESSIAN
 
     @cached_property
     def is_compiled(self) -> bool:
-        """The kernels know one matrix and one initial distribution, for one run of sequences."""
+        """The kernels know free matrices and one initial distribution, for one run of sequences."""
         sequences = self.sequences
-        is_plain = sequences.picks is None and sequences.starts.ndim == 2
-        is_plain &= not self.indirect_entries
+        is_plain = sequences.starts.ndim == 2 and not self.indirect_entries
         return is_plain and compiled.has_kernels(sequences.codes.device) and self.has_cheap_hessian
 
     def compiled(self, problems: slice) -> CompiledObjective:
         emissions = self.parameterization.emissions[problems].detach().numpy()
-        passes = repeated_passes(emissions, self.sequences.take(problems))
+        passes = repeated_passes(
+            emissions, self.sequences.take(problems), self.parameterization.direct_entries
+        )
         return CompiledObjective(emissions.shape[2], float(self.counts), *passes)
 
     @property
@@ -143,6 +150,7 @@ class Likelihood(Generic[Model]):
             return found
         value, score, fisher, hessian, _ = self.likelihood(theta, order)
         model, gradient, visits = self.parameterization, None, None
+        value = self._unscaled(value, theta)
         if order >= Order.SCORE:
             gradient, visits = score.where(model.free, 0), model.visits(theta, score)
             steepness = torch.linalg.vector_norm(gradient, 1, 1)
@@ -164,10 +172,10 @@ class Likelihood(Generic[Model]):
             value.nan_to_num(-torch.inf, neginf=-torch.inf), gradient, visits, fisher, hessian
         )
 
-    def likelihood(self, theta: Theta, order: Order, with_emissions: bool = False) -> Derivatives:
+    def likelihood(self, theta: Theta, order: Order) -> Derivatives:
         if order == Order.HESSIAN and self.indirect_entries:
             return self._with_differences(theta.detach())
-        found = (x._by_chain_rule(theta.detach(), order, with_emissions) for x in self.shards())
+        found = (x._by_chain_rule(theta.detach(), order) for x in self.shards())
         return reduce(partial(each, torch.add), found)
 
     def pass_over(self, parameters: Parameters, order: Order, with_emissions: bool) -> Derivatives:
@@ -182,19 +190,43 @@ class Likelihood(Generic[Model]):
     def prior(self, theta: Theta) -> Float[Tensor, " problems"]:
         return torch.xlogy(self.counts, theta.where(self.parameterization.free, 1)).sum(1)
 
-    def prior_third_derivative(self, theta: Theta) -> Theta:
-        return (2 * self.counts / theta**3).nan_to_num(0.0, 0.0, 0.0)
+    def prior_derivative(self, theta: Theta, order: int) -> Theta:
+        is_counted = self.parameterization.free & (theta > 0)
+        factor = self.counts * (-1) ** (order - 1) * math.factorial(order - 1) * is_counted
+        return (factor / theta.where(factor != 0, 1) ** order).nan_to_num(0.0, 0.0, 0.0)
 
     def log_likelihood(self, theta: Theta) -> Float[Tensor, " problems"]:
         """The data's term alone, on its device: exact over any range, and differentiable."""
+        values = (x._closed_form(theta, Order.VALUE, True) for x in self.shards())
+        return self._unscaled(reduce(torch.add, values), theta)
 
-        def of(shard: Self) -> Tensor:
-            parameters = shard.parameterization.parameters(theta)
-            shared = SharedPass(Order.VALUE, is_tracked(parameters.emissions))
-            by_model = closed_form(shared, parameters, shard.sequences_by_model)
-            return by_model.reshape(len(theta), -1).sum(1)
+    def _unscaled(self, value: Tensor, theta: Theta) -> Float[Tensor, " problems"]:
+        """With what the emissions leave out. That adds nothing to any derivative."""
+        if (scales := self.parameterization.log_scales(theta)) is None:
+            return value
+        steps = self.sequences.steps()
+        terms = steps.emitted(scales) * self.sequences.weights_of_steps()
+        return value + terms.new_zeros(len(value)).index_add(0, steps.problem, terms).to(
+            value.device
+        )
 
-        return reduce(torch.add, map(of, self.shards()))
+    def with_inputs(self, *inputs: Tensor) -> Self:
+        return replace(self, parameterization=self.parameterization.with_inputs(*inputs))
+
+    def slopes(self, theta: Theta) -> list[Tensor]:
+        inputs = self.parameterization.inputs
+        with recording():
+            leaves = as_leaves([theta, *inputs], [True, *(x.requires_grad for x in inputs)])
+            shards = self.with_inputs(*leaves[1:]).shards()
+            values = (x._closed_form(leaves[0], Order.SCORE, False).sum() for x in shards)
+            found = (pulled_back([value], leaves, [None], False) for value in values)
+            return reduce(lambda first, second: list(map(torch.add, first, second)), found)
+
+    def _closed_form(self, theta: Theta, order: Order, exact: bool) -> Float[Tensor, " problems"]:
+        parameters = self.parameterization.parameters(theta)
+        shared = SharedPass(order, is_tracked(parameters.emissions), exact)
+        by_model = closed_form(shared, parameters, self.sequences_by_model)
+        return by_model.reshape(len(theta), -1).sum(1)
 
     def further_terms(self, theta: Theta) -> Float[Tensor, " problems"] | float:
         """What `log_likelihood` has beyond the one that is reported."""
@@ -224,8 +256,8 @@ class Likelihood(Generic[Model]):
                 return found._replace(problem=index)
         return None
 
-    def _by_chain_rule(self, theta: Theta, order: Order, with_emissions: bool) -> Derivatives:
-        return self.parameterization.differentiate(theta, self.pass_over, order, with_emissions)
+    def _by_chain_rule(self, theta: Theta, order: Order) -> Derivatives:
+        return self.parameterization.differentiate(theta, self.pass_over, order)
 
     def _with_differences(self, theta: Theta) -> Derivatives:
         """All points share their passes, since a small problem's time goes into each call."""
@@ -239,7 +271,7 @@ class Likelihood(Generic[Model]):
         base = torch.arange(0 if first else count, device=CPU)
         owners = torch.cat([base, problem.repeat(len(multiples))])
         found = self._scores_at(owners, torch.cat([theta[base], *moved]))
-        here = self._by_chain_rule(theta, Order.HESSIAN, False) if first else take(found, base)
+        here = self._by_chain_rule(theta, Order.HESSIAN) if first else take(found, base)
         ahead = found.score[len(base) :].unflatten(0, (len(multiples), len(problem)))
         rises = ahead - here.score[problem]
         rise = rises[0] if self.diagonal is None else 2 * rises[0] - rises[1] / 2
@@ -266,9 +298,8 @@ class Likelihood(Generic[Model]):
     def _scores_at(self, owners: Int[Tensor, " points"], points: Theta) -> Derivatives:
         def of(shard: Self) -> Derivatives:
             parts = blocks(len(points), shard.floats_each, self.sequences.codes.device)
-            found = (
-                shard.take(owners[x])._by_chain_rule(points[x], Order.SCORE, False) for x in parts
+            return concatenate(
+                [shard.take(owners[x])._by_chain_rule(points[x], Order.SCORE) for x in parts]
             )
-            return concatenate([x._replace(emission_score=None) for x in found])
 
         return reduce(partial(each, torch.add), map(of, self.shards()))

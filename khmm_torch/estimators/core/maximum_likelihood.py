@@ -24,7 +24,7 @@ def maximum_likelihood(
     def solve(part: slice, block: Problem) -> Diagnosis:
         solution = flagged_maximum(block, stopping, take(start, part), always_restart)
         if differentiable:
-            solution = solution._replace(theta=through_maximum(block.objective, solution.theta))
+            solution = solution._replace(theta=through_maximum(block.objective, solution))
         return diagnose(block, solution)
 
     return in_blocks(problem, solve)

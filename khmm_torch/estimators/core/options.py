@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from functools import wraps
 
-from khmm_torch.runtime.eager import Arguments, Result
+from khmm_torch.runtime.transforms import Arguments, Result
 
 _ONE_FREE_MATRIX = "it estimates one free matrix. Use fit"
 _NO_SEQUENCES = "window counts keep no sequences. Use fit"
@@ -21,6 +21,12 @@ _REASONS: dict[str, dict[str | None, str]] = {
     },
     "tied": {None: _ONE_FREE_MATRIX, "fit_model": _IN_BUILD},
     "covariates": {None: _ONE_FREE_MATRIX, "fit_counts": _NO_SEQUENCES},
+    "controls": {
+        None: _ONE_FREE_MATRIX,
+        "fit_rates": "rates differ between steps by covariates, such as a column for each action",
+        "fit_model": "build returns one matrix. Use fit, or maximise log_likelihood with controls",
+        "fit_counts": _NO_SEQUENCES,
+    },
     "start": {None: _OWN_START, "method_of_moments": "its convex problem needs none"},
     "pseudocount": {
         None: "a rate has no count to add it to. Hold or tie rates instead",

@@ -63,7 +63,8 @@ class Problem:
         """That of the model's pilot, on the same data."""
         if (model := self.model.pilot) is None:
             return None
-        return replace(self, objective=Likelihood(model, self.panel.sequences, self.pseudocount))
+        sequences = self.panel.for_a_pass if self.panel.controls else self.panel.sequences
+        return replace(self, objective=Likelihood(model, sequences, self.pseudocount))
 
     @property
     def plainest(self) -> "Problem":
@@ -84,7 +85,7 @@ class Problem:
     def blocks(self, count: int) -> list[slice]:
         """Groups of `count` such problems whose tables and matrices fit the memory budget."""
         objective, (_, codes, states) = self.objective, self.panel.emissions.shape
-        floats = 12 * self.model.held.shape[1] * states
+        floats = 12 * self.model.held.shape[1] * states * (self.panel.controls or 1)
         floats = objective.hessian_floats() if objective.has_cheap_hessian else floats
         if self.panel.sensor is None:
             floats, unit, remedy = floats + 4 * codes * states, "steps", ""

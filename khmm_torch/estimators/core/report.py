@@ -1,6 +1,5 @@
 """From the solutions of a batch of problems to one estimate, in the user's terms."""
 
-from functools import partial
 from typing import Any
 
 import torch
@@ -21,8 +20,9 @@ from khmm_torch.results.rate_estimate import RateEstimate
 from khmm_torch.results.uncertainty import NEARLY_UNKNOWN, Errors
 from khmm_torch.runtime.batches import choose, concatenate, each, take
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.runtime.gradients import not_differentiable
 from khmm_torch.runtime.memory import blocks, halving_blocks
-from khmm_torch.runtime.transforms import is_tracked, not_differentiable, with_ordinary_tensors
+from khmm_torch.runtime.transforms import is_tracked, with_ordinary_tensors
 from khmm_torch.status import Status, warn, warn_about
 
 _POOL = "each sequence was fitted alone: if they share one model, pass pooled=True"
@@ -44,10 +44,21 @@ def report(
     """
     panel, model, solution = problem.panel, problem.model, diagnosis.solution
     if not differentiable:
-        refusal = (_WITHOUT_GRADIENTS.format(method), model.emissions, model.held)
+        refusal = (_WITHOUT_GRADIENTS.format(method), model.held, *model.inputs)
+
+    def guarded(tensor: Tensor) -> Tensor:
+        return not_differentiable(tensor, *refusal) if refusal else tensor
 
     def result(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        return panel.shaped(not_differentiable(tensor, *refusal) if refusal else tensor, dtype)
+        return panel.shaped(guarded(tensor), dtype)
+
+    @with_ordinary_tensors
+    def errors() -> Errors:
+        """They carry gradients if the estimate does, whoever asks first."""
+        with torch.set_grad_enabled(solution.theta.requires_grad):
+            found = _errors(problem, solution, errors_at)
+        with torch.enable_grad():
+            return each(guarded, found)
 
     _warn_about_flags(problem, solution.status)
     with torch.set_grad_enabled(solution.theta.requires_grad):
@@ -55,27 +66,30 @@ def report(
         effects = effects_in(problem, parts) if "coefficients" in parts else None
         matrix = (parts.pop("matrix"), panel.dtype) if effects is None else _at_zero(panel, effects)
     parts = {name: result(x) for name, x in parts.items()}
-    sensor = parts["sensor"] if "sensor" in parts else each(panel.shaped, panel.sensor)
+    sensor = parts.get("sensor", panel.distribution or each(panel.shaped, panel.sensor))
+    if panel.distribution and "sensor" in parts:
+        sensor = model.family.member(sensor)
+    square = (len(panel), *panel.matrix_shape)
     is_counted = panel.cases is not None and "sensor" not in parts
     fields: dict[str, Any] = {
         "method": method,
         "iterations": panel.shaped(solution.iterations),
         "status": panel.shaped(solution.status),
-        "rows_without_evidence": panel.shaped(diagnosis.rows_without_evidence),
+        "rows_without_evidence": panel.shaped(diagnosis.rows_without_evidence.reshape(square[:-1])),
         "coefficients": parts.get("coefficients"),
         "parameters": parts.get("parameters"),
         "_centred": each(lambda x: result(x, x.dtype), effects),
-        "_free": panel.shaped(model.free_entries),
+        "_free": panel.shaped(model.free_entries.reshape(square)),
         "_pooled": panel.extent.pooled,
         "_clustered": panel.clustered,
         "_labels": panel.labels,
         "_estimated": (*model.estimated, *("sensor",) * is_counted),
         "_get_log_likelihood": lambda: result(_log_likelihood(problem, solution, differentiable)),
-        "_get_errors": partial(_errors, problem, each(Tensor.detach, solution), errors_at),
+        "_get_errors": errors,
     }
     if errors_at is likelihood_errors:
         fields["_get_tally"] = lambda: tally(problem, solution.theta.detach())
-    chain = (result(*matrix), sensor, parts["initial"])
+    chain = (result(matrix[0].reshape(square), matrix[1]), sensor, parts["initial"])
     if not panel.has_rates:
         return Estimate(model=HMM(*chain), **fields)
     rates = RateModel(*chain, parts.get("coefficients"), panel.exact_entry or None)
@@ -112,7 +126,7 @@ def _log_likelihood(problem: Problem, solution: Solution, differentiable: bool) 
     outside = (solution.status & Status.OFF_SIMPLEX) > 0
     leaks = (solution.status & Status.HELD_ZEROS_CONTRADICTED) > 0
     value = solution.value.masked_fill(leaks, torch.nan) - objective.prior(theta.detach())
-    if value.isnan().any() or (differentiable and is_tracked(theta, problem.model.emissions)):
+    if value.isnan().any() or (differentiable and is_tracked(theta, *problem.model.inputs)):
         centre = problem.model.project(torch.ones_like(theta))
         value = objective.log_likelihood(choose(outside, centre, theta))
     value = value.to(device) - torch.as_tensor(
@@ -121,7 +135,6 @@ def _log_likelihood(problem: Problem, solution: Solution, differentiable: bool) 
     return value.masked_fill(outside.to(device), -torch.inf) + problem.panel.offset
 
 
-@with_ordinary_tensors
 @halving_blocks
 def _errors(problem: Problem, solution: Solution, errors_at: ErrorsAt) -> Errors:
     panel, objective = problem.panel, problem.objective
@@ -131,7 +144,7 @@ def _errors(problem: Problem, solution: Solution, errors_at: ErrorsAt) -> Errors
     is_unflagged = (solution.status == 0) & (panel.schedule is None)
     if ((errors.stderr > NEARLY_UNKNOWN).any(1) & is_unflagged).any():
         warn("UNIDENTIFIED: the data says next to nothing about the entries whose stderr is 0.5")
-    square = (len(panel), panel.states, panel.states)
+    square = (len(panel), *panel.matrix_shape)
     errors = errors._replace(
         slope=errors.slope.reshape(square), curvature=errors.curvature.reshape(square)
     )

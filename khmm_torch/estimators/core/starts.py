@@ -44,6 +44,16 @@ def checked_start(start: Any, panel: Panel) -> Matrices | None:
         matrix = matrix.flatten(-2)[..., entries.ravel().tolist()].reshape(matrix.shape)
     (matrix,) = panel.order.align(start=matrix)
     matrix = probabilities(matrix, "start", 2, CPU, panel.states)
+    if panel.controls and (matrix.ndim == 2 or getattr(start, "_controls", 1) is None):
+        matrix = matrix.unsqueeze(-3)
+    if panel.controls:
+        if 1 < matrix.shape[-3] < panel.controls:
+            raise ValueError(
+                f"start has {matrix.shape[-3]} matrices, for {panel.controls} controls"
+            )
+        matrix = matrix[..., : panel.controls, :, :].flatten(-3, -2)
+    elif getattr(start, "_controls", None):
+        raise ValueError("start was fitted with controls: pass controls=, or one of its matrices")
     return panel.per_problem(matrix, "start", 2)
 
 
@@ -60,7 +70,8 @@ def from_pairs(problem: Problem) -> Matrices:
     """The moment estimate. Unless the pairs are noisy, cutting it off at zero does for a solver."""
     counts = problem.pairs.transitions.clamp(min=0) + problem.pseudocount
     # The search of window counts stops early, so it repays the exact start as well.
-    if (noisy := problem.pairs.are_noisy() | (problem.panel.words is not None)).any():
+    noisy = problem.pairs.are_noisy() | (problem.panel.words is not None)
+    if noisy.any() and not problem.panel.controls:  # the convex problem has one matrix
         hard = problem.take(noisy)
         moments = match_pairs(hard, checked_bound(None, hard.panel), by_layer=False)
         counts[noisy] = hard.model.transition(moments.theta)
@@ -121,7 +132,8 @@ class Restarts:
         beyond the maximum it can be level.
         """
         pairs, sequences = self.problem.pairs, self.problem.panel.sequences
-        counts, lag = pairs.transitions.clone(), torch.ones_like(pairs.number)
+        counts = pairs.transitions.unflatten(1, (-1, self.problem.panel.states)).sum(1)
+        lag = torch.ones_like(pairs.number)
         adjacent = ((sequences.lengths - 1).clamp(min=0) * sequences.weights).sum(1)
         with_gaps = ((~pairs.full_rank | (pairs.number < adjacent)) & (adjacent > 0)).nonzero()[
             :, 0
@@ -139,11 +151,10 @@ class Restarts:
     def _at_random(self, seed: int) -> Matrices:
         """Every other one is about as slow as the slow start."""
         slow, states = self._slow_chain(), self.problem.panel.states
-        rows = np.random.default_rng(seed).dirichlet(np.full(states, _UNEVEN), states)
-        matrix = torch.from_numpy(rows).lerp(normalised(torch.ones_like(slow)), _STRAY)
-        return (
-            matrix if seed % 2 else matrix.lerp(self._identity, slow[:, :1, :1] - slow[:, :1, -1:])
-        )
+        identity = self._identity.repeat(1, self.problem.panel.controls or 1, 1)
+        rows = np.random.default_rng(seed).dirichlet(np.full(states, _UNEVEN), identity.shape[1])
+        matrix = torch.from_numpy(rows).lerp(normalised(torch.ones_like(identity)), _STRAY)
+        return matrix if seed % 2 else matrix.lerp(identity, slow[:, :1, :1] - slow[:, :1, -1:])
 
 
 def _consecutive(

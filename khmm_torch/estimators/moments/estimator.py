@@ -3,6 +3,7 @@
 from __future__ import annotations  # help() then shows the short names of the types
 
 import numpy as np
+from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import indexed
 from khmm_torch.data.observations import ArrayLike, Observations
@@ -18,13 +19,15 @@ from khmm_torch.markov.constraints import free_matrix
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.transformable import transformable
 
 
 @eager
+@transformable
 @explains_options
 def method_of_moments(
     y: Observations,
-    sensor: ArrayLike | None = None,
+    sensor: ArrayLike | Distribution | None = None,
     initial: ArrayLike | None = None,
     *,
     lengths: ArrayLike | None = None,
@@ -42,6 +45,7 @@ def method_of_moments(
             unseen; a list of such sequences; or `Evidence`. Leading axes are independent problems.
             Labels, in lists, Series or a long frame, are matched to those of the sensor.
         sensor: Shape (..., X, Y). Entry [i, k] is the probability of seeing symbol k in state i.
+            Or a `Distribution` of batch shape (..., X): `y` then holds its readings, or NaN.
             None with `Evidence`.
         initial: The distribution of the first state, of shape (..., X). None estimates it where
             several sequences are pooled, and takes it as uniform otherwise.

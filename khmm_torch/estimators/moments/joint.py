@@ -18,7 +18,7 @@ from khmm_torch.optimize.rules import FEASIBLE
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.runtime.batches import choose, each, put, take
 from khmm_torch.runtime.devices import CPU
-from khmm_torch.runtime.transforms import implicit
+from khmm_torch.runtime.gradients import implicit
 from khmm_torch.status import Status, flag
 
 _SOLVER_STATES = 12  # beyond this the layer's input, and a dense X²×X² curvature, stop paying

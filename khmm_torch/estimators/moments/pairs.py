@@ -16,6 +16,8 @@ from khmm_torch.data.arguments import has_full_rank
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference.mixture import occupancy, responsibilities
+from khmm_torch.inference.scan import in_groups
+from khmm_torch.markov.recurrences import pair_sums
 from khmm_torch.runtime.devices import CPU, on_host
 
 _NOISY = 0.35  # an error of P from which the constraints decide much of the moment estimate
@@ -32,9 +34,9 @@ class Pairs(NamedTuple):
     number: Float[Tensor, " problems"]
     full_rank: Bool[Tensor, " problems"]
     features: Float[Tensor, "problems codes X"]
-    noise: Float[Tensor, "problems X X"]
+    noise: Float[Tensor, "problems rows X"]
     inverse: Float[Tensor, "problems X X"]  # of the response, with no graph
-    transitions: Float[Tensor, "problems X X"]  # that the pairs imply, which may be negative
+    transitions: Float[Tensor, "problems rows X"]  # that the pairs imply, which may be negative
 
     def are_noisy(self) -> Bool[np.ndarray, " problems"]:
         """Whether they would say little of P even if all states were equally common.
@@ -59,10 +61,26 @@ def _implied(inverse: Tensor, moments: Tensor, count: Tensor) -> Float[Tensor, "
 
 def pairs_of(panel: Panel) -> Pairs:
     if panel.sensor is None:
-        return _pairs_of_evidence(panel.emissions, panel.sequences)
-    symbols = panel.sensor.shape[2]
-    counts = panel.word_counts(2, symbols).unflatten(1, (symbols, symbols))
-    return _pairs_of_counts(counts.double(), panel.sensor)
+        pairs = _pairs_of_evidence(panel.emissions, panel.sequences)
+    else:
+        symbols = panel.sensor.shape[2]
+        counts = panel.word_counts(2, symbols).unflatten(1, (symbols, symbols))
+        pairs = _pairs_of_counts(counts.double(), panel.sensor)
+    return _by_control(pairs, panel.scheduled, panel.controls) if panel.controls else pairs
+
+
+def _by_control(pairs: Pairs, sequences: Sequences, controls: int) -> Pairs:
+    """With the rows of `transitions` and `noise` for each control in turn."""
+    (count, _, states), weights = pairs.features.shape, sequences.weights_of_steps()
+    indicators, first = duals(pairs.features, pairs.inverse), 0
+    sums = indicators.new_zeros(2, count * controls, states, states)
+    for steps in in_groups(sequences, 6 * states):
+        shares = weights[first : (first := first + len(steps.codes))] * ~steps.closes
+        picks, emitted = steps.problem * controls + steps.picks, steps.emitted(indicators)
+        for total, terms in zip(sums, (emitted, emitted.square()), strict=True):
+            total += pair_sums(picks, len(total), terms * shares[:, None], terms.roll(-1, 0))
+    transitions, variances = sums.to(CPU).view(2, count, -1, states)
+    return pairs._replace(transitions=transitions, noise=variances.sqrt())
 
 
 def _pairs_of_counts(

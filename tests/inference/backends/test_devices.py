@@ -14,8 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import khmm_torch as khmm
 from khmm_torch.inference.backends import BACKENDS
 from khmm_torch.inference.forward_backward import forward_backward
-from khmm_torch.inference.likelihood import build_query
 from khmm_torch.markov.parameters import Order
+from khmm_torch.markov.query import build_query
 from khmm_torch.runtime.batches import each
 
 pytestmark = doubts_allowed

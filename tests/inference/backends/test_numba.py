@@ -21,8 +21,8 @@ from khmm_torch.inference.backends.numba import driver, planning, records
 from khmm_torch.inference.backends.numba.parsing import Grammar, parse
 from khmm_torch.inference.backends.numba.planning import Shape, grammar_for
 from khmm_torch.inference.forward_backward import forward_backward
-from khmm_torch.inference.likelihood import build_query
 from khmm_torch.markov.parameters import Order, Parameters
+from khmm_torch.markov.query import build_query
 from khmm_torch.runtime import compiled
 
 pytestmark = pytest.mark.one_backend

@@ -49,10 +49,11 @@ class Passes(NamedTuple):
 
 
 def repeated_passes(
-    emissions: Float[np.ndarray, "problems codes X"], sequences: Sequences
+    emissions: Float[np.ndarray, "problems codes X"], sequences: Sequences, size: int
 ) -> Passes:
+    """`size` counts the entries of the distributions."""
     count, codes, states = emissions.shape
-    shape, size = Shape(states, states + 1, codes), states * (states + 1)
+    shape = Shape(states, size // states, codes)
     emissions, weights = padded(emissions, shape), sequences.weights.numpy()
     theta, value, gradient, half = np.empty(size), np.empty(1), np.empty(size), np.empty(size**2)
     halt = np.zeros(1, bool)
@@ -69,7 +70,7 @@ def repeated_passes(
         return plan.job(task, theta, edges, sums, halt, LEAK, apart=False)
 
     steps = sequences.lengths.numpy().sum(1)
-    sampled = steps > _SAMPLED_FROM
+    sampled = (steps > _SAMPLED_FROM) & (sequences.picks is None)  # a sample may miss a matrix
     for_score = grammar_for(shape, sequences, _SCORE)
     for_hessian = for_score if sampled.all() else grammar_for(shape, sequences, _HESSIAN)
     parsed = parse(sequences, for_hessian)

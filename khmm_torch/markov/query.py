@@ -1,0 +1,117 @@
+"""A given model beside its observations: what the likelihood, the decoders and sampling read."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from khmm_torch.data.naming import labels_of
+from khmm_torch.data.panel import Panel
+from khmm_torch.data.preparation import prepare
+from khmm_torch.data.sequences import Sequences
+from khmm_torch.markov.model import checked_model
+from khmm_torch.markov.parameters import Parameters
+from khmm_torch.markov.rate_model import (
+    NO_COVARIATES,
+    RateModel,
+    checked_chain,
+    flat_chain,
+    match_covariates,
+)
+from khmm_torch.markov.tables import distributions_of
+
+_ONE_MATRIX = (
+    "times and covariates need a RateModel, or an estimate that was fitted with them: an HMM moves "
+    "once at every step, by one matrix or by that which controls= picks"
+)
+_NO_CONTROLS = "this model was fitted with controls, and has a matrix for each: pass controls="
+
+
+class Query(NamedTuple):
+    """A model and its observations, checked. The first two fields are the arguments of a pass."""
+
+    parameters: Parameters
+    sequences: Sequences
+    panel: Panel
+
+    def laid_out(self, values: Tensor, padding: int) -> Any:
+        """Give one value per real step the layout of `y`."""
+        panel = self.panel
+        lengths, longest, shape = panel.sequences.lengths, panel.extent.longest, panel.extent.shape
+        values = values.to(panel.dtype) if values.is_floating_point() else values
+        if panel.is_listed and len(shape) == 1:
+            return list(values.split(lengths.flatten().tolist()))
+        if len(values) < lengths.numel() * longest:
+            time = torch.arange(longest, device=values.device)
+            inside = time < lengths.to(values.device)[..., None]
+            padded = values.new_full((inside.numel(), *values.shape[1:]), padding)
+            values = padded.index_put((inside.flatten(),), values)
+        return values.reshape(*shape, longest, *values.shape[1:])
+
+
+def model_of(given: Any, times: Any, covariates: Any, controls: Any) -> Any:
+    """`given` is a model or an estimate. It must get what it needs at each step, and no more."""
+    model = getattr(given, "model", given)
+    has_effects = getattr(given, "coefficients", None) is not None
+    if isinstance(model, RateModel):
+        if times is None:
+            raise TypeError("a RateModel needs the time of each step: pass times=")
+        takes_controls = False
+    else:
+        has_controls = "controls" in labels_of(checked_model(model).transition)
+        if times is not None or (covariates is not None and not has_effects):
+            raise TypeError(_ONE_MATRIX)
+        if has_controls and controls is None:
+            raise TypeError(_NO_CONTROLS)
+        takes_controls = has_controls or given is model
+    if controls is not None and not takes_controls:
+        raise TypeError(
+            "controls need an HMM whose transition has the shape (..., K, X, X), or an estimate "
+            "that was fitted with them"
+        )
+    if has_effects and covariates is None:
+        raise ValueError(NO_COVARIATES)
+    return model
+
+
+def build_query(
+    y: Any,
+    given: Any,
+    lengths: Any,
+    pooled: bool,
+    times: Any = None,
+    covariates: Any = None,
+    controls: Any = None,
+    **more: Any,
+) -> Query:
+    """An estimate's covariates count from their own centre."""
+    model, effects = model_of(given, times, covariates, controls), getattr(given, "_effects", None)
+    coefficients = getattr(given, "coefficients", None)
+    matrix = model[0] if effects is None else effects.matrix
+    chain = {model._fields[0]: matrix, "initial": model.initial}
+    panel = prepare(
+        y,
+        model.sensor,
+        chain | {"coefficients": coefficients if effects is None else effects.coefficients},
+        lengths=lengths,
+        pooled=pooled,
+        times=times,
+        covariates=covariates,
+        controls=controls,
+        exact_entry=getattr(model, "exact_entry", None),
+        fitted=coefficients,
+        to_fit=False,
+        **more,
+    )
+    numbers = {name: x for name, x in panel.chain.items() if name in model._fields}
+    checked, _ = checked_chain(model._replace(**numbers), panel.states, panel.device)
+    if not panel.has_rates:
+        rows = checked.matrix.flatten(-3, -2) if panel.controls else checked.matrix
+        checked = checked._replace(matrix=rows, coefficients=panel.chain.get("coefficients"))
+    checked, free = flat_chain(checked, panel.batch), None
+    match_covariates(checked.coefficients, panel.schedule and panel.schedule.covariates)
+    if effects is not None:
+        panel = panel.centred_at(panel.per_problem(effects.centre, "estimate", 1))
+        free = panel.per_problem(effects.free, "estimate", 2)
+    table = distributions_of(checked, panel.schedule, panel.exact_entry, free)
+    return Query(Parameters(table, panel.emissions), panel.for_a_pass, panel)
