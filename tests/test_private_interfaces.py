@@ -23,6 +23,7 @@ DOCUMENTED = {
     "torch": {
         "torch.autograd",
         "torch.autograd.forward_ad",
+        "torch.distributions",
         "torch.nn",
         "torch.nn.functional",
         "torch.nn.utils.rnn",

@@ -111,11 +111,13 @@ def _tabulated(sensor: Distribution) -> Tabulated:
             raise TypeError(f"{type(node).__name__} may hide a parameter")
         return {"value": node}
 
-    # Expanding gives a mixture's weights, which all states may share, a row for each.
+    return Tabulated(Family(recipe(unshared(sensor))), torch.cat(columns, -1))
+
+
+def unshared(sensor: Distribution) -> Distribution:
+    """A mixture whose states share their weights gets a row of them for each."""
     is_mixture = isinstance(sensor, distributions.MixtureSameFamily)
-    return Tabulated(
-        Family(recipe(sensor.expand(batch) if is_mixture else sensor)), torch.cat(columns, -1)
-    )
+    return sensor.expand(sensor.batch_shape) if is_mixture else sensor
 
 
 def _attributes(node: Any) -> dict[str, Any]:

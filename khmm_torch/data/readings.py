@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import as_tensor, common_batch, first_place
 from khmm_torch.data.arrays import as_array, is_pandas, items_of
+from khmm_torch.data.families import unshared
 from khmm_torch.data.observations import MISSING, Evidence
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.times import as_series
@@ -145,7 +146,7 @@ def drawn(
     tracked: bool = False,
 ) -> Tensor:
     """A distribution can draw only from torch's own generator, which is put back afterwards."""
-    gpus = [device] * is_gpu(device)
+    gpus, sensor = [device] * is_gpu(device), unshared(sensor)
     with exclusive(), torch.random.fork_rng(gpus):
         generator = torch.cuda.default_generators[device.index] if gpus else torch.default_generator
         generator.manual_seed(seed)

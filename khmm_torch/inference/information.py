@@ -20,8 +20,8 @@ from khmm_torch.runtime.memory import blocks
 _BLOCK_FLOATS = 2**22  # of the windows drawn at once. It is fixed, so no budget changes the draws.
 _COPIES = 8  # of a level's tangents, that autograd keeps
 
-Sums = Float[Tensor, "n+3 n"]
-"""Over windows with the weight w and the scores s: w s sᵀ, and the rows w s, (w s)² and w² s³."""
+Sums = Float[Tensor, "n+4 n"]
+"""Over windows with the weight w and the scores s: w s sᵀ, then rows of w, w s, (w s)², w² s³."""
 
 
 class Moves(NamedTuple):
@@ -87,22 +87,27 @@ def of_drawn_windows(
         weights, scores = windows.scores(context, skipped)
         scores = (scores.flatten(1) @ moves.matrix.mT) / context**0.5
         weighted = weights[:, None] * scores
-        rows = (weighted, weighted.square(), weighted.square() * scores)
+        rows = (
+            weights[:, None].expand_as(scores),
+            weighted,
+            weighted.square(),
+            weighted.square() * scores,
+        )
         return torch.cat([weighted.mT @ scores, torch.stack([x.sum(0) for x in rows])])
 
     states, width = system.sensor.shape
     of_sensor = states * (width if system.family is None else 2 * context * (width + 4))
     size = max(_BLOCK_FLOATS // (4 * states * (states + 1) + of_sensor + 2 * context), 1)
-    total = system.sensor.new_zeros(len(moves.rows) + 3, len(moves.rows))
+    total = system.sensor.new_zeros(len(moves.rows) + 4, len(moves.rows))
     for first in range(0, count, size):
         block = partial(of_block, min(size, count - first), first)
         total = total + recomputed(block, system.distributions, system.sensor)
     return total
 
 
-def mean_of(sums: Sums, count: int) -> Float[Tensor, "n n"]:
+def mean_of(sums: Sums) -> Float[Tensor, "n n"]:
     """Each score has mean zero. What it has by chance shows if its move was drawn too often."""
-    products, (first, second, third) = sums[:-3], sums[-3:]
+    products, (weight, first, second, third) = sums[:-4], sums[-4:]
     expected = second * products.diagonal()
     scale = (-first * third / expected.where(expected > 0, torch.inf) / 2).tanh().exp()
-    return products * scale.outer(scale) / count
+    return products * scale.outer(scale) / weight

@@ -25,6 +25,7 @@ from khmm_torch.runtime.devices import CPU
 
 _BELOW_ZERO = -1e-15  # what rounding leaves of one minus a sum that is one
 _COPIES = 12  # of each state's readings, that autograd keeps for their densities
+_ALIKE = 0.02  # a fixed first state makes two labellings of one maximum differ by less
 _NEAR = 1e-3  # in θ: the model differs by far more than rounding, and is most likely still valid
 
 
@@ -156,6 +157,22 @@ class Custom(Structured):
             return None
         _, peaks = scaled_densities(self.log_densities(self.usable(self.chain(theta)).sensor))
         return pad(peaks[..., 0], (1, 0))
+
+    def are_relabellings(self, theta: Theta, other: Theta) -> Bool[Tensor, " problems"]:
+        """The states of a distribution that is estimated have no names but their start's."""
+        if self.family is None:
+            return super().are_relabellings(theta, other)
+        first, second = (self.parameters(x).emissions.mT for x in (theta, other))
+        apart, order = (torch.cdist(first, second, p=1) / first.sum(2, keepdim=True)).to(CPU).min(2)
+        places = (
+            torch.arange(len(theta), device=CPU)[:, None, None],
+            order[..., None],
+            order[:, None],
+        )
+        moved = (self.transition(theta) - self.transition(other)[places]).abs().amax(2)
+        states = torch.arange(self.states, device=CPU)
+        is_shuffle = (order.sort().values == states).all(1) & (order != states).any(1)
+        return is_shuffle & (apart.maximum(moved) < _ALIKE).all(1)
 
     def _emissions_of(self, sensor: Tensor) -> Float[Tensor, "problems codes X"]:
         if self.family is None:

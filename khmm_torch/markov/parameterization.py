@@ -116,6 +116,9 @@ class Parameterization(Protocol):
         What the guess leaves open has its usual value in draw 0, and is random in the others.
         """
 
+    def are_relabellings(self, theta: Theta, other: Theta) -> Bool[Tensor, " problems"]:
+        """Whether two points differ only in which state is which, where nothing else tells."""
+
     # The named parts
 
     @property

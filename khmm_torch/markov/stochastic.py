@@ -184,6 +184,9 @@ class Stochastic(Distributions):
     def support(self) -> Parameters:
         return self.parameters(self.project(torch.ones_like(self.held)))
 
+    def are_relabellings(self, theta: Theta, other: Theta) -> Bool[Tensor, " problems"]:
+        return torch.zeros(len(theta), dtype=torch.bool, device=CPU)
+
     def prior_counts(
         self, pseudocount: float, cases: Float[Tensor, "problems X Y"] | None
     ) -> Theta | float:

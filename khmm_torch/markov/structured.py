@@ -167,6 +167,9 @@ class Structured(LinearSums):
         (score,) = torch.autograd.grad(outputs, theta, slopes)
         return Derivatives(value, score)
 
+    def are_relabellings(self, theta: Theta, other: Theta) -> Bool[Tensor, " problems"]:
+        return torch.zeros(len(theta), dtype=torch.bool, device=CPU)
+
     def prior_counts(
         self, pseudocount: float, cases: Float[Tensor, "problems X Y"] | None
     ) -> Theta | float:

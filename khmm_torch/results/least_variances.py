@@ -109,14 +109,12 @@ def _by_drawing(system: System, moves: Moves, precision: Precision) -> Variances
         groups, drawn = groups + torch.stack(list(more)), drawn + count
         whole = groups.sum(0)
         with torch.no_grad():  # by the jackknife
-            logs = torch.stack(
-                [_inverse(system, moves, mean_of(whole - x, 1)) for x in groups]
-            ).log()
+            logs = torch.stack([_inverse(system, moves, mean_of(whole - x)) for x in groups]).log()
             noise = (
                 float(logs.std(0).nan_to_num(0.0).max()) / 2 * (_GROUPS - 1) / math.sqrt(_GROUPS)
             )
         if noise < precision.noise or 2 * drawn > most:
-            values = _inverse(system, moves, mean_of(whole, _GROUPS * drawn))
+            values = _inverse(system, moves, mean_of(whole))
             return Variances(values, 2 * noise + bias)
         count = drawn
 
@@ -126,7 +124,7 @@ def _context(system: System, moves: Moves, count: int, tolerance: float) -> tupl
     """The first whose earlier half changes little, in the same windows. Or else that change too."""
     for context in _CONTEXTS:
         both = (of_drawn_windows(system, moves, context, count, 0, x) for x in (context // 2, 0))
-        shorter, longer = (_watched(system, moves, x[:-3] / count) for x in both)
+        shorter, longer = (_watched(system, moves, mean_of(x)) for x in both)
         # Words of 2X symbols determine all that any words do.
         may_be_flat = context >= 2 * len(system.sensor) or longer.isfinite().all()
         if (change := _change(shorter, longer)) < tolerance and may_be_flat:

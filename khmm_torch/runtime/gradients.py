@@ -61,6 +61,15 @@ class Rule:
         found = product(*inputs, *given.values())
         return [x if wanted else None for x, wanted in zip(found, self.tracked, strict=True)]
 
+    def vectorised(self, inputs: Sequence[Tensor], cotangents: Gradients) -> Gradients:
+        """For `is_grads_batched`, which only a graph of torch's own operations can serve."""
+        if torch.is_grad_enabled() or not self.is_exact:
+            raise RefusedError(_VECTORISED)
+        with recording():
+            leaves, values = self.graph(1, *inputs)
+        given = {k: x for k, x in enumerate(cotangents) if x is not None}
+        return pulled_back([values[k] for k in given], leaves, list(given.values()), False)
+
     def forward(self, inputs: Sequence[Tensor], tangents: Gradients) -> Gradients:
         """A pullback is linear in its cotangent, and its own pullback there pushes forward."""
         given = {k: x for k, x in enumerate(tangents) if x is not None}
@@ -108,9 +117,8 @@ class _ByRule(torch.autograd.Function):
             return (None,) * (1 + len(rule.tracked))
         with budget_in_backward(rule.budget):
             if any(map(is_vectorised_by_autograd, given)):
-                if not rule.is_exact:
-                    raise RefusedError(_VECTORISED)
-            elif rule.pullback and not (torch.is_grad_enabled() or active_transforms()):
+                return None, *rule.vectorised(ctx.saved_tensors, cotangents)
+            if rule.pullback and not (torch.is_grad_enabled() or active_transforms()):
                 return None, *halving_blocks(rule.pullback)(cotangents)
             return None, *rule.backward(ctx.saved_tensors, cotangents)
 

@@ -150,18 +150,23 @@ def test_what_is_not_differentiable_says_so():
         khmm.baum_welch(y, sensor).transition,
         khmm.baum_welch(y, sensor).log_likelihood,
         khmm.fit_counts(khmm.WindowCounts(3).update(y), sensor).transition,
-        khmm.fit(y, sensor).stderr,
-        khmm.fit(y, sensor).interval()[0],
+        khmm.baum_welch(y, sensor).stderr,
+        khmm.baum_welch(y, sensor).derive("dwell").interval()[0],
+        khmm.fit(y, sensor).aic,
     ]
     for output in outputs:
         with pytest.raises(RuntimeError, match="not differentiable"):
             output.sum().backward()
-    with pytest.raises(RuntimeError, match="once only"):
-        torch.autograd.grad(khmm.fit(y, sensor).transition[0, 0], sensor, create_graph=True)
+    for once in (khmm.two_step(y, sensor).transition, khmm.fit(y, sensor).stderr):
+        (slope,) = torch.autograd.grad(once[0, 0], sensor, create_graph=True)
+        with pytest.raises(RuntimeError, match="once only"):
+            slope.square().sum().backward()
     with pytest.raises(ValueError, match="not differentiable in known"):
         khmm.fit(y, sensor, known=torch.full((3, 3), NAN, requires_grad=True))
-    with pytest.raises(RuntimeError, match="backward"):
-        torch.func.grad(lambda b: khmm.fit(y, b).transition[0, 0])(model.sensor)
+    with pytest.raises(RuntimeError, match=r"use torch\.func\.jacrev"):
+        torch.autograd.functional.jacobian(
+            lambda b: khmm.fit(y, b).transition, sensor, vectorize=True
+        )
 
 
 def test_module_follows_to_and_state_dict():

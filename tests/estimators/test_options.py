@@ -211,13 +211,11 @@ def test_an_argument_for_each_pooled_sequence_is_pointed_out(name):
 @pytest.mark.parametrize(
     "loss",
     [
-        lambda x: x.derive("stationary").stderr[0],
-        lambda x: x.derive("dwell").interval()[1][0],
         lambda x: x.aic,
         lambda x: khmm.likelihood_ratio_test(expected("fit", frozenset({"tied"})), x).statistic,
     ],
 )
-def test_no_error_or_test_is_detached_in_silence(loss):
+def test_no_test_is_detached_in_silence(loss):
     estimate = fitted("fit", frozenset(), SENSOR.clone().requires_grad_())
     with pytest.raises(RuntimeError, match="not differentiable"):
         (estimate.transition[0, 0] + loss(estimate)).backward()

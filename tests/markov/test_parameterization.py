@@ -82,7 +82,7 @@ def test_the_centre_has_no_free_zero(kind, theta):
 
 
 def test_pulling_back_is_the_chain_rule(kind, theta):
-    result, direct = kind.differentiate(theta, run, Order.HESSIAN, True), kind.direct_entries
+    result, direct = kind.differentiate(theta, run, Order.HESSIAN), kind.direct_entries
     close(result.value, total(kind, theta), 1e-14)
     for index in range(len(theta)):
         own = kind.take(slice(index, index + 1))
@@ -95,14 +95,12 @@ def test_pulling_back_is_the_chain_rule(kind, theta):
         if direct:  # the objective takes the other entries' rows from differences
             hessian = torch.func.hessian(value)(*point)
             close(result.hessian[index], hessian[:direct, :direct], 1e-13)
-        if direct == theta.shape[1]:
-            close(result.emission_score[index], torch.func.grad(value, 1)(*point), 1e-13)
     if direct:
         assert (result.fisher_diagonal[kind.free & (result.score != 0)] > 0).all()
 
 
 def test_what_was_not_computed_stays_absent(kind, theta):
-    result = kind.differentiate(theta, run, Order.VALUE, False)
+    result = kind.differentiate(theta, run, Order.VALUE)
     close(result.value, total(kind, theta), 1e-14)
     assert result[1:] == (None,) * 4
 

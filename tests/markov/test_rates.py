@@ -129,7 +129,8 @@ def test_a_list_of_times_gives_lists_and_a_seed_the_same_draws():
     [
         (lambda: khmm.smoothed([0, 1], ILLNESS), "pass times="),
         (lambda: khmm.smoothed([0], khmm.random_hmm(2, 2), times=[0]), "need a RateModel"),
-        (lambda: khmm.sample(ILLNESS, 5), "sample_visits"),
+        (lambda: khmm.sample(ILLNESS, 5), "pass times="),
+        (lambda: khmm.sample(ILLNESS, times=[0, 1]), "sample_visits"),
         (lambda: khmm.viterbi([2, 0], ILLNESS, times=[0, 1]), "sequence 0, step 0 is impossible"),
         (lambda: khmm.viterbi([0], ILLNESS, times=[0], covariates=[[1]]), "for 0 covariates"),
         (lambda: ILLNESS.transition(-1), "not negative"),

@@ -127,7 +127,22 @@ def test_the_prior_is_what_the_likelihood_leaves(case):
         return (whole.hessian - part.hessian).diagonal(dim1=1, dim2=2).where(free, 0)
 
     slope = central_difference(prior_curvature, theta, free.double(), 1e-5)
-    close(objective.prior_third_derivative(theta).where(free, 0), slope, 1e-6, 1e-9)
+    close(objective.prior_derivative(theta, 3).where(free, 0), slope, 1e-6, 1e-9)
+
+
+def test_slopes_are_those_of_the_likelihood_in_theta_and_in_each_input(case):
+    objective, theta, _ = case
+    points = [theta, *objective.parameterization.inputs]
+    slopes = objective.with_inputs(*(x.clone().requires_grad_() for x in points[1:])).slopes(theta)
+    close(slopes[0], objective.likelihood(theta, Order.SCORE).score, 1e-12)
+    for k, point in enumerate(points[1:], 1):
+        along = noise(*point.shape) * (point != 0) * (point != 1)
+
+        def value(x, k=k):
+            moved = objective.with_inputs(*points[1:k], x, *points[k + 1 :])
+            return moved.likelihood(theta, Order.VALUE).value.sum()
+
+        close((slopes[k] * along).sum(), central_difference(value, point, along), 1e-6, 1e-6)
 
 
 def test_a_problem_can_be_taken_alone(case):

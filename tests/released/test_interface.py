@@ -12,7 +12,8 @@ def today():
 
 def test_every_call_that_was_valid_still_is(recorded, today):
     for name, before in recorded("interface")["signatures"].items():
-        now = today["signatures"][name]
+        required = [p[0] for p in before if p[2] is None]  # which may gain a default
+        now = [[*p[:2], None] if p[0] in required else p for p in today["signatures"][name]]
         positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(positional)] == positional, name
         assert [p for p in before if p not in now] == [], name

@@ -28,6 +28,12 @@ def still_right(release, case, recorded):
     return [(name, values) for name, values in recorded.items() if name not in corrected + free]
 
 
+def tolerance(case, name):
+    if case in SHORT_OF_THE_MAXIMUM and name in ERRORS:
+        return 3e-3  # the releases took these errors near the maximum, and not at it
+    return 1e-6 if case == "batch" else 1e-9
+
+
 def test_estimators_agree_with_the_release(release, recorded):
     today = estimates()
     for case, before in recorded("estimates").items():
@@ -36,7 +42,7 @@ def test_estimators_agree_with_the_release(release, recorded):
             if values == -float("inf"):
                 assert now[name] == values
             else:
-                close(now[name], values, 1e-6 if case == "batch" else 1e-9)
+                close(now[name], values, tolerance(case, name))
 
 
 @pytest.mark.parametrize("case", record.FIT_COMMANDS)
@@ -49,7 +55,7 @@ def test_the_json_of_khmm_fit_agrees_with_the_release(release, recorded, case):
             assert now[key].pop("verdict") == before.pop("verdict")
             assert {name: now[key][name] for name in before} == pytest.approx(before, rel=1e-7)
         else:
-            close(now[key], before, 1e-9)
+            close(now[key], before, tolerance(case, key))
 
 
 def check_correction(before, stderr, maximum, stderr_there):

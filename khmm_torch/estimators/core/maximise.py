@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from khmm_torch.estimators.core.problem import Problem
@@ -175,16 +175,30 @@ def _at_the_top(ends: Solution, stopping: Stopping) -> Bool[Tensor, "problems st
     return _shortfalls(ends) <= max(_SAME_MAXIMUM, _TOLERANCES * stopping.tolerance)
 
 
+def _earliest(ends: Solution, merits: Int[Tensor, "problems starts"]) -> Solution:
+    return each(lambda x: x[torch.arange(len(x), device=CPU), merits.argmax(1)], ends)
+
+
+def _relabellings(
+    problem: Problem, ends: Solution, best: Solution
+) -> Bool[Tensor, "problems starts"]:
+    return torch.stack(
+        [problem.model.are_relabellings(x, best.theta) for x in ends.theta.unbind(1)], 1
+    )
+
+
 def _best_of(problem: Problem, ends: Solution, stopping: Stopping) -> Solution:
     """The earliest of the highest ends, flagged unless others confirm it and none rivals it."""
     shortfalls, converged = _shortfalls(ends), (ends.status & Status.NOT_CONVERGED) == 0
     tied = shortfalls <= max(_TIE, _TOLERANCES * stopping.tolerance)
-    winner = (tied.long() + (tied & converged)).argmax(1)
-    best = each(lambda x: x[torch.arange(len(x), device=CPU), winner], ends)
+    best = _earliest(ends, tied.long() + (tied & converged))
+    if (same := _relabellings(problem, ends, best)).any():
+        best = _earliest(ends, (tied | (same & (shortfalls < _RIVAL))) * (1 + converged))
+        same |= _relabellings(problem, ends, best)
     # Maxima can be equally high, as a chain and its mirror image are when seen at even lags.
     visited = ends.visits.minimum(best.visits[:, None]) > _VISITED
     apart = visited & ((ends.theta - best.theta[:, None]).abs() > _ELSEWHERE)
-    top = _at_the_top(ends, stopping) & ~apart[..., problem.model.reported].any(2)
+    top = (_at_the_top(ends, stopping) & ~apart[..., problem.model.reported].any(2)) | same
     others = ~top & converged
     disputed = (others & (shortfalls < _RIVAL)).any(1) | (others.any(1) & (top.sum(1) == 1))
     return best.flagged(flag(disputed, Status.SEVERAL_MAXIMA))

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch.distributions import Distribution
 
 from khmm_torch.data.calibration import FEW_CASES, Calibration
 from khmm_torch.data.labelled import Labelled
@@ -81,8 +82,10 @@ def fit_robust(
         >>> khmm.fit_robust(y[10_000:], calibration).transition.round(decimals=1).tolist()
         [[0.9, 0.1], [0.2, 0.8]]
     """
-    if isinstance(y, Evidence) or sensor is None:
-        raise TypeError("fit_robust needs symbols and their sensor: for Evidence, use fit")
+    if isinstance(y, Evidence) or isinstance(sensor, Distribution | None):
+        raise TypeError(
+            "fit_robust needs symbols and their sensor: for Evidence or a distribution, use fit"
+        )
     chain = {"known": known, "initial": initial}
     panel = prepare(y, sensor, chain, lengths=lengths, pooled=pooled, weights=weights, counted=True)
     problem, outcomes = pose(panel, free_matrix(panel)), dict[int, Outcome]()
