@@ -10,10 +10,9 @@ from torch import Tensor
 from khmm_torch.data.arguments import normalised
 from khmm_torch.runtime import compiled
 from khmm_torch.runtime.algebra import Vector, add_multiple, dot, solve_positive
-from khmm_torch.runtime.gradients import as_leaves, implicit, pulled_back
+from khmm_torch.runtime.gradients import implicit
 from khmm_torch.runtime.records import Packed, room
 from khmm_torch.runtime.subroutines import inlined
-from khmm_torch.runtime.transforms import recording
 
 _EM_STEPS = 3  # bring the weights near enough for Newton's method
 _NEWTON_STEPS = 50  # a cap; a handful is usual
@@ -33,14 +32,14 @@ def occupancy(
     else:
         weights = _in_tensors(emissions.detach(), counts.detach())
 
-    def pullback(cotangent: Tensor) -> list[Tensor]:
-        """A Newton step from the maximum moves nothing, and carries the maximum's derivative."""
-        with recording():
-            leaves = as_leaves([emissions], [True])
-            step = weights * _newton(weights, leaves[0], counts)
-        return pulled_back([step], leaves, [cotangent], False)
+    def exact(order: int, emissions: Tensor) -> Tensor:
+        """Newton steps from the maximum move nothing, and carry the maximum's derivatives."""
+        found = weights
+        for _ in range(order):
+            found = found * (1 + _newton(found, emissions, counts))
+        return found
 
-    return implicit(weights, pullback, emissions)
+    return implicit(weights, None, emissions, exact=exact)
 
 
 def responsibilities(

@@ -37,7 +37,7 @@ def through_step(objective: Objective, start: Theta, step: Step) -> Theta:
 
     def pullback(cotangent: Theta) -> Slopes:
         adjoint = direction.program.solve(direction.answer.active, cotangent)
-        d = step.target - origin
+        d = direction.answer.x - origin  # the target has lost any tiny step across a zero
         here = objective.expand(origin, Order.FISHER_DIAGONAL)
         once, twice = differences(objective, origin, here, [adjoint, d])
         diagonal = direction.shift + objective.prior_derivative(origin, 3) * d

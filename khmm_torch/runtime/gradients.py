@@ -150,14 +150,14 @@ def pulled_back(
 
 def implicit(
     solution: Tree,
-    pullback: Callable[[Tree], Gradients],
+    pullback: Callable[[Tree], Gradients] | None,
     *inputs: Tensor,
     exact: Callable[..., Tree] | None = None,
 ) -> Tree:
     """`solution`, whose cotangent `pullback` turns into those of `inputs`.
 
     `exact(order, *inputs)` gives it again, with a graph that is right up to that order. Without
-    that, it is differentiable once.
+    that, it is differentiable once. With it, the `pullback` is only a short cut.
     """
     if not is_tracked(*inputs):
         return solution
@@ -175,12 +175,13 @@ def implicit(
         return leaves, rule(*leaves)
 
     def in_full(cotangents: Gradients) -> Gradients:
+        assert pullback is not None
         pairs = zip(values, cotangents, strict=True)
         return pullback(
             with_tensors(solution, (x.new_zeros(x.shape) if y is None else y for x, y in pairs))
         )
 
-    rule = Rule(graph, tracked, in_full, exact is not None)
+    rule = Rule(graph, tracked, pullback and in_full, exact is not None)
     return with_tensors(solution, rule(*inputs))
 
 

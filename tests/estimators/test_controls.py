@@ -77,6 +77,7 @@ def test_an_exact_sensor_gives_each_controls_counts_and_their_errors():
     close(upper, (-np.log(0.05) / visits).expand(2, 3, 3)[MATRICES == 0], 0.02)  # the rule of three
 
 
+@pytest.mark.slow_on_tensor
 def test_a_fit_is_a_maximum_with_exact_zeros_and_em_agrees(estimate):
     assert not estimate.status
     assert (estimate.transition == 0).any()
@@ -105,7 +106,7 @@ def test_small_fits_converge_and_their_intervals_cover():
     assert coverage(found, MODEL) > 0.92
 
 
-@pytest.mark.slow_on_tensor
+@pytest.mark.one_backend
 def test_waves_of_a_panel_get_a_matrix_each_also_when_there_are_many():
     waves = khmm.random_hmm(3, 3, batch=40, seed=0).transition
     model = khmm.HMM(waves, SENSOR, INITIAL.expand(1500, 3))

@@ -108,6 +108,19 @@ def test_stationary_likelihood_and_estimated_initial_carry_gradients(estimator):
     assert_gradients(loss, model.sensor)
 
 
+def test_a_step_from_a_start_that_the_data_all_but_rules_out_has_its_gradient():
+    model, y = simulate(3, 3, 5000)
+    known = tensor([[NAN, 0, NAN], [NAN, 0.5, NAN], [NAN] * 3])
+    assert khmm.method_of_moments(y, model.sensor, known=known).transition[0, 0] == 1
+    sensor, along = model.sensor.clone().requires_grad_(), noise(3, 3)
+
+    def loss(sensor):
+        return (khmm.two_step(y, sensor, known=known).transition * noise(3, 3, seed=1)).sum()
+
+    (slope,) = torch.autograd.grad(loss(sensor), sensor)
+    close((slope * along).sum(), central_difference(loss, model.sensor, along), 1e-3)
+
+
 def test_gradients_with_a_binding_floor_and_the_bare_step():
     model, y = simulate(3, 3, 3000)
     floor = tensor([0.5, 0, 0])

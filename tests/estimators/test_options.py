@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from reference import central_difference, close, doubts_allowed, noise, tensor
+from reference import central_difference, close, doubts_allowed, noise, slow, tensor
 from visits import by_forward, generator, newton_check
 
 import khmm_torch as khmm
@@ -19,8 +19,9 @@ SENSOR, INITIAL, CASES = tensor([[0.9, 0.1], [0.2, 0.8]]), tensor([0.5, 0.5]), [
 WEIGHTS, PSEUDOCOUNT, OFF = torch.arange(80) % 2 + 1, 0.5, ~torch.eye(2, dtype=torch.bool)
 TIMES, DOSES = noise(80, 10).sigmoid().cumsum(1) * 2, noise(80, 1, 1, seed=1) + 3
 Y = khmm.sample(khmm.HMM([[0.85, 0.15], [0.2, 0.8]], SENSOR, INITIAL.expand(80, 2)), 10, seed=0)
+ACTIONS = (noise(80, 10, seed=2) > 0).long()
 # These change the model. Any other must leave the estimate as it is.
-OF_THE_MODEL = {"tied", "covariates", "Calibration", "pseudocount"}
+OF_THE_MODEL = {"tied", "covariates", "controls", "Calibration", "pseudocount"}
 MAXIMISERS = ("fit", "fit_rates", "fit_model", "baum_welch")
 
 
@@ -32,7 +33,13 @@ def table():
 
 
 TABLE = table()
-PAIRS = [(x, frozenset(y)) for x, cells in TABLE.items() for y in itertools.combinations(cells, 2)]
+COSTLY = {"controls", "Distribution", "torch.func"}
+PAIRS = [
+    slow(name, frozenset(pair)) if COSTLY & set(pair) else (name, frozenset(pair))
+    for name, cells in TABLE.items()
+    for pair in itertools.combinations(cells, 2)
+    if set(pair) != {"Calibration", "Distribution"}  # which no call can have both of
+]
 
 
 def copies(values):
@@ -46,13 +53,18 @@ def arguments(name, options, sensor):
 
     y, sensor = laid_out(Y), sensor.float() if "float32" in options else sensor
     if "Evidence" in options:
-        y, sensor = khmm.Evidence(sensor.mT[y.long()].log()), None
+        y = khmm.Evidence(sensor.mT[y.long()].log())
+    if "Distribution" in options:
+        sensor = torch.distributions.Categorical(sensor)
+    elif "Evidence" in options:
+        sensor = None
     if "Calibration" in options:
         sensor = khmm.Calibration.from_counts(CASES)
     data = {"pooled": True}
     data |= {"weights": laid_out(WEIGHTS)} if "weights" in options else {}
     data |= {"times": laid_out(TIMES)} if name == "fit_rates" else {}
     data |= {"covariates": laid_out(DOSES)} if "covariates" in options else {}
+    data |= {"controls": laid_out(ACTIONS)} if "controls" in options else {}
     return y, sensor, data
 
 
@@ -85,10 +97,10 @@ def expected(name, options):
 
 
 def check_maximum(estimate, name, options, is_counted):
-    doses, size = copies(DOSES), 1 if "tied" in options else 2
+    doses, size = copies(DOSES), 1 if "tied" in options else 4 if "controls" in options else 2
     at_mean = {"covariates": [doses.mean()]} if "covariates" in options else {}
-    found = estimate.derive(lambda model: model[0][OFF], **at_mean)
-    slopes = estimate.coefficients[0, OFF] if at_mean else torch.zeros(2).double()
+    found = estimate.derive(lambda model: model[0][..., OFF].flatten(), **at_mean)
+    slopes = estimate.coefficients[0, OFF] if at_mean else torch.zeros(size).double()
     point = torch.cat([found.value[:size], slopes[:size], estimate.model.sensor[OFF]])
     free = torch.tensor([True] * size + [bool(at_mean)] * size + [is_counted] * 2)
 
@@ -98,6 +110,8 @@ def check_maximum(estimate, name, options, is_counted):
         if name == "fit_rates":
             rates = generator((moves * effects.exp())[..., None] * OFF)
             matrices = torch.matrix_exp(rates * copies(TIMES).diff()[..., None, None])
+        elif "controls" in options:
+            matrices = two_by_two(moves := moves.view(2, 2))[copies(ACTIONS)[:, :-1]]
         else:
             matrices = two_by_two((moves.logit() + effects).sigmoid()).expand(-1, 9, -1, -1)
         total = by_forward(copies(Y).long(), matrices, sensor, INITIAL).sum()
@@ -124,7 +138,10 @@ def gradient(name, options):
         return estimate.model[0].double()[..., 0, 1].mean()
 
     step = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    (slope,) = torch.autograd.grad(loss(step), step)
+    if "torch.func" in options:
+        (slope,) = torch.func.vmap(torch.func.grad(loss))(step.detach()[None])
+    else:
+        (slope,) = torch.autograd.grad(loss(step), step)
     by_differences = central_difference(lambda x: loss(x, options - {"float32"}), 0, 1, 1e-4)
     close(slope, by_differences, 1e-3)
 
@@ -134,6 +151,8 @@ def check_decoding(name, options, estimate):
     weights, lax = data.pop("weights", 1), 1e-5 if "float32" in options else 1e-12
     shares, path = (decode(y, estimate, **data) for decode in (khmm.smoothed, khmm.viterbi))
     assert (shares.argmax(-1) == path).double().mean() > 0.9
+    paths = khmm.sample_paths(y, estimate, 200, seed=0, **data)
+    assert (paths.double().mean(0) - shares[..., 1]).square().mean() < 0.25 / 200
     if name != "fit_counts":  # whose likelihood is a composite one
         each = estimate[0] if "batch" in options else estimate
         values = khmm.log_likelihood(y, each, **(data | {"pooled": False}))
@@ -143,13 +162,19 @@ def check_decoding(name, options, estimate):
 def refusal(name, options):
     """A pattern for the reason, if the manual says that there is one."""
     if any(TABLE[name][x] == "no" for x in options):
-        return r"takes no \w+=, since|not differentiable: use|go with a build|Evidence"
-    return "Evidence stands in for the sensor" if options == {"Calibration", "Evidence"} else None
+        return (
+            r"takes no \w+=, since|not differentiable: use|go with a build|Evidence"
+            r"|not a distribution|does not run under torch\.func"
+        )
+    if options in ({"controls", "tied"}, {"controls", "covariates"}):
+        return "controls go without"
+    is_doubled = options in ({"Evidence", "Calibration"}, {"Evidence", "Distribution"})
+    return "Evidence stands in for the sensor" if is_doubled else None
 
 
 def run(name, options, folder):
     estimate = fitted(name, options)
-    if "gradients" in options:
+    if options & {"gradients", "torch.func"}:
         gradient(name, options)
     if "decoding" in options:
         check_decoding(name, options, estimate)
@@ -179,7 +204,7 @@ def test_a_pair_of_options_works_or_is_refused_with_a_reason(name, options, tmp_
     )
     assert (estimate.status == plain.status).all()
     # The moments of Evidence are of other features, and EM stops where it gains little.
-    is_other = "Evidence" in options and name not in MAXIMISERS
+    is_other = options & {"Evidence", "Distribution"} and name not in MAXIMISERS
     share = 1 if is_other else 0.02 if name == "baum_welch" else 1e-3
     assert ((estimate.model[0] - plain.model[0]).abs() <= share * plain.stderr).all()
     spread = 0.5 if "clustered" in options or is_other else 0.01

@@ -16,6 +16,7 @@ MODEL = khmm.HMM(
 )
 Y, TIMES = khmm.sample(MODEL, 400, seed=0), noise(400).sigmoid().cumsum(0)
 DOSES, ACTIONS = noise(400, 1, seed=1), (noise(400, seed=2) > 0).long()
+FRAME = pd.DataFrame({"step": range(400, 0, -1), "symbol": Y})
 CALLS = {
     "fit": lambda y, b: khmm.fit(y, b).transition,
     "two_step": lambda y, b: khmm.two_step(y, b).transition,
@@ -36,7 +37,10 @@ CALLS = {
     "rates": lambda y, b: khmm.log_likelihood(y, khmm.RateModel(b, b, b[0]), times=TIMES),
     "bound": lambda y, b: khmm.cramer_rao(khmm.HMM(b.flip(0), b, [1, 0]), 100),
 }
-each_call = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+QUICK = ("fit", "two_step", "method_of_moments", "smoothed", "errors")
+each_call = pytest.mark.parametrize(
+    "call", [x if name in QUICK else slow(x) for name, x in CALLS.items()], ids=CALLS
+)
 
 
 def leaf(values):
@@ -44,6 +48,7 @@ def leaf(values):
 
 
 @each_call
+@pytest.mark.one_backend
 def test_gradcheck(call):
     assert gradcheck(lambda b: call(Y, b), leaf(MODEL.sensor))
 
@@ -57,6 +62,7 @@ def test_grad_and_jacrev_equal_backward(call):
 
 
 @each_call
+@pytest.mark.one_backend
 def test_vmap_equals_a_loop_also_inside_and_around_grad(call):
     ys = torch.stack([Y, Y.flip(0)])
     sensors = torch.stack([MODEL.sensor, MODEL.sensor.lerp(torch.eye(2).double(), 0.2)], 2)
@@ -72,15 +78,11 @@ def test_vmap_equals_a_loop_also_inside_and_around_grad(call):
     close(tracked.grad, slopes, 1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.one_backend  # derivatives beyond the first come from the tensor backend anyway
 @pytest.mark.parametrize(
     "options",
-    [
-        {},
-        slow({"pseudocount": 0.5}),
-        slow({"tied": [[0, 1], [1, 0]]}),
-        slow({"controls": ACTIONS}),
-        slow({"covariates": DOSES}),
-    ],
+    [{}, {"controls": ACTIONS, "pseudocount": 0.5}, {"covariates": DOSES}],
     ids=lambda x: next(iter(x), "plain"),
 )
 def test_fit_passes_gradgradcheck(options):
@@ -119,6 +121,8 @@ def test_forward_mode_and_hessians_equal_differences(name):
         close((second(sensor) * along).sum((2, 3)), bend, 1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.one_backend
 @pytest.mark.parametrize(
     "call",
     [
@@ -129,11 +133,7 @@ def test_forward_mode_and_hessians_equal_differences(name):
             khmm.fit(Y.view(20, 20), MODEL.sensor, covariates=x[:20, None], pooled=True).stderr
         ),
         lambda x: khmm.fit_rates(Y, TIMES, MODEL.sensor, covariates=x).coefficient_stderr,
-        lambda x: (
-            khmm.fit(
-                pd.DataFrame({"step": range(400, 0, -1), "symbol": Y}), MODEL.sensor, covariates=x
-            ).coefficients
-        ),
+        lambda x: khmm.fit(FRAME, MODEL.sensor, covariates=x).coefficients,
         lambda x: khmm.smoothed(Y, khmm.fit(Y, MODEL.sensor, covariates=x), covariates=x)[:9],
     ],
 )

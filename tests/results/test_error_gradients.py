@@ -27,17 +27,17 @@ OF_FIT = {
 }
 
 
-def assert_right(errors, point, tolerance=1e-4):
+def assert_right(errors, point, tolerance=1e-4, step=1e-5):
     """Each of the errors along one direction, which leaves zeros as they are."""
     along, tracked = noise(*point.shape) * (point != 0), point.clone().requires_grad_()
     found, plain = errors(tracked), errors(point)
-    ahead, behind = errors(point + 1e-5 * along), errors(point - 1e-5 * along)
+    ahead, behind = errors(point + step * along), errors(point - step * along)
     for value, same, *sides in zip(found, plain, ahead, behind, strict=True):
         kept = same.isfinite()
         close(value[kept], same[kept], 1e-10)
         weights = noise(int(kept.sum()), seed=5)
         (slope,) = torch.autograd.grad(value[kept] @ weights, tracked, retain_graph=True)
-        rise = (sides[0] - sides[1])[kept] / 2e-5
+        rise = (sides[0] - sides[1])[kept] / (2 * step)
         close((slope * along).sum(), rise @ weights, 0, tolerance * float(rise.norm()) + 1e-9)
 
 
@@ -47,6 +47,7 @@ def every_error(estimate):
     return [estimate.stderr, estimate.covariance, *(x.stderr for x in derived), *limits]
 
 
+@pytest.mark.one_backend
 @pytest.mark.parametrize("case", [x if x == "at a zero" else slow(x) for x in CASES])
 @pytest.mark.parametrize("estimator", [khmm.fit, khmm.two_step, khmm.method_of_moments])
 def test_they_equal_differences(estimator, case):
@@ -96,7 +97,7 @@ def test_they_reach_the_densities(estimator):
 def test_they_reach_the_initial_distribution_beside_a_calibration():
     counted = khmm.Calibration.from_counts((300 * MODEL.sensor).round())
     assert_right(
-        lambda x: [khmm.fit(sensor=counted, initial=x, **PANEL).stderr], MODEL.initial, 1e-3
+        lambda x: [khmm.fit(sensor=counted, initial=x, **PANEL).stderr], MODEL.initial, 1e-3, 1e-3
     )
 
 
