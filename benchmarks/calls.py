@@ -1,4 +1,4 @@
-"""Single calls and small batches, each taking turns with hmmlearn in one process."""
+"""Single calls and small batches, each taking turns with a peer in one process."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 import khmm_torch as khmm
-from benchmarks.meter import Figures, in_turns
+from benchmarks.meter import Figures, in_turns, measured
 from benchmarks.tools import hmmlearn_model, paper_trials
 from benchmarks.workloads import short_panel
+from khmm_torch.data.arguments import normalised
+from khmm_torch.runtime.devices import CPU
 
 _DECODERS = {"viterbi": "predict", "smoothed": "predict_proba"}
 
@@ -63,6 +66,37 @@ def decoding(name: str, steps: int) -> Figures:
         hmmlearn_model(*model[1:], model.transition), _DECODERS[name]
     )
     return in_turns(lambda: getattr(khmm, name)(y[0], model), lambda: peer(column))[1]
+
+
+def decoder_gradient(name: str, count: int, steps: int, states: int) -> Figures:
+    """The peer is a plain loop in torch. Both differentiate in the matrix and the densities."""
+    model, generator = khmm.random_hmm(states, states, seed=0), np.random.default_rng(0)
+    logs, weights = torch.from_numpy(generator.standard_normal((2, count, steps, states)))
+    leaves = (logs.clone().requires_grad_(), model.transition.clone().requires_grad_())
+
+    def ours() -> tuple[Tensor, ...]:
+        shares = getattr(khmm, name)(khmm.Evidence(leaves[0]), khmm.HMM(leaves[1], None, model[2]))
+        return torch.autograd.grad(shares, leaves, weights)
+
+    def peer() -> tuple[Tensor, ...]:
+        emitted, filters, ahead = leaves[0].exp().unbind(1), [], [torch.ones_like(logs[:, 0])]
+        alpha = model.initial
+        for each in emitted:
+            filters.append(normalised(alpha * each))
+            alpha = filters[-1] @ leaves[1]
+        shares = torch.stack(filters, 1)
+        if name == "smoothed":
+            for each in emitted[:0:-1]:
+                ahead.append(normalised((each * ahead[-1]) @ leaves[1].mT))
+            shares = normalised(shares * torch.stack(ahead[::-1], 1))
+        return torch.autograd.grad(shares, leaves, weights)
+
+    _, memory = measured(ours, CPU, 2)
+    (found, expected), figures = in_turns(ours, peer)
+    apart = max(
+        float((x - y).abs().max() / y.abs().max()) for x, y in zip(found, expected, strict=True)
+    )
+    return figures | {"peak_gb": memory["peak_gb"], "largest_difference": apart}
 
 
 def _column(symbols: Any) -> np.ndarray:

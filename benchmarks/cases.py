@@ -146,10 +146,13 @@ class Cases:
             }
 
     def gradients(self) -> Rows:
-        """`ratio` is the time with the backward pass over that without."""
+        """For an estimator, `ratio` is the time with the backward pass over that without."""
         for tool in ("two_step", "fit"):
             row = _row(f"{tool}+backward, 16 × 1e+05", self._run(f"{tool}+backward", 16, 1e5))
             yield row | {"ratio": row["seconds"] / self._run(tool, 16, 1e5)["seconds"]}
+        for name in ("smoothed", "filtered"):
+            figures = isolated(calls.decoder_gradient, name, 32, self._steps(200), 20)
+            yield {"work": f"{name}+backward, 32 × 200, X = 20, against a loop", **figures}
 
     def study(self) -> Rows:
         trials, peer = self._trials(100), self._run("hmmlearn", 100, 1e5)

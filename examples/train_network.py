@@ -1,10 +1,11 @@
 """Train a sensor model on unlabelled continuous signals, through the dynamics that it recovers.
 
-Several runs share one detector, and each has a known transition matrix. A small network gives each
-state's mean and spread of the signal. No state is ever labelled: the loss compares the recovered
-matrices with the known ones, and asks that the signals be likely under them.
+Many runs share one detector, and each has a known transition matrix. A small network gives each
+state's level of the signal. No state is ever labelled: on each minibatch of runs, the loss compares
+the fitted matrices with the known ones, and asks that the signals be likely under them.
 """
 
+import warnings
 from pathlib import Path
 
 import torch
@@ -14,7 +15,8 @@ from torch import Tensor, nn
 
 import khmm_torch as khmm
 
-LEVELS, SPREAD, RUNS = torch.tensor([-1.0, 0.2, 1.0]), 0.4, 4
+LEVELS, SPREAD = torch.tensor([-1.0, 0.2, 1.0]), 0.4
+RUNS, HELD_OUT, MINIBATCH = 80, 16, 8
 
 
 class Detector(nn.Module):
@@ -41,7 +43,7 @@ def true_levels(temperature: Float[Tensor, "*steps"]) -> Float[Tensor, "*steps 3
 
 
 def main(
-    steps: int = 10_000, rounds: int = 150, out: Path = Path("outputs")
+    steps: int = 1000, epochs: int = 60, out: Path = Path("outputs")
 ) -> dict[str, list[float]]:
     torch.manual_seed(0)
     truth = khmm.random_hmm(3, 3, batch=RUNS, seed=0)
@@ -50,27 +52,45 @@ def main(
     signal = true_levels(temperature).gather(-1, states[..., None])[..., 0]
     signal += SPREAD * torch.randn(states.shape)
 
-    detector, estimator = Detector(), khmm.TransitionEstimator(pseudocount=1.0)
+    def fitted(evidence: khmm.Evidence, runs: Tensor) -> tuple[Tensor, Tensor]:
+        """The squared error of these runs' matrices, and their log-likelihood per step."""
+        with warnings.catch_warnings(action="ignore", category=khmm.EstimateWarning):
+            estimate = khmm.fit(evidence, pseudocount=0.5)  # flagged until the network has learnt
+        error = (estimate.transition - truth.transition[runs]).square().mean()
+        return error, estimate.log_likelihood.mean() / steps
+
+    detector, grid, held_out = Detector(), torch.linspace(-1, 1, 50), torch.arange(HELD_OUT)
     optimiser = torch.optim.Adam(detector.parameters(), lr=0.04)
-    grid = torch.linspace(-1, 1, 50)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs)
     history: dict[str, list[float]] = {"dynamics": [], "levels": []}
-    for _ in range(rounds):
-        estimate = estimator(detector(signal, temperature))
-        dynamics = (estimate.transition - truth.transition).square().sum((1, 2)).mean()
-        loss = dynamics - estimate.log_likelihood.mean() / steps
-        history["dynamics"].append(dynamics.item())
-        history["levels"].append(
-            (detector.levels(grid) - true_levels(grid)).square().mean().sqrt().item()
-        )
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-    print(f"the levels' RMSE fell from {history['levels'][0]:.3f} to {history['levels'][-1]:.3f}")
+    for _ in range(epochs):
+        with torch.no_grad():
+            error, _ = fitted(detector(signal[held_out], temperature[held_out]), held_out)
+            miss = (detector.levels(grid) - true_levels(grid)).square().mean()
+        history["dynamics"].append(error.sqrt().item())
+        history["levels"].append(miss.sqrt().item())
+        for runs in (HELD_OUT + torch.randperm(RUNS - HELD_OUT)).split(MINIBATCH):
+            error, likelihood = fitted(detector(signal[runs], temperature[runs]), runs)
+            optimiser.zero_grad()
+            (9 * error - likelihood).backward()
+            optimiser.step()
+        schedule.step()
+    exact = torch.distributions.Normal(true_levels(temperature[held_out]), SPREAD)
+    floor, _ = fitted(khmm.Evidence(exact.log_prob(signal[held_out, :, None])), held_out)
+    history["floor"] = [floor.sqrt().item()]
+    dynamics, levels = history["dynamics"], history["levels"]
+    print(f"the levels' RMSE fell from {levels[0]:.3f} to {levels[-1]:.3f}")
+    print(
+        f"that of P from {dynamics[0]:.4f} to {dynamics[-1]:.4f}, "
+        f"and the true sensor gives {floor.sqrt():.4f}"
+    )
 
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     left, right = figure.subplots(1, 2)
-    left.semilogy(history["dynamics"])
-    left.set(xlabel="round", ylabel="squared error of the recovered P")
+    left.plot(history["dynamics"], label="with the network")
+    left.axhline(history["floor"][0], color="black", ls="--", lw=0.8, label="with the true sensor")
+    left.set(xlabel="epoch", ylabel="RMSE of P in held-out runs", ylim=(0, None))
+    left.legend()
     right.plot(grid, detector.levels(grid).detach())
     right.plot(grid, true_levels(grid), "k--", lw=0.8)
     right.set(xlabel="temperature", ylabel="level: learnt, and true (dashed)")

@@ -253,7 +253,7 @@ def _posteriors(query: Query, smooth: bool) -> Float[Tensor, "steps X"]:
     found = backend_for(sequences.codes.device).posteriors(
         parameters, sequences, Semiring.SUM, smooth
     )
-    pullback = partial(posterior_gradient, parameters, sequences, smooth)
+    pullback = partial(posterior_gradient, parameters, sequences, smooth, found)
     return implicit(found, pullback, *query.parameters, exact=by_scan)
 
 

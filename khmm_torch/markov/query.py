@@ -19,10 +19,15 @@ from khmm_torch.markov.rate_model import (
     match_covariates,
 )
 from khmm_torch.markov.tables import distributions_of
+from khmm_torch.status import warn
 
 _ONE_MATRIX = (
     "times and covariates need a RateModel, or an estimate that was fitted with them: an HMM moves "
     "once at every step, by one matrix or by that which controls= picks"
+)
+_AT_ZERO = (
+    "this model is a fit's at covariates of zero, and moves by that matrix at every step: pass the "
+    "estimate itself, with covariates="
 )
 _NO_CONTROLS = "this model was fitted with controls, and has a matrix for each: pass controls="
 
@@ -87,6 +92,8 @@ def build_query(
     """An estimate's covariates count from their own centre."""
     model, effects = model_of(given, times, covariates, controls), getattr(given, "_effects", None)
     coefficients = getattr(given, "coefficients", None)
+    if given is model and "covariates" in labels_of(model[0]):
+        warn(_AT_ZERO)
     matrix = model[0] if effects is None else effects.matrix
     chain = {model._fields[0]: matrix, "initial": model.initial}
     panel = prepare(

@@ -84,6 +84,11 @@ class Fitted:
                 with_labels(part, self._labels)
         if self._controls:  # or a decoder would take the matrices for a batch
             with_labels(self.model[0], {"controls": list(range(self._controls))})
+        elif self.coefficients is not None and not self._has_rates:  # an HMM has no room for them
+            with_labels(
+                self.model[0],
+                {"covariates": self._along("covariates", self.coefficients.shape[-3])},
+            )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_labels": {}} | state)

@@ -46,12 +46,20 @@ def test_calibration_finds_the_error_rates(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:WEAKLY_IDENTIFIED")  # as it is, before the network has learnt
 def test_the_network_learns_the_levels(tmp_path):
     with torch.random.fork_rng():
-        history = example("train_network")["main"](1000, 50, tmp_path)
-    assert history["dynamics"][-1] < 0.3 * history["dynamics"][0]
-    assert history["levels"][-1] < 0.25 * history["levels"][0]
+        history = example("train_network")["main"](400, 15, tmp_path)
+    assert history["dynamics"][-1] < 1.1 * history["floor"][0] < 0.5 * history["dynamics"][0]
+    assert history["levels"][-1] < 0.1 * history["levels"][0]
+
+
+@pytest.mark.slow
+def test_simulation_confirms_the_optimised_thresholds(tmp_path):
+    found = example("design_quantiser")["main"](10_000, 300, tmp_path)
+    bound = found["bound"]
+    assert len(bound) < 200
+    assert found["unquantised"][0] < bound[-1] < 0.7 * bound[0]
+    assert found["simulated"] == pytest.approx([bound[0], bound[-1]], rel=0.07)
 
 
 def test_the_sample_files_are_what_their_script_writes(tmp_path):

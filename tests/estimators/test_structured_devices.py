@@ -54,7 +54,43 @@ def custom(y, times, sensor, place):
     return estimate.parameters, estimate.parameter_stderr, estimate.derive("dwell").stderr[:2]
 
 
+def with_controls(y, times, sensor, place):
+    controls, sensor = (times.long() % 2), sensor.clone().requires_grad_()
+    estimate = khmm.fit(y, sensor, controls=controls, pooled=True, clustered=True, pseudocount=0.1)
+    shares = khmm.smoothed(y, estimate, controls=controls)
+    (slope,) = torch.autograd.grad(shares[0, 1, 0] + estimate.stderr[0, 0, 1], sensor)
+    paths = khmm.sample_paths(y, estimate, 3, seed=0, controls=controls)
+    again = khmm.sample(estimate, controls=controls, seed=0)
+    return (
+        estimate.transition,
+        slope,
+        paths,
+        again,
+        khmm.baum_welch(y, sensor, controls=controls, pooled=True).transition,
+    )
+
+
+def with_a_distribution(y, times, sensor, place):
+    readings = (y + (times * 100).sin() / 2).where(times < 5, torch.nan)
+
+    def build(theta):
+        rates = ILLNESS.rates.to(theta.device) * theta[3].exp()
+        return khmm.RateModel(rates, torch.distributions.Normal(theta[:3], 0.4), ILLNESS.initial)
+
+    start = torch.tensor([0, 1, 2, 0], device=place)
+    estimate = khmm.fit_model(readings, build, start, times=times, pooled=True)
+    plain = khmm.fit(readings, estimate.model.sensor, pooled=True)
+    return estimate.parameter_stderr, plain.transition, khmm.viterbi(readings, plain)
+
+
+def bound(y, times, sensor, place):
+    sensor = sensor.clone().requires_grad_()
+    errors = khmm.cramer_rao(khmm.HMM(sensor.detach().flip(0) / 2 + 1 / 6, sensor, [1, 0, 0]), 100)
+    return errors, *torch.autograd.grad(errors[0, 1], sensor)
+
+
 CALLS = [with_gradient, with_covariates, counted, in_steps, custom]
+CALLS += [with_controls, with_a_distribution, bound]
 
 
 def run(call, place):
