@@ -8,9 +8,13 @@ nav:
       - labelled.md
       - visits.md
       - network.md
+      - controls.md
+      - design.md
       - stream.md
   - Guides:
       - results.md
+      - gradients.md
+      - recipes.md
       - command.md
       - structure.md
       - custom-models.md

@@ -52,6 +52,7 @@ class ForCpuTensors:
         hasten_the_interpreter()
         self._backend, self.most_states = backend, MOST_STATES
         self.posteriors, self.best_path = backend.posteriors, backend.best_path
+        self.posterior_gradient = backend.posterior_gradient
 
     def pieces(self, parameters, sequences, *task):
         for piece in self._backend.pieces(*moved(parameters, sequences), *task):

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from khmm_torch.data.arrays import is_pandas
 from khmm_torch.data.matching import Labels, canonical, number, shortened
+from khmm_torch.runtime.trees import LABELS
 
 Label: TypeAlias = str | int | float | bool
 AxisLabels: TypeAlias = dict[str, list[Label]]
@@ -50,7 +51,7 @@ def present(**labels: Sequence[Label] | None) -> AxisLabels:
 def labels_of(sensor: Any) -> AxisLabels:
     """Columns that are numbered from 0 are read in the order of those numbers."""
     if not (is_pandas(sensor) and sensor.ndim == 2):
-        return dict(getattr(sensor, "_axis_labels", {}))
+        return dict(getattr(sensor, LABELS, {}))
     symbols = labels_along(sensor.columns)
     numbers = list(map(canonical, symbols or ()))
     if symbols and set(numbers) == set(range(len(symbols))):
@@ -78,7 +79,7 @@ def by_label(states: Any, labels: AxisLabels, name: str) -> Any:
 
 def with_labels(part: Any, labels: AxisLabels) -> Any:
     """Labels ride on a model's sensor and coefficients, since its tuple has no room for them."""
-    vars(part).update({"_axis_labels": labels} if labels else {})
+    vars(part).update({LABELS: labels} if labels else {})
     return part
 
 

@@ -19,13 +19,12 @@ from khmm_torch.inference import scan
 from khmm_torch.inference.backends import backend_for
 from khmm_torch.inference.forward_backward import forward_backward, leaking
 from khmm_torch.inference.impossible import first_impossible
-from khmm_torch.inference.posterior_gradient import posterior_gradient
 from khmm_torch.inference.semiring import Semiring
+from khmm_torch.markov.links import Links
 from khmm_torch.markov.parameters import SAFE_ENTRY, Order, Parameters
 from khmm_torch.markov.paths import draw_paths, draw_paths_by_logs
 from khmm_torch.markov.query import Query, build_query
 from khmm_torch.markov.rate_model import Model
-from khmm_torch.markov.recurrences import Links
 from khmm_torch.markov.simulate import PATH_STREAM, Seed, random_numbers
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.devices import CPU
@@ -250,10 +249,9 @@ def _posteriors(query: Query, smooth: bool) -> Float[Tensor, "steps X"]:
 
     if not _is_in_range(query):
         return by_scan(0, *query.parameters)
-    found = backend_for(sequences.codes.device).posteriors(
-        parameters, sequences, Semiring.SUM, smooth
-    )
-    pullback = partial(posterior_gradient, parameters, sequences, smooth, found)
+    backend = backend_for(sequences.codes.device)
+    found = backend.posteriors(parameters, sequences, Semiring.SUM, smooth)
+    pullback = partial(backend.posterior_gradient, parameters, sequences, smooth)
     return implicit(found, pullback, *query.parameters, exact=by_scan)
 
 

@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from khmm_torch.markov.recurrences import Links, Vectors, as_arrays
+from khmm_torch.markov.links import Links, Vectors, as_arrays
 from khmm_torch.markov.walks import cumulative
 from khmm_torch.runtime import compiled
 from khmm_torch.runtime.memory import blocks

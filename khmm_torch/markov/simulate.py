@@ -18,11 +18,11 @@ from khmm_torch.data.naming import labels_of
 from khmm_torch.data.observations import MISSING, ArrayLike
 from khmm_torch.data.per_step import end_to_end
 from khmm_torch.markov.emitting import emitted
+from khmm_torch.markov.links import Links
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.paths import draw_paths
 from khmm_torch.markov.query import build_query, model_of
 from khmm_torch.markov.rate_model import Model, batch_of, checked_chain, flat_chain, in_one_order
-from khmm_torch.markov.recurrences import Links
 from khmm_torch.markov.tables import distributions_of
 from khmm_torch.markov.walks import Thresholds, cumulative, walk
 from khmm_torch.runtime.batches import each, flat

@@ -68,7 +68,7 @@ def cramer_rao(
         >>> chain = [[0.9, 0.1], [0.1, 0.9]]
         >>> sensors = [[[1, 0], [0, 1]], [[0.8, 0.2], [0.2, 0.8]]]
         >>> khmm.cramer_rao(khmm.HMM(chain, sensors, [0.5, 0.5]), 10_000)[:, 0, 1]
-        tensor([0.0042, 0.0081], dtype=torch.float64)
+        tensor([0.0042, 0.0066], dtype=torch.float64)
     """
     if not (isinstance(steps, numbers.Real) and 0 < float(steps) < np.inf):
         raise ValueError(f"steps must be a positive number, not {steps!r}")

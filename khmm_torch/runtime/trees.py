@@ -10,15 +10,18 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 
 Tree = TypeVar("Tree")
+LABELS = "_axis_labels"
+"""The attribute under which labels ride on a tensor."""
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], tree: Tree) -> Tree:
-    """A copy with `function` applied to each tensor, which keeps its attributes, such as labels."""
+    """A copy with `function` applied to each tensor, which keeps its labels."""
 
     def mapped(node: Any) -> Any:
         if isinstance(node, Tensor):
-            if (result := function(node)) is not node:
-                vars(result).update(vars(node))
+            result = function(node)
+            if hasattr(node, LABELS):
+                setattr(result, LABELS, getattr(node, LABELS))
             return result
         if isinstance(node, list | tuple | deque):
             return getattr(node, "_make", type(node))(list(map(mapped, node)))

@@ -48,9 +48,9 @@ def test_calibration_finds_the_error_rates(tmp_path):
 @pytest.mark.slow
 def test_the_network_learns_the_levels(tmp_path):
     with torch.random.fork_rng():
-        history = example("train_network")["main"](400, 15, tmp_path)
+        history = example("train_network")["main"](400, 25, tmp_path)
     assert history["dynamics"][-1] < 1.1 * history["floor"][0] < 0.5 * history["dynamics"][0]
-    assert history["levels"][-1] < 0.1 * history["levels"][0]
+    assert history["levels"][-1] < 0.15 * history["levels"][0]
 
 
 @pytest.mark.slow

@@ -140,6 +140,33 @@ def test_an_estimate_decodes_and_simulates_with_its_controls(estimate):
     assert khmm.goodness_of_fit(Y, estimate, controls=ACTIONS).p_value > 0.01
 
 
+@pytest.mark.one_backend
+def test_an_estimate_with_covariates_decodes_and_simulates_and_its_bare_model_warns():
+    both, doses = (
+        tensor([[[0.9, 0.1], [0.2, 0.8]], [[0.2, 0.8], [0.7, 0.3]]]),
+        2000 + ACTIONS[:, None],
+    )
+    sensor = [[0.9, 0.1], [0.1, 0.9]]
+    y = khmm.sample(khmm.HMM(both, sensor, [0.5, 0.5]), controls=ACTIONS, seed=0)
+    by_dose, by_action = (
+        khmm.fit(y, sensor, covariates=doses),
+        khmm.fit(y, sensor, controls=ACTIONS),
+    )
+    close(
+        khmm.smoothed(y, by_dose, covariates=doses),
+        khmm.smoothed(y, by_action, controls=ACTIONS),
+        1e-6,
+    )
+    assert torch.equal(
+        khmm.sample(by_dose, covariates=doses, seed=1),
+        khmm.sample(by_action, controls=ACTIONS, seed=1),
+    )
+    with pytest.raises(ValueError, match="has covariates"):
+        khmm.sample(by_dose, 10)
+    with pytest.warns(khmm.EstimateWarning, match="the estimate itself"):
+        khmm.viterbi(y, khmm.fit(y, sensor, covariates=doses - 2000).model)
+
+
 @doubts_allowed
 def test_the_test_of_one_matrix_against_several(estimate):
     test = khmm.likelihood_ratio_test(khmm.fit(Y, SENSOR, INITIAL), estimate)

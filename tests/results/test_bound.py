@@ -3,7 +3,17 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from reference import NAN, central_difference, close, enumerated, noise, slow, sticky, tensor
+from reference import (
+    NAN,
+    central_difference,
+    close,
+    doubts_allowed,
+    enumerated,
+    noise,
+    slow,
+    sticky,
+    tensor,
+)
 from torch.distributions import Normal, Poisson
 
 import khmm_torch as khmm
@@ -67,6 +77,23 @@ def test_it_is_within_two_percent_of_a_very_long_fit(model, known, copies):
     errors = khmm.fit(y, model.sensor, model.initial, known=known, pooled=True).stderr
     bound = khmm.cramer_rao(model, y.numel(), known=known)
     assert ((bound - errors).abs() <= 0.02 * errors).all()
+
+
+@pytest.mark.survey
+@doubts_allowed
+def test_the_bound_of_random_systems_is_that_of_a_very_long_fit():
+    generator, worst = np.random.default_rng(0), 0
+    for trial in range(40):
+        states, symbols = sorted([generator.integers(2, 5), generator.integers(2, 6)])
+        pace, blur = 10 ** generator.uniform(-2.3, 0), generator.uniform(0.02, 0.6)
+        moves, errors = (generator.dirichlet([2] * x, states) for x in (states, symbols))
+        chain = np.roll((1 - pace) * np.eye(states) + pace * moves, trial % 4 == 0, 1)
+        model = hmm(chain, (1 - blur) * np.eye(states, symbols) + blur * errors)
+        y = khmm.sample(model._replace(initial=model.initial.expand(10, -1)), 4e6, seed=0)
+        ratios = khmm.cramer_rao(model, 4e7) / khmm.fit(y, model.sensor, pooled=True).stderr
+        worst = max(worst, float((ratios - 1).abs().max()))
+    print(f"the largest difference is {worst:.2%}")
+    assert worst < 0.02
 
 
 @pytest.mark.parametrize(("stay", "right"), [(0.7, 0.9), slow(0.99, 0.7)], ids=["listed", "drawn"])

@@ -17,7 +17,7 @@ from khmm_torch.data.panel import Panel
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference.mixture import occupancy, responsibilities
 from khmm_torch.inference.scan import in_groups
-from khmm_torch.markov.recurrences import pair_sums
+from khmm_torch.markov.links import pair_sums
 from khmm_torch.runtime.devices import CPU, on_host
 
 _NOISY = 0.35  # an error of P from which the constraints decide much of the moment estimate

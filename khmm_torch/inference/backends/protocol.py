@@ -56,5 +56,14 @@ class Backend(Protocol):
         below 1e-200 may be lost. A step that no path reaches has no positive share.
         """
 
+    def posterior_gradient(
+        self,
+        parameters: Parameters,
+        sequences: Sequences,
+        smooth: bool,
+        cotangent: Float[Tensor, "steps X"],
+    ) -> Parameters:
+        """Of the summed `posteriors` times a cotangent, wherever a pass is reliable."""
+
     def best_path(self, parameters: Parameters, sequences: Sequences) -> Int[Tensor, " steps"]:
         """With -1 at some step if that path is impossible, or takes an entry below `SAFE_ENTRY`."""

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from khmm_torch.data.arguments import normalised
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference import scan
+from khmm_torch.inference.backends import adjoint
 from khmm_torch.inference.backends.chunks import Chunks, cut
 from khmm_torch.inference.backends.protocol import Pieces
 from khmm_torch.markov.parameters import Order, Parameters
@@ -26,6 +27,7 @@ from khmm_torch.runtime.prefix import RunningProduct
 _MOST_STEPS = 64  # each step of a chunk costs operator calls, and each chunk a matrix in the scan
 _LITTLE_DATA, _FEW_STEPS = 8000, 16  # up to so many steps, the calls are all that costs
 posteriors, best_path = scan.posteriors, scan.best_path  # they are parallel in time already
+posterior_gradient = adjoint.posterior_gradient
 
 
 class _Block(NamedTuple):

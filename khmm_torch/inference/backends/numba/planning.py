@@ -170,9 +170,9 @@ class Plan(NamedTuple):
         )
 
 
-def padded(emissions: Float[np.ndarray, "problems codes X"], shape: Shape) -> np.ndarray:
-    result = aligned_zeros(len(emissions), shape.codes, shape.width)
-    result[..., : shape.states] = emissions
+def padded(vectors: Float[np.ndarray, "problems rows X"], shape: Shape) -> np.ndarray:
+    result = aligned_zeros(*vectors.shape[:2], shape.width)
+    result[..., : shape.states] = vectors
     return result
 
 

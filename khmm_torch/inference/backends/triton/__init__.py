@@ -25,6 +25,7 @@ class Triton:
 
     by_name: bool
     posteriors = staticmethod(scan.posteriors)
+    posterior_gradient = staticmethod(tensor.posterior_gradient)
     best_path = staticmethod(scan.best_path)
 
     def pieces(

@@ -1,12 +1,8 @@
-"""Linear operations along sequences, in which each step has a matrix of a table.
-
-Each has a kernel for the CPU, and a version in tensors that is parallel in time.
-"""
+"""Steps that are each reached by a matrix of a table, and sums over those of each matrix."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
@@ -14,7 +10,6 @@ from khmm_torch.data.sequences import Steps
 from khmm_torch.markov.parameters import Parameters
 from khmm_torch.runtime import compiled
 from khmm_torch.runtime.memory import blocks
-from khmm_torch.runtime.prefix import RunningProduct
 
 Vectors = Float[Tensor, "steps X"]
 
@@ -37,21 +32,6 @@ class Links(NamedTuple):
         return Links(self.table.mT, self.picks.roll(-1).flip(0), self.opens.roll(-1).flip(0))
 
 
-def arriving(links: Links, scales: Vectors, sources: Vectors) -> Vectors:
-    """x[t] = (x[t - 1] * scales[t - 1] + sources[t - 1]) @ matrix, and zero where a run opens."""
-    if compiled.has_kernels(sources.device):
-        found = np.zeros(sources.shape)
-        _arrive(*as_arrays(*links, scales, sources), found)
-        return torch.from_numpy(found)
-    running, parts = RunningProduct(_then), [sources[:0]]
-    scales, sources = scales.roll(1, 0), sources.roll(1, 0)
-    for part in blocks(len(sources), 8 * sources.shape[1] ** 2, sources.device):
-        matrices = links.table[links.picks[part]] * ~links.opens[part, None, None]
-        maps = _Affine(scales[part, :, None] * matrices, sources[part, None] @ matrices)
-        parts.append(running.feed(maps, links.opens[part]).offset[:, 0])
-    return torch.cat(parts)
-
-
 def pair_sums(
     picks: Int[Tensor, " steps"], matrices: int, before: Vectors, after: Vectors
 ) -> Float[Tensor, "matrices X X"]:
@@ -68,26 +48,6 @@ def pair_sums(
 def as_arrays(*tensors: Tensor) -> list[np.ndarray]:
     """In one layout, for which a kernel is then compiled once."""
     return [np.ascontiguousarray(x.numpy(force=True)) for x in tensors]
-
-
-class _Affine(NamedTuple):
-    matrix: Float[Tensor, "steps X X"]
-    offset: Float[Tensor, "steps 1 X"]
-
-
-def _then(first: _Affine, second: _Affine) -> _Affine:
-    return _Affine(first.matrix @ second.matrix, first.offset @ second.matrix + second.offset)
-
-
-@compiled.kernel
-def _arrive(table: Any, picks: Any, opens: Any, scales: Any, sources: Any, found: Any) -> None:
-    for t in range(1, len(found)):
-        if not opens[t]:
-            matrix, here = table[picks[t]], found[t]
-            for i in range(len(here)):
-                share, row = found[t - 1, i] * scales[t - 1, i] + sources[t - 1, i], matrix[i]
-                for j in range(len(here)):
-                    here[j] += share * row[j]
 
 
 @compiled.kernel
