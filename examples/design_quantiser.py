@@ -39,9 +39,9 @@ def optimised(steps: int) -> tuple[Thresholds, list[float]]:
         thresholds = torch.cat([free[:1], free[1:].exp()]).cumsum(0)
         bound = least_rmse(model_with(thresholds), steps)
         history.append(bound.item())
-        optimiser.zero_grad()
-        bound.log().backward()
-        if free.grad.abs().max() < 1e-4:
+        (slope,) = torch.autograd.grad(bound.log(), free)
+        free.grad = slope
+        if slope.abs().max() < 1e-4:
             break
         optimiser.step()
     return thresholds.detach(), history
@@ -59,7 +59,7 @@ def simulated_rmse(thresholds: Thresholds, steps: int, trials: int) -> float:
 def main(steps: int = 20_000, trials: int = 400, out: Path = Path("outputs")) -> dict[str, list]:
     best, history = optimised(steps)
     simulated = [simulated_rmse(x, steps, trials) for x in (EVEN, best)]
-    unquantised = least_rmse(khmm.HMM(CHAIN, SIGNAL, [1, 0, 0]), steps).item()
+    unquantised = least_rmse(khmm.HMM(CHAIN, SIGNAL, CHAIN[0]), steps).item()
     print(f"thresholds {best.round(decimals=3).tolist()}, after {len(history)} steps")
     print(
         f"RMSE by the bound: {history[0]:.5f} to {history[-1]:.5f}; unquantised {unquantised:.5f}"

@@ -17,6 +17,7 @@ from khmm_torch.runtime.devices import CPU
 
 OUTLYING = 20
 """A covariate so many typical distances from its median would dwarf the others' spread."""
+_MOST = 0.9  # of the weight, which is never outlying
 _CONSTANT = 1e-12  # a spread this far below the mean is rounding
 _TIE = 1e-9  # of the weight: where one half ends at a value, the median is halfway to the next
 _COLLINEAR = 1e-11  # an eigenvalue of the correlations that single precision leaves of a zero
@@ -79,15 +80,17 @@ def _winsorised(
 ) -> Float[Tensor, "problems groups K"]:
     """The typical distance from the median leaves out the values at it, so a rare class is kept."""
 
-    def median(of: Tensor, weights: Tensor) -> Float[Tensor, "problems 1 K"]:
+    def quantile(of: Tensor, weights: Tensor, level: float = 0.5) -> Float[Tensor, "problems 1 K"]:
         ordered, order = of.sort(1)
         so_far = weights.expand_as(of).gather(1, order).cumsum(1)
-        halves = (so_far < so_far[:, -1:] * (0.5 + x) for x in (-_TIE, _TIE))
+        halves = (so_far < so_far[:, -1:] * (level + x) for x in (-_TIE, _TIE))
         lower, upper = (ordered.gather(1, x.sum(1, keepdim=True)) for x in halves)
         return (lower + upper) / 2
 
-    middle = median(values, shares)
-    reach = OUTLYING * median((values - middle).abs(), shares * (values != middle))
+    middle = quantile(values, shares)
+    distances = (values - middle).abs()
+    typical = quantile(distances, shares * (values != middle))
+    reach = (OUTLYING * typical).maximum(2 * quantile(distances, shares, _MOST))
     return values.clamp(middle - reach, middle + reach)
 
 

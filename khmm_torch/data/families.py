@@ -15,6 +15,8 @@ from jaxtyping import Float
 from torch import Tensor, distributions
 from torch.distributions import Distribution, Transform
 
+from khmm_torch.runtime.transforms import inspect_values
+
 # A constructor takes one of each of these, and the distribution computes the others on demand.
 _ALTERNATIVES = ({"probs", "logits"}, {"covariance_matrix", "precision_matrix", "scale_tril"})
 _ATTRIBUTES = {"base_distribution": "base_dist"}  # where they are not named as the argument is
@@ -87,7 +89,8 @@ def tabulated(sensor: Any) -> Tabulated | None:
     try:
         found = _tabulated(sensor)
         if found.family.stored() is None:  # torch's classes are known to keep what they are given
-            torch.testing.assert_close(_tabulated(found.family.member(found.table))[1], found.table)
+            again = _tabulated(found.family.member(found.table)).table
+            inspect_values(torch.testing.assert_close, again, found.table)
     except (AssertionError, AttributeError, LookupError, TypeError, ValueError):
         return None
     return found
@@ -124,7 +127,7 @@ def _attributes(node: Any) -> dict[str, Any]:
     wanted = {x: y for x, y in _arguments(node.__class__).items() if x != _UNCHECKED}
     for names in _ALTERNATIVES:
         if names <= wanted.keys():
-            given = next(name for name in vars(node) if name in names)
+            given = next((name for name in vars(node) if name in names), max(names))
             wanted = {x: y for x, y in wanted.items() if x == given or x not in names}
     found = {}
     for name, argument in wanted.items():

@@ -188,8 +188,13 @@ class LongFrame:
             remedy = "give each of them a row, with its control and no symbol"
             raise TableError(cause, int(rows[skips.argmax()]), remedy=remedy)
         column = self._column(given, "controls").infer_objects()
-        is_number = column.dtype.kind in "biuf"
-        return (column.to_numpy(float, na_value=np.nan) if is_number else column.to_numpy())[rows]
+        if column.dtype == "category":
+            column = column.astype(object).infer_objects()
+        if column.dtype.kind not in "biuf":
+            raise TypeError(
+                "controls must be numbers: number them from 0, as pandas.factorize does"
+            )
+        return column.to_numpy(float, na_value=np.nan)[rows]
 
     def _weights(self, given: Any) -> tuple[Any, pd.Series | None]:
         """One for each sequence, or else a column of them."""

@@ -28,7 +28,7 @@ COLUMN = (
 _TRANSPOSE = "but a frame's rows are read as sequences: pass y.T if each column is a sequence"
 
 
-def check_tables(y: Any, listed: bool) -> None:
+def check_tables(y: Any, listed: bool, are_symbols: bool = True) -> None:
     """Warn once about the Series and frames in `y`, and refuse one that is surely transposed."""
     values = y.log_densities if isinstance(y, Evidence) else y
     tables = items_of(values) if listed or isinstance(values, list | tuple) else [values]
@@ -39,7 +39,7 @@ def check_tables(y: Any, listed: bool) -> None:
     for table in filter(is_pandas, tables):
         table = as_series(table)
         is_wide = table.ndim == 2 and not isinstance(y, Evidence)
-        if is_wide and (doubt := _transposed(table)):
+        if is_wide and (doubt := _transposed(table, are_symbols)):
             return warn(doubt)
         if not is_wide and is_panel(table.index):
             return warn(
@@ -57,6 +57,25 @@ def check_tables(y: Any, listed: bool) -> None:
                 "y is read in the order given, but its times go back: put them in order, or pass "
                 "several sequences as a list, such as the groups of a groupby"
             )
+
+
+def doubt_order(y: Any, **beside: Any) -> None:
+    """Warn about Series and frames that have the labels of `y` in another order."""
+    for name, given in beside.items():
+        are_lists = isinstance(y, list | tuple) and isinstance(given, list | tuple)
+        are_tables = are_lists and y and is_pandas(y[0])
+        if any(map(_is_reordered, *((y, given) if are_tables else ([y], [given])))):
+            warn(
+                f"{name} has the labels of y in another order, but is read by position: put it in "
+                "the order of y, as reindex does, or pass it as an array if its order is right"
+            )
+
+
+def _is_reordered(y: Any, given: Any) -> bool:
+    if not (is_pandas(y) and is_pandas(given)):
+        return False
+    axes = zip(y.axes[-given.ndim :], given.axes, strict=False)
+    return any(len(a) == len(b) and not a.equals(b) and a.isin(b).all() for a, b in axes)
 
 
 def doubt_column(y: Any, sequences: Sequences, pooled: bool, models: tuple[int, ...]) -> None:
@@ -86,12 +105,14 @@ def _height(sequences: Sequences, pooled: bool) -> int:
     return shape[-1] if shape and shape[-1] > 1 and (sequences.lengths == 1).all() else 0
 
 
-def _transposed(frame: Any) -> str | None:
+def _transposed(frame: Any, are_symbols: bool) -> str | None:
     down, across = map(is_time, frame.axes)
     if frame.shape[1] < 2 or len(frame) < 2 or (across and not down):
         return None
-    table = as_tensor(frame, "y").numpy()
-    by_labels, by_symbols = down and not across and not runs_across(table), runs_down(table)
+    by_labels, by_symbols = down and not across, False
+    if are_symbols:
+        table = as_tensor(frame, "y").numpy()
+        by_labels, by_symbols = by_labels and not runs_across(table), runs_down(table)
     if by_labels and by_symbols:
         raise ValueError(f"y has time down its index, {_TRANSPOSE}")
     if not (by_labels or by_symbols):

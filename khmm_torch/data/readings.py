@@ -6,17 +6,24 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import (
+    ComposeTransform,
+    Distribution,
+    MixtureSameFamily,
+    TransformedDistribution,
+    constraints,
+)
 
 from khmm_torch.data.arguments import as_tensor, common_batch, first_place
 from khmm_torch.data.arrays import as_array, is_pandas, items_of
 from khmm_torch.data.families import unshared
 from khmm_torch.data.observations import MISSING, Evidence
+from khmm_torch.data.orientation import check_tables
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.times import as_series
 from khmm_torch.runtime.devices import is_gpu
 from khmm_torch.runtime.threads import exclusive
-from khmm_torch.runtime.trees import map_tensors
+from khmm_torch.runtime.trees import map_tensors, tensors_of
 from khmm_torch.status import warn
 
 Readings = Float[Tensor, "*batch steps D"]
@@ -31,7 +38,32 @@ def checked_distribution(sensor: Distribution) -> Distribution:
             f"state, but this one has none, and the event shape {tuple(sensor.event_shape)}: give "
             "it a parameter for each state, as in Normal(torch.tensor([0.0, 1.0]), 0.5)"
         )
+    if isinstance(sensor, MixtureSameFamily) and any(
+        x.ndim and (x != x[..., :1]).any() for x in edges(sensor.component_distribution)
+    ):
+        raise ValueError(
+            "torch gives no density for a mixture whose components differ in their support: "
+            "compute the log-densities yourself, and pass them as Evidence"
+        )
     return sensor
+
+
+def edges(node: Any) -> list[Tensor]:
+    """The parameters that may move the ends of a distribution's support."""
+    if isinstance(node, constraints.Constraint):
+        return [x for part in vars(node).values() for x in edges(part)]
+    if type(node) is TransformedDistribution and node.base_dist.support is not constraints.real:
+        return edges(node.base_dist) + tensors_of(node.transforms)
+    if isinstance(node, Distribution):
+        return edges(_support(node))
+    return [node] if isinstance(node, Tensor) else []
+
+
+def _support(sensor: Distribution) -> Any:
+    try:
+        return sensor.support
+    except NotImplementedError:
+        return None
 
 
 def in_doubles(sensor: Distribution) -> Distribution:
@@ -45,7 +77,9 @@ def as_readings(y: Any, sensor: Distribution) -> Evidence:
     if isinstance(y, Ragged):
         y = _unlabelled(y)
     axes, items = 1 + len(checked_distribution(sensor).event_shape), items_of(y)
-    if items and _numbers(items[0], "y[0]").ndim == axes:
+    is_listed = bool(items) and _numbers(items[0], "y[0]").ndim == axes
+    check_tables(Evidence(y) if sensor.event_shape else y, is_listed, are_symbols=False)
+    if is_listed:
         return Evidence([_flat(x, f"y[{i}]", sensor.event_shape) for i, x in enumerate(items)])
     return Evidence(_flat(y, "y", sensor.event_shape))
 
@@ -131,11 +165,13 @@ def log_densities(sensor: Distribution, readings: Readings) -> Float[Tensor, "*b
 def _in_support(sensor: Distribution, values: Tensor) -> Bool[Tensor, "steps *batch X"]:
     leading = values.shape[: values.ndim - len(sensor.event_shape)]
     shape = torch.broadcast_shapes(leading, sensor.batch_shape)
-    try:
-        support: Any = sensor.support
-    except NotImplementedError:
+    if (support := _support(sensor)) is None:
         return values.new_ones(shape, dtype=torch.bool)
-    return support.check(values).expand(shape)
+    is_inside = support.check(values)
+    if type(sensor) is TransformedDistribution:  # whose own support is only its transform's range
+        before = ComposeTransform(sensor.transforms).inv(values)
+        is_inside = is_inside & _in_support(sensor.base_dist, before).reshape(*shape, -1).all(-1)
+    return is_inside.expand(shape)
 
 
 def drawn(

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from khmm_torch.data.arguments import constant, first_place, indexed
+from khmm_torch.data.arguments import as_tensor, constant, first_place, indexed
 from khmm_torch.data.arrays import is_pandas
 from khmm_torch.data.sequences import Sequences, sequence_name
 from khmm_torch.runtime.memory import require_physical
@@ -30,9 +30,10 @@ def weighted(sequences: Sequences, weights: Any, pooled: bool, relative: bool) -
     The weights may have further batch axes, as those of a bootstrap do.
     """
     try:
-        given, shape = constant(weights, "weights"), sequences.starts.shape
+        given = as_tensor(weights, "weights")
     except ValueError as error:
         raise ValueError(f"{error}: give one weight per sequence") from None
+    given, shape = constant(given, "weights"), sequences.starts.shape
     factors = given if pooled else given[..., None]
     if not _suits(factors.shape, shape):
         raise ValueError(

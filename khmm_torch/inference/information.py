@@ -106,8 +106,12 @@ def of_drawn_windows(
 
 
 def mean_of(sums: Sums) -> Float[Tensor, "n n"]:
+    return sums[:-4] / sums[-4]
+
+
+def corrected_mean(sums: Sums) -> Float[Tensor, "n n"]:
     """Each score has mean zero. What it has by chance shows if its move was drawn too often."""
-    products, (weight, first, second, third) = sums[:-4], sums[-4:]
+    products, (_, first, second, third) = sums[:-4], sums[-4:]
     expected = second * products.diagonal()
     scale = (-first * third / expected.where(expected > 0, torch.inf) / 2).tanh().exp()
-    return products * scale.outer(scale) / weight
+    return mean_of(sums) * scale.outer(scale)

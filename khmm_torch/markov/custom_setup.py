@@ -25,6 +25,7 @@ from khmm_torch.runtime.batches import each, flat
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.transforms import is_tracked, recording
 
+_NUDGE = 1e-5  # which single precision still shows
 _IN_READINGS = "where the sensor depends on theta, estimates are not differentiable in y"
 
 
@@ -140,4 +141,16 @@ def _moving_parts(build: Any, values: Float[Tensor, " n"]) -> set[str]:
                     "compute it in float64, as by theta.new_zeros(...) for torch.zeros(...)"
                 )
             moving.add(name)
+    if "sensor" in parts.keys() - moving and _changes_sensor(
+        build, values.detach(), parts["sensor"]
+    ):
+        raise ValueError(f"the sensor changes with theta, but has lost its gradient: {SMOOTH}")
     return moving
+
+
+def _changes_sensor(build: Any, values: Float[Tensor, " n"], sensor: Tensor) -> bool:
+    try:
+        nearby = parts_of(build(values + _NUDGE * (1 + values.abs())))
+    except ValueError:  # the start is at the edge of what build takes
+        return False
+    return not torch.equal(nearby["sensor"], sensor)

@@ -76,6 +76,8 @@ def model_of(given: Any, times: Any, covariates: Any, controls: Any) -> Any:
         )
     if has_effects and covariates is None:
         raise ValueError(NO_COVARIATES)
+    if given is model and "covariates" in labels_of(model[0]):
+        warn(_AT_ZERO)
     return model
 
 
@@ -92,8 +94,6 @@ def build_query(
     """An estimate's covariates count from their own centre."""
     model, effects = model_of(given, times, covariates, controls), getattr(given, "_effects", None)
     coefficients = getattr(given, "coefficients", None)
-    if given is model and "covariates" in labels_of(model[0]):
-        warn(_AT_ZERO)
     matrix = model[0] if effects is None else effects.matrix
     chain = {model._fields[0]: matrix, "initial": model.initial}
     panel = prepare(

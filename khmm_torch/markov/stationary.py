@@ -1,5 +1,8 @@
 """The long run of a Markov chain."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 from jaxtyping import Bool, Float
@@ -63,10 +66,19 @@ def long_run(transition: Float[Tensor, "*batch X X"]) -> Float[Tensor, "*batch X
 
 def has_several_classes(transition: Float[Tensor, "*batch X X"]) -> Bool[Tensor, "*batch"]:
     """Whether no state is reached from all others, so that the long run depends on the start."""
+    return torch.from_numpy(np.asarray(~_is_reached_from_all(transition, np.any)))
+
+
+def is_reducible(transition: Float[Tensor, "*batch X X"]) -> Bool[Tensor, "*batch"]:
+    """Whether some state cannot be reached from some other."""
+    return torch.from_numpy(np.asarray(~_is_reached_from_all(transition, np.all)))
+
+
+def _is_reached_from_all(transition: Tensor, of_states: Callable[..., Any]) -> np.ndarray:
     states = transition.shape[-1]
     reach = (transition.numpy(force=True) > _NEGLIGIBLE) | np.eye(states, dtype=bool)
     for _ in range(states.bit_length() + 1):
-        if (joined := reach.all(-2).any(-1)).all():
+        if (joined := of_states(reach.all(-2), -1)).all():
             break
         reach = reach.astype(float) @ reach > 0
-    return torch.from_numpy(np.asarray(~joined))
+    return joined

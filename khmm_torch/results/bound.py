@@ -18,17 +18,18 @@ from khmm_torch.data.known import checked_known
 from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.naming import labels_of
 from khmm_torch.data.observations import ArrayLike
-from khmm_torch.data.readings import checked_distribution
+from khmm_torch.data.readings import checked_distribution, edges
 from khmm_torch.data.translation import translated
 from khmm_torch.inference.windows import System
 from khmm_torch.markov.model import HMM
 from khmm_torch.markov.rate_model import HasModel
-from khmm_torch.markov.stationary import has_several_classes, long_run
+from khmm_torch.markov.stationary import is_reducible, long_run
 from khmm_torch.results.least_variances import Precision, least_variances
 from khmm_torch.results.uncertainty import deviations
 from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
+from khmm_torch.runtime.gradients import not_differentiable
 from khmm_torch.runtime.transformable import transformable
 from khmm_torch.runtime.transforms import with_ordinary_tensors
 from khmm_torch.status import warn
@@ -36,6 +37,10 @@ from khmm_torch.status import warn
 _LEAST_ENTRY = 1e-10  # the bound at a free zero is its limit from inside
 _PRECISION = Precision(change=1e-2, noise=5e-3)
 _PROMISED = 4  # times that noise: no result is further off without a warning
+_MOVING_SUPPORT = (
+    "cramer_rao is not differentiable in the ends of a distribution's support: detach them, or "
+    "make the sensor a matrix by taking its cdf at fixed thresholds"
+)
 
 
 @eager
@@ -54,14 +59,14 @@ def cramer_rao(
             `Distribution`, and is taken as known.
         steps: How many steps are observed.
         known: Shape (..., X, X): NaN where the transition matrix is to be estimated, and its own
-            value where it is held.
+            value where it is held. What an estimate held or tied is not carried over.
 
     Returns:
         Errors of shape (..., X, X), differentiable once in the transition matrix and the sensor.
             A held entry has zero, and one that no amount of data determines has infinity.
 
     Raises:
-        ValueError: If the input is wrong, or the chain has no unique stationary distribution.
+        ValueError: If the input is wrong, or some state cannot be reached from some other.
 
     Examples:
         >>> import khmm_torch as khmm
@@ -70,9 +75,14 @@ def cramer_rao(
         >>> khmm.cramer_rao(khmm.HMM(chain, sensors, [0.5, 0.5]), 10_000)[:, 0, 1]
         tensor([0.0042, 0.0066], dtype=torch.float64)
     """
+    steps = steps.item() if isinstance(steps, Tensor) and _is_constant_number(steps) else steps
     if not (isinstance(steps, numbers.Real) and 0 < float(steps) < np.inf):
         raise ValueError(f"steps must be a positive number, not {steps!r}")
     return least_errors(model, known, _PRECISION) / float(steps) ** 0.5
+
+
+def _is_constant_number(value: Tensor) -> bool:
+    return not (value.ndim or value.requires_grad)
 
 
 def least_errors(model: Any, known: Any, precision: Precision) -> Float[Tensor, "*batch X X"]:
@@ -81,7 +91,7 @@ def least_errors(model: Any, known: Any, precision: Precision) -> Float[Tensor, 
     device = arguments.device_of(transition=chain.transition, sensor=chain.sensor)
     given = {"sensor": translated(None, chain.sensor).sensor, "transition": chain.transition}
     sensor, transition, known = StateOrder().align(**given, known=known)
-    family, dtype = None, arguments.float_type(sensor)
+    family, dtype, ends = None, arguments.float_type(sensor), edges(chain.sensor)
     if isinstance(sensor, Distribution):
         if (found := tabulated(checked_distribution(sensor))) is None:
             raise ValueError(NO_FAMILY)
@@ -99,7 +109,7 @@ def least_errors(model: Any, known: Any, precision: Precision) -> Float[Tensor, 
     )
     if max(doubts) > _PROMISED * precision.noise:
         warn(f"the sensor shows so little of the chain that the bound may be {max(doubts):.0%} off")
-    errors = deviations(torch.stack(values))
+    errors = not_differentiable(deviations(torch.stack(values)), _MOVING_SUPPORT, *ends)
     return errors.reshape(*batch, *errors.shape[1:]).to(device, dtype)
 
 
@@ -131,10 +141,11 @@ def _distributions(
             f"known holds entry {list(place)} at {held[place].item():g}, but the model has "
             f"{transition[place].item():g} there: hold it at that, or write NaN"
         )
-    if (split := has_several_classes(transition)).any():
+    if (split := is_reducible(transition)).any():
         raise ValueError(
             f"{indexed('transition', first_place(split))} is reducible, so what one long sequence "
-            "shows depends on where it starts: take each closed class of states by itself"
+            "shows depends on where it starts: take each closed class of states by itself, or fit "
+            "a sample of many sequences and read its stderr"
         )
     matrix = normalised(_at_least(transition, _LEAST_ENTRY * held.isnan().double()))
     return torch.cat([matrix, _at_least(long_run(matrix), 0)[..., None, :]], -2), held.isnan()

@@ -3,6 +3,7 @@
 from __future__ import annotations  # help() then shows the short names of the types
 
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self, get_args
@@ -37,6 +38,7 @@ from khmm_torch.runtime.devices import CPU, index_on_host
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.gradients import not_differentiable
 from khmm_torch.runtime.transforms import inspect_values, with_ordinary_tensors
+from khmm_torch.runtime.trees import map_tensors, tensors_of
 
 _NO_GRADIENT = "aic and tests are not differentiable: detach them, or use log_likelihood"
 
@@ -285,7 +287,11 @@ class Fitted:
             index = names.index(index)
         count, axes = self.status.numel(), self.status.ndim
         index = index_on_host(index)
-        chosen = torch.arange(count, device="cpu").reshape(self.status.shape)[index]
+        try:
+            chosen = torch.arange(count, device="cpu").reshape(self.status.shape)[index]
+        except IndexError as error:
+            shape = tuple(self.status.shape)
+            raise IndexError(f"an index picks problems, whose shape is {shape}: {error}") from None
 
         def pick(record: Any) -> Any:
             return each(lambda x: x.reshape(count, *x.shape[axes:])[chosen], record)
@@ -315,6 +321,13 @@ class Fitted:
         results = {name: getattr(self, name) for name in ("log_likelihood", "_errors", "_tally")}
         means = dict.fromkeys(("_get_log_likelihood", "_get_errors", "_get_tally"))
         return vars(self) | results | means
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A tensor with a graph is cloned, since torch copies only leaves."""
+        state, copy = self.__getstate__(), object.__new__(type(self))
+        memo |= {id(x): map_tensors(Tensor.clone, x) for x in tensors_of(state) if not x.is_leaf}
+        copy.__setstate__(deepcopy(state, memo))
+        return copy
 
     @cached_property
     def _errors(self) -> Errors:

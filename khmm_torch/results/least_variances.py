@@ -11,7 +11,13 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.inference.information import Moves, mean_of, of_drawn_windows, of_every_word
+from khmm_torch.inference.information import (
+    Moves,
+    corrected_mean,
+    mean_of,
+    of_drawn_windows,
+    of_every_word,
+)
 from khmm_torch.inference.windows import System
 from khmm_torch.runtime.memory import require
 
@@ -70,6 +76,12 @@ def _watched(system: System, moves: Moves, information: Float[Tensor, "n n"]) ->
     return torch.cat([_inverse(system, moves, information).flatten(), diagonal])
 
 
+def _mean(system: System, moves: Moves, sums: Tensor) -> Float[Tensor, "n n"]:
+    """The correction would tilt a flat direction into entries that it leaves alone."""
+    is_determined = _inverse(system, moves, mean_of(sums.detach())).isfinite().all()
+    return corrected_mean(sums) if is_determined else mean_of(sums)
+
+
 def _change(before: Watched, after: Watched) -> float:
     """The largest in their square roots, as a share."""
     logs = (after / before).detach().log().nan_to_num(0.0, torch.inf, torch.inf)
@@ -109,12 +121,14 @@ def _by_drawing(system: System, moves: Moves, precision: Precision) -> Variances
         groups, drawn = groups + torch.stack(list(more)), drawn + count
         whole = groups.sum(0)
         with torch.no_grad():  # by the jackknife
-            logs = torch.stack([_inverse(system, moves, mean_of(whole - x)) for x in groups]).log()
+            logs = torch.stack(
+                [_inverse(system, moves, _mean(system, moves, whole - x)) for x in groups]
+            ).log()
             noise = (
                 float(logs.std(0).nan_to_num(0.0).max()) / 2 * (_GROUPS - 1) / math.sqrt(_GROUPS)
             )
         if noise < precision.noise or 2 * drawn > most:
-            values = _inverse(system, moves, mean_of(whole))
+            values = _inverse(system, moves, _mean(system, moves, whole))
             return Variances(values, 2 * noise + bias)
         count = drawn
 
@@ -124,7 +138,7 @@ def _context(system: System, moves: Moves, count: int, tolerance: float) -> tupl
     """The first whose earlier half changes little, in the same windows. Or else that change too."""
     for context in _CONTEXTS:
         both = (of_drawn_windows(system, moves, context, count, 0, x) for x in (context // 2, 0))
-        shorter, longer = (_watched(system, moves, mean_of(x)) for x in both)
+        shorter, longer = (_watched(system, moves, _mean(system, moves, x)) for x in both)
         # Words of 2X symbols determine all that any words do.
         may_be_flat = context >= 2 * len(system.sensor) or longer.isfinite().all()
         if (change := _change(shorter, longer)) < tolerance and may_be_flat:

@@ -11,7 +11,10 @@ from khmm_torch.runtime.private_torch import COMPILER_MODULE
 from khmm_torch.runtime.threads import once
 from khmm_torch.runtime.transforms import Arguments, RefusedError, Result, active_transforms
 
-_OUTSIDE = "does not run under torch.func as it is called here: call it outside the transform"
+_OUTSIDE = (
+    "does not run under torch.func as it is called here: call it outside the transform. Of an "
+    "estimate that was made outside, read stderr and log_likelihood once there"
+)
 
 
 def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -29,7 +32,7 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         except RuntimeError as error:
             if isinstance(error, RefusedError | torch.OutOfMemoryError) or not active_transforms():
                 raise
-            raise RefusedError(f"{function.__qualname__} {_OUTSIDE}") from error
+            raise RefusedError(f"{function.__name__} {_OUTSIDE}") from error
 
     @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

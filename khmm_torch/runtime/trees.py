@@ -16,6 +16,7 @@ LABELS = "_axis_labels"
 
 def map_tensors(function: Callable[[Tensor], Tensor], tree: Tree) -> Tree:
     """A copy with `function` applied to each tensor, which keeps its labels."""
+    copies: dict[int, Any] = {}  # a transform and its inverse refer to each other
 
     def mapped(node: Any) -> Any:
         if isinstance(node, Tensor):
@@ -31,9 +32,10 @@ def map_tensors(function: Callable[[Tensor], Tensor], tree: Tree) -> Tree:
             return None
         if not _has_attributes(node):
             return node
-        copy = object.__new__(type(node))
-        vars(copy).update(mapped(vars(node)))
-        return copy
+        if id(node) not in copies:
+            copies[id(node)] = object.__new__(type(node))
+            vars(copies[id(node)]).update(mapped(vars(node)))
+        return copies[id(node)]
 
     return mapped(tree)
 

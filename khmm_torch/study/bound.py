@@ -3,7 +3,7 @@
 import math
 
 from khmm_torch.markov.model import HMM
-from khmm_torch.markov.stationary import has_several_classes
+from khmm_torch.markov.stationary import is_reducible
 from khmm_torch.results.bound import least_errors
 from khmm_torch.results.least_variances import Precision
 
@@ -15,6 +15,6 @@ _found: dict[int, float] = {}
 def least_rmse(truth: HMM) -> float:
     """Of an unbiased estimate, times the square root of N. NaN where there is no finite one."""
     key = hash(tuple(x.numpy().tobytes() for x in truth))
-    if key not in _found and not has_several_classes(truth.transition):
+    if key not in _found and not is_reducible(truth.transition):
         _found[key] = float(least_errors(truth, None, _PRECISION).square().mean().sqrt())
     return bound if math.isfinite(bound := _found.get(key, math.nan)) else math.nan

@@ -159,3 +159,27 @@ def test_what_the_sensor_cannot_show_is_infinite_and_what_is_held_is_zero():
 def test_misuse_names_its_cause(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(hmm(sticky(2, 0.8), sticky(2, 0.9)))
+
+
+@pytest.mark.parametrize(
+    "chain", [[[0.9, 0.1], [0, 1]], [[0.5, 0.25, 0.25], [0, 0.8, 0.2], [0, 0.3, 0.7]]]
+)
+def test_a_transient_state_is_refused(chain):
+    with pytest.raises(ValueError, match="is reducible"):
+        khmm.cramer_rao(khmm.HMM(chain, torch.eye(len(chain)), chain[0]), 100)
+
+
+def test_an_entry_beside_states_that_look_alike_keeps_its_error():
+    chain = [[0.8, 0.15, 0.05], [0.1, 0.7, 0.2], [0.2, 0.1, 0.7]]
+    model = khmm.HMM(chain, [[1, 0], [1, 0], [0, 1]], chain[0])
+    errors = khmm.cramer_rao(model, torch.tensor(20_000))
+    visits = 20_000 * khmm.stationary_distribution(chain)[2].item()
+    assert errors[2, 2].item() == pytest.approx((0.7 * 0.3 / visits) ** 0.5, rel=0.02)
+    assert errors.isinf().sum() == 8
+
+
+def test_the_gradient_in_the_end_of_a_support_is_refused():
+    low = torch.tensor([0, 0.5], dtype=torch.float64, requires_grad=True)
+    model = khmm.HMM([[0.6, 0.4], [0.3, 0.7]], torch.distributions.Uniform(low, low + 1), [1, 0])
+    with pytest.raises(RuntimeError, match="ends of a distribution's support"):
+        khmm.cramer_rao(model, 1).sum().backward()

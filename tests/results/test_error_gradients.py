@@ -1,5 +1,7 @@
 """Errors and intervals carry their gradients."""
 
+import copy
+
 import pytest
 import torch
 from reference import NAN, central_difference, close, doubts_allowed, noise, simulate, slow, tensor
@@ -117,3 +119,25 @@ def test_errors_that_were_first_printed_keep_their_gradients():
     along = noise(3, 3)
     expected = central_difference(lambda b: khmm.fit(Y, b).stderr[0, 0], MODEL.sensor, along)
     close((sensor.grad * along).sum(), expected, 1e-4)
+
+
+def test_a_deep_copy_keeps_the_gradient():
+    model = khmm.random_hmm(2, 2, seed=0)
+    sensor = torch.tensor([[0.9, 0.1], [0.2, 0.8]], dtype=torch.float64, requires_grad=True)
+    estimate = khmm.fit(khmm.sample(model._replace(sensor=sensor.detach()), 3000, seed=0), sensor)
+    slopes = (
+        torch.autograd.grad(x.stderr[0, 0] + x.transition[0, 0], sensor, retain_graph=True)
+        for x in (estimate, copy.deepcopy(estimate))
+    )
+    torch.testing.assert_close(*slopes)
+
+
+def test_a_tied_fit_is_continuous_at_a_covariate_of_zeros_and_ones():
+    model = khmm.HMM([[0.8, 0.2], [0.2, 0.8]], [[0.9, 0.1], [0.1, 0.9]], [0.5, 0.5])
+    y = khmm.sample(model, 1500, seed=1)
+    noise = torch.rand(1500, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    exact, near = (
+        khmm.fit(y, model.sensor, covariates=(noise < 0.25) + x * noise, tied=[[0, 1], [1, 0]])
+        for x in (0, 1e-7)
+    )
+    torch.testing.assert_close(near.coefficients, exact.coefficients, atol=1e-5, rtol=0)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from khmm_torch.data.arguments import has_full_rank
+from khmm_torch.data.observations import MISSING
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.inference.mixture import occupancy, responsibilities
@@ -61,7 +62,7 @@ def _implied(inverse: Tensor, moments: Tensor, count: Tensor) -> Float[Tensor, "
 
 def pairs_of(panel: Panel) -> Pairs:
     if panel.sensor is None:
-        pairs = _pairs_of_evidence(panel.emissions, panel.sequences)
+        pairs = _pairs_of_evidence(panel)
     else:
         symbols = panel.sensor.shape[2]
         counts = panel.word_counts(2, symbols).unflatten(1, (symbols, symbols))
@@ -113,9 +114,12 @@ def _pairs_of_counts(
     )
 
 
-def _pairs_of_evidence(emissions: Float[Tensor, "problems codes X"], sequences: Sequences) -> Pairs:
+def _pairs_of_evidence(panel: Panel) -> Pairs:
     """The features are each step's posterior on its own, and double as importance weights."""
+    emissions, sequences = panel.emissions, panel.sequences
     seen, ends = emissions.amin(2) < 1, sequences.starts + sequences.lengths
+    if panel.readings is not None:  # a reading counts even where all states give it one density
+        seen = seen | pad((panel.readings.nan_to_num(MISSING) != MISSING).any(2), (1, 0))
     counts = seen.double()
     if sequences.is_weighted:
         counts *= pad(sequences.weights_of_codes(), (1, 0))
