@@ -245,7 +245,7 @@ def test_poor_labelled_data_is_flagged():
 
 @once
 def test_evidence_is_refused():
-    with pytest.raises(TypeError, match="for Evidence, use fit"):
+    with pytest.raises(TypeError, match="for Evidence or a distribution, use fit"):
         khmm.fit_robust(khmm.Evidence(noise(10, 2)), None)
 
 

@@ -15,7 +15,8 @@ def assert_drawn_from(paths, every, weights):
     assert not counts[expected == 0].any()
     common = expected > 5
     cells = [torch.cat([x[common], x[~common].sum()[None]]).double() for x in (counts, expected)]
-    assert chisquare(*(x[cells[1] > 0] for x in cells)).pvalue > 1e-3
+    seen, due = (x[cells[1] > 0] for x in cells)
+    assert len(due) == 1 or chisquare(seen, due).pvalue > 1e-3
 
 
 @pytest.mark.triton_too

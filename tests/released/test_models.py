@@ -18,6 +18,7 @@ FITTED_AGAIN = 1e-5  # a search that stops at a gain of 1e-8 may end 1e-4 standa
 ZERO = 1e-9  # the error of a held entry is the root of a rounding error
 # A search steps however is fastest, and where it ends may turn a printed digit.
 OF_THE_SEARCH = ("iterations", "printed")
+pytestmark = pytest.mark.filterwarnings("ignore:this model is a fit's at covariates of zero")
 
 
 @cache
