@@ -31,7 +31,7 @@ from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.gradients import not_differentiable
 from khmm_torch.runtime.transformable import transformable
-from khmm_torch.runtime.transforms import is_tracked, with_ordinary_tensors
+from khmm_torch.runtime.transforms import with_ordinary_tensors
 from khmm_torch.status import warn
 
 _LEAST_ENTRY = 1e-10  # the bound at a free zero is its limit from inside
@@ -91,8 +91,9 @@ def least_errors(model: Any, known: Any, precision: Precision) -> Float[Tensor, 
     device = arguments.device_of(transition=chain.transition, sensor=chain.sensor)
     given = {"sensor": translated(None, chain.sensor).sensor, "transition": chain.transition}
     sensor, transition, known = StateOrder().align(**given, known=known)
-    family, dtype, ends = None, arguments.float_type(sensor), edges(chain.sensor)
+    family, dtype, ends = None, arguments.float_type(sensor), list[Tensor]()
     if isinstance(sensor, Distribution):
+        ends = edges(sensor)
         if (found := tabulated(checked_distribution(sensor))) is None:
             raise ValueError(NO_FAMILY)
         family, sensor = found.family, found.table.to(CPU, torch.float64)
@@ -109,9 +110,7 @@ def least_errors(model: Any, known: Any, precision: Precision) -> Float[Tensor, 
     )
     if max(doubts) > _PROMISED * precision.noise:
         warn(f"the sensor shows so little of the chain that the bound may be {max(doubts):.0%} off")
-    errors = deviations(torch.stack(values))
-    if is_tracked(*ends):
-        errors = not_differentiable(errors, _MOVING_SUPPORT, *ends)
+    errors = not_differentiable(deviations(torch.stack(values)), _MOVING_SUPPORT, *ends)
     return errors.reshape(*batch, *errors.shape[1:]).to(device, dtype)
 
 
