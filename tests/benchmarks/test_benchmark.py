@@ -1,8 +1,10 @@
 """That the benchmark compares like with like. Its clock is a stand-in, so no time matters."""
 
+import itertools
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,7 @@ import pytest
 from reference import doubts_allowed, hmmlearn_model, rmse
 
 import khmm_torch as khmm
-from benchmarks import accuracy, cases, command, coverage, meter, tools, visits
+from benchmarks import accuracy, calls, cases, command, coverage, meter, tools, visits
 
 SECONDS = {
     "hmmlearn": 60,
@@ -34,6 +36,13 @@ def tables(tmp_path, monkeypatch):
             return tool(batch)
 
         monkeypatch.setitem(tools.TOOLS, name, timed)
+
+    def decoder_gradient(*arguments, real=calls.decoder_gradient):
+        with monkeypatch.context() as patch:
+            patch.setattr(meter, "clock", partial(next, itertools.count()))
+            return real(*arguments)
+
+    monkeypatch.setattr(calls, "decoder_gradient", decoder_gradient)
     monkeypatch.setattr(meter, "clock", lambda device: now[0])
     monkeypatch.setattr(meter, "_ENOUGH_SECONDS", 0)
     monkeypatch.setattr(cases, "isolated", lambda function, *arguments, **_: function(*arguments))
@@ -51,7 +60,8 @@ def test_the_figures_are_those_of_the_same_trials(tables):
     # Three trials of 3,000 transitions. Warm-up is not counted, and times are per trial.
     assert [row["seconds"] for row in (peer, stepped, fit)] == [20, 1, 4]
     assert (stepped["ratio"], fit["ratio"]) == (20, 5)
-    assert [row["ratio"] for row in tables["gradients"]] == [3, 1.25]
+    assert [row["ratio"] for row in tables["gradients"]] == [3, 1.25, 1, 1]
+    assert max(row["largest_difference"] for row in tables["gradients"][2:]) < 1e-12
     assert iteration["ratio"] == pytest.approx(60 / peer["iterations"] / (10 / 20))
 
     errors, gains = [], []

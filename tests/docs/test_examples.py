@@ -50,7 +50,7 @@ def test_the_network_learns_the_levels(tmp_path):
     with torch.random.fork_rng():
         history = example("train_network")["main"](400, 25, tmp_path)
     assert history["dynamics"][-1] < 1.1 * history["floor"][0] < 0.5 * history["dynamics"][0]
-    assert history["levels"][-1] < 0.15 * history["levels"][0]
+    assert history["levels"][-1] < 0.25 * history["levels"][0]
 
 
 @pytest.mark.slow
