@@ -110,11 +110,11 @@ def sample_visits(
     model = in_one_order(model)
     sensor: Any = model.sensor
     if isinstance(sensor, Distribution):
-        *of_sensor, states = checked_distribution(
-            sensor := map_tensors(Tensor.cpu, sensor)
-        ).batch_shape
+        sensor = checked_distribution(map_tensors(Tensor.cpu, sensor))
+        *of_sensor, states = sensor.batch_shape
     else:
-        *of_sensor, states, _ = (sensor := arguments.probabilities(sensor, "sensor", 2, CPU)).shape
+        sensor = arguments.probabilities(sensor, "sensor", 2, CPU)
+        *of_sensor, states, _ = sensor.shape
     chain, exact_entry = checked_chain(model, states, CPU)
     planned, sizes, listed = end_to_end(times, "times", 1)
     batch = arguments.common_batch(

@@ -17,6 +17,7 @@ from khmm_torch.inference.forward_backward import forward_backward
 from khmm_torch.inference.impossible import Impossible, first_impossible
 from khmm_torch.markov.parameterization import Parameterization, Theta, may_be_negative
 from khmm_torch.markov.parameters import SAFE_ENTRY, STEEPEST_SCORE, Derivatives, Order, Parameters
+from khmm_torch.optimize.implicit import summed
 from khmm_torch.optimize.objective import CompiledObjective, Expansion
 from khmm_torch.optimize.recent import Recent
 from khmm_torch.runtime import compiled
@@ -220,7 +221,7 @@ class Likelihood(Generic[Model]):
             shards = self.with_inputs(*leaves[1:]).shards()
             values = (x._closed_form(leaves[0], Order.SCORE, False).sum() for x in shards)
             found = (pulled_back([value], leaves, [None], False) for value in values)
-            return reduce(lambda first, second: list(map(torch.add, first, second)), found)
+            return reduce(summed, found)
 
     def _closed_form(self, theta: Theta, order: Order, exact: bool) -> Float[Tensor, " problems"]:
         parameters = self.parameterization.parameters(theta)
