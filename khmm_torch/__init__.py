@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from khmm_torch.data.calibration import Calibration as Calibration
     from khmm_torch.data.observations import MISSING as MISSING
     from khmm_torch.data.observations import Evidence as Evidence
+    from khmm_torch.data.scores import Scores as Scores
     from khmm_torch.data.window_counts import WindowCounts as WindowCounts
     from khmm_torch.estimators.baum_welch import baum_welch as baum_welch
     from khmm_torch.estimators.fit import fit as fit
@@ -54,6 +55,7 @@ _MODULES = {
     "runtime.memory": ["memory_budget"],
     "data.observations": ["MISSING", "Evidence"],
     "data.window_counts": ["WindowCounts"],
+    "data.scores": ["Scores"],
     "data.calibration": ["Calibration"],
     "markov.model": ["HMM"],
     "markov.simulate": ["random_hmm", "sample"],

@@ -12,15 +12,17 @@ from torch import Tensor
 from khmm_torch.data.arguments import constant, first_place, indexed, normalised
 from khmm_torch.data.error_runs import error_runs
 from khmm_torch.data.errors import UnshownStateError
-from khmm_torch.data.labelled import Labelled, checked_labelled, numbered_labels
+from khmm_torch.data.labelled import Labelled, checked_labelled, numbered_labels, numbered_scores
 from khmm_torch.data.naming import AxisLabels, labels_of, restored, stored
 from khmm_torch.data.observations import ArrayLike
+from khmm_torch.data.scores import Scores
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike, load_archive, save_archive
 from khmm_torch.runtime.text import aligned, figures, printable
+from khmm_torch.status import warn
 
 FEW_CASES = 20  # of a state: with fewer, a rare error is as likely as not to go unseen
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _UNRELATED = 0.01  # a p-value of independence between states and symbols that is still plausible
 _FEW_ERRORS = 10  # even strong runs may not show in fewer
 
@@ -38,10 +40,12 @@ class Calibration:
             Text, Categoricals, and Series of numbers without a 0 give labels, in the order of their
             categories or names. A Series indexed by the sequences' names holds them all.
         symbols: What the sensor showed at the same steps: from 0 to Y - 1, `MISSING`, or labels.
+            Or a classifier's `Scores`, whose likeliest state then serves as the symbol.
         shape: (X, Y). The default ends at the largest state and symbol that occur.
 
     Raises:
-        ValueError: If the two do not match step by step, or some state never occurs with a symbol.
+        ValueError: If the two do not match step by step, or their numbers skip a state that no
+            `shape` or Categorical lists.
 
     Examples:
         >>> import khmm_torch as khmm
@@ -56,14 +60,29 @@ class Calibration:
 
     @eager
     def __init__(
-        self, states: ArrayLike, symbols: ArrayLike, *, shape: tuple[int, int] | None = None
+        self,
+        states: ArrayLike,
+        symbols: ArrayLike | Scores,
+        *,
+        shape: tuple[int, int] | None = None,
     ) -> None:
-        states, symbols, shape, self._axis_labels = numbered_labels(states, symbols, shape)
-        self._labelled, batch, shape = checked_labelled(states, symbols, shape)
+        if isinstance(symbols, Scores):
+            states, scores, shape, self._axis_labels = numbered_scores(states, symbols, shape)
+            symbols = symbols._symbols(scores)
+        else:
+            scores = None
+            states, symbols, shape, self._axis_labels = numbered_labels(states, symbols, shape)
+        is_listed = shape is not None or "states" in self._axis_labels
+        labelled, batch, shape = checked_labelled(states, symbols, shape)
+        self._labelled = labelled._replace(scores=scores)
         problems = _split(self._labelled, int(np.prod(batch)))
         counts = np.stack([labelled.counts(shape).sum(0) for labelled in problems])
         self._counts = torch.from_numpy(counts).reshape(*batch, *shape)
-        _showing_every_state(self._counts, self._axis_labels)
+        if not is_listed:  # a number that neither has is a slip, as when they count from 1
+            is_symbol = np.isin(np.arange(shape[0]), labelled.symbols)[:, None]
+            _showing_every_state(self._counts + torch.from_numpy(is_symbol), {})
+        if scores is not None:
+            _doubt_columns(self._counts.reshape(-1, *shape).sum(0), self._axis_labels)
 
     @staticmethod
     @eager
@@ -104,9 +123,12 @@ class Calibration:
             )
         if hasattr(counts, "axes") and _ends_in_totals(table):
             raise ValueError("counts ends in a row and a column of totals: leave those out")
+        return Calibration._of(_showing_every_state(table, labels), None, labels)
+
+    @staticmethod
+    def _of(counts: Tensor, labelled: Labelled | None, labels: AxisLabels) -> Calibration:
         calibration = Calibration.__new__(Calibration)
-        calibration._axis_labels = labels
-        calibration._counts, calibration._labelled = _showing_every_state(table, labels), None
+        vars(calibration).update(_counts=counts, _labelled=labelled, _axis_labels=labels)
         return calibration
 
     @property
@@ -118,7 +140,10 @@ class Calibration:
     @property
     @eager
     def matrix(self) -> Float[Tensor, "*batch X Y"]:
-        """The sensor as counted, of shape (..., X, Y). Its rows sum to one."""
+        """The sensor as counted, of shape (..., X, Y). Its rows sum to one.
+
+        A state that is never labelled has a row of NaN.
+        """
         return normalised(self._counts)
 
     @property
@@ -150,7 +175,7 @@ class Calibration:
             >>> khmm.Calibration([0, 0, 1], [0, 1, 1]).save("calibration.npz")
         """
         sequences = {} if self._labelled is None else self._labelled._asdict()
-        fields = {name: torch.from_numpy(x) for name, x in sequences.items()}
+        fields = {name: torch.from_numpy(x) for name, x in sequences.items() if x is not None}
         whole = {"counts": self._counts, "labels": stored(self._axis_labels), **fields}
         save_archive(path, "Calibration", _FORMAT_VERSION, whole)
 
@@ -172,23 +197,28 @@ class Calibration:
             Calibration(states=2, symbols=2, cases=3, sequences=1)
         """
         fields = load_archive(path, "Calibration", _FORMAT_VERSION, ("counts",))
-        calibration = Calibration.from_counts(fields["counts"])
-        sizes = dict(zip(("states", "symbols"), calibration._shape, strict=True))
-        calibration._axis_labels = restored(fields.get("labels"), path, sizes)
-        if arrays := [fields[name].numpy() for name in Labelled._fields if name in fields]:
-            if len(arrays) < len(Labelled._fields) or not calibration._counted(Labelled(*arrays)):
+        if arrays := {name: fields[name].numpy() for name in Labelled._fields if name in fields}:
+            calibration = Calibration._of(fields["counts"], None, {})
+            if not calibration._counted(arrays):
                 raise ValueError(f"{path} is damaged: its sequences do not give its counts")
-            calibration._labelled = Labelled(*arrays)
+            calibration._labelled = Labelled(**arrays)
+        else:
+            calibration = Calibration.from_counts(fields["counts"])
+        states, symbols = calibration._shape
+        sizes = {"states": states, "symbols": symbols, "columns": states}
+        calibration._axis_labels = restored(fields.get("labels"), path, sizes)
         return calibration
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """The matrix, which is how everything that takes an array as its sensor reads this."""
+        _showing_every_state(self._counts, self._axis_labels)
         return np.asarray(self.matrix.numpy(), dtype)
 
     def __repr__(self) -> str:
         (states, symbols), batch = self._shape, tuple(self._counts.shape[:-2])
         facts = f"states={states}, symbols={symbols}, cases={self._counts.sum():.12g}"
         facts += "" if self._labelled is None else f", sequences={len(self._labelled.lengths)}"
+        facts += ", scores=True" * self._has_scores
         return f"Calibration({facts}{f', batch={batch}' * bool(batch)})"
 
     @eager
@@ -204,12 +234,17 @@ class Calibration:
         rows = [["state \\ symbol", *symbols, "cases"]]
         for i, cells in enumerate(torch.stack([self.matrix, self.stderr], 2).tolist()):
             shares = (" ± ".join(figures(p, error, error, usual=3)) for p, error in cells)
-            rows.append([states[i], *shares, f"{self._counts[i].sum():.12g}"])
+            cases = self._counts[i].sum()
+            rows.append([states[i], *(shares if cases else "-" * len(cells)), f"{cases:.12g}"])
         return aligned(rows)
 
     @property
     def _shape(self) -> tuple[int, int]:
         return self._counts.shape[-2], self._counts.shape[-1]
+
+    @property
+    def _has_scores(self) -> bool:
+        return self._labelled is not None and self._labelled.scores is not None
 
     def _problems(self) -> list[Labelled | None]:
         count = self._counts.shape[:-2].numel()
@@ -217,11 +252,14 @@ class Calibration:
             return [None] * count
         return [x.only_labelled().in_standard_order() for x in _split(self._labelled, count)]
 
-    def _counted(self, labelled: Labelled) -> bool:
+    def _counted(self, arrays: dict[str, Any]) -> bool:
         try:
+            labelled = Labelled(**arrays)
             problems = _split(labelled, self._counts.shape[:-2].numel())
             counts = np.stack([problem.counts(self._shape).sum(0) for problem in problems])
             whole = len(labelled.states) == len(labelled.symbols) == labelled.lengths.sum()
+            if labelled.scores is not None:
+                whole &= labelled.scores.shape == (len(labelled.states), self._shape[0])
         except (ValueError, TypeError, IndexError):
             return False
         return whole and np.array_equal(counts.ravel(), self._counts.numpy().ravel())
@@ -251,7 +289,8 @@ def is_unrelated(cases: Float[Tensor, "problems X Y"]) -> Bool[Tensor, " problem
     """Whether the symbols may be independent of the states, by Pearson's test."""
     expected = cases.sum(2, keepdim=True) * normalised(cases.sum(1, keepdim=True))
     statistic = ((cases - expected).square() / expected).nansum((1, 2))
-    freedom = (cases.shape[1] - 1) * ((cases.sum(1) > 0).sum(1) - 1).clamp(min=1).double()
+    rows, columns = (((cases.sum(axis) > 0).sum(1) - 1).clamp(min=1) for axis in (2, 1))
+    freedom = (rows * columns).double()
     return torch.special.gammaincc(freedom / 2, statistic / 2) > _UNRELATED
 
 
@@ -263,8 +302,18 @@ def _ends_in_totals(table: Tensor) -> bool:
 
 def _split(labelled: Labelled, problems: int) -> list[Labelled]:
     lengths = labelled.lengths.reshape(problems, -1)
-    states, symbols = (np.split(x, lengths.sum(1).cumsum()[:-1]) for x in labelled[:2])
-    return list(map(Labelled, states, symbols, lengths))
+    return list(map(labelled.stretches, labelled.starts.reshape(problems, -1), lengths))
+
+
+def _doubt_columns(counts: Float[Tensor, "X X"], labels: AxisLabels) -> None:
+    """A classifier names a state more often where it is true than elsewhere."""
+    expected = counts.sum(0) * counts.sum(1) / counts.sum()
+    for place in (2 * counts.diagonal() + FEW_CASES < expected).nonzero()[:1, 0].tolist():
+        states = labels.get("states", list(range(len(counts))))
+        warn(
+            f"the scores favour the state {states[place]!r} mostly where it is not true: give "
+            f"their columns the order or the names of the states, {states}"
+        )
 
 
 def _showing_every_state(
@@ -272,7 +321,10 @@ def _showing_every_state(
 ) -> Float[Tensor, "*batch X Y"]:
     if (unshown := counts.sum(-1) == 0).any():
         *problem, state = first_place(unshown)
-        remedy = "label some cases of it, or leave it out and number the others from 0"
+        remedy = (
+            "label some cases of it, or leave it out and number the others from 0. With sequences "
+            "and shape=, fit_robust gives it a flagged row"
+        )
         name = repr(labels["states"][state]) if "states" in labels else state
         if name == 0:
             remedy += "; if they are numbered from 1, subtract 1"

@@ -43,7 +43,7 @@ def error_runs(labelled: Labelled, counts: Float[np.ndarray, "X Y"]) -> ErrorRun
         *((symbols, labelled.later(expected, lag)) for lag in (-1, 1)),
     ]
     found = [_p_value(states, *pair) < _LEVEL / len(pairs) for pair in pairs]
-    following, rates = (after == 1) & (wrong >= 0), 1 - counts.max(1) / counts.sum(1)
+    following, rates = (after == 1) & (wrong >= 0), 1 - counts.max(1) / counts.sum(1).clip(min=1)
     shares = (x.sum() / max(len(x), 1) for x in (wrong[following], rates[states[following]]))
     return ErrorRuns(any(found[:2]), any(found[2:]), int(following.sum()), *map(float, shares))
 

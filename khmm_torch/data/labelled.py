@@ -15,6 +15,7 @@ from khmm_torch.data.orientation import check_tables
 from khmm_torch.data.packing import is_list_of_sequences
 from khmm_torch.data.parts import counts_by_part, part_edges
 from khmm_torch.data.ragged import Ragged
+from khmm_torch.data.scores import Scores, named_states
 from khmm_torch.data.sequences import ragged_range
 from khmm_torch.data.translation import factors, has_labels
 from khmm_torch.runtime.memory import require
@@ -24,11 +25,15 @@ _NO_LABEL = ("", "NA", "NaN", "nan", "-1")
 
 
 class Labelled(NamedTuple):
-    """Sequences end to end. Either of a step's state and symbol may be `MISSING`."""
+    """Sequences end to end. Either of a step's state and symbol may be `MISSING`.
+
+    With `scores`, a step's symbol is the likeliest of them, and they count only where it has one.
+    """
 
     states: Int[np.ndarray, " steps"]
     symbols: Int[np.ndarray, " steps"]
     lengths: Int[np.ndarray, " sequences"]
+    scores: Float[np.ndarray, "steps X"] | None = None
 
     @property
     def starts(self) -> Int[np.ndarray, " sequences"]:
@@ -47,7 +52,24 @@ class Labelled(NamedTuple):
         """Without the sequences that have no state at all."""
         owner, _ = ragged_range(self.lengths)
         kept = np.bincount(owner[self.states >= 0], minlength=len(self.lengths)) > 0
-        return Labelled(self.states[kept[owner]], self.symbols[kept[owner]], self.lengths[kept])
+        return self.stretches(self.starts[kept], self.lengths[kept])
+
+    def stretches(
+        self, firsts: Int[np.ndarray, " sequences"], lengths: Int[np.ndarray, " sequences"]
+    ) -> "Labelled":
+        """Those that begin at these steps, as sequences of their own."""
+        owner, time = ragged_range(lengths)
+        places = firsts[owner] + time
+        scores = None if self.scores is None else self.scores[places]
+        return Labelled(self.states[places], self.symbols[places], lengths, scores)
+
+    def divided(self, first: int, stop: int) -> tuple["Labelled", "Labelled"]:
+        """The steps from `first` to before `stop`, and the others."""
+        edges = np.union1d(self.starts, [first, stop, len(self.states)])
+        firsts, lengths = edges[:-1], np.diff(edges)
+        inside = (firsts >= first) & (firsts < stop)
+        within, others = (self.stretches(firsts[x], lengths[x]) for x in (inside, ~inside))
+        return within, others
 
     def in_standard_order(self) -> "Labelled":
         """The sequences that are not empty, in an order that depends on nothing but what they hold.
@@ -59,15 +81,16 @@ class Labelled(NamedTuple):
         multipliers = rng.integers(2**63, size=lengths.max(initial=0))[time]
         changes = (self.states != np.roll(self.states, 1)) & (time > 0)
         hashes = [np.add.reduceat((x + 2) * multipliers, starts) for x in (changes, self.symbols)]
+        if self.scores is not None:
+            hashes.insert(0, np.add.reduceat(np.nan_to_num(self.scores).max(1), starts))
         order = np.lexsort(hashes)[np.random.default_rng(0).permutation(len(lengths))]
-        owner, time = ragged_range(lengths[order])
-        places = starts[order][owner] + time
-        return Labelled(self.states[places], self.symbols[places], lengths[order])
+        return self.stretches(starts[order], lengths[order])
 
     def later(self, values: Int[np.ndarray, " steps"], lag: int) -> Int[np.ndarray, " steps"]:
         """What comes `lag` steps after each step, or `MISSING` beyond its sequence."""
-        owner, time = ragged_range(self.lengths)
-        inside = (time + lag >= 0) & (time + lag < self.lengths[owner])
+        owner = np.repeat(np.arange(len(self.lengths)), self.lengths)
+        places = np.arange(lag, len(values) + lag)
+        inside = (np.roll(owner, -lag) == owner) & (places >= 0) & (places < len(values))
         return np.where(inside, np.roll(values, -lag), MISSING)
 
     def counts(self, shape: tuple[int, int]) -> Float[np.ndarray, "parts X Y"]:
@@ -76,22 +99,16 @@ class Labelled(NamedTuple):
         edges = part_edges(self.complete, self.starts)
         return counts_by_part(cells, edges, shape[0] * shape[1]).reshape(-1, *shape)
 
-    def transitions(self, states: int) -> Float[np.ndarray, "parts X X"]:
-        """Between the states of complete steps."""
-        paired, cells = self.paired, self.states * states + np.roll(self.states, -1)
-        edges = part_edges(paired, self.starts)
-        counts = counts_by_part(np.where(paired, cells, MISSING), edges, states**2)
-        return counts.reshape(-1, states, states)
+    def transitions(self, size: int) -> Float[np.ndarray, "X X"]:
+        """Between adjacent states, whatever symbols they have."""
+        following = self.later(self.states, 1)
+        cells = (self.states * size + following)[(self.states >= 0) & (following >= 0)]
+        return np.bincount(cells, minlength=size**2).reshape(size, size).astype(float)
 
 
 def numbered_labels(states: Any, symbols: Any, shape: Any) -> tuple[Any, Any, Any, AxisLabels]:
     """Labels as numbers, with the shape and the labels that those then have."""
-    is_apart = is_pandas(states) and is_pandas(symbols) and not states.index.equals(symbols.index)
-    if is_apart and len(states) == len(symbols) and states.index.isin(symbols.index).all():
-        raise ValueError(
-            "states and symbols have one index in two orders: align them, as by "
-            "symbols.loc[states.index], or pass .to_numpy() if they are in step as they stand"
-        )
+    _require_one_order(states, symbols.index if is_pandas(symbols) else None)
     rows, states = _numbered(states, None, "truth")
     columns, symbols = _numbered(symbols, rows or [], "symbol")
     if shape is None and rows and columns:
@@ -100,6 +117,31 @@ def numbered_labels(states: Any, symbols: Any, shape: Any) -> tuple[Any, Any, An
     if shape is not None and any(labels and len(labels) != size for labels, size in sizes):
         raise ValueError(f"shape is {shape}, but the labels give it: list them in a Categorical")
     return states, symbols, shape, present(states=rows, symbols=columns)
+
+
+def numbered_scores(
+    states: Any, scores: Scores, shape: Any
+) -> tuple[Any, Float[np.ndarray, "steps X"], Any, AxisLabels]:
+    """The same, with the scores' columns in the order of the states, which are the symbols too."""
+    _require_one_order(states, scores._index)
+    (labels, states), size = _numbered(states, None, "truth"), scores._rows.shape[1]
+    columns = scores._labels.get("columns")
+    if labels:  # a column may name a state that is never labelled
+        labels += [x for x in named_states(columns, labels) or () if Labels(labels).find(x) is None]
+    if shape is not None and np.ravel(shape).tolist() != [size, size]:
+        raise ValueError(f"shape is {shape}, but scores of {size} states have {(size, size)}")
+    rows = scores._in_order(labels or range(size), columns)
+    return states, rows, (size, size), present(states=labels, symbols=labels, columns=columns)
+
+
+def _require_one_order(states: Any, index: Any) -> None:
+    """`index` is that of the symbols, if they have one."""
+    is_apart = is_pandas(states) and index is not None and not states.index.equals(index)
+    if is_apart and len(states) == len(index) and states.index.isin(index).all():
+        raise ValueError(
+            "states and symbols have one index in two orders: align them, as by "
+            "symbols.loc[states.index], or pass .to_numpy() if they are in step as they stand"
+        )
 
 
 def _numbered(
@@ -159,7 +201,14 @@ def _joined(
     value: Any, name: str
 ) -> tuple[Int[np.ndarray, " steps"], Int[np.ndarray, "*batch sequences"]]:
     if isinstance(value, Evidence):
-        raise TypeError(f"{name} must hold whole numbers: Evidence needs no calibration")
+        raise TypeError(
+            f"{name} must hold whole numbers: Evidence needs no calibration, and a classifier's "
+            "probabilities go in Scores"
+        )
+    if isinstance(value, Scores):
+        raise TypeError("the true states come first, and then the Scores")
+    if isinstance(value, Ragged):
+        return _labels(value.values, name), np.atleast_1d(value.lengths)
     listed = is_list_of_sequences(value, name)
     check_tables(value, listed)
     parts = [(x, f"{name}[{i}]") for i, x in enumerate(items_of(value))] if listed else None

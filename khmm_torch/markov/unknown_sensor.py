@@ -1,9 +1,8 @@
-"""The parameterizations whose θ holds something of the sensor too, after the chain's entries."""
+"""The parameterization whose θ holds the sensor too, after the chain's entries."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import torch
 from jaxtyping import Float
@@ -14,7 +13,7 @@ from khmm_torch.data.packing import emission_table
 from khmm_torch.markov.parameterization import Initials, Matrices, Parts, Pass, Theta
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.markov.stochastic import Distributions, Stochastic
-from khmm_torch.runtime.batches import Index, each
+from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.devices import CPU
 
 Sensors = Float[Tensor, "problems X Y"]
@@ -31,24 +30,8 @@ class _SensorRows(Distributions):
 
 
 @dataclass(frozen=True)
-class UnknownSensor(Stochastic):
-    """The sensor is linear in distributions that end θ. `emissions` has its first guess."""
-
-    @property
-    def outcomes(self) -> int:
-        """Of each of the sensor's distributions."""
-        raise NotImplementedError
-
-    def sensor(self, theta: Theta) -> Sensors:
-        raise NotImplementedError
-
-    def sensor_score(self, slope: Sensors) -> Theta:
-        """From the score in the sensor's probabilities to that in the end of θ."""
-        raise NotImplementedError
-
-    def believed(self) -> Theta:
-        """The end of θ to start from."""
-        raise NotImplementedError
+class CountedSensor(Stochastic):
+    """θ ends with the sensor, row by row. `emissions` has its first guess."""
 
     @property
     def estimated(self) -> tuple[str, ...]:
@@ -73,6 +56,9 @@ class UnknownSensor(Stochastic):
     def rows(self, theta: Theta) -> Float[Tensor, "problems rows X"]:
         return self.pilot.rows(theta[..., : self.direct_entries])
 
+    def sensor(self, theta: Theta) -> Sensors:
+        return theta[:, self.direct_entries :].unflatten(1, (self.states, -1))
+
     def parameters(self, theta: Theta) -> Parameters:
         parameters = Parameters(self.rows(theta), emission_table(self.sensor(theta)))
         return each(lambda x: x.to(self.emissions.device), parameters)
@@ -81,7 +67,8 @@ class UnknownSensor(Stochastic):
         return super().parts(theta) | {"sensor": self.sensor(theta)}
 
     def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
-        return torch.cat([self.pilot.of(guess(), initial), self.believed()], 1)
+        believed = self.emissions[:, 1:].mT.flatten(1).to(CPU)
+        return torch.cat([self.pilot.of(guess(), initial), believed], 1)
 
     def differentiate(self, theta: Theta, run: Pass, order: Order) -> Derivatives:
         def with_emissions(parameters: Parameters, order: Order, _: bool) -> Derivatives:
@@ -91,7 +78,7 @@ class UnknownSensor(Stochastic):
         value, score, fisher, hessian, slope = of_chain
         if score is None:
             return of_chain
-        of_sensor = self.sensor_score(slope[:, 1:].mT.to(CPU))
+        of_sensor = slope[:, 1:].mT.to(CPU).flatten(1)
         # The score's terms lie between 0 and 1/θ, so their squares sum to at most twice this.
         squares = of_sensor.square() / (of_sensor * theta[:, self.direct_entries :] + 1)
         fisher = each(lambda x: torch.cat([x, squares], 1), fisher)
@@ -111,52 +98,12 @@ class UnknownSensor(Stochastic):
 
     @cached_property
     def _sensor_rows(self) -> _SensorRows:
-        return _SensorRows(self.held[:, self.direct_entries :], self.outcomes)
+        return _SensorRows(self.held[:, self.direct_entries :], self.emissions.shape[1] - 1)
 
     def _in_both(self, method: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
         halves = zip(*(x.tensor_split([self.direct_entries], -1) for x in vectors), strict=True)
         return torch.cat([method(x, *next(halves)) for x in (self.pilot, self._sensor_rows)], -1)
 
-
-class CountedSensor(UnknownSensor):
-    """θ ends with the sensor itself, row by row."""
-
-    @property
-    def outcomes(self) -> int:
-        return self.emissions.shape[1] - 1
-
-    def sensor(self, theta: Theta) -> Sensors:
-        return theta[:, self.direct_entries :].unflatten(1, (self.states, -1))
-
-    def sensor_score(self, slope: Sensors) -> Theta:
-        return slope.flatten(1)
-
-    def believed(self) -> Theta:
-        return self.emissions[:, 1:].mT.flatten(1).to(CPU)
-
     def prior_counts(self, pseudocount: float, cases: Sensors | None) -> Theta:
         assert cases is not None
         return pad(cases.flatten(1), (self.direct_entries, 0), value=pseudocount)
-
-
-@dataclass(frozen=True)
-class BlendedSensor(UnknownSensor):
-    """θ ends with the weights of a mixture of `candidates`."""
-
-    candidates: Float[Tensor, "problems candidates X Y"]
-
-    @property
-    def outcomes(self) -> int:
-        return self.candidates.shape[1]
-
-    def take(self, problems: Index) -> Self:
-        return replace(super().take(problems), candidates=self.candidates[problems])
-
-    def sensor(self, theta: Theta) -> Sensors:
-        return (theta[:, self.direct_entries :, None, None] * self.candidates).sum(1)
-
-    def sensor_score(self, slope: Sensors) -> Theta:
-        return (slope[:, None] * self.candidates).sum((2, 3))
-
-    def believed(self) -> Theta:
-        return self.held.new_full((len(self.held), self.outcomes), 1 / self.outcomes)

@@ -8,6 +8,7 @@ from torch.distributions import Distribution
 from khmm_torch.data.families import Family
 from khmm_torch.data.naming import restored, stored
 from khmm_torch.markov.tables import Effects
+from khmm_torch.results.alternatives import Alternatives
 from khmm_torch.results.fitted import Fitted, Tally
 from khmm_torch.results.uncertainty import Errors
 from khmm_torch.runtime.batches import each
@@ -17,12 +18,14 @@ from khmm_torch.status import warn
 Kind = TypeVar("Kind", bound=Fitted)
 _ERRORS = ("covariance", "slope", "bend", "joint")  # the keys for the fields of `Errors`
 _TALLY = ("maximum", "free_parameters", "checksums")
+_ALTERNATIVES = ("validation_rmse", "validation_folds", "ends")
 _CENTRED = ("centred_matrix", "centred_coefficients", "centre", "far_from_zero")
 
 
 def save_estimate(estimate: Fitted, path: PathLike, kind: str, version: int) -> None:
     fields = estimate.model._asdict() | dict(zip(_ERRORS, estimate._errors, strict=True))
     fields |= dict(zip(_TALLY, estimate._tally or (), strict=False))
+    fields |= dict(zip(_ALTERNATIVES, estimate._alternatives or (), strict=False))
     fields |= dict(zip(_CENTRED, estimate._centred or (), strict=False))
     names = ("method", "log_likelihood", "coefficients", "parameters", "_pooled", "_clustered")
     for name in (*names, *estimate._per_problem):
@@ -53,6 +56,8 @@ def load_estimate(
     fields = load_archive(path, kind.__name__, version, (*required, *_ERRORS[:3]))
     errors = Errors._make(fields.pop(key, None) for key in _ERRORS)
     tally = Tally(*map(fields.pop, _TALLY)) if set(_TALLY) <= set(fields) else None
+    has_others = set(_ALTERNATIVES) <= set(fields)
+    others = Alternatives(*map(fields.pop, _ALTERNATIVES)) if has_others else None
     if "exact_entry" in fields:
         fields["exact_entry"] = fields["exact_entry"].tolist()
     fields = {key: each(lambda x: x.to(device), value) for key, value in fields.items()}
@@ -77,4 +82,5 @@ def load_estimate(
         _get_log_likelihood=lambda: fields["log_likelihood"],
         _get_errors=lambda: errors,
         _get_tally=lambda: tally,
+        _get_alternatives=lambda: others,
     )

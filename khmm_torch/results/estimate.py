@@ -106,13 +106,14 @@ class Estimate(Fitted):
 
     @eager
     def __repr__(self) -> str:
-        return display.describe(self, with_errors="_errors" in vars(self))
+        return display.describe(self, "_errors" in vars(self), "_alternatives" in vars(self))
 
     @eager
     def __str__(self) -> str:
         return display.describe(
             self,
             with_errors=self._free.shape[-1] ** 2 * (self._controls or 1) <= display.MOST_STATES**2,
+            with_alternatives=True,
         )
 
     @eager

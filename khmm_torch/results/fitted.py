@@ -23,6 +23,7 @@ from khmm_torch.data.observations import ArrayLike
 from khmm_torch.markov.parameterization import Parts
 from khmm_torch.markov.rate_model import checked_covariate_rows
 from khmm_torch.markov.tables import Effects
+from khmm_torch.results.alternatives import Alternatives
 from khmm_torch.results.delta_method import delta_method
 from khmm_torch.results.derived import (
     Derived,
@@ -71,6 +72,7 @@ class Fitted:
     _labels: AxisLabels = field(default_factory=dict)
     _centred: Effects | None = None  # with covariates, `model` and `coefficients` are views of it
     _clustered: bool = False
+    _get_alternatives: Callable[[], Alternatives | None] | None = None
 
     _has_rates: ClassVar[bool]
     _per_problem: ClassVar[tuple[str, ...]] = (
@@ -313,14 +315,15 @@ class Fitted:
             _get_log_likelihood=lambda: pick(self.log_likelihood),
             _get_errors=lambda: pick(self._errors),
             _get_tally=lambda: pick(self._tally),
+            _get_alternatives=lambda: pick(self._alternatives),
         )
 
     @eager
     def __getstate__(self) -> dict[str, Any]:
         """Copies and other processes get the results, rather than the means to compute them."""
-        results = {name: getattr(self, name) for name in ("log_likelihood", "_errors", "_tally")}
-        means = dict.fromkeys(("_get_log_likelihood", "_get_errors", "_get_tally"))
-        return vars(self) | results | means
+        names = ("log_likelihood", "_errors", "_tally", "_alternatives")
+        means = dict.fromkeys(f"_get_{name.lstrip('_')}" for name in names)
+        return vars(self) | {name: getattr(self, name) for name in names} | means
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A tensor with a graph is cloned, since torch copies only leaves."""
@@ -336,6 +339,10 @@ class Fitted:
     @cached_property
     def _tally(self) -> Tally | None:
         return None if self._get_tally is None else self._get_tally()
+
+    @cached_property
+    def _alternatives(self) -> Alternatives | None:
+        return None if self._get_alternatives is None else self._get_alternatives()
 
     @property
     def _controls(self) -> int | None:

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import normalised
 from khmm_torch.data.calibration import Calibration
-from khmm_torch.data.errors import UnshownStateError
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.estimators.baum_welch import baum_welch
 from khmm_torch.estimators.fit import fit
@@ -75,11 +74,7 @@ def robust(*data: Any, labelled: Int[Tensor, "trials 2 steps"], **options: Any) 
     y, sensor, initial = data
     if labelled.numel():
         states, symbols = labelled[:, :, None].unbind(1)
-        try:
-            sensor = Calibration(states, symbols, shape=(sensor.shape[1], sensor.shape[2]))
-        except UnshownStateError:
-            advice = "raise labelled"
-            raise ValueError(f"some state is never among the labelled steps: {advice}") from None
+        sensor = Calibration(states, symbols, shape=(sensor.shape[1], sensor.shape[2]))
     return fit_robust(y, sensor, initial, **options)
 
 

@@ -1,100 +1,81 @@
-"""The estimate from labelled sequences whose errors depend on each other."""
+"""The estimate from labelled sequences, whatever the sensor's errors are like.
+
+docs/robust-method.md has the formulas.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from jaxtyping import Float
-from torch import Tensor
-from torch.nn.functional import pad
 
-from khmm_torch.data.arguments import has_full_rank, normalised
 from khmm_torch.data.calibration import FEW_CASES
 from khmm_torch.data.labelled import Labelled
-from khmm_torch.estimators.core.problem import Problem
-from khmm_torch.estimators.robust.jackknife import Covariance, spread_of
+from khmm_torch.estimators.robust.breaks import broken_like
+from khmm_torch.estimators.robust.chain import Chain, shares_of
+from khmm_torch.estimators.robust.crf import Matrix
+from khmm_torch.estimators.robust.features import Classifier, advanced, delay
+from khmm_torch.estimators.robust.feedback import followed
 from khmm_torch.estimators.robust.naive import toward_naive, unexplained
-from khmm_torch.estimators.robust.outcome import (
-    Outcome,
-    normal_errors,
-    of_distance,
-    of_minor_entries,
-)
-from khmm_torch.estimators.robust.pointing import counted_as_true, pointed_states
-from khmm_torch.estimators.robust.ratio import Ratio
-from khmm_torch.estimators.robust.records import delay, in_few_symbols
-from khmm_torch.inference.mixture import occupancy
-from khmm_torch.markov.stochastic import TINY
-from khmm_torch.optimize.solution import Solution
-from khmm_torch.results.uncertainty import Errors
-from khmm_torch.runtime.devices import CPU
-from khmm_torch.status import Status, flag
-
-_UNSEEN = 1.4  # of a change of chain may go unseen by a sensor that misses changes of state
-_SPILL = 0.25  # of a move that the model cannot explain is put down to the other moves
-# A state is mostly false alarms if its share, over that when labelled, is below both of these.
-_RARER_BY_SYMBOLS, _RARER_BY_MODEL = 0.2, 0.3
+from khmm_torch.estimators.robust.pointing import error_rates, pointed_path, pointed_states
+from khmm_torch.estimators.robust.predictions import Outputs
+from khmm_torch.estimators.robust.spread import Spread, between_parts, of_moves, total
+from khmm_torch.markov.stochastic import TINY, Stochastic
 
 
-def corrected(problem: Problem, labelled: Labelled, observed: Labelled) -> Outcome:
-    """One problem, whose sensor is taken as known."""
-    chain, shape = problem.model, (problem.panel.states, problem.panel.sensor.shape[2])
+class Corrected(NamedTuple):
+    """`visits` are the transitions out of each state that the observed sequences seem to make."""
+
+    matrix: Matrix
+    of_labelled: Spread  # the errors that no number of observed sequences would take away
+    of_observed: Spread
+    visits: Float[np.ndarray, " X"]
+    passes: int
+    converged: bool
+
+    @property
+    def spread(self) -> Spread:
+        return total(self.of_labelled, self.of_observed)
+
+
+def corrected(
+    labelled: Labelled, observed: Labelled, shape: tuple[int, int], model: Stochastic
+) -> Corrected:
+    """One problem, whose held entries are those of `model`."""
+    counts, sequences = labelled.transitions(shape[0]), len(labelled.lengths)
+    chain, matrix_then = Chain.like(counts, model), shares_of(counts)
     lag = delay(labelled, shape)
-    labelled, observed = (x._replace(symbols=x.later(x.symbols, lag)) for x in (labelled, observed))
-    ratio = Ratio(*in_few_symbols(labelled, observed, shape), chain)
-    compared = ratio.compared()
-    difference = ratio.difference(*compared)
-    found = ratio.estimates(feedback := difference.feedback())
-    matrix, replicates = found.value[0], found.value[1:].split(list(ratio.parts))
-    visits = ratio.visits(matrix)
-    sizes = ratio.transitions.sum(1) + 1, visits + 1
-    spreads = [spread_of(matrix, ratio, *pair) for pair in zip(replicates, sizes, strict=True)]
-    counts = labelled.counts(shape).sum(0)
-    pointed = pointed_states(counts / counts.sum(1, keepdims=True).clip(min=1))
-    transition, weight, excess = matrix, 0.0, torch.zeros_like(matrix)
-    if pointed is not None:
-        before, after = (counted_as_true(data, pointed) for data in (labelled, observed))
-        transition, weight = toward_naive(matrix, spreads[0].covariance, after, ratio)
-        excess = unexplained(transition, before, after, ratio)
+    labelled, observed = advanced(labelled, lag), advanced(observed, lag)
+    labelled, observed = broken_like(labelled, observed), broken_like(observed, labelled)
+    classifier = Classifier.of(labelled, labelled.counts(shape).sum(0))
+    then, now = Outputs(labelled, classifier, True), Outputs(observed, classifier, False)
 
-    def errors() -> Errors:
-        of_labelled = (1 - weight) * spreads[0].widened
-        # The observed sequences hide as much as the labelled ones did, in proportion to their size.
-        hidden = _by_row(of_labelled) * sizes[0] / sizes[1]
-        scale = (hidden / _by_row(spreads[1].widened).clamp(min=TINY)).clamp(min=1).sqrt()
-        scale = scale.repeat_interleave(shape[0])
-        others = ratio.first_estimate(*compared), ratio.estimate(difference.feedback(by_entry=True))
-        shift = sum(of_distance(matrix - other) for other in others) / len(others)
-        unseen = _UNSEEN * feedback.pace**2 * _missed_changes(labelled)
-        shift += of_distance(unseen * (matrix - ratio.labelled_chain))
-        # A move that the labelled data never shows owes all its size to a pseudo-count.
-        owed = transition / (shape[0] * ratio.transitions + 1)
-        strange = excess.clamp(min=_SPILL * float(excess.max()))
-        rare = of_minor_entries(owed.square() + strange.square(), ratio.minor, ratio.free)
-        return normal_errors(of_labelled + spreads[1].widened * scale.outer(scale) + shift + rare)
+    crf, passes, is_trained = then.trained()
+    true, expected = then.transitions(labelled.states), then.predicted(crf).transitions()
+    found = followed(now.predicted(crf), expected, counts, chain)
+    # What the CRF misses of the labelled transitions, it is taken to miss of the observed.
+    ratio = (true.sum((0, 1)) + FEW_CASES) / (expected.sum((0, 1)) + FEW_CASES)
+    matrix = chain.feasible(found.transitions.sum((0, 1)) * ratio + matrix_then)
+    visits_then, visits = (x.sum((0, 1, 3)) + 1 for x in (true, found.transitions))
+    # The observed sequences hide as much as the labelled ones did, in proportion to their size.
+    residuals, hidden = true - expected, visits_then / visits
 
-    status = _status(problem, ratio, visits) | Status.NOT_CONVERGED * (not found.converged)
-    theta = chain.of(transition[None], problem.first_states)
-    visits = pad(visits, (0, 1)).repeat_interleave(shape[0])[None]
-    value, iterations = theta.new_full((1,), torch.nan), torch.full_like(status, found.iterations)
-    return Outcome(Solution(theta, value, visits, iterations, status), errors)
+    kept, excess = np.ones(shape[0]), np.zeros_like(matrix)
+    if (pointed := pointed_states(shares_of(classifier.cases))) is not None:
+        naive = [x.transitions(pointed_path(x.data, pointed)) for x in (then, now)]
+        noise = between_parts(np.concatenate(residuals), matrix, visits_then, chain)
+        matrix, weights = toward_naive(
+            matrix,
+            noise.scaled(1 + hidden).variances,
+            chain.feasible(naive[1].sum((0, 1)) + matrix),
+            error_rates(classifier.cases, pointed),
+            chain,
+        )
+        kept -= np.average(weights, 1, matrix * chain.moves + TINY)
+        excess = unexplained(matrix - matrix_then, matrix_then, naive, chain)
 
-
-def _status(problem: Problem, ratio: Ratio, visits: Float[Tensor, " X"]) -> Tensor:
-    transitions, asked = ratio.transitions.sum(1), ratio.minor.any(1)
-    # Single symbols give the states' shares whatever their errors' order in time.
-    seen = problem.panel.word_counts(1, problem.panel.sensor.shape[2])
-    shares, before = occupancy(problem.panel.sensor.mT, seen.to(CPU))[0], normalised(transitions)
-    rarer = (shares < _RARER_BY_SYMBOLS * before) & (normalised(visits) < _RARER_BY_MODEL * before)
-    status = flag(~has_full_rank(problem.panel.sensor), Status.RANK_DEFICIENT_SENSOR)
-    status |= flag((asked & (transitions < FEW_CASES)).any(), Status.FEW_LABELS)
-    return status | flag((asked & rarer).any(), Status.WEAKLY_IDENTIFIED)
-
-
-def _by_row(covariance: Covariance) -> Float[Tensor, " X"]:
-    return covariance.diagonal().view(round(len(covariance) ** 0.5), -1).sum(1)
-
-
-def _missed_changes(labelled: Labelled) -> float:
-    """The share of the changes of state at which the symbol stays."""
-    changes = labelled.paired & (labelled.states != np.roll(labelled.states, -1))
-    stays = labelled.symbols == np.roll(labelled.symbols, -1)
-    return float((changes & stays).sum() / max(changes.sum(), 1))
+    noise = between_parts(residuals.sum(1), matrix, visits_then, chain, sequences).scaled(kept)
+    # A move that the labelled data never shows owes all its size to a pseudo-count.
+    rare = of_moves(np.square(matrix / (shape[0] * counts + 1)) + np.square(excess), chain)
+    sampling = between_parts(found.transitions.sum(1), matrix, visits, chain)
+    spreads = total(noise, found.spread, rare), total(noise.scaled(hidden), sampling)
+    return Corrected(matrix, *spreads, visits - 1, passes, is_trained and found.converged)

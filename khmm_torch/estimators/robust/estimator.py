@@ -4,6 +4,7 @@ from __future__ import annotations  # help() then shows the short names of the t
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,8 +12,10 @@ from torch.distributions import Distribution
 
 from khmm_torch.data.calibration import FEW_CASES, Calibration
 from khmm_torch.data.labelled import Labelled
+from khmm_torch.data.naming import labels_of
 from khmm_torch.data.observations import ArrayLike, Evidence
 from khmm_torch.data.preparation import prepare
+from khmm_torch.data.scores import Rows, Scores
 from khmm_torch.data.weights import repeated
 from khmm_torch.estimators.core.diagnose import Diagnosis, diagnose
 from khmm_torch.estimators.core.maximum_likelihood import flagged_maximum
@@ -20,15 +23,15 @@ from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import Problem, in_blocks, pose
 from khmm_torch.estimators.core.report import report
 from khmm_torch.estimators.core.stopping import USUAL
-from khmm_torch.estimators.robust.corrected import corrected
 from khmm_torch.estimators.robust.guard import guarded
-from khmm_torch.estimators.robust.independent import by_likelihood
+from khmm_torch.estimators.robust.learned import learned
 from khmm_torch.estimators.robust.outcome import Outcome, at_maximum
 from khmm_torch.markov.constraints import free_matrix
 from khmm_torch.optimize.solution import Solution
+from khmm_torch.results.alternatives import Alternatives
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.uncertainty import Errors
-from khmm_torch.runtime.batches import concatenate
+from khmm_torch.runtime.batches import concatenate, each
 from khmm_torch.runtime.eager import eager
 from khmm_torch.status import Status
 
@@ -36,7 +39,7 @@ from khmm_torch.status import Status
 @eager
 @explains_options
 def fit_robust(
-    y: ArrayLike,
+    y: ArrayLike | Scores,
     sensor: Calibration | ArrayLike,
     initial: ArrayLike | None = None,
     *,
@@ -48,14 +51,16 @@ def fit_robust(
     """An estimate that does not assume independent errors, for sensors that err in runs or lag.
 
     With labelled sequences, it learns how the sensor errs and takes out the bias that this causes.
-    The labelled chain may differ from that of `y`, but the sensor must behave alike in both. With
-    a matrix or counts alone it can only guard against doing harm, and flags `GUARD_ONLY`. Where
-    nothing contradicts independent errors, either form is about as accurate as `fit`.
+    The labelled chain may differ from that of `y`, but the sensor must behave alike in both.
+    Printing the result compares it with plain counts, on those sequences. With a matrix or counts
+    alone it can only guard against doing harm, and flags `GUARD_ONLY`. Where much data shows the
+    errors to be independent, either form is about as accurate as `fit`.
 
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a step that passed
             unseen, or a list of such sequences. Leading axes are independent problems.
             Labels, in lists, Series or a long frame, are matched to those of the sensor.
+            Or a classifier's `Scores`, if the calibration was made with those.
         sensor: A `Calibration`, best of labelled sequences; or a matrix of shape (..., X, Y).
         initial: The distribution of the first state, of shape (..., X). None estimates it where
             several sequences are pooled, and takes it as uniform otherwise.
@@ -78,14 +83,16 @@ def fit_robust(
         >>> model = khmm.HMM([[0.9, 0.1], [0.2, 0.8]], [[0.8, 0.2], [0.2, 0.8]], [0.5, 0.5])
         >>> y, x = khmm.sample(model, 60_000, seed=0, return_states=True)
         >>> y[1::2] = y[::2]  # this sensor looks at every other step only
-        >>> calibration = khmm.Calibration(x[:10_000], y[:10_000])
+        >>> calibration = khmm.Calibration(x[:10_000].view(5, -1), y[:10_000].view(5, -1))
         >>> khmm.fit_robust(y[10_000:], calibration).transition.round(decimals=1).tolist()
         [[0.9, 0.1], [0.2, 0.8]]
     """
     if isinstance(y, Evidence) or isinstance(sensor, Distribution | None):
         raise TypeError(
-            "fit_robust needs symbols and their sensor: for Evidence or a distribution, use fit"
+            "fit_robust needs symbols or Scores, and their sensor: for Evidence or a "
+            "distribution, use fit"
         )
+    y, scores = _with_symbols(y, sensor) if isinstance(y, Scores) else (y, None)
     chain = {"known": known, "initial": initial}
     panel = prepare(y, sensor, chain, lengths=lengths, pooled=pooled, weights=weights, counted=True)
     problem, outcomes = pose(panel, free_matrix(panel)), dict[int, Outcome]()
@@ -97,14 +104,33 @@ def fit_robust(
     @torch.no_grad()
     def solve(part: slice, block: Problem) -> Diagnosis:
         for index in (indices := range(part.start, part.stop)):
-            outcomes[index] = _solved(problem.block(slice(index, index + 1)), labelled[index])
+            one = problem.block(slice(index, index + 1))
+            outcomes[index] = _solved(one, labelled[index], scores)
         return diagnose(block.plainest, concatenate([outcomes[x].solution for x in indices]))
 
     def errors(part: slice, *_: Problem | Solution) -> Errors:
         return concatenate([outcomes[index].errors() for index in range(part.start, part.stop)])
 
+    @torch.no_grad()
+    def alternatives() -> Alternatives:
+        found = concatenate([outcomes[index].alternatives() for index in range(len(panel))])
+        return each(lambda x: x.reshape((*panel.batch, *x.shape[1:])), found)
+
     diagnosis = in_blocks(problem, solve)
-    return report(problem.plainest, diagnosis, "fit_robust", errors, differentiable=False)
+    estimate = report(problem.plainest, diagnosis, "fit_robust", errors, differentiable=False)
+    return replace(estimate, _get_alternatives=alternatives)
+
+
+def _with_symbols(scores: Scores, sensor: object) -> tuple[Any, Rows]:
+    """Their likeliest states, and their rows at the same places."""
+    if not (isinstance(sensor, Calibration) and sensor._has_scores):
+        raise TypeError(
+            "Scores need a Calibration(states, Scores(...)), which shows what they are worth. "
+            "With a sensor of symbols, pass each step's likeliest state as y"
+        )
+    labels = labels_of(sensor)
+    rows = scores._in_order(labels.get("states") or range(sensor._shape[0]), labels.get("columns"))
+    return scores._symbols(rows), rows
 
 
 def _labelled_of_each(sensor: object, batch: tuple[int, ...]) -> list[Labelled | None]:
@@ -115,17 +141,19 @@ def _labelled_of_each(sensor: object, batch: tuple[int, ...]) -> list[Labelled |
     return [sets[place] for place in np.broadcast_to(places, batch).flat]
 
 
-def _solved(problem: Problem, labelled: Labelled | None) -> Outcome:
-    panel = problem.panel
-    if labelled is None or not _shows_transitions(labelled, panel.states):
+def _solved(problem: Problem, labelled: Labelled | None, scores: Rows | None) -> Outcome:
+    if labelled is None or not _shows_transitions(labelled, problem.panel.states):
         return guarded(problem)
-    codes = panel.sequences.steps().codes.cpu().numpy().astype(np.int64)
-    observed = Labelled(0 * codes, codes, panel.sequences.lengths[0].numpy()).in_standard_order()
+    sequences = problem.panel.sequences
+    codes = sequences.codes.cpu().numpy()
+    firsts, lengths = sequences.starts[0].numpy(), sequences.lengths[0].numpy()
+    observed = Labelled(codes, codes, lengths, scores).stretches(firsts, lengths)
+    symbols = observed.symbols.astype(np.int64)
+    observed = observed._replace(states=0 * symbols, symbols=symbols).in_standard_order()
     if not observed.paired.any():
         return at_maximum(problem, flagged_maximum(problem, USUAL)).flagged(Status.UNGUARDED)
-    if not panel.errs_in_runs and not (maximum := flagged_maximum(problem, USUAL)).status:
-        return by_likelihood(problem, maximum, labelled, observed)
-    return corrected(problem.plainest, labelled, observed)
+    labelled = labelled._replace(scores=None) if scores is None else labelled
+    return learned(problem.plainest, labelled, observed)
 
 
 def _shows_transitions(labelled: Labelled, states: int) -> bool:

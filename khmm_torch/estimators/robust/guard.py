@@ -1,92 +1,145 @@
 """The guard for a sensor of which only the matrix is known.
 
 Errors that come in runs look like changes of state, so from one step to the next the sensor acts
-as a better one than it is. The guard lets the data choose a blend of it and a perfect sensor.
+as a better one than it is. The guard lets the data choose a blend of it and a perfect sensor. The
+two ends are the estimate of `fit`, and the symbols counted as if they were true.
 """
 
-import torch
-from jaxtyping import Bool, Float
-from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from dataclasses import replace
+from typing import NamedTuple
 
-from khmm_torch.data.arguments import normalised
+import numpy as np
+import torch
+from jaxtyping import Float
+
+from khmm_torch.data.packing import emission_table
 from khmm_torch.estimators.core.likelihood import Likelihood
 from khmm_torch.estimators.core.maximum_likelihood import flagged_maximum
 from khmm_torch.estimators.core.problem import Problem
-from khmm_torch.estimators.core.rows import minor_entries
 from khmm_torch.estimators.core.starts import off_zeros
 from khmm_torch.estimators.core.stopping import USUAL
-from khmm_torch.estimators.robust.outcome import (
-    Outcome,
-    at_maximum,
-    normal_errors,
-    of_distance,
-    of_minor_entries,
-)
+from khmm_torch.estimators.robust.chain import Chain
+from khmm_torch.estimators.robust.crf import Matrix
+from khmm_torch.estimators.robust.outcome import Outcome, at_maximum, normal_errors
 from khmm_torch.estimators.robust.pointing import pointed_states
-from khmm_torch.markov.unknown_sensor import BlendedSensor
+from khmm_torch.estimators.robust.spread import of_distances, of_moves, total
 from khmm_torch.optimize.iterate import by_newton
 from khmm_torch.optimize.rules import WARM_UP_STEPS
 from khmm_torch.optimize.solution import Solution
+from khmm_torch.results.alternatives import Alternatives
 from khmm_torch.results.uncertainty import Errors
+from khmm_torch.runtime.threads import exclusive
 from khmm_torch.status import Status
 
-_CLEAR_GAIN = 3.3  # in log-likelihood: with independent errors, one blend in 200 gains as much
+_PRECISION = 0.01  # of the blend's share
+_SMALL_SHARE = 1e-9  # of the given sensor stays in every blend, so that no data becomes impossible
+_CLEAR_LOSS = 3.3  # in log-likelihood: with independent errors, one true blend in 100 loses as much
 _HIDDEN_SHARE = 0.5  # of the moves, as a standard deviation: a sensor that smooths hides them
 _LEAST_SHARE = 0.25  # of that variance, where errors are dependent in a way that no blend fits
 _CANNOT_APPLY = Status.NO_PAIRS | Status.RANK_DEFICIENT_SENSOR
 _OF_THE_SEARCH = Status.DEPENDENT_ERRORS | Status.NOT_CONVERGED | Status.SEVERAL_MAXIMA
-_SMALL_SHARE = 1e-9  # lets a state whose symbols were never counted still show them
+
+
+class _Blend(NamedTuple):
+    share: float  # of the perfect sensor
+    solution: Solution
+
+    @property
+    def value(self) -> float:
+        return float(self.solution.value)
 
 
 def guarded(problem: Problem) -> Outcome:
     """One problem."""
     plain = at_maximum(problem, flagged_maximum(problem, USUAL))
-    sensor, status = problem.panel.sensor[0].detach(), plain.solution.status
-    if status & _CANNOT_APPLY or (pointed := pointed_states(sensor.numpy())) is None:
+    sensor, status = problem.panel.sensor[0].numpy(force=True), plain.solution.status
+    if status & _CANNOT_APPLY or (pointed := pointed_states(sensor)) is None:
         return plain.flagged(Status.GUARD_ONLY | Status.UNGUARDED)
-    points_to = one_hot(torch.from_numpy(pointed), len(sensor)).mT
-    blended, best = _blend(problem, sensor, normalised((sensor + _SMALL_SHARE) * points_to), plain)
-    guard = at_maximum(blended, best)
-    # A counted sensor is off by chance too, so a gain over it shows nothing.
-    gains = problem.panel.cases is None and best.value > plain.solution.value + _CLEAR_GAIN
-    chosen = plain
-    if gains or status & Status.DEPENDENT_ERRORS:
-        chosen = guard.flagged(status & ~_OF_THE_SEARCH)
+    model, points_to = problem.plainest.model, np.eye(len(sensor))[pointed].T
+    blends = _blends(problem.plainest, sensor, points_to, plain.solution)
+    given, best, perfect = blends[0], max(blends, key=lambda x: x.value), blends[-1]
+    is_dependent = bool(status & Status.DEPENDENT_ERRORS)
+    # The likelihood is about quadratic in the share, but says nothing where no blend fits.
+    reach = np.sqrt(_CLEAR_LOSS / max(best.value - perfect.value, _CLEAR_LOSS)) ** (
+        not is_dependent
+    )
+    # The odds of any blend against the given sensor. A counted one is off by chance too.
+    gain = (best.value - given.value) * (problem.panel.cases is None)
+    weight = 1 if is_dependent else reach / (reach + np.exp(-gain))
+    fitted, blended, naive = (
+        model.transition(x.solution.theta)[0].numpy() for x in (plain, best, perfect)
+    )
+    global LAST
+    LAST = best.share, fitted, blended, naive, weight, reach
+    matrix = fitted + weight * (blended - fitted)
 
     def errors() -> Errors:
-        chain = problem.model
-        matrix, other = (chain.transition(x.solution.theta)[0] for x in (chosen, guard))
-        free = chain.free_entries
-        minor = torch.from_numpy(minor_entries(matrix[None].numpy(), free.numpy())[0])
-        share = max(float(best.theta[0, -1]), _LEAST_SHARE * bool(status & Status.DEPENDENT_ERRORS))
-        hidden = share * _hidden(matrix, minor, 1 - (sensor * points_to).sum(1))
-        bias = of_minor_entries(hidden, minor, free[0]) + of_distance(matrix - other)
-        return normal_errors(chosen.errors().covariance[0] + bias)
+        chain, share = Chain.like(matrix, model), max(best.share, _LEAST_SHARE * is_dependent)
+        hidden = share * _hidden(matrix, chain, 1 - (sensor * points_to).sum(1))
+        ends = of_distances(fitted - matrix, blended + reach * (naive - blended) - matrix)
+        bias = total(of_moves(hidden, chain), ends.scaled(1 / 2))
+        own = at_maximum(
+            _with_sensor(problem.plainest, sensor, points_to, best.share), best.solution
+        )
+        sampling = (own if is_dependent else plain).errors().covariance[0].numpy()
+        return normal_errors(sampling + bias.covariance)
 
-    return chosen._replace(errors=errors).flagged(Status.GUARD_ONLY)
-
-
-def _blend(
-    problem: Problem, sensor: Float[Tensor, "X Y"], perfect: Float[Tensor, "X Y"], plain: Outcome
-) -> tuple[Problem, Solution]:
-    """θ ends with the weights of the two sensors. The search starts halfway between them."""
-    fixed = problem.plainest
-    held = pad(fixed.model.held, (0, 2), value=torch.nan)
-    model = BlendedSensor(held, fixed.model.emissions, torch.stack([sensor, perfect])[None])
-    objective = Likelihood(model, problem.panel.sequences, 0.0)
-    start = torch.cat([off_zeros(fixed.objective, plain.solution.theta), model.believed()], 1)
-    return Problem(problem.panel, objective), by_newton(objective, start, USUAL, WARM_UP_STEPS)
+    theta = plain.solution.theta.lerp(best.solution.theta, weight)
+    status = status & ~_OF_THE_SEARCH | best.solution.status if is_dependent else status
+    solution = best.solution._replace(theta=theta, value=best.solution.value * torch.nan)
+    return Outcome(
+        Solution(*solution[:4], status | Status.GUARD_ONLY),
+        errors,
+        lambda: Alternatives.none(len(sensor))._replace(
+            ends=torch.from_numpy(np.stack([fitted, naive]))[None]
+        ),
+    )
 
 
-def _hidden(
-    matrix: Float[Tensor, "X X"], minor: Bool[Tensor, "X X"], error_rates: Float[Tensor, " X"]
-) -> Float[Tensor, "X X"]:
+def _blends(
+    problem: Problem, sensor: np.ndarray, points_to: np.ndarray, start: Solution
+) -> list[_Blend]:
+    """The maxima at both ends and on the way to the best share, in the order of their shares.
+
+    A search for the share and the chain at once crawls along a ridge, where these take a few steps.
+    """
+    with exclusive():
+        from scipy.optimize import minimize_scalar
+    blends = list[_Blend]()
+
+    def loss(share: float) -> float:
+        objective = _with_sensor(problem, sensor, points_to, share).objective
+        nearest = min(blends, key=lambda x: abs(x.share - share), default=_Blend(0, start))
+        theta = off_zeros(objective, nearest.solution.theta)
+        blends.append(_Blend(share, by_newton(objective, theta, USUAL, WARM_UP_STEPS)))
+        return -blends[-1].value
+
+    for end in (0, 1):
+        loss(end)
+    minimize_scalar(loss, bounds=(0, 1), options={"xatol": _PRECISION})
+    return sorted(blends, key=lambda x: x.share)
+
+
+def _with_sensor(
+    problem: Problem,
+    sensor: Float[np.ndarray, "X Y"],
+    points_to: Float[np.ndarray, "X Y"],
+    share: float,
+) -> Problem:
+    """The perfect sensor shows only the symbols that point to its state."""
+    perfect = (sensor + _SMALL_SHARE) * points_to
+    perfect /= perfect.sum(1, keepdims=True)
+    blend = torch.from_numpy(sensor + min(share, 1 - _SMALL_SHARE) * (perfect - sensor))
+    model = replace(problem.model, emissions=emission_table(blend[None]).to(problem.panel.device))
+    return Problem(problem.panel, Likelihood(model, problem.panel.sequences, 0.0))
+
+
+def _hidden(matrix: Matrix, chain: Chain, error_rates: Float[np.ndarray, " X"]) -> Matrix:
     """The variance of the moves that a sensor may hide or make up, which no symbols can show.
 
     Half of it is in proportion to each move, and half is spread evenly. A row cannot lose more
     moves than the sensor makes errors.
     """
-    totals = (matrix * minor).sum(1, keepdim=True)
-    shares = (matrix + totals / minor.sum(1, keepdim=True).clamp(min=1)) / 2
-    return _HIDDEN_SHARE**2 * totals.minimum(error_rates[:, None]) * shares
+    totals = (matrix * chain.moves).sum(1, keepdims=True)
+    shares = (matrix + totals / chain.moves.sum(1, keepdims=True).clip(min=1)) / 2
+    return _HIDDEN_SHARE**2 * np.minimum(totals, error_rates[:, None]) * shares

@@ -1,65 +1,89 @@
-"""The estimate from labelled sequences, where nothing contradicts independent errors."""
+"""Drawing the estimate toward the maximum of the likelihood, where the errors are independent.
 
-from dataclasses import replace
+That needs far fewer labels. Its weight grows with the evidence for independence, so that passing
+the tests with little data earns it next to none.
+"""
 
-import torch
+from collections.abc import Callable
+
+import numpy as np
 from jaxtyping import Float
-from torch import Tensor
 
-from khmm_torch.data.arguments import normalised
+from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.error_runs import error_runs
 from khmm_torch.data.labelled import Labelled
-from khmm_torch.estimators.core.problem import Problem
-from khmm_torch.estimators.core.starts import off_zeros
+from khmm_torch.data.observations import Evidence
+from khmm_torch.data.preparation import prepare
+from khmm_torch.data.ragged import Ragged
+from khmm_torch.estimators.core.maximum_likelihood import flagged_maximum
+from khmm_torch.estimators.core.problem import Problem, pose
 from khmm_torch.estimators.core.stopping import USUAL
-from khmm_torch.estimators.robust.outcome import Outcome, at_maximum, normal_errors, of_distance
+from khmm_torch.estimators.robust.chain import Chain, shares_of
+from khmm_torch.estimators.robust.corrected import Corrected
+from khmm_torch.estimators.robust.crf import Matrix
+from khmm_torch.estimators.robust.features import Classifier
+from khmm_torch.estimators.robust.outcome import at_maximum
 from khmm_torch.estimators.robust.pointing import counted_as_true, pointed_states
-from khmm_torch.optimize.iterate import by_newton
-from khmm_torch.optimize.solution import Solution
-from khmm_torch.results.uncertainty import Errors
+from khmm_torch.estimators.robust.spread import multinomial, of_distances
+from khmm_torch.markov.constraints import free_matrix
+from khmm_torch.markov.stochastic import TINY, Stochastic
 
-_SAME_CHAIN = 0.05  # the level at which the labelled chain is told from the observed one
-_CAUTION = 2  # since the runs that pass the tests look weaker than they are
+Covariance = Callable[[], Float[np.ndarray, "X*X X*X"]]
 _UNLABELLED_STEPS = 16  # that show as much of a run of errors as one labelled step, in simulations
+_LITTLE_EVIDENCE = 300  # labelled steps, which real sensors that err in runs often pass with
+_CAUTION = 2  # since the runs that pass the tests look weaker than they are
+_MOST_ENTRIES = 320  # of θ: the Hessian of more would take longer than all the rest
 
 
-def by_likelihood(
-    problem: Problem, maximum: Solution, labelled: Labelled, observed: Labelled
-) -> Outcome:
-    """The errors do not count on the labelled transitions, which may overlap, or differ unseen."""
-    model, alone = problem.plainest.model, at_maximum(problem, maximum)
-    best = _with_labelled_transitions(problem, maximum, labelled)
-
-    def errors() -> Errors:
-        matrix, cases = problem.model.transition(best.theta)[0], problem.panel.cases
-        bias = of_distance(matrix - model.transition(alone.solution.theta)[0])
-        if (pointed := pointed_states(normalised(cases[0]).numpy())) is not None:
-            naive = counted_as_true(observed, pointed).sum(0)
-            # Runs move the estimate along the way to the naive one, by about their persistence.
-            naive = model.transition(model.of(naive[None], torch.ones_like(naive[None, :1])))
-            bias += _persistence(labelled, observed, cases[0]) * of_distance(naive[0] - matrix)
-        return normal_errors(alone.errors().covariance[0] + bias)
-
-    return at_maximum(problem, best)._replace(errors=errors).flagged(maximum.status)
-
-
-def _persistence(labelled: Labelled, observed: Labelled, cases: Float[Tensor, "X Y"]) -> float:
-    """The mean square of a correlation between errors that both sets could leave undetected."""
-    runs, pairs = error_runs(labelled, cases.numpy()), int(labelled.paired.sum())
+def toward_likelihood(
+    found: Corrected, labelled: Labelled, observed: Labelled, cases: np.ndarray, model: Stochastic
+) -> tuple[Matrix, Covariance]:
+    """The matrix, and a function for its covariance."""
+    alone = found.matrix, lambda: found.spread.covariance
+    if (runs := error_runs(labelled, cases)).are_dependent or not cases.any(1).all():
+        return alone
+    problem = _posed(labelled, observed, cases, model)
+    start = problem.model.held.new_tensor((found.matrix + shares_of(0 * found.matrix) * TINY)[None])
+    if (maximum := flagged_maximum(problem, USUAL, start)).status:
+        return alone
+    best, chain = (
+        problem.model.transition(maximum.theta)[0].numpy(),
+        Chain.like(found.matrix, model),
+    )
+    # Runs move the maximum along the way to the naive estimate, by about their persistence.
+    way = found.matrix - best
+    if (pointed := pointed_states(shares_of(cases))) is not None:
+        way = chain.feasible(counted_as_true(observed, pointed) + best) - best
+    pairs = labelled.paired.sum()
     evidence = pairs + observed.paired.sum() / _UNLABELLED_STEPS
-    found = max(runs.after_error - runs.by_chance, 0) * pairs / evidence
-    return _CAUTION**2 * float(found**2 + 1 / evidence)
+    bias = np.square([way, found.matrix - best]).sum() * (_LITTLE_EVIDENCE / evidence) ** 2
+    noise = multinomial(found.matrix, found.visits + 1, chain).variances.sum()
+    gain = found.of_labelled.variances.sum()
+    weight = gain / (gain + noise + bias + TINY)
+
+    def covariance() -> np.ndarray:
+        own = other = found.spread.covariance
+        if maximum.theta.numel() <= _MOST_ENTRIES:
+            other = at_maximum(problem, maximum).errors().covariance[0].numpy()
+        persistence = max(runs.after_error - runs.by_chance, 0) * pairs / evidence
+        undetected = of_distances(weight * _CAUTION * np.hypot(persistence, evidence**-0.5) * way)
+        return other + (1 - weight) ** 2 * (own - other) + undetected.covariance
+
+    return found.matrix + weight * (best - found.matrix), covariance
 
 
-def _with_labelled_transitions(problem: Problem, maximum: Solution, labelled: Labelled) -> Solution:
-    """They join the likelihood, unless a likelihood-ratio test finds them of another chain."""
-    objective, model = problem.objective, problem.model
-    counts = torch.zeros_like(maximum.theta)
-    model.transition(counts).copy_(torch.from_numpy(labelled.transitions(model.states).sum(0)))
-    counts *= model.free
-    both = replace(objective, counts=objective.counts + counts)
-    pooled = by_newton(both, off_zeros(both, maximum.theta), USUAL)
-    apart = maximum.value + torch.xlogy(counts, model.project(counts)).sum()
-    freedom = (model.free_entries.sum(2) - 1).clamp(min=0).sum(1).double()
-    p_value = torch.special.gammaincc(freedom / 2, (apart - pooled.value).clamp(min=0))
-    return pooled if p_value > _SAME_CHAIN and not pooled.status else maximum
+def _posed(labelled: Labelled, observed: Labelled, cases: np.ndarray, model: Stochastic) -> Problem:
+    """The sensor of symbols is estimated too. Scores have few weights, which are taken as known."""
+    y: Ragged | Evidence = Ragged(observed.symbols, observed.lengths)
+    sensor: Calibration | None = Calibration.from_counts(cases)
+    if observed.scores is not None:
+        classifier = Classifier.of(labelled, cases)
+        logs = np.log(classifier.probabilities(observed) / classifier.prior + TINY)
+        logs -= logs.max(1, keepdims=True)
+        y, sensor = Evidence(Ragged(logs, observed.lengths).split()), None
+    held = model.parts(model.held.detach())
+    chain = {"known": held["matrix"][0], "initial": None}
+    if "initial" not in model.estimated:
+        chain["initial"] = held["initial"][0]
+    panel = prepare(y, sensor, chain, pooled=True, counted=True)
+    return pose(panel, free_matrix(panel))

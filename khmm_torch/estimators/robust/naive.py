@@ -1,51 +1,61 @@
-"""Two uses of the symbols counted as if they were true, which owe nothing to the sensor's model."""
+"""Two uses of the symbols counted as if they were true, which owe nothing to any model."""
 
-import torch
+import numpy as np
 from jaxtyping import Float
-from torch import Tensor
 
-from khmm_torch.data.arguments import normalised
-from khmm_torch.estimators.robust.jackknife import Covariance, average
-from khmm_torch.estimators.robust.ratio import Matrix, Ratio, pooled_variance
+from khmm_torch.estimators.robust.chain import Chain, shares_of
+from khmm_torch.estimators.robust.crf import Matrix
+from khmm_torch.estimators.robust.predictions import Parts
+from khmm_torch.estimators.robust.spread import between_parts
+from khmm_torch.markov.stochastic import TINY
 
-Parts = Float[Tensor, "parts X X"]
-_SCEPTICISM = 0.7  # added to the naive estimate's squared distance, in variances
-_FURTHEST = 3  # standard errors by which any one entry is drawn toward the naive estimate
+_BIASES = np.geomspace(0.05, 5, 16)  # that the naive counts may have, for an error rate of one
+_GROWTH = 0.75  # a bias grows as this power of p(1 - p)
+_TRUSTED = 0.65  # of the variance counts, since a step toward biased counts costs most
 _BEYOND_CHANCE = 3  # standard errors, for one entry among many
+_SPILL = 0.25  # of a move that the model cannot explain is put down to the other moves
 
 
 def toward_naive(
-    matrix: Matrix, covariance: Covariance, observed: Parts, ratio: Ratio
-) -> tuple[Matrix, float]:
-    """Drawn toward the naive estimate, and by what weight: high if the labels show it no bias."""
-    naive = ratio.feasible(_shares(observed.sum(0, keepdim=True)))[0]
-    middle, variances = matrix.lerp(naive, 0.5), covariance.diagonal().view_as(matrix)
-    # A variance is in proportion to p(1 - p), so take it halfway between the two.
-    halfway = variances * middle * (1 - middle) / (matrix * (1 - matrix))
-    distance = average(((naive - matrix).square() / halfway).flatten(), matrix, ratio)
-    weight = 1 / max(float(distance.nan_to_num(torch.inf)) + _SCEPTICISM, 1)
-    limit = _FURTHEST * variances.clamp(min=0).sqrt()
-    step = (weight * (naive - matrix)).clamp(-limit, limit) * ratio.minor
-    step -= step.sum(1, keepdim=True) * (ratio.free & ~ratio.minor)
-    return ratio.feasible((matrix + step)[None])[0], weight
+    matrix: Matrix,
+    variances: Matrix,
+    naive: Matrix,
+    error_rates: Float[np.ndarray, " X"],
+    chain: Chain,
+) -> tuple[Matrix, Matrix]:
+    """The posterior mean, where `naive` has no noise but a bias of unknown size, and its weights.
 
-
-def unexplained(matrix: Matrix, labelled: Parts, observed: Parts, ratio: Ratio) -> Matrix:
-    """How much more the symbols make each move than when labelled, beyond what `matrix` explains.
-
-    A ratio is slow to raise a move that the labelled chain hardly makes. Elsewhere, and where the
-    excess may be chance, this is zero.
+    Each move's bias has its own size, within about a factor of e of one that all share. So a good
+    sensor's counts take the place of noisy labelled ones, and those of a poor one are left alone.
     """
-    sets = labelled, observed
-    before, after = (_shares(parts.sum(0)) for parts in sets)
-    replicates = (_shares(x.sum(0) - x) for x in sets)
-    variance = pooled_variance([(x - x.mean(0)).square() for x in replicates], sets)
-    middle = before.lerp(after, 0.5)
-    counted = middle * (1 - middle) * sum(1 / (x.sum((0, 2))[:, None] + 1) for x in sets)
-    excess = after - before - (matrix - ratio.labelled_chain).clamp(min=0)
-    least = (_BEYOND_CHANCE * variance.maximum(counted).sqrt()).maximum(ratio.labelled_chain)
-    return excess.where(ratio.minor & (excess > least), 0)
+    middle = (matrix + naive) / 2
+    scale = middle * (1 - middle) + TINY
+    # A variance is in proportion to p(1 - p), so take it halfway between the two.
+    noise = _TRUSTED * variances * scale / (matrix * (1 - matrix) + TINY) + TINY
+    totals = noise + np.square(_BIASES[:, None, None] * error_rates[:, None] * scale**_GROWTH)
+    logs = -(np.square(naive - matrix) / totals + np.log(totals)) / 2 * chain.moves
+    likelihoods = np.exp(logs - logs.max(0))
+    near = np.exp(-np.square(np.subtract.outer(np.log(_BIASES), np.log(_BIASES))) / 2)
+    near /= near.sum(1, keepdims=True)
+    given_shared = np.tensordot(near, likelihoods, 1)
+    of_shared = np.log(given_shared).sum((1, 2))
+    of_shared = np.exp(of_shared - of_shared.max())
+    weights = np.tensordot(near, likelihoods * noise / totals, 1) / given_shared
+    weights = np.tensordot(of_shared / of_shared.sum(), weights, 1)
+    return chain.feasible((matrix + chain.balanced(weights * (naive - matrix))).clip(TINY)), weights
 
 
-def _shares(transitions: Tensor) -> Tensor:
-    return normalised(transitions + 1 / transitions.shape[-1])
+def unexplained(rise: Matrix, matrix_then: Matrix, sets: list[Parts], chain: Chain) -> Matrix:
+    """How much more the symbols make each move than when labelled, beyond the estimate's `rise`.
+
+    A prediction is slow to raise a move that the labelled chain hardly makes. Without such a move,
+    or where the excess may be chance, this is zero.
+    """
+    before, after = (shares_of(x.sum((0, 1))) for x in sets)
+    spreads = (
+        between_parts(x.sum(1), (before + after) / 2, x.sum((0, 1, 3)) + 1, chain) for x in sets
+    )
+    chance = _BEYOND_CHANCE * np.sqrt(sum(x.variances for x in spreads))
+    excess = after - before - rise.clip(min=0)
+    excess *= chain.moves & (excess > np.maximum(chance, matrix_then))
+    return excess.clip(min=_SPILL * excess.max())

@@ -1,9 +1,7 @@
 """Which state each symbol stands for, to someone who ignores the sensor's errors."""
 
 import numpy as np
-import torch
 from jaxtyping import Float, Int
-from torch import Tensor
 
 from khmm_torch.data.labelled import Labelled
 from khmm_torch.data.observations import MISSING
@@ -26,7 +24,18 @@ def pointed_states(sensor: Float[np.ndarray, "X Y"]) -> Int[np.ndarray, " Y"] | 
     return pointed
 
 
-def counted_as_true(data: Labelled, pointed: Int[np.ndarray, " Y"]) -> Float[Tensor, "parts X X"]:
+def pointed_path(data: Labelled, pointed: Int[np.ndarray, " Y"]) -> Int[np.ndarray, " steps"]:
+    return np.append(pointed, MISSING)[data.symbols]
+
+
+def counted_as_true(data: Labelled, pointed: Int[np.ndarray, " Y"]) -> Float[np.ndarray, "X X"]:
     """The transitions between the states that the symbols point to."""
-    taken = data._replace(states=np.where(data.complete, pointed[data.symbols], MISSING))
-    return torch.from_numpy(taken.transitions(int(pointed.max()) + 1))
+    return data._replace(states=pointed_path(data, pointed)).transitions(int(pointed.max()) + 1)
+
+
+def error_rates(
+    cases: Float[np.ndarray, "X Y"], pointed: Int[np.ndarray, " Y"]
+) -> Float[np.ndarray, " X"]:
+    """One less each state's F1 score, which counts its misses and its false alarms."""
+    confusion = cases @ np.eye(len(cases))[pointed]
+    return 1 - 2 * confusion.diagonal() / (confusion.sum(0) + confusion.sum(1) + 1)

@@ -1,0 +1,109 @@
+"""One problem with labelled sequences: its estimate, its flags, and a check on those sequences."""
+
+import itertools
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+from torch.nn.functional import pad
+
+from khmm_torch.data.arguments import has_full_rank
+from khmm_torch.data.calibration import FEW_CASES
+from khmm_torch.data.labelled import Labelled
+from khmm_torch.data.parts import part_edges
+from khmm_torch.estimators.core.problem import Problem
+from khmm_torch.estimators.robust.chain import Chain, shares_of
+from khmm_torch.estimators.robust.corrected import Corrected, corrected
+from khmm_torch.estimators.robust.independent import toward_likelihood
+from khmm_torch.estimators.robust.outcome import Outcome, normal_errors
+from khmm_torch.estimators.robust.pointing import counted_as_true, pointed_states
+from khmm_torch.estimators.robust.spread import of_unknown_rows
+from khmm_torch.inference.mixture import occupancy
+from khmm_torch.markov.stochastic import Stochastic
+from khmm_torch.optimize.solution import Solution
+from khmm_torch.results.alternatives import Alternatives
+from khmm_torch.results.uncertainty import Errors
+from khmm_torch.runtime.devices import CPU
+from khmm_torch.status import Status
+
+_FEW_SEQUENCES = 4  # fewer cannot show how the sensor differs between them
+_MOST_FOLDS = 10  # each costs a fit
+# A state is mostly false alarms if its share, over that when labelled, is below both of these.
+_RARER_BY_SYMBOLS, _RARER_BY_MODEL = 0.2, 0.3
+
+
+def learned(problem: Problem, labelled: Labelled, observed: Labelled) -> Outcome:
+    """The problem's own sensor is taken as known."""
+    model, cases = problem.model, problem.panel.cases[0].numpy()
+    found = corrected(labelled, observed, cases.shape, model)
+    matrix, covariance = toward_likelihood(found, labelled, observed, cases, model)
+    chain, visits_then = Chain.like(matrix, model), labelled.transitions(len(matrix)).sum(1)
+    is_guess = visits_then == 0  # so the row has no evidence, whatever the outputs seem to show
+    visits = pad(torch.from_numpy(found.visits * ~is_guess), (0, 1)).repeat_interleave(len(matrix))
+    theta = model.of(torch.from_numpy(matrix)[None], problem.first_states)
+    status = _status(problem, labelled, found, chain.moves.any(1))
+    passes, status = (torch.tensor([int(x)], device=CPU) for x in (found.passes, status))
+
+    def errors() -> Errors:
+        return normal_errors(covariance() + of_unknown_rows(is_guess, chain).covariance)
+
+    solution = Solution(theta, theta.new_full((1,), torch.nan), visits[None], passes, status)
+    return Outcome(solution, errors, lambda: cross_validated(labelled, cases.shape, model))
+
+
+def _status(
+    problem: Problem, labelled: Labelled, found: Corrected, is_asked: Bool[np.ndarray, " X"]
+) -> Status:
+    panel = problem.panel
+    visits_then, cases = labelled.transitions(panel.states).sum(1), panel.cases[0]
+    # Single symbols give the states' shares whatever their errors' order in time.
+    seen = panel.word_counts(1, cases.shape[1]).to(CPU)
+    shares, before = occupancy(panel.sensor.mT, seen)[0].numpy(), visits_then / visits_then.sum()
+    is_rarer = shares < _RARER_BY_SYMBOLS * before
+    is_rarer &= found.visits < _RARER_BY_MODEL * before * found.visits.sum()
+    is_few = len(labelled.lengths) < _FEW_SEQUENCES or (is_asked & (visits_then < FEW_CASES)).any()
+    shown = cases[cases.any(1)]
+    conditions = {
+        Status.NOT_CONVERGED: not found.converged,
+        Status.RANK_DEFICIENT_SENSOR: not has_full_rank((shown / shown.sum(1, True))[None]),
+        Status.FEW_LABELS: is_few,
+        Status.WEAKLY_IDENTIFIED: (is_asked & is_rarer).any(),
+    }
+    return Status(sum(flag for flag, is_met in conditions.items() if is_met))
+
+
+def cross_validated(labelled: Labelled, shape: tuple[int, int], model: Stochastic) -> Alternatives:
+    """Each part of the labelled data in turn plays the observed sequences, and the rest is labelled.
+
+    Every row of the matrix counts alike, and within it each part by its visits to that state.
+    """
+    edges = part_edges(labelled.paired, labelled.starts)
+    edges = edges[np.linspace(0, len(edges) - 1, min(len(edges), _MOST_FOLDS + 1)).astype(int)]
+    squares, visits, folds = np.zeros((3, shape[0])), np.zeros(shape[0]), 0
+    for first, stop in itertools.pairwise(edges):
+        left_out, others = labelled.divided(first, stop)
+        if others.paired.any():
+            true, folds = left_out.transitions(shape[0]), folds + 1
+            errors = _estimates(others, left_out, shape, model) - shares_of(
+                true, np.finfo(float).tiny
+            )
+            squares += np.square(errors).mean(2) * true.sum(1)
+            visits += true.sum(1)
+    none = Alternatives.none(shape[0])
+    if not folds:
+        return none
+    errors = np.sqrt((squares[:, visits > 0] / visits[visits > 0]).mean(1))
+    return none._replace(errors=torch.from_numpy(errors)[None], folds=none.folds + folds)
+
+
+def _estimates(
+    labelled: Labelled, left_out: Labelled, shape: tuple[int, int], model: Stochastic
+) -> Float[np.ndarray, "3 X X"]:
+    """In the order of `Alternatives.errors`."""
+    observed, cases = left_out._replace(states=0 * left_out.states), labelled.counts(shape).sum(0)
+    found = corrected(labelled, observed, shape, model)
+    own, _ = toward_likelihood(found, labelled, observed, cases, model)
+    chain, naive = Chain.like(own, model), np.full_like(own, np.nan)
+    if (pointed := pointed_states(shares_of(cases))) is not None:
+        naive = chain.feasible(counted_as_true(observed, pointed))
+    return np.stack([own, naive, chain.feasible(labelled.transitions(shape[0]))])
