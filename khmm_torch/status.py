@@ -37,7 +37,7 @@ class Status(enum.IntFlag):
         WEAKLY_IDENTIFIED: The sensor or the gaps hide so much that the intervals are unreliable.
         FAR_FROM_MAXIMUM: The one step of `two_step` ended well below the maximum.
         DEPENDENT_ERRORS: The data contradicts this sensor with independent errors.
-        FEW_LABELS: The calibration has too few cases of some state.
+        FEW_LABELS: The calibration has too few cases of some state, or too few sequences.
         CALIBRATION_MISMATCH: The calibration's symbols do not go with its states, or with `y`.
         GUARD_ONLY: `fit_robust` had no labelled sequences, which would do better.
         UNGUARDED: `fit_robust` could not guard against runs, and assumed independent errors.
@@ -97,8 +97,8 @@ MEANINGS = {
     ),
     Status.REDUCIBLE: "the chain has no unique stationary distribution",
     Status.RANK_DEFICIENT_SENSOR: (
-        "the sensor is rank-deficient, so a maximum may be local, and an estimate from labelled "
-        "sequences leans on their own chain"
+        "the sensor is rank-deficient, as when it never reports some state, so a maximum may be "
+        "local, and an estimate from labelled sequences leans on their own chain"
     ),
     Status.NO_PAIRS: "no two adjacent steps were observed, so several matrices may fit alike",
     Status.OFF_SIMPLEX: "the bare Newton step gave negative entries",
@@ -118,12 +118,12 @@ MEANINGS = {
     Status.DEPENDENT_ERRORS: (
         "the data contradicts a Markov chain seen through this sensor with independent errors, so "
         "the estimate may be far off and its intervals too narrow; real sensors often err in runs, "
-        "for which there is fit_robust"
+        "for which there is fit_robust; it takes a classifier's probabilities as Scores"
     ),
     Status.FEW_LABELS: (
-        "the calibration has too little labelled data for some state, so the estimate and its "
-        "intervals are unreliable; "
-        "label more, merge states, or correct a mistyped label"
+        "the calibration has too little labelled data for some state, or for fit_robust fewer than "
+        "four sequences, so the estimate and its intervals are unreliable; label more, merge "
+        "states, or correct a mistyped label"
     ),
     Status.CALIBRATION_MISMATCH: (
         "the calibration's symbols show no relation to its states, or the observations often have "

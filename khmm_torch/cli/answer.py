@@ -68,6 +68,7 @@ def _of_fit(fit: Fit, level: float) -> Answer:
     if estimate.coefficients is not None:
         ratios = "hazard_ratios" if estimate._has_rates else "odds_ratios"
         found |= {x: _of_derived(estimate.derive(x), level) for x in ("coefficients", ratios)}
+    found |= estimate._alternatives.in_words() if estimate._alternatives else {}
     shown, _ = estimate._for_display()
     if shown is not estimate:
         found["at_centre"] = {"covariates": estimate._effects.centre.tolist()} | _of_fit(

@@ -7,18 +7,20 @@ from khmm_torch.runtime.memory import checked_budget
 
 _OWNERS = {
     "sensor": ("transpose_sensor", "counts", "sensor_header", "label_column", "uncertain_sensor"),
-    "calibration": ("truth_column", "states"),
+    "calibration": ("truth_column", "states", "score_columns"),
     "time_column": ("exact_entry",),
 }
 _METHODS = {  # that take each option
     "time_column": ("fit",),
     "covariate": ("fit",),
     "clustered": ("fit",),
+    "score_columns": ("robust",),
     "start": ("fit", "em"),
     "uncertain_sensor": ("fit", "robust"),
     "pseudocount": ("fit", "two-step", "moments", "em", "windows"),
     "group_column": ("fit", "two-step", "moments", "em", "robust"),
 }
+_NOT_FOR_SCORES = ("symbol_column", "symbols", "rows", "columns", "time_column", "covariate")
 _NOT_FOR_RATES = ("step_column", "start", "pseudocount", "rows", "columns")
 
 
@@ -33,6 +35,11 @@ def check(options: Namespace) -> None:
         "--method windows has no use for --initial": options.initial is not None and windows,
         "--window belongs to --method windows": options.window is not None and not windows,
     }
+    for name in _NOT_FOR_SCORES if options.score_columns else ():
+        cause = (
+            f"--score-columns reads scores from a row per step, and has no use for {_flag(name)}"
+        )
+        refusals[cause] = getattr(options, name)
     for name, methods in _METHODS.items():
         needed = " or ".join(methods) if len(methods) <= 2 else f"other than {options.method}"
         cause = f"{_flag(name)} needs {'a ' * (len(methods) > 2)}--method {needed}"

@@ -21,6 +21,7 @@ _EXAMPLES = """\
 examples:
   khmm-fit examples/observations.csv --sensor examples/sensor.csv
   khmm-fit examples/readings.csv --calibration examples/readings.csv
+  khmm-fit new.csv --calibration labelled.csv --score-columns p_wake,p_sleep
   khmm-fit panel.xlsx --sensor test.csv --columns w1:w4 --weight-column n --group-column sex
   khmm-fit birds.inp --sensor seen.csv --skip-leading 0 --initial alive --allow alive dead
   khmm-fit visits.csv --sensor test.csv --time-column years --exact-entry dead --covariate age
@@ -72,6 +73,8 @@ def _long_tables(add: Add) -> None:
     add("--step-column", metavar="NAME", help="default: step; 'none' if there is none")
     add("--symbol-column", metavar="NAME", help="default: symbol")
     sizes = "the length of one step: 30, or for dates 30s, 7d, 1month; for rates, the unit of time"
+    scores = "a classifier's probability of each state, also as FIRST:LAST; needs --calibration"
+    add("--score-columns", metavar="A,B,...", type=lambda x: x.split(","), default=[], help=scores)
     add("--step-size", metavar="SIZE", help=sizes)
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/2024")
 

@@ -19,7 +19,7 @@ from khmm_torch.data.matching import Labels, natural, number, shortened
 from khmm_torch.data.naming import AxisLabels
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.io import loading
-from khmm_torch.io.array import counts_symbols
+from khmm_torch.io.array import counts_symbols, is_array
 from khmm_torch.io.hints import option
 from khmm_torch.io.levels import GROUPS, Levels
 from khmm_torch.io.panel import FilePanel, joined
@@ -110,7 +110,14 @@ def _of_sensor(
 ) -> Iterator[Source]:
     """Within it, an unknown symbol is put in the terms of the sensor's own file."""
     sensor = given.sensor
-    source = Source(file.file, sensor.symbols, file.hints, levels)
+    hints = file.hints
+    if columns := given.score_columns:
+        if is_array(file):
+            raise ValueError(
+                f"--score-columns needs a table with a header, and {file.name} is none"
+            )
+        hints = hints._replace(symbol_column=columns[0], score_columns=columns)
+    source = Source(file.file, sensor.symbols, hints, levels)
     # An array's numbers may stand for the symbols in order, but nobody chose this order.
     if not given.in_order and counts_symbols(source):
         cause = "the calibration names its symbols: list those for 0, 1, ... with --symbols"

@@ -18,6 +18,7 @@ from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.matching import shortened
 from khmm_torch.data.preparation import prepare
 from khmm_torch.data.ragged import Ragged
+from khmm_torch.data.scores import Scores
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.estimators.baum_welch import baum_welch
 from khmm_torch.estimators.fit import fit
@@ -143,13 +144,16 @@ class _Fitter:
         if device.type != "cpu" and isinstance(self.given.argument, Calibration):
             codes = torch.from_numpy(codes).to(device)
         lengths, weights = shaped(panel.lengths), panel.weights
-        found = {
+        found: dict[str, Any] = {
             "y": Ragged(codes, lengths),
             "weights": None if weights is None else shaped(weights),
         }
         if panel.times is not None:
             found["times"] = Ragged(panel.times / time_unit(panel), lengths)
-        if panel.covariates is not None:
+        if self.given.score_columns:
+            scores: Any = Ragged(panel.scores, lengths)
+            found["y"] = Scores(scores)
+        elif panel.covariates is not None:
             found["covariates"] = Ragged(panel.covariates, lengths, self.data.covariates)
         return found
 

@@ -29,6 +29,7 @@ class GivenSensor(NamedTuple):
     argument: Any
     in_order: bool
     status: Status = Status.OK
+    score_columns: Sequence[str] = ()  # in the order of the states
 
 
 def given_sensor(options: Namespace, source: Callable[[str], Source]) -> GivenSensor:
@@ -37,9 +38,9 @@ def given_sensor(options: Namespace, source: Callable[[str], Source]) -> GivenSe
         given = _from_matrix(options, symbols)
     else:
         labelled, observed = source(options.calibration), source(options.observations)
-        counted, sensor, lacking = read_calibration(labelled, states, symbols, observed)
+        counted, sensor, lacking, scores = read_calibration(labelled, states, symbols, observed)
         status = Status.FEW_LABELS if lacking else Status.OK
-        given = GivenSensor(sensor, counted, bool(symbols), status)
+        given = GivenSensor(sensor, counted, bool(symbols or scores), status, scores)
     with_labels(given.argument, present(states=given.sensor.states, symbols=given.sensor.symbols))
     return given
 

@@ -90,7 +90,7 @@ def _decoded(
     states, symbols = (list(map(as_cell, answer[name])) for name in ("states", "symbols"))
     symbols.append("")  # where MISSING points
     for part in panel.parts():
-        beside = {"covariates": part.covariates}
+        beside = {"covariates": part.covariates if "covariates" in answer else None}
         beside |= {} if part.times is None else {"times": part.times / time_unit(part)}
         given: Any = {name: Ragged(x, part.lengths) for name, x in beside.items() if x is not None}
         y: Any = Ragged(part.codes, part.lengths)

@@ -5,6 +5,7 @@ import math
 import textwrap
 
 from khmm_torch.cli.answer import Answer, effects, ratios_of, where_shown
+from khmm_torch.results.alternatives import as_tables
 from khmm_torch.runtime.text import aligned, distribution, figures, significant
 from khmm_torch.status import Status
 
@@ -78,6 +79,7 @@ def _of_fit(answer: Answer, fit: Answer) -> list[str]:
     return [
         f"{what} by {answer['method']}{where}, with {100 * answer['level']:g}% intervals:",
         *(aligned(table) + "\n" for table in tables if table[1:]),
+        *(table + "\n" for table in as_tables(fit, answer["states"])),
         f"{'Composite log' if windows else 'Log'}-likelihood: {value:.5f}",
         *textwrap.wrap(f"Fit test: {fit['goodness_of_fit']['verdict']}", _LINE),
         *([f"Flag {flag}" for flag in fit["flags"]] or ["Flags: none"]),

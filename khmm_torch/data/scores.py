@@ -2,7 +2,6 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -141,7 +140,9 @@ class Scores:
 def named_states(columns: Sequence[Label] | None, states: Sequence[Label]) -> list[str] | None:
     """The columns without a prefix that they share, if every state is then among them."""
     headings = list(map(str, columns or ()))
-    for cut in range(len(os.path.commonprefix(headings)) + 1):
+    for cut in range(min(map(len, headings), default=0)):
+        if len({heading[:cut] for heading in headings}) > 1:
+            break
         names = [heading[cut:] for heading in headings]
         if all(Labels(names).find(str(state)) is not None for state in states):
             return names

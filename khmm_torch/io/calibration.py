@@ -1,6 +1,7 @@
 """Reading a calibration: a table in long form, with the true state beside the sensor's symbol."""
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from khmm_torch.data.calibration import FEW_CASES, Calibration
-from khmm_torch.data.errors import UnshownStateError
 from khmm_torch.data.faults import Choice, TableError
 from khmm_torch.data.matching import (
     UNKNOWN,
@@ -22,6 +22,8 @@ from khmm_torch.data.matching import (
     tidy,
 )
 from khmm_torch.data.observations import MISSING
+from khmm_torch.data.ragged import Ragged
+from khmm_torch.data.scores import Scores, named_states
 from khmm_torch.io.axes import names_states
 from khmm_torch.io.grid import MOST_STATES, MOST_SYMBOLS
 from khmm_torch.io.header import header_at
@@ -33,16 +35,21 @@ from khmm_torch.io.question import asked
 from khmm_torch.io.reader import Reader
 from khmm_torch.io.sensor import Sensor
 from khmm_torch.io.source import Source
+from khmm_torch.status import EstimateWarning
 
 _DOUBTFUL = ("none", "-1")  # these mark a missing step, but are labels in many tables too
 
 
 class CalibrationFile(NamedTuple):
-    """`lacking` has the symbols that look like states, of which it has no case."""
+    """`lacking` has the symbols that look like states, of which it has no case.
+
+    Any `score_columns` are in the order of the states.
+    """
 
     calibration: Calibration
     sensor: Sensor
     lacking: list[str]
+    score_columns: list[str]
 
 
 class _Column:
@@ -66,7 +73,8 @@ class _Column:
             cause = f"is not among the --{role}" if given else "is also its column's heading"
             raise TableError(f"the label {fault.symbol!r} {cause}", fault.place) from None
         found = [min(x, key=lambda text: (len(text), text)) for x in self._levels.spellings]
-        self.sequences, self.labels = panel.with_weight().sequences, source.labels.labels or found
+        self.panel, self.labels = panel.with_weight(), source.labels.labels or found
+        self.score_columns = list(map(layout.header.name, layout.attributes.scores))
 
     def notes(self) -> list[str]:
         remedy = f"list all {self._role} with --{self._role}"
@@ -110,25 +118,27 @@ def _read(
     if true.heading == shown.heading:
         raise TableError(f"{true.heading!r} cannot hold both states and symbols")
     _refuse_doubtful(true, shown)
-    seen, truth, notes = shown.sequences, true.sequences, shown.read_as
-
-    rows, columns = _ordered(true.labels, shown.labels, bool(states), bool(symbols))
-    kept = [i for i, sequence in enumerate(truth) if sequence.max() >= 0]
-    try:
-        calibration = Calibration(
-            _recoded([truth[i] for i in kept], true.labels, rows),
-            _recoded([seen[i] for i in kept], shown.labels, columns),
-            shape=(len(rows), len(columns)),
-        )
-    except UnshownStateError as error:
-        cause = f"it never shows the state {rows[error.state]!r} beside a symbol"
-        raise TableError(f"{cause}, so its error rates are unknown") from None
+    notes, score_columns = shown.read_as, list[str]()
+    kept = np.array([x.max() >= 0 for x in true.panel.sequences])
+    seen: Scores | list[np.ndarray]
+    if shown.score_columns:
+        rows, score_columns, seen = _of_scores(true, shown, kept, bool(states))
+        columns = rows
+    else:
+        rows, columns, seen = _of_symbols(true, shown, kept, bool(states), bool(symbols))
+    truth = _recoded(true.panel.only(kept).sequences, true.labels, rows)
+    with warnings.catch_warnings(action="error", category=EstimateWarning):
+        try:
+            calibration = Calibration(truth, seen, shape=(len(rows), len(columns)))
+        except EstimateWarning:
+            cause = f"the scores {shortened(score_columns)} do not go with {shortened(rows)}"
+            raise TableError(f"{cause}: list the states in their order with --states") from None
 
     lacking = [x for x in columns if Labels(rows).find(x) is None]
     if states or len(lacking) > len(columns) - len(rows):  # the two have labels of their own
         lacking = []
-    size = f"{int(calibration.counts.sum()):,} labelled steps in {len(kept):,} sequence"
-    notes = [*notes[:2], f"true states in {true.heading!r}: {size}{'s' * (len(kept) > 1)}"]
+    size = f"{int(calibration.counts.sum()):,} labelled steps in {len(truth):,} sequence"
+    notes = [*notes[:2], f"true states in {true.heading!r}: {size}{'s' * (len(truth) > 1)}"]
     notes += true.notes() + shown.notes()
     if rare := [x for x, n in zip(rows, calibration.counts.sum(1), strict=True) if n < FEW_CASES]:
         notes.append(f"it has under {FEW_CASES} cases of {shortened(rare)}")
@@ -139,8 +149,43 @@ def _read(
         )
     cases = (f"{x} {n:,.0f}" for x, n in zip(rows, calibration.counts.sum(1), strict=True))
     notes += [f"cases of each state: {shortened(list(cases))}", calibration._runs_in_words()]
-    sensor = Sensor(calibration.matrix.numpy(), rows, columns, notes)
-    return CalibrationFile(calibration, sensor, lacking)
+    sensor = Sensor(
+        np.nan_to_num(calibration.matrix.numpy(), nan=1 / len(columns)), rows, columns, notes
+    )
+    return CalibrationFile(calibration, sensor, lacking, score_columns)
+
+
+def _of_symbols(
+    true: _Column, shown: _Column, kept: np.ndarray, states_given: bool, symbols_given: bool
+) -> tuple[list[str], list[str], list[np.ndarray]]:
+    """The states, the symbols, and the sequences that are `kept`."""
+    rows = true.labels if states_given else sorted(true.labels, key=natural)
+    columns = shown.labels
+    if not symbols_given:
+        columns = like_states(rows, sorted(columns, key=natural))
+    return rows, columns, _recoded(shown.panel.only(kept).sequences, shown.labels, columns)
+
+
+def _of_scores(
+    true: _Column, shown: _Column, kept: np.ndarray, states_given: bool
+) -> tuple[list[str], list[str], Scores]:
+    """The states, the headings of their columns, and the sequences that are `kept`."""
+    headings, rows = shown.score_columns, true.labels
+    if len(set(headings)) < len(headings):
+        raise TableError(f"--score-columns has a column twice: {shortened(headings)}")
+    if names := named_states(headings, rows):
+        rows = rows + [x for x in names if not states_given and Labels(rows).find(x) is None]
+    rows = rows if states_given else sorted(rows, key=natural)
+    if len(rows) != len(headings) or not (names or states_given or None not in map(number, rows)):
+        raise TableError(
+            f"it is unclear which of the states {shortened(rows)} each of the scores "
+            f"{shortened(headings)} stands for: name a column for each state, and list the states "
+            "in that order with --states"
+        )
+    order = [Labels(names).find(x) for x in rows] if names else range(len(rows))
+    panel = shown.panel.only(kept)
+    scores: Any = Ragged(panel.scores[:, order], panel.lengths)
+    return rows, [headings[i] for i in order], Scores(scores)
 
 
 def _column_hints(source: Source) -> Hints:
@@ -190,18 +235,11 @@ def _refuse_doubtful(true: _Column, shown: _Column) -> None:
     if "none" in true.doubtful & shown.doubtful:
         cause = "'none' may be a label, or may mark a missing step"
         raise TableError(f"{cause}: list the labels with --states and --symbols")
-    for column in (true, shown):
+    for column in [true] if shown.score_columns else [true, shown]:
         if len(column.labels) < 2:
             found = f"only the label {column.labels[0]!r}" if column.labels else "no labels"
             cause = f"the column {column.heading!r} has {found}, and a calibration needs two"
             raise TableError("; ".join([cause, *column.notes()]))
-
-
-def _ordered(
-    states: list[str], symbols: list[str], states_given: bool, symbols_given: bool
-) -> tuple[list[str], list[str]]:
-    states = states if states_given else sorted(states, key=natural)
-    return states, symbols if symbols_given else like_states(states, sorted(symbols, key=natural))
 
 
 def _recoded(sequences: list[np.ndarray], labels: list[str], order: list[str]) -> list[np.ndarray]:

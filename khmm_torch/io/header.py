@@ -56,7 +56,7 @@ class Header(NamedTuple):
     def said(self, place: int) -> str:
         return repr(self.cells[place]) if self.cells[place] else f"column {place + 1}"
 
-    def listed(self, places: list[int]) -> str:
+    def listed(self, places: Sequence[int]) -> str:
         return shortened([self.cells[place] or f"column {place + 1}" for place in places])
 
     def error(self, cause: str) -> TableError:

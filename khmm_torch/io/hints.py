@@ -16,6 +16,7 @@ class Hints(NamedTuple):
     encoding: str | None = None
     delimiter: str | None = None
     truth_column: str | None = None
+    score_columns: Sequence[str] = ()
     columns: str | None = None
     weight_column: str | None = None
     group_column: str | None = None
@@ -38,6 +39,7 @@ class Hints(NamedTuple):
     def headings(self) -> list[str]:
         """All that the user named, so that the row which has one is a header."""
         spans = [self.columns or "", self.weight_column or "", self.group_column or ""]
+        spans += self.score_columns
         key = (self.sequence_column or "").split(",")
         names = [
             self.roles["step"],

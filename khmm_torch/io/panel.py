@@ -55,6 +55,11 @@ class FilePanel:
     def sequences(self) -> list[np.ndarray]:
         return Ragged(self.codes, self.lengths).split()
 
+    @property
+    def scores(self) -> Float[np.ndarray, "steps X"]:
+        """Where those were read in place of covariates. A skipped step has none."""
+        return self.covariates * (self.codes >= 0)[:, None]
+
     def origin(self, sequence: int) -> tuple[Origin, str]:
         """Its file, and its name there."""
         firsts = [0, *itertools.accumulate(origin.sequences for origin in self.origins)]

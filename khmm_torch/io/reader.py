@@ -81,6 +81,7 @@ class Reader:
         layout = self.layout
         numeric = [x for x in (layout.step, *layout.attributes.weights) if x is not None]
         numeric = [x for x in numeric if x not in layout.attributes.groups]
+        numeric += layout.attributes.scores
         return Body(layout.header, layout.marked, self._is_data, layout.is_open, numeric)
 
     def _blocks(self) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
@@ -112,6 +113,8 @@ class Reader:
         layout = self.layout
         if layout.form is Form.HISTORY:
             codes = {character_code(self.source, x) for x in characters(row[layout.symbols[0]])}
+        elif layout.has_scores:
+            codes = {MISSING if plain_number(row[layout.symbols[0]]) is None else 0}
         else:
             codes = {self._code(row[i]) for i in self._symbols(len(row))}
         has_step = layout.step is None or bool(row[layout.step])
@@ -123,7 +126,9 @@ class Reader:
 
     def _steps(self, frame: pd.DataFrame, more: dict[str, Any]) -> Entries:
         layout, column = self.layout, frame[self.layout.symbols[0]]
-        if (code := interpreted(column, self._code, np.int16)).min() == UNKNOWN:
+        if layout.has_scores:
+            code, more["covariates"] = self._scores(frame)
+        elif (code := interpreted(column, self._code, np.int16)).min() == UNKNOWN:
             (cell,) = texts_of(column.iloc[[code.argmin()]])
             fault = self.source.unknown(cell, frame.index[code.argmin()])
             if fault.place == 0:
@@ -141,6 +146,18 @@ class Reader:
         elif "group" in more:
             sequence = self.names.numbers(sequence, ["0"], more["group"])
         return Entries(sequence, code, place=_places(frame) if more else None, **more)
+
+    def _scores(self, frame: pd.DataFrame) -> tuple[np.ndarray, Float[np.ndarray, "rows X"]]:
+        """Each row's likeliest column. The scores travel as covariates do, with zeros for none."""
+        numbers = Numbers("the score", self.source, gaps=True)
+        scores = np.stack([numbers.of(frame[i]) for i in self.layout.attributes.scores], 1)
+        for row in np.flatnonzero(~((scores >= 0).all(1) | np.isnan(scores).all(1)))[:1]:
+            cause = "a score is negative: give probabilities, which a softmax makes of logits"
+            if np.isnan(scores[row]).any():
+                cause = "only some scores are empty: fill in all, or none for an unseen step"
+            raise TableError(cause, frame.index[row])
+        scores = np.nan_to_num(scores)
+        return np.where(scores.any(1), scores.argmax(1), MISSING).astype(np.int16), scores
 
     def _sequences(self, frame: pd.DataFrame, more: dict[str, Any]) -> Entries:
         layout = self.layout

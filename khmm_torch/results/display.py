@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.results.alternatives import ENDS, Alternatives
+from khmm_torch.results.alternatives import as_tables
 from khmm_torch.results.derived import Derived, with_interval
 from khmm_torch.runtime.text import aligned, distribution, figures, printable
 from khmm_torch.runtime.threads import exclusive
@@ -63,17 +63,8 @@ def describe(estimate: Any, with_errors: bool, with_alternatives: bool) -> str:
         tables[0] = f"At covariates of {covariates}:\n" + tables[0]
     tables += further_tables(estimate, "odds_ratios") if with_errors else []
     if with_alternatives and estimate._alternatives:
-        tables += of_alternatives(estimate._alternatives, labels)
+        tables += as_tables(estimate._alternatives.in_words(), labels)
     return "\n".join([heading(estimate), "\n\n".join(tables), *notes(estimate, labels)])
-
-
-def of_alternatives(alternatives: Alternatives, labels: list[str]) -> list[str]:
-    """One problem's, as tables with their titles."""
-    if alternatives.folds:
-        table = aligned(alternatives.rows())
-        return ["\n".join([alternatives.heading(), table, alternatives.verdict()])]
-    ends = zip(ENDS.values(), alternatives.ends[..., None], strict=True)
-    return [f"The matrix {x}:\n{aligned(_rows(labels, y))}" for x, y in ends if y.isfinite().all()]
 
 
 def _rows(labels: list[str], entries: Float[Tensor, "X X figures"]) -> list[list[str]]:

@@ -20,12 +20,12 @@ from khmm_torch.optimize.fixed_point import fixed_point
 from khmm_torch.optimize.solution import Stopping
 
 _STOPPING = Stopping(tolerance=1e-2, max_iterations=100)  # in errors of the labelled counts
-# Of a difference in pace, and in the rest: with all fed back, a model that is a little wrong drifts.
+# Of a difference in pace, and in the rest. With all fed back, a model that is a bit wrong drifts.
 _MOST_FED_BACK = (0.9, 0.5)
 _HALF_TRUSTED = (3, 2)  # the squared difference, in its variances, at which half of that is
 _MOST_LEAN = 0.9  # of a change in the assumed chain shows in the predictions
 # A real sensor may miss this many times a clear change, but at most this share of any move.
-_UNSEEN, _MOST_UNSEEN = 1.2, 0.3
+_UNSEEN, _MOST_UNSEEN = 1.7, 0.25
 
 
 class Followed(NamedTuple):
@@ -82,9 +82,7 @@ def followed(observed: Predictions, expected: Parts, labelled: Matrix, chain: Ch
     # With all fed back, the steps would go on shrinking by the share that predictions lean.
     change = (reached - tilted) * chain.moves
     lean = np.clip(np.vdot(step, change) / (np.vdot(change, change) + TINY), 0, _MOST_LEAN)
-    unseen, most = (
-        _UNSEEN * trust.max() * (reached - chain.feasible(matrix)),
-        _MOST_UNSEEN * reached,
-    )
-    distances = trust.max() * step / (1 - lean), chain.balanced(unseen.clip(-most, most))
-    return Followed(latest, of_distances(*distances), converged)
+    clear = _UNSEEN * trust.max() ** 2 * (reached - chain.feasible(matrix))
+    unseen = chain.balanced(clear.clip(-_MOST_UNSEEN * reached, _MOST_UNSEEN * reached))
+    # That remainder is mostly noise, unless the sensor is too weak to show a change at all.
+    return Followed(latest, of_distances(step / (1 - lean) * lean**4, unseen), converged)

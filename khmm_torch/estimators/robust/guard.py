@@ -69,15 +69,13 @@ def guarded(problem: Problem) -> Outcome:
     fitted, blended, naive = (
         model.transition(x.solution.theta)[0].numpy() for x in (plain, best, perfect)
     )
-    global LAST
-    LAST = best.share, fitted, blended, naive, weight, reach
     matrix = fitted + weight * (blended - fitted)
 
     def errors() -> Errors:
         chain, share = Chain.like(matrix, model), max(best.share, _LEAST_SHARE * is_dependent)
         hidden = share * _hidden(matrix, chain, 1 - (sensor * points_to).sum(1))
         ends = of_distances(fitted - matrix, blended + reach * (naive - blended) - matrix)
-        bias = total(of_moves(hidden, chain), ends.scaled(1 / 2))
+        bias = total(of_moves(hidden, chain), ends.scaled(1 / 3))
         own = at_maximum(
             _with_sensor(problem.plainest, sensor, points_to, best.share), best.solution
         )

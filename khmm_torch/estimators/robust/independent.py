@@ -8,29 +8,32 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
+from torch import Tensor
 
 from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.error_runs import error_runs
 from khmm_torch.data.labelled import Labelled
-from khmm_torch.data.observations import Evidence
 from khmm_torch.data.preparation import prepare
 from khmm_torch.data.ragged import Ragged
+from khmm_torch.estimators.core.dependence import contradicts_independence
+from khmm_torch.estimators.core.maximise import maximise
 from khmm_torch.estimators.core.maximum_likelihood import flagged_maximum
 from khmm_torch.estimators.core.problem import Problem, pose
-from khmm_torch.estimators.core.stopping import USUAL
 from khmm_torch.estimators.robust.chain import Chain, shares_of
 from khmm_torch.estimators.robust.corrected import Corrected
 from khmm_torch.estimators.robust.crf import Matrix
-from khmm_torch.estimators.robust.features import Classifier
 from khmm_torch.estimators.robust.outcome import at_maximum
 from khmm_torch.estimators.robust.pointing import counted_as_true, pointed_states
 from khmm_torch.estimators.robust.spread import multinomial, of_distances
 from khmm_torch.markov.constraints import free_matrix
 from khmm_torch.markov.stochastic import TINY, Stochastic
+from khmm_torch.optimize.solution import Stopping
 
 Covariance = Callable[[], Float[np.ndarray, "X*X X*X"]]
 _UNLABELLED_STEPS = 16  # that show as much of a run of errors as one labelled step, in simulations
-_LITTLE_EVIDENCE = 300  # labelled steps, which real sensors that err in runs often pass with
+_LITTLE_EVIDENCE = 400  # labelled steps, which real sensors that err in runs often pass with
+_LEVELS = 4  # of a score's confidence, each with a symbol of its own
+_ROUGH, _STOPPING = Stopping(1, 20), Stopping(1e-4, 50)
 _CAUTION = 2  # since the runs that pass the tests look weaker than they are
 _MOST_ENTRIES = 320  # of θ: the Hessian of more would take longer than all the rest
 
@@ -43,8 +46,11 @@ def toward_likelihood(
     if (runs := error_runs(labelled, cases)).are_dependent or not cases.any(1).all():
         return alone
     problem = _posed(labelled, observed, cases, model)
-    start = problem.model.held.new_tensor((found.matrix + shares_of(0 * found.matrix) * TINY)[None])
-    if (maximum := flagged_maximum(problem, USUAL, start)).status:
+    start = problem.model.held.new_tensor(found.matrix[None])
+    is_small = problem.model.held.numel() <= _MOST_ENTRIES
+    if not is_small and _shows_misfit(problem.plainest, start):
+        return alone
+    if (maximum := flagged_maximum(problem, _STOPPING, start)).status:
         return alone
     best, chain = (
         problem.model.transition(maximum.theta)[0].numpy(),
@@ -56,14 +62,14 @@ def toward_likelihood(
         way = chain.feasible(counted_as_true(observed, pointed) + best) - best
     pairs = labelled.paired.sum()
     evidence = pairs + observed.paired.sum() / _UNLABELLED_STEPS
-    bias = np.square([way, found.matrix - best]).sum() * (_LITTLE_EVIDENCE / evidence) ** 2
+    bias = np.square([way, found.matrix - best]).sum() * (_LITTLE_EVIDENCE / evidence) ** 4
     noise = multinomial(found.matrix, found.visits + 1, chain).variances.sum()
-    gain = found.of_labelled.variances.sum()
+    gain = found.of_labelled.variances.sum() + np.square(found.matrix - best).sum()
     weight = gain / (gain + noise + bias + TINY)
 
     def covariance() -> np.ndarray:
         own = other = found.spread.covariance
-        if maximum.theta.numel() <= _MOST_ENTRIES:
+        if is_small:
             other = at_maximum(problem, maximum).errors().covariance[0].numpy()
         persistence = max(runs.after_error - runs.by_chance, 0) * pairs / evidence
         undetected = of_distances(weight * _CAUTION * np.hypot(persistence, evidence**-0.5) * way)
@@ -72,18 +78,29 @@ def toward_likelihood(
     return found.matrix + weight * (best - found.matrix), covariance
 
 
+def _shows_misfit(problem: Problem, start: Float[Tensor, "1 X X"]) -> bool:
+    """With the sensor as counted, it shows at a fraction of the cost."""
+    solution, rows = maximise(problem, _ROUGH, start)
+    return bool(contradicts_independence(problem, solution, rows.visits)[0])
+
+
 def _posed(labelled: Labelled, observed: Labelled, cases: np.ndarray, model: Stochastic) -> Problem:
-    """The sensor of symbols is estimated too. Scores have few weights, which are taken as known."""
-    y: Ragged | Evidence = Ragged(observed.symbols, observed.lengths)
-    sensor: Calibration | None = Calibration.from_counts(cases)
-    if observed.scores is not None:
-        classifier = Classifier.of(labelled, cases)
-        logs = np.log(classifier.probabilities(observed) / classifier.prior + TINY)
-        logs -= logs.max(1, keepdims=True)
-        y, sensor = Evidence(Ragged(logs, observed.lengths).split()), None
+    """The sensor is estimated too, since the labelled cases show it less well than all symbols."""
+    if labelled.scores is not None:
+        edges = np.nanquantile(labelled.scores.max(1), np.arange(1, _LEVELS) / _LEVELS)
+        labelled, observed = (_graded(x, edges) for x in (labelled, observed))
+        cases = labelled.counts((len(cases), _LEVELS * len(cases))).sum(0)
+    y, sensor = Ragged(observed.symbols, observed.lengths), Calibration.from_counts(cases)
     held = model.parts(model.held.detach())
     chain = {"known": held["matrix"][0], "initial": None}
     if "initial" not in model.estimated:
         chain["initial"] = held["initial"][0]
     panel = prepare(y, sensor, chain, pooled=True, counted=True)
     return pose(panel, free_matrix(panel))
+
+
+def _graded(data: Labelled, edges: Float[np.ndarray, " levels-1"]) -> Labelled:
+    """With symbols that say how sure the scores are, too."""
+    assert data.scores is not None
+    symbols = data.symbols * _LEVELS + edges.searchsorted(data.scores.max(1))
+    return data._replace(symbols=np.where(data.symbols < 0, data.symbols, symbols))

@@ -73,7 +73,7 @@ def _status(
 
 
 def cross_validated(labelled: Labelled, shape: tuple[int, int], model: Stochastic) -> Alternatives:
-    """Each part of the labelled data in turn plays the observed sequences, and the rest is labelled.
+    """Each part of the labelled data in turn plays the observed sequences.
 
     Every row of the matrix counts alike, and within it each part by its visits to that state.
     """

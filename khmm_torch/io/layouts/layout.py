@@ -27,6 +27,7 @@ class Attributes(NamedTuple):
     groups: list[int]
     covariates: list[int]
     is_signed: bool = False
+    scores: Sequence[int] = ()
 
     @property
     def counts_groups(self) -> bool:
@@ -35,7 +36,7 @@ class Attributes(NamedTuple):
 
     @property
     def places(self) -> set[int]:
-        return {*self.weights, *self.groups, *self.covariates}
+        return {*self.weights, *self.groups, *self.covariates, *self.scores}
 
     def note(self, header: Header) -> str:
         roles = {"weights": self.weights, "groups": self.groups, "covariates": self.covariates}
@@ -52,7 +53,9 @@ def attributes_of(header: Header, weights: Sequence[int] = ()) -> Attributes:
     if hints.group_column and not is_by_file:
         groups = header.span(hints.group_column)
     covariates = [header.place(name) for name in hints.covariate]
-    return Attributes(groups if len(groups) > 1 else list(weights), groups, covariates)
+    scores = [place for name in hints.score_columns for place in header.span(name)]
+    weights = groups if len(groups) > 1 else list(weights)
+    return Attributes(weights, groups, covariates, scores=scores)
 
 
 def given_key(header: Header) -> tuple[int, ...]:
@@ -80,6 +83,11 @@ class Layout(NamedTuple):
     step: int | None = None
     is_open: bool = False
     may_be_transposed: bool = False
+
+    @property
+    def has_scores(self) -> bool:
+        """Whether a step's symbol is the largest of its scores. The first stands for all."""
+        return self.symbols[0] in self.attributes.scores
 
     @property
     def used(self) -> list[int]:

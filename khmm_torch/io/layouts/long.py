@@ -49,7 +49,9 @@ def long(source: Source) -> Layout | None:
     said = {"sequences": key, "times" if hints.time_column else "steps": _columns(step)}
     parts = (f"{x} in {' with '.join(map(header.said, y))}, " for x, y in said.items() if y)
     note = f"header on {source.table.line(header.line)}; " if header.line else ""
-    note += f"{''.join(parts)}symbols in {header.said(symbol)}"
+    shown = f"symbols in {header.said(symbol)}"
+    shown = f"scores in {header.listed(attributes.scores)}" if attributes.scores else shown
+    note += "".join(parts) + shown
     note += attributes.note(header) + f"; ignored: {header.listed(spare)}" * bool(spare)
     return Layout(header, Form.STEPS, [symbol], key, attributes, [note], key, step)
 

@@ -5,7 +5,7 @@ Nothing is read by them until the user has given their options.
 
 import re
 
-from khmm_torch.data.columns import Roles, find_roles, is_attribute, suggests
+from khmm_torch.data.columns import Roles, find_roles, is_attribute, named_column, suggests
 from khmm_torch.data.faults import Choice, TableError
 from khmm_torch.data.matching import UNKNOWN
 from khmm_torch.io.header import Header
@@ -28,6 +28,8 @@ def given_roles(header: Header) -> Roles:
 def spare_columns(header: Header, roles: Roles) -> list[int]:
     truth = header.find(header.source.hints.truth_column or "")
     taken = {*roles.values(), *given_key(header), *attributes_of(header).places, truth}
+    if header.source.hints.score_columns:  # which take the place of any symbols
+        taken.add(named_column(header.cells, "symbol"))
     return [i for i, x in enumerate(header.cells) if i not in taken and (x or not header.line)]
 
 
