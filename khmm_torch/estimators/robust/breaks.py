@@ -16,17 +16,26 @@ _LONGEST = 2**14  # steps of a sequence whose features are held at once
 
 
 def broken_like(data: Labelled, pattern: Labelled) -> Labelled:
-    """With as many of the breaks of `pattern` as it takes to have as many."""
-    steps, gaps = len(data.symbols), pattern.symbols < 0
+    """With as many of the breaks of `pattern` as it takes to have as many.
+
+    The pattern is repeated along the transitions. A cut repeats its step, and so loses none.
+    """
+    (places, time), (others, their_time) = _transitions(data), _transitions(pattern)
+    cuts = _thinned(their_time == 0, np.cumsum(their_time == 0), time == 0)
+    (firsts,) = (np.resize(cuts, len(time)) | (time % _LONGEST == 0)).nonzero()
+    sizes = np.diff(firsts, append=len(time))
+    gaps = pattern.symbols < 0
     lost = _thinned(gaps, np.cumsum(opening(gaps) & gaps), data.symbols < 0)
-    data = data._replace(symbols=np.where(np.resize(lost, steps), MISSING, data.symbols))
-    # Ends are counted along the transitions, since a cut repeats its step and loses none of those.
-    own, others = (ragged_range((x.lengths - 1).clip(min=0))[1] == 0 for x in (data, pattern))
-    cuts = np.resize(_thinned(others, others.cumsum(), own), len(own))
+    leaving, reaching = (np.resize(lost[others + end], len(time)) for end in (0, 1))
+    lost = np.insert(reaching, firsts, leaving[firsts])
+    data = data.stretches(places[firsts], sizes + 1)
+    return data._replace(symbols=np.where(lost, MISSING, data.symbols))
+
+
+def _transitions(data: Labelled) -> tuple[Int[np.ndarray, " transitions"], np.ndarray]:
+    """The step that each one leaves, among all and within its sequence."""
     owner, time = ragged_range((data.lengths - 1).clip(min=0))
-    (firsts,) = (cuts | (time % _LONGEST == 0)).nonzero()
-    lengths = np.diff(firsts, append=len(time)) + 1
-    return data.stretches(data.starts[owner[firsts]] + time[firsts], lengths)
+    return data.starts[owner] + time, time
 
 
 def _thinned(

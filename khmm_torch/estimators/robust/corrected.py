@@ -44,8 +44,8 @@ def corrected(
     counts, sequences = labelled.transitions(shape[0]), len(labelled.lengths)
     chain, matrix_then = Chain.like(counts, model), shares_of(counts)
     lag = delay(labelled, shape)
-    labelled, observed = advanced(labelled, lag), advanced(observed, lag)
-    labelled, observed = broken_like(labelled, observed), broken_like(observed, labelled)
+    both = broken_like(labelled, observed), broken_like(observed, labelled)
+    labelled, observed = (advanced(data, lag) for data in both)
     classifier = Classifier.of(labelled, labelled.counts(shape).sum(0))
     then, now = Outputs(labelled, classifier, True), Outputs(observed, classifier, False)
 

@@ -20,9 +20,8 @@ from khmm_torch.optimize.fixed_point import fixed_point
 from khmm_torch.optimize.solution import Stopping
 
 _STOPPING = Stopping(tolerance=1e-2, max_iterations=100)  # in errors of the labelled counts
-# Of a difference in pace, and in the rest. With all fed back, a model that is a bit wrong drifts.
-_MOST_FED_BACK = (0.9, 0.5)
-_HALF_TRUSTED = (3, 2)  # the squared difference, in its variances, at which half of that is
+_MOST_FED_BACK = 0.9  # with all fed back, a model that is a little wrong can drift without end
+_HALF_TRUSTED = (3, 6)  # squared differences in pace and in the rest, in their variances by chance
 _MOST_LEAN = 0.9  # of a change in the assumed chain shows in the predictions
 # A real sensor may miss this many times a clear change, but at most this share of any move.
 _UNSEEN, _MOST_UNSEEN = 1.7, 0.25
