@@ -14,11 +14,12 @@ import pandas as pd
 import khmm_torch as khmm
 from benchmarks import imperfect
 from benchmarks.imperfect import Matrix, Nights
-from benchmarks.meter import Figures
+from benchmarks.meter import Figures, in_turns, measured
 from khmm_torch.estimators.core import diagnose
+from khmm_torch.runtime.devices import CPU
 
 _FLAG_SECONDS = 3
-_SCORED = 0.005  # intervals are judged on the entries above this
+SCORED = 0.005  # intervals are judged on the entries above this
 _LABELLED, _OBSERVED, _STEPS = 6, 19, 1000  # simulated nights are like the scorers'
 
 
@@ -46,9 +47,13 @@ METHODS: dict[str, Callable[[Task], khmm.Estimate]] = {
 }
 
 
+def pair_counts(paths: Iterable[imperfect.Path], states: int) -> Matrix:
+    cells = np.concatenate([(x[:-1] * states + x[1:])[(x[:-1] >= 0) & (x[1:] >= 0)] for x in paths])
+    return np.bincount(cells, minlength=states**2).reshape(states, states)
+
+
 def counted(paths: Iterable[imperfect.Path], states: int) -> Matrix:
-    cells = np.concatenate([x[:-1] * states + x[1:] for x in paths])
-    counts = np.bincount(cells, minlength=states**2).reshape(states, states)
+    counts = pair_counts(paths, states)
     return counts / counts.sum(1, keepdims=True)
 
 
@@ -79,7 +84,7 @@ def simulated_task(kind: str, trial: int, shifted: bool) -> Task:
 
 
 def score(estimate: khmm.Estimate, truth: Matrix) -> Figures:
-    (lower, upper), scored = (x.numpy() for x in estimate.interval()), truth > _SCORED
+    (lower, upper), scored = (x.numpy() for x in estimate.interval()), truth > SCORED
     errors = np.square(estimate.transition.numpy() - truth).mean((-2, -1)) ** 0.5
     return {
         "rmse": float(errors.mean()),
@@ -135,7 +140,7 @@ def with_independent_errors(trials: int, steps: int) -> list[Figures]:
         "fit_robust, true sensor": (khmm.fit_robust, model.sensor),
         "fit_robust, 5,000 labelled": (
             khmm.fit_robust,
-            khmm.Calibration(states[:, None], symbols[:, None]),
+            khmm.Calibration(states.view(trials, 5, -1), symbols.view(trials, 5, -1)),
         ),
     }
     rows: list[Figures] = []
@@ -146,6 +151,20 @@ def with_independent_errors(trials: int, steps: int) -> list[Figures]:
             figures["seconds"] = (time.perf_counter() - began) / trials
             rows.append({"work": f"independent: {name}", **figures})
     return [row | {"ratio": row["rmse"] / rows[0]["rmse"]} for row in rows]
+
+
+def with_many_states(states: int, steps: int) -> Figures:
+    """A fifth of the steps are labelled. The peer is `fit` from the matrix, without its errors."""
+    generator = np.random.default_rng(0)
+    model = imperfect.system(generator, states)
+    sets = [imperfect.draw(generator, "errs in runs", model, n, steps // 150) for n in (30, 120)]
+    task = Task(sets[0], sets[1], model[0])
+
+    def ours() -> Figures:
+        return score(METHODS["fit_robust, sequences"](task), task.truth)
+
+    (figures, _), times = in_turns(ours, lambda: task.by(khmm.fit, model[1]))
+    return figures | times | {"added_gb": measured(ours, CPU, 1)[1]["added_gb"]}
 
 
 def flag(states: int, trials: int, steps: int) -> Figures:

@@ -16,6 +16,7 @@ from benchmarks import (
     baseline,
     calls,
     coverage,
+    fields,
     growth,
     on_gpu,
     passes,
@@ -46,6 +47,7 @@ NAMES = (
     "gaps",
     "baseline",
     "scorers",
+    "fields",
     "sensors",
     "flag",
     "visits",
@@ -236,14 +238,17 @@ class Cases:
         yield {"work": "khmm-fit on the example, against import torch", **workloads.start_up()}
 
     def scorers(self) -> Rows:
-        if "KHMM_REAL_DATA" not in os.environ:
-            raise ValueError("the case scorers needs KHMM_REAL_DATA to name a folder with scorers/")
-        folder = Path(os.environ["KHMM_REAL_DATA"], "scorers")
-        yield from isolated(accuracy.on_scorers, folder, self._scale)
+        yield from isolated(accuracy.on_scorers, _real_data("scorers", "scorers"), self._scale)
+
+    def fields(self) -> Rows:
+        yield from isolated(fields.on_fields, _real_data("fields", "sensors"), self._scale)
 
     def sensors(self) -> Rows:
         yield from isolated(accuracy.on_simulated, self._trials(20))
         yield from isolated(accuracy.with_independent_errors, self._trials(100), self._steps(1e5))
+        for states in (25, 50):
+            work = max(round(states * self._scale), 3), max(self._steps(150_000), 15_000)
+            yield {"work": f"X = {states}", **isolated(accuracy.with_many_states, *work)}
 
     def flag(self) -> Rows:
         """`ratio` is the time of `fit` over that of all but its test of independence."""
@@ -310,6 +315,12 @@ class Cases:
 def _against(seconds: float, peer_seconds: float) -> Figures:
     """A ratio comes with both of its times, so that it can be checked."""
     return {"seconds": seconds, "peer_seconds": peer_seconds, "ratio": peer_seconds / seconds}
+
+
+def _real_data(case: str, folder: str) -> Path:
+    if "KHMM_REAL_DATA" not in os.environ:
+        raise ValueError(f"the case {case} needs KHMM_REAL_DATA to name a folder with {folder}/")
+    return Path(os.environ["KHMM_REAL_DATA"], folder)
 
 
 def _row(work: str, figures: Figures, peer: Figures | None = None) -> Figures:

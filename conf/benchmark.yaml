@@ -4,8 +4,8 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-# Also: calls, windows, stream, shapes, files, compile, passes, gaps, baseline, scorers, sensors, flag,
-# visits, coverage, waits, gpu.
+# Also: calls, windows, stream, shapes, files, compile, passes, gaps, baseline, scorers, fields,
+# sensors, flag, visits, coverage, waits, gpu.
 cases: [speed, counts, states, threads, scaling, gradients, study]
 device: cpu
 scale: 1  # below 1, a quick look with fewer trials and steps

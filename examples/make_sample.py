@@ -15,6 +15,7 @@ TRANSITION = [[0.85, 0.14, 0.01], [0.08, 0.88, 0.04], [0.20, 0.05, 0.75]]
 CONFUSION = [[850, 110, 40], [100, 820, 80], [50, 200, 750]]
 MACHINES, STEPS, SHARE_MISSING = 8, 300, 0.03
 READ_MACHINES, LABELLED_MACHINES, SHARE_REPEATED = 12, 5, 0.4
+SCORED_STEPS = 200
 BREAKDOWNS = {"north": 1, "south": 3}  # how many times as often machines break at each site
 SURVEYED, QUARTERS, VISITED, VISITS = 2000, 3, 60, 12
 RATES = [[0, 0.04, 0], [0.03, 0, 0.01], [0.05, 0, 0]]  # per day
@@ -58,6 +59,20 @@ def readings(model: khmm.HMM) -> list[list]:
     ]
 
 
+def scores(model: khmm.HMM) -> list[list]:
+    """From an overconfident classifier, whose noise lasts a few steps."""
+    model = model._replace(initial=model.initial[:1].expand(READ_MACHINES, -1))
+    _, states = khmm.sample(model, SCORED_STEPS, seed=3, return_states=True)
+    noise = np.random.default_rng(3).normal(size=(READ_MACHINES, SCORED_STEPS + 2, 3))
+    lasting = torch.from_numpy(noise[:, 2:] + noise[:, 1:-1] + noise[:, :-2])
+    shares = (3 * torch.eye(3)[states] + lasting).softmax(2).tolist()
+    return [
+        [f"m{m + 1}", t, LABELS[states[m, t]] * (m < LABELLED_MACHINES)]
+        + [f"{p:.3f}" for p in shares[m][t]]
+        for m, t in np.ndindex(states.shape)
+    ]
+
+
 def main(folder: Path) -> None:
     sensor = torch.tensor(CONFUSION) / 1000
     model = khmm.HMM(torch.tensor(TRANSITION), sensor, torch.full((MACHINES, 3), 1 / 3))
@@ -76,6 +91,7 @@ def main(folder: Path) -> None:
             ),
         ],
         "readings.csv": [["sequence", "step", "truth", "symbol"], *readings(model)],
+        "scores.csv": [["sequence", "step", "truth", *(f"p_{x}" for x in LABELS)], *scores(model)],
         "panel.csv": [["site", "q1", "q2", "q3", "count"], *panel(model)],
         "visits.csv": [["machine", "site", "date", "state"], *visits(model)],
     }

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from jaxtyping import Float, Int
+from torch import Tensor
 
 from khmm_torch.data.arguments import as_tensor, device_of
 from khmm_torch.data.arrays import is_pandas, items_of
@@ -51,6 +52,7 @@ class Scores:
     _is_padded: bool  # whether they came as one array, whose padding `lengths=` may mark
     _labels: AxisLabels  # of the "columns", and of the sequences as "problems"
     _device: torch.device
+    _tracked: list[Tensor]  # those that a backward pass should be refused for
     _index: Any = None  # that of a frame
 
     @eager
@@ -84,12 +86,17 @@ class Scores:
 
     def _pack(self, value: Any, name: str, to_weights: Callable[[Rows], Rows]) -> None:
         self._device, self._is_padded = device_of(scores=value), False
+        self._tracked = [
+            x for x in items_of(value) or [value] if getattr(x, "requires_grad", False)
+        ]
         if isinstance(value, Ragged):
             rows, self._lengths, self._labels = value.values, value.lengths, value.labels
         elif is_pandas(value) and value.ndim == 2:
             (rows, self._lengths, self._labels), self._index = _of_frame(value, name), value.index
             self._is_padded = not self._lengths.ndim
-        elif (items := items_of(value)) and len(np.shape(items[0])) == 2:
+        elif (items := items_of(value)) and (
+            getattr(items[0], "ndim", 0) or np.ndim(items[0])
+        ) == 2:
             rows, self._lengths, self._labels = _of_list(items, name)
         else:
             table, self._labels, self._is_padded = _table(value, name), {}, True
@@ -125,8 +132,7 @@ class Scores:
             if set(columns) != set(known):
                 raise ValueError(f"the scores have the columns {columns}, not {known} as labelled")
             names, states = list(map(str, columns)), known
-        order = slice(None) if names is None else [Labels(names).find(str(x)) for x in states]
-        return self._rows[:, order]  # type: ignore[index]
+        return self._rows if names is None else self._rows[:, places_of(states, names)]
 
     def _symbols(self, rows: Rows) -> Any:
         """Each step's likeliest state, in the form that the scores came in."""
@@ -144,9 +150,13 @@ def named_states(columns: Sequence[Label] | None, states: Sequence[Label]) -> li
         if len({heading[:cut] for heading in headings}) > 1:
             break
         names = [heading[cut:] for heading in headings]
-        if all(Labels(names).find(str(state)) is not None for state in states):
+        if None not in places_of(states, names):
             return names
     return None
+
+
+def places_of(labels: Sequence[Label], names: Sequence[str]) -> list[Any]:
+    return list(map(Labels(names).find, map(str, labels)))
 
 
 def _exponentials(logits: Rows) -> Rows:
@@ -161,7 +171,7 @@ def _table(value: Any, name: str) -> Float[np.ndarray, "*sequences steps X"]:
             raise ValueError(f"{name} has the column {others[0]!r}, which holds no numbers")
         value = value.to_numpy(float, na_value=np.nan)
     elif np.ma.isMaskedArray(value):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     table = as_tensor(value, name).detach().cpu().double().numpy()
     if table.ndim < 2 or table.shape[-1] < 2:
         raise ValueError(

@@ -23,7 +23,7 @@ from khmm_torch.data.matching import (
 )
 from khmm_torch.data.observations import MISSING
 from khmm_torch.data.ragged import Ragged
-from khmm_torch.data.scores import Scores, named_states
+from khmm_torch.data.scores import Scores, named_states, places_of
 from khmm_torch.io.axes import names_states
 from khmm_torch.io.grid import MOST_STATES, MOST_SYMBOLS
 from khmm_torch.io.header import header_at
@@ -182,7 +182,7 @@ def _of_scores(
             f"{shortened(headings)} stands for: name a column for each state, and list the states "
             "in that order with --states"
         )
-    order = [Labels(names).find(x) for x in rows] if names else range(len(rows))
+    order = places_of(rows, names) if names else list(range(len(rows)))
     panel = shown.panel.only(kept)
     scores: Any = Ragged(panel.scores[:, order], panel.lengths)
     return rows, [headings[i] for i in order], Scores(scores)

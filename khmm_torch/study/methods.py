@@ -12,9 +12,11 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from khmm_torch.data.arguments import normalised
 from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.observations import MISSING
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.estimators.baum_welch import baum_welch
 from khmm_torch.estimators.fit import fit
@@ -29,6 +31,8 @@ from khmm_torch.study.functions import Function, Role
 from khmm_torch.study.identity import Identity
 
 Floors = Float[Tensor, "trials 1"]
+
+_STRETCHES = 8  # of the labelled steps, since a single sequence would be flagged
 
 
 def moments(*data: Any, floor: Floors, **options: Any) -> Estimate:
@@ -73,7 +77,8 @@ def robust(*data: Any, labelled: Int[Tensor, "trials 2 steps"], **options: Any) 
     """Without labelled steps, it gets the sensor's matrix alone."""
     y, sensor, initial = data
     if labelled.numel():
-        states, symbols = labelled[:, :, None].unbind(1)
+        padded = pad(labelled, (0, -labelled.shape[2] % _STRETCHES), value=MISSING)
+        states, symbols = padded.unflatten(2, (_STRETCHES, -1)).unbind(1)
         sensor = Calibration(states, symbols, shape=(sensor.shape[1], sensor.shape[2]))
     return fit_robust(y, sensor, initial, **options)
 

@@ -64,8 +64,8 @@ def test_simulation_confirms_the_optimised_thresholds(tmp_path):
 
 def test_the_sample_files_are_what_their_script_writes(tmp_path):
     example("make_sample")["main"](tmp_path)
-    for name in ("observations.csv", "sensor.csv", "readings.csv", "panel.csv", "visits.csv"):
-        assert (tmp_path / name).read_text() == (ROOT / "examples" / name).read_text()
+    written, kept = (sorted(x.glob("*.csv")) for x in (tmp_path, ROOT / "examples"))
+    assert [x.read_text() for x in written] == [x.read_text() for x in kept]
 
 
 def blocks(page, language):

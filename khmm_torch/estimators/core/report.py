@@ -1,5 +1,6 @@
 """From the solutions of a batch of problems to one estimate, in the user's terms."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -37,14 +38,16 @@ def report(
     *,
     differentiable: bool = True,
     refusal: tuple[Any, ...] | None = None,
+    tracked: Sequence[Tensor] = (),
 ) -> Any:
     """An `Estimate`, or a `RateEstimate`. Its errors wait until they are asked for.
 
     A `refusal` is a message and some tracked tensors, which bear on it but get no gradient.
+    An estimate that is not `differentiable` refuses the further `tracked` tensors too.
     """
     panel, model, solution = problem.panel, problem.model, diagnosis.solution
     if not differentiable:
-        refusal = (_WITHOUT_GRADIENTS.format(method), model.held, *model.inputs)
+        refusal = (_WITHOUT_GRADIENTS.format(method), model.held, *model.inputs, *tracked)
 
     def guarded(tensor: Tensor) -> Tensor:
         return not_differentiable(tensor, *refusal) if refusal else tensor

@@ -43,7 +43,7 @@ class Chain:
         return directions.mT @ (variances[..., None] * directions)
 
 
-def shares_of(counts: Matrices, pseudocounts: Matrices | None = None) -> Matrices:
+def shares_of(counts: Matrices, pseudocounts: Matrices | float | None = None) -> Matrices:
     """Each row's, after one pseudo-transition: spread evenly, unless `pseudocounts` says how."""
     counts = counts + (1 / counts.shape[-1] if pseudocounts is None else pseudocounts)
     return counts / counts.sum(-1, keepdims=True)

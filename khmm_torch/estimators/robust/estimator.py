@@ -92,6 +92,7 @@ def fit_robust(
             "fit_robust needs symbols or Scores, and their sensor: for Evidence or a "
             "distribution, use fit"
         )
+    tracked = y._tracked if isinstance(y, Scores) else ()
     y, scores = _with_symbols(y, sensor) if isinstance(y, Scores) else (y, None)
     chain = {"known": known, "initial": initial}
     panel = prepare(y, sensor, chain, lengths=lengths, pooled=pooled, weights=weights, counted=True)
@@ -117,7 +118,9 @@ def fit_robust(
         return each(lambda x: x.reshape((*panel.batch, *x.shape[1:])), found)
 
     diagnosis = in_blocks(problem, solve)
-    estimate = report(problem.plainest, diagnosis, "fit_robust", errors, differentiable=False)
+    estimate = report(
+        problem.plainest, diagnosis, "fit_robust", errors, differentiable=False, tracked=tracked
+    )
     return replace(estimate, _get_alternatives=alternatives)
 
 

@@ -19,7 +19,7 @@ from khmm_torch.estimators.robust.outcome import Outcome, normal_errors
 from khmm_torch.estimators.robust.pointing import counted_as_true, pointed_states
 from khmm_torch.estimators.robust.spread import of_unknown_rows
 from khmm_torch.inference.mixture import occupancy
-from khmm_torch.markov.stochastic import Stochastic
+from khmm_torch.markov.stochastic import TINY, Stochastic
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.alternatives import Alternatives
 from khmm_torch.results.uncertainty import Errors
@@ -41,8 +41,8 @@ def learned(problem: Problem, labelled: Labelled, observed: Labelled) -> Outcome
     is_guess = visits_then == 0  # so the row has no evidence, whatever the outputs seem to show
     visits = pad(torch.from_numpy(found.visits * ~is_guess), (0, 1)).repeat_interleave(len(matrix))
     theta = model.of(torch.from_numpy(matrix)[None], problem.first_states)
-    status = _status(problem, labelled, found, chain.moves.any(1))
-    passes, status = (torch.tensor([int(x)], device=CPU) for x in (found.passes, status))
+    flags = _status(problem, labelled, found, chain.moves.sum(1) > 0)
+    passes, status = (torch.tensor([int(x)], device=CPU) for x in (found.passes, flags))
 
     def errors() -> Errors:
         return normal_errors(covariance() + of_unknown_rows(is_guess, chain).covariance)
@@ -84,9 +84,7 @@ def cross_validated(labelled: Labelled, shape: tuple[int, int], model: Stochasti
         left_out, others = labelled.divided(first, stop)
         if others.paired.any():
             true, folds = left_out.transitions(shape[0]), folds + 1
-            errors = _estimates(others, left_out, shape, model) - shares_of(
-                true, np.finfo(float).tiny
-            )
+            errors = _estimates(others, left_out, shape, model) - shares_of(true, TINY)
             squares += np.square(errors).mean(2) * true.sum(1)
             visits += true.sum(1)
     none = Alternatives.none(shape[0])

@@ -41,7 +41,7 @@ class Spread(NamedTuple):
 def total(*spreads: Spread) -> Spread:
     """Of the sum of independent errors."""
     deviations, within_rows = zip(*spreads, strict=True)
-    return Spread(np.concatenate(deviations), sum(within_rows))
+    return Spread(np.concatenate(deviations), np.sum(within_rows, 0))
 
 
 def of_distances(*distances: Matrix) -> Spread:
