@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from khmm_torch.data.arrays import as_array
+from khmm_torch.data.errors import InputError
 from khmm_torch.data.labels import in_label_order
 from khmm_torch.data.observations import MISSING, Evidence
 from khmm_torch.data.ragged import Ragged
@@ -130,6 +131,8 @@ def _converted(value: Any, name: str) -> Tensor:
     timed = role in _SEQUENCES
     try:
         array = as_array(value, as_series if timed else partial(in_label_order, name=role))
+    except InputError:  # of an object that knows why it is no array
+        raise
     except ValueError:
         raise ValueError(f"{name} has rows of unequal length") from None
     if array.dtype.kind not in "biuf":

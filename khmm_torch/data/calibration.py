@@ -78,8 +78,8 @@ class Calibration:
         problems = _split(self._labelled, int(np.prod(batch)))
         counts = np.stack([labelled.counts(shape).sum(0) for labelled in problems])
         self._counts = torch.from_numpy(counts).reshape(*batch, *shape)
-        if not is_listed:  # a number that neither has is a slip, as when they count from 1
-            is_symbol = np.isin(np.arange(shape[0]), labelled.symbols)[:, None]
+        if not is_listed:  # a skipped number is a slip, unless the symbols stand for the states
+            is_symbol = np.isin(range(shape[0]), labelled.symbols)[:, None] & (shape[0] <= shape[1])
             _showing_every_state(self._counts + torch.from_numpy(is_symbol), {})
         if scores is not None:
             _doubt_columns(self._counts.reshape(-1, *shape).sum(0), self._axis_labels)

@@ -28,7 +28,6 @@ from khmm_torch.data.per_step import Extent
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.readings import as_readings, in_doubles
 from khmm_torch.data.schedule import scheduled
-from khmm_torch.data.scores import Scores
 from khmm_torch.data.sequences import Sequences, unweighted
 from khmm_torch.data.translation import translated
 from khmm_torch.data.weights import in_the_order_of, weighted
@@ -88,11 +87,6 @@ def prepare(
         raise TypeError(
             "clustered must be True or False: each sequence is one cluster, and larger ones cannot "
             "be named"
-        )
-    if isinstance(y, Scores) or isinstance(sensor, Scores):
-        raise TypeError(
-            "Scores go only to fit_robust(scores, Calibration(states, labelled_scores)), since "
-            "they need labelled sequences. For a sensor's known log-densities, use Evidence"
         )
     pooled, clustered = bool(pooled), bool(clustered)
     calibration = sensor if counted and isinstance(sensor, Calibration) else None

@@ -80,6 +80,13 @@ class Scores:
         scores._pack(logits, "logits", _exponentials)
         return scores
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """Everything that takes an array of symbols or readings ends here."""
+        raise TypeError(
+            "Scores go only to fit_robust(scores, Calibration(states, labelled_scores)), since "
+            "they need labelled sequences. For a sensor's known log-densities, use Evidence"
+        )
+
     def __repr__(self) -> str:
         steps, states = self._rows.shape
         return f"Scores(states={states}, steps={steps}, sequences={self._lengths.size})"

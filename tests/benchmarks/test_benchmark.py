@@ -110,6 +110,26 @@ def test_the_table_of_scorers_is_of_their_splits(tmp_path, monkeypatch):
         )
 
 
+def test_the_table_of_fields_is_of_their_splits(tmp_path, monkeypatch):
+    task = accuracy.simulated_task("errs in runs", 0, False)
+    states, symbols = (np.array(a + b)[:7, :300] for a, b in zip(*task[:2], strict=True))
+    columns = {"sequence": np.indices(states.shape)[0], "truth": states, "symbol": symbols}
+    columns |= {"p0": 0.9 - 0.8 * symbols, "p1": 0.1 + 0.8 * symbols}
+    (folder := tmp_path / "sensors").mkdir()
+    pd.DataFrame({x: y.ravel() for x, y in columns.items()}).to_csv(folder / "a.csv.gz")
+    split = {"labelled": [0, 1, 2, 3], "target": [5, 6]}
+    (folder / "splits.json").write_text(json.dumps({"a": {"r0": split, "calm": split}}))
+    monkeypatch.setattr(cases, "isolated", lambda function, *arguments: function(*arguments))
+    monkeypatch.setenv("KHMM_REAL_DATA", str(tmp_path))
+    rows = {row["work"]: row["ratio"] for row in cases.Cases("cpu", 1).fields()}
+
+    robust = khmm.fit_robust(symbols[5:7], khmm.Calibration(states[:4], symbols[:4]), pooled=True)
+    truth, *plain = (accuracy.counted(x, 2) for x in (states[5:7], symbols[5:7], states[:4]))
+    own, *others = (np.linalg.norm(x - truth) for x in (robust.transition.numpy(), *plain))
+    assert len(rows) == 12
+    assert rows["symbols, shifted splits: all 1"] == pytest.approx(own / min(others))
+
+
 def test_turns_leave_out_the_warm_up_and_give_times_per_trial(monkeypatch):
     now, costs = [0.0], {"ours": iter([90, 2, 4, 2]), "peer": iter([70, 10, 12])}
     monkeypatch.setattr(meter, "clock", lambda device: now[0])

@@ -1,6 +1,7 @@
 """khmm-fit with a sensor that was counted."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -99,8 +100,73 @@ def test_a_symbol_that_is_never_a_state_is_flagged(run):
     assert answer["status"] & khmm.Status.FEW_LABELS
     assert "never shows faulty as a true state" in str(answer["inputs"])
     assert run(table, "--calibration", table, "--states", "idle,running")["status"] == 0
-    refusal = run(table, "--calibration", table, "--states", "idle,running,faulty")
-    assert "never shows the state 'faulty'" in refusal[1]
+    answer = run(table, "--calibration", table, "--states", "idle,running,faulty")
+    assert answer["status"] & khmm.Status.ROW_WITHOUT_EVIDENCE
+    assert (answer["lower"][2], answer["upper"][2]) == ([0] * 3, [1] * 3)
+
+
+def test_the_answer_has_the_check_on_the_labelled_data_or_the_guards_ends(run):
+    rmse = run(READINGS, "--calibration", READINGS)["validation"]["rmse"]
+    assert list(rmse) == ["fit_robust", "symbols", "labelled"]
+    assert all(f"{x:.3g}" in str(expected()) for x in rmse.values())
+    guard, plain = (run(READINGS, "--sensor", SENSOR, "--method", x) for x in ("robust", "fit"))
+    close(guard["ends"]["independent"], plain["transition"], 1e-6)
+    close(guard["ends"]["symbols"], plain["uncorrected"], 1e-4)
+
+
+SCORED = pd.read_csv(EXAMPLES / "scores.csv")
+HEADINGS = ["p_idle", "p_running", "p_faulty"]
+
+
+def of_scores(table):
+    indexed = table.set_index(["sequence", "step"])
+    scores = khmm.Scores(indexed[HEADINGS])
+    return khmm.fit_robust(scores, khmm.Calibration(indexed.truth, scores), pooled=True)
+
+
+@pytest.mark.parametrize(
+    ("headings", "options"),
+    [
+        (HEADINGS, ["p_idle:p_faulty"]),
+        (HEADINGS, ["p_faulty,4,p_running"]),
+        (["a", "b", "c"], ["c,a,b", "--states", "faulty,idle,running"]),
+    ],
+)
+def test_scores_give_the_librarys_answer(run, headings, options):
+    """One row is empty and one is left out. The observations have their columns in reverse."""
+    table = SCORED.drop(index=1500).assign(symbol="ignored")
+    table.loc[1700, HEADINGS] = NAN
+    renamed = table.rename(columns=dict(zip(HEADINGS, headings, strict=True)))
+    answer = run(renamed.iloc[:, ::-1], "--calibration", renamed, "--score-columns", *options)
+    close(answer["transition"], of_scores(table).transition, 0, 1e-8)
+
+
+def test_scores_go_with_groups_and_decoding(run, tmp_path):
+    table = SCORED.assign(site=SCORED.sequence.str.len())
+    options = ["--group-column", "site", "--out", tmp_path / "out", "--decode"]
+    answer = run(table, "--calibration", table, "--score-columns", "p_idle:p_faulty", *options)
+    close(answer["transition"], of_scores(SCORED).transition, 0, 1e-8)
+    assert list(answer["groups"]) == ["2", "3"]
+    decoded = pd.read_csv(tmp_path / "out/decoded.csv")
+    assert ("p_" + decoded.symbol == SCORED[HEADINGS].idxmax(axis=1)).mean() > 0.99
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda x: x.assign(p_idle=x.p_idle - 1), [], "line 2: a score is negative"),
+        (lambda x: x.assign(p_idle=x.p_idle.mask(x.index == 3)), [], "line 5: only some scores"),
+        (lambda x: x.set_axis([*x.columns[:3], *"abc"], axis=1), [], "unclear which.*--states"),
+        (lambda x: x.iloc[:, :-1], [], "unclear which of the states"),
+        (lambda x: x.iloc[:, [0, 1, 2, 4, 3, 5]].set_axis(x.columns, axis=1), [], "do not go with"),
+        (lambda x: x, ["--method", "fit"], "needs --method robust"),
+        (lambda x: x, ["--covariate", "step"], "no use for --covariate"),
+    ],
+)
+def test_wrong_scores_are_refused(run, change, options, message):
+    table = change(SCORED)
+    _, error = run(table, "--calibration", table, "--score-columns", "4:", *options)
+    assert re.search(message, error)
 
 
 @pytest.mark.parametrize("uncertain", [False, True])

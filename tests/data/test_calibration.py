@@ -67,7 +67,7 @@ def test_it_keeps_copies():
         (([0, 2], [0, 1]), {}, "never shows state 1"),
         (([1, 2], [0, 1]), {}, "numbered from 1"),
         (([0, 1], [0, -1]), {}, "never shows state 1"),
-        (([0, 1], [0, 1]), {"shape": (3, 3)}, "never shows state 2"),
+        (([1, 2], [1, 2]), {}, "numbered from 1"),
         (([0, 1], [0, 2]), {"shape": (2, 2)}, "symbols has the label 2"),
         (([0, 1], [0, 1]), {"shape": 2}, "pair"),
         (([0, -1], [-1, 0]), {}, "nothing to count"),
@@ -110,7 +110,7 @@ def test_it_survives_a_file_and_a_pickle(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"format": "khmm_torch.Estimate"}, "not a saved Calibration"),
         ({"lengths": [4, 5]}, "damaged"),
         ({"states": np.zeros(8, int)}, "damaged"),
@@ -123,6 +123,17 @@ def test_a_wrong_file_is_refused(tmp_path, change, message):
     np.savez(file, **fields | change)
     with pytest.raises(ValueError, match=message):
         khmm.Calibration.load(file)
+
+
+def test_a_state_that_is_never_labelled_is_refused_only_as_a_matrix(tmp_path):
+    khmm.Calibration(STATES, SYMBOLS, shape=(3, 3)).save(tmp_path / "saved")
+    calibration, y = khmm.Calibration.load(tmp_path / "saved"), [0, 0, 1, 2, 2] * 20
+    assert calibration.matrix.isnan().all(1).tolist() == [False, False, True]
+    assert str(calibration).splitlines()[4].split() == ["2", "-", "-", "-", "0"]
+    with pytest.raises(ValueError, match="never shows state 2"):
+        khmm.two_step(y, calibration)
+    with pytest.warns(khmm.EstimateWarning, match="FEW_LABELS"):
+        khmm.fit(y, calibration)
 
 
 def test_other_estimators_take_it_as_its_matrix():

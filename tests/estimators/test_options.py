@@ -20,8 +20,10 @@ WEIGHTS, PSEUDOCOUNT, OFF = torch.arange(80) % 2 + 1, 0.5, ~torch.eye(2, dtype=t
 TIMES, DOSES = noise(80, 10).sigmoid().cumsum(1) * 2, noise(80, 1, 1, seed=1) + 3
 Y = khmm.sample(khmm.HMM([[0.85, 0.15], [0.2, 0.8]], SENSOR, INITIAL.expand(80, 2)), 10, seed=0)
 ACTIONS = (noise(80, 10, seed=2) > 0).long()
+LOGITS = torch.eye(2)[Y.long()] * noise(80, 10, 1, seed=3).exp()
+TRUTH = Y.where(noise(80, 10, seed=4) < 1, 1 - Y)
 # These change the model. Any other must leave the estimate as it is.
-OF_THE_MODEL = {"tied", "covariates", "controls", "Calibration", "pseudocount"}
+OF_THE_MODEL = {"tied", "covariates", "controls", "Calibration", "Scores", "pseudocount"}
 MAXIMISERS = ("fit", "fit_rates", "fit_model", "baum_welch")
 
 
@@ -34,11 +36,13 @@ def table():
 
 TABLE = table()
 COSTLY = {"controls", "Distribution", "torch.func"}
+# No call can have both of these.
+ONE_ARGUMENT = [{"Calibration", "Distribution"}, {"Scores", "Evidence"}, {"Scores", "Distribution"}]
 PAIRS = [
     slow(name, frozenset(pair)) if COSTLY & set(pair) else (name, frozenset(pair))
     for name, cells in TABLE.items()
     for pair in itertools.combinations(cells, 2)
-    if set(pair) != {"Calibration", "Distribution"}  # which no call can have both of
+    if set(pair) not in ONE_ARGUMENT
 ]
 
 
@@ -60,6 +64,9 @@ def arguments(name, options, sensor):
         sensor = None
     if "Calibration" in options:
         sensor = khmm.Calibration.from_counts(CASES)
+    if "Scores" in options:
+        y = khmm.Scores.from_logits(laid_out(LOGITS))
+        sensor = khmm.Calibration(TRUTH, khmm.Scores.from_logits(LOGITS))
     data = {"pooled": True}
     data |= {"weights": laid_out(WEIGHTS)} if "weights" in options else {}
     data |= {"times": laid_out(TIMES)} if name == "fit_rates" else {}
@@ -133,6 +140,7 @@ def gradient(name, options):
     def loss(step, options=options):
         change = step * tensor([1, -1])
         is_counted = "Calibration" in options and TABLE[name]["Calibration"] == "yes"
+        is_counted |= "Scores" in options
         moved = {"initial": INITIAL + change} if is_counted else {"sensor": SENSOR + change}
         estimate = fitted(name, options if is_counted else options - {"Calibration"}, **moved)
         return estimate.model[0].double()[..., 0, 1].mean()
@@ -147,7 +155,7 @@ def gradient(name, options):
 
 
 def check_decoding(name, options, estimate):
-    y, _, data = arguments(name, options, SENSOR)
+    y, _, data = arguments(name, options - {"Scores"}, SENSOR)
     weights, lax = data.pop("weights", 1), 1e-5 if "float32" in options else 1e-12
     shares, path = (decode(y, estimate, **data) for decode in (khmm.smoothed, khmm.viterbi))
     assert (shares.argmax(-1) == path).double().mean() > 0.9
@@ -164,7 +172,7 @@ def refusal(name, options):
     if any(TABLE[name][x] == "no" for x in options):
         return (
             r"takes no \w+=, since|not differentiable: use|go with a build|Evidence"
-            r"|not a distribution|does not run under torch\.func"
+            r"|not a distribution|does not run under torch\.func|Scores go only"
         )
     if options in ({"controls", "tied"}, {"controls", "covariates"}):
         return "controls go without"
@@ -196,7 +204,7 @@ def test_a_pair_of_options_works_or_is_refused_with_a_reason(name, options, tmp_
         return
     decisive = OF_THE_MODEL if name in MAXIMISERS else {*OF_THE_MODEL, "start"}
     estimate, plain = run(name, options, tmp_path), expected(name, options & decisive)
-    is_single = "float32" in options and "Calibration" not in options
+    is_single = "float32" in options and not options & {"Calibration", "Scores"}
     assert (
         estimate.model[0].dtype
         == estimate.stderr.dtype

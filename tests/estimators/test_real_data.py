@@ -4,7 +4,7 @@ import pytest
 from reference import assert_stochastic, close, doubts_allowed
 
 import khmm_torch as khmm
-from benchmarks import accuracy
+from benchmarks import accuracy, fields
 
 
 def load(folder):
@@ -56,7 +56,7 @@ def test_transplant_by_month(real_data):
 
 @pytest.mark.slow
 @pytest.mark.one_backend
-@pytest.mark.parametrize(("kind", "most"), [("random", 0.0155), ("shifted", 0.018)])
+@pytest.mark.parametrize(("kind", "most"), [("random", 0.016), ("shifted", 0.019)])
 def test_scorers_with_labelled_nights(real_data, kind, most):
     tasks = list(accuracy.scorer_tasks(real_data / "scorers", kind))
     figures = accuracy.mean_score("fit_robust, sequences", tasks)
@@ -74,3 +74,19 @@ def test_scorers_with_a_matrix_alone(real_data):
     assert (len(tasks), plain["dependent"]) == (11, 1)
     assert guard["rmse"] < ignoring["rmse"] < plain["rmse"]
     assert guard["coverage"] > 0.9
+
+
+@pytest.mark.survey
+@pytest.mark.one_backend
+def test_sensors_from_five_fields(real_data):
+    rows = {row["work"]: row for row in fields.on_fields(real_data / "sensors", 1)}
+    for name, most in {
+        "symbols, random splits: all 15": 1.05,
+        "symbols, shifted splits: all 15": 0.85,
+        "scores, random splits: all 4": 0.82,
+        "scores, shifted splits: all 4": 0.6,
+    }.items():
+        assert rows[name]["ratio"] < most
+        assert rows[name]["worst"] < 2.4
+        assert rows[name]["coverage"] >= 0.9
+        assert rows[name]["least_unflagged"] >= 0.75

@@ -1,5 +1,7 @@
 """`fit_robust` as its callers see it: accuracy, intervals and flags."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -21,6 +23,7 @@ from reference import (
 
 import khmm_torch as khmm
 from benchmarks import accuracy, imperfect
+from khmm_torch.data.error_runs import ErrorRuns
 from khmm_torch.markov.simulate import sample_with_runs
 
 Status, once = khmm.Status, pytest.mark.one_backend
@@ -54,6 +57,7 @@ def test_it_beats_ignoring_the_sensor_and_counting_the_labelled(kind, trials):
 
 @pytest.mark.slow
 @once
+@doubts_allowed
 @pytest.mark.parametrize(
     ("labelled", "observed", "gaps"),
     [((1, 4000), (1, 10_000), 0), ((300, 12), (900, 12), 0), ((6, 3000), (8, 4000), 0.3)],
@@ -72,7 +76,9 @@ def test_the_errors_match_the_spread_of_repeated_studies(labelled, observed, gap
 @pytest.mark.slow
 @once
 @doubts_allowed
-@pytest.mark.parametrize(("kind", "first"), [("majority of five", None), ("repeats itself", 0)])
+@pytest.mark.parametrize(
+    ("kind", "first"), [("majority of five", None), ("repeats itself", None), ("repeats itself", 0)]
+)
 def test_a_panel_with_long_labelled_sequences(kind, first):
     """Its sequences have four steps, and may all begin in one state."""
     states, y = (np.reshape(x, (-1, 4)) for x in nights(1, 100_000, 0, kind))
@@ -186,19 +192,108 @@ def test_with_independent_errors_it_loses_little(states, steps, trials):
 
 
 @once
-def test_labelled_transitions_count_only_if_they_are_of_the_same_chain():
+def test_many_labelled_transitions_help_if_they_are_of_the_same_chain_and_else_do_no_harm():
     model, y = simulate(2, 2, 2000)
     for chain, same in ((model.transition, True), (model.transition.flip(1), False)):
-        labelled = model._replace(transition=chain)
-        symbols, states = khmm.sample(labelled, 100_000, seed=3, return_states=True)
-        calibration = khmm.Calibration(states, symbols)
-        estimate, alone = khmm.fit_robust(y, calibration), khmm.fit(y, calibration)
-        close(
-            estimate.transition,
-            accuracy.counted([states.numpy()], 2) if same else alone.transition,
-            1e-3,
+        labelled = model._replace(transition=chain, initial=model.initial.expand(4, 2))
+        calibration = khmm.Calibration(
+            *khmm.sample(labelled, 10_000, seed=3, return_states=True)[::-1]
         )
-        assert (estimate.stderr >= alone.stderr).all()
+        estimate, alone = khmm.fit_robust(y, calibration), khmm.fit(y, calibration)
+        if same:
+            assert rmse(estimate, model) < rmse(alone, model)
+        else:
+            assert ((estimate.transition - alone.transition).abs() < alone.stderr / 2).all()
+
+
+@once
+def test_passing_the_tests_with_little_data_does_not_switch_the_method(monkeypatch):
+    """Its errors are independent, so the tests pass. Failing them must change next to nothing."""
+    model = khmm.HMM(tensor(CHAIN), tensor(sticky(3, 0.7)), torch.full((4, 3), 1 / 3))
+    symbols, states = khmm.sample(model, 60, seed=0, return_states=True)
+    y, calibration = khmm.sample(model, 150, seed=1), khmm.Calibration(states, symbols)
+    passed = khmm.fit_robust(y, calibration, pooled=True)
+    monkeypatch.setattr(ErrorRuns, "are_dependent", True)
+    failed = khmm.fit_robust(y, calibration, pooled=True)
+    assert 0 < ((passed.transition - failed.transition) / failed.stderr).abs().max() < 0.2
+    close(passed.stderr, failed.stderr, 0.1)
+
+
+@once
+@doubts_allowed
+def test_a_lag_of_many_steps_costs_nothing():
+    model = imperfect.paced(CHAIN, 3), sticky(3, 0.9)
+    states, symbols = imperfect.draw(np.random.default_rng(0), "errs in runs", model, 12, 1000)
+    plain, lagging = (
+        khmm.fit_robust(y[4:], khmm.Calibration(states[:4], y[:4]), pooled=True)
+        for y in (symbols, np.roll(symbols, 7, 1))
+    )
+    close(lagging.transition, plain.transition, 0, 0.003)
+
+
+@once
+@doubts_allowed
+def test_the_check_leaves_out_each_labelled_sequence_in_turn(tmp_path):
+    (states, symbols), squares = (np.array(x) for x in nights(5, 400, 0)), []
+    for i in range(5):
+        others = np.arange(5) != i
+        own = khmm.fit_robust(symbols[i], khmm.Calibration(states[others], symbols[others]))
+        plain = [accuracy.counted(x, 3) for x in ([symbols[i]], states[others])]
+        errors = np.array([own.transition, *plain]) - accuracy.counted([states[i]], 3)
+        squares.append(np.square(errors).mean(2))
+    visits = np.array([np.bincount(x[:-1]) for x in states])[:, None].repeat(3, 1)
+    expected = np.sqrt(np.average(squares, 0, visits).mean(1))
+    batch = khmm.fit_robust(symbols[:2], khmm.Calibration(states, symbols))
+    assert "RMSE" not in repr(batch[1])
+    batch.save(tmp_path / "saved")
+    for estimate in (batch, khmm.Estimate.load(tmp_path / "saved"), copy.deepcopy(batch)):
+        *_, title, _, own, naive, labelled, verdict = str(estimate[1]).splitlines()
+        assert "each of 5 parts" in title
+        close([float(x.split()[-1]) for x in (own, naive, labelled)], expected, 0.01)
+        assert f"{1 - expected[0] / expected[1:].min():.0%} less error" in verdict
+
+
+@once
+def test_the_check_says_when_nothing_was_gained():
+    states = nights(5, 400, 0).states
+    printed = str(khmm.fit_robust(states[0], khmm.Calibration(states, states)))
+    assert "gained nothing: counting the symbols did as well or better" in printed
+
+
+@once
+@pytest.mark.parametrize("scores", [False, True])
+def test_a_state_that_is_never_labelled_gets_a_flagged_row(scores):
+    two = np.array([[0.9, 0.1, 0], [0.06, 0.94, 0], [0.5, 0.5, 0]]), sticky(3, 0.9)
+    states, symbols = imperfect.draw(np.random.default_rng(0), "errs in runs", two, 6, 500)
+    y = nights(6, 500, 1, sensor=sticky(3, 0.9)).symbols
+    if scores:
+        symbols, y = (khmm.Scores(sticky(3, 0.8)[np.array(x)]) for x in (symbols, y))
+    with pytest.warns(khmm.EstimateWarning, match="ROW_WITHOUT_EVIDENCE.*FEW_LABELS"):
+        estimate = khmm.fit_robust(y, khmm.Calibration(states, symbols, shape=(3, 3)), pooled=True)
+    assert estimate.rows_without_evidence.tolist() == [False, False, True]
+    assert [x[2].tolist() for x in estimate.interval()] == [[0] * 3, [1] * 3]
+    assert coverage(estimate, khmm.HMM(tensor(CHAIN), None, None)) == 1
+
+
+@once
+def test_a_state_that_the_sensor_never_reports_is_flagged():
+    (states, symbols), y = nights(6, 500, 0), nights(1, 3000, 1).symbols[0]
+    calibration = khmm.Calibration(states, np.minimum(symbols, 1), shape=(3, 3))
+    with pytest.warns(khmm.EstimateWarning, match="RANK_DEFICIENT_SENSOR.*never reports"):
+        close(khmm.fit_robust(y.clip(max=1), calibration).transition, CHAIN, 0, 0.06)
+
+
+@once
+@doubts_allowed
+@pytest.mark.parametrize("kind", ["errs in runs", "majority of five", "repeats itself"])
+def test_the_guard_shows_both_ends_and_its_intervals_reach_them(kind):
+    y, sensor = nights(6, 1000, 0, kind).symbols, sticky(3, 0.8)
+    estimate = khmm.fit_robust(y, sensor, pooled=True)
+    lower, upper = estimate.interval()
+    assert estimate.status == Status.GUARD_ONLY
+    for end in (khmm.fit(y, sensor, pooled=True).transition, tensor(accuracy.counted(y, 3))):
+        assert ((lower <= end) & (end <= upper)).all()
+        assert f"{end[1, 1]:.4f}" in str(estimate)
 
 
 @once
@@ -234,11 +329,12 @@ def test_it_says_where_the_guard_cannot_apply():
 def test_poor_labelled_data_is_flagged():
     (states, symbols), y = nights(4, 500, 0), nights(1, 3000, 1).symbols[0]
     alone = np.where(np.arange(500) % 2, states, khmm.MISSING)
-    for flag, labelled in {
-        Status.FEW_LABELS: (states[0][:70], symbols[0][:70]),
-        Status.CALIBRATION_MISMATCH: (states, np.random.default_rng(0).integers(3, size=(4, 500))),
-        Status.GUARD_ONLY: (alone, symbols),
-    }.items():
+    for flag, labelled in [
+        (Status.FEW_LABELS, (states[:3], symbols[:3])),
+        (Status.FEW_LABELS, (np.array(states)[:, :15], np.array(symbols)[:, :15])),
+        (Status.CALIBRATION_MISMATCH, (states, noise(4, 500, 3).argmax(2))),
+        (Status.GUARD_ONLY, (alone, symbols)),
+    ]:
         with pytest.warns(khmm.EstimateWarning, match=flag.name):
             assert khmm.fit_robust(y, khmm.Calibration(*labelled)).status & flag
 
@@ -269,3 +365,4 @@ def test_any_small_input_gives_a_chain_with_errors(labelled, observed, gaps, kin
     estimate = khmm.fit_robust(y, calibration, pooled=True)
     assert_stochastic(estimate.transition)
     assert (estimate.stderr > 0).all()
+    assert "nan" not in str(estimate)

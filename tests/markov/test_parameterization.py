@@ -10,7 +10,7 @@ from visits import STRUCTURED, structured_objective
 from khmm_torch.data.packing import emission_table
 from khmm_torch.markov.parameters import Derivatives, Order
 from khmm_torch.markov.stochastic import SharedTransition, Stochastic
-from khmm_torch.markov.unknown_sensor import BlendedSensor, CountedSensor
+from khmm_torch.markov.unknown_sensor import CountedSensor
 
 pytestmark = pytest.mark.one_backend
 EMISSIONS = emission_table(noise(2, 3, 4).softmax(2))
@@ -22,11 +22,6 @@ KINDS = {
     ),
     "counted sensor": CountedSensor(
         tensor([FREE + [NAN] * 15, [*HELD, 1, 0, 0] + [NAN] * 12]), EMISSIONS
-    ),
-    "blended sensor": BlendedSensor(
-        tensor([FREE + [NAN] * 5, [*HELD, 1, 0, 0, NAN, NAN]]),
-        EMISSIONS,
-        noise(2, 2, 3, 4).softmax(3),
     ),
 }
 

@@ -84,6 +84,12 @@ def check_answers(folder, case, estimate, relative, ignored=()):
     agree(now, before, relative, ignored)
 
 
+def check_near(now, before):
+    """`fit_robust` has another method, whose answers lie well within the errors of the release."""
+    assert ((now.transition - before.transition).abs() < before.stderr).all()
+    assert ((now.stderr / before.stderr).log().abs() < 0.7).all()
+
+
 @each_case
 def test_an_archive_answers_as_it_did(folder, case):
     check_answers(folder, case, opened(folder, case), LOADED)
@@ -104,6 +110,8 @@ def test_what_was_loaded_can_be_stored_again(folder, case, tmp_path):
 
 @each_case
 def test_the_same_call_gives_the_same_answers(folder, case):
+    if case.startswith("robust"):
+        return check_near(models.fitted(case), opened(folder, case))
     check_answers(folder, case, models.fitted(case), FITTED_AGAIN, OF_THE_SEARCH)
 
 
@@ -127,9 +135,10 @@ def test_a_stored_calibration_keeps_its_labels_and_sequences(folder):
     pickled = pickle.loads((folder / "Calibration.pickle").read_bytes())
     for made in (pickled, khmm.Calibration.load(folder / "Calibration.npz"), models.calibration()):
         agree(models.of_calibration(made), recorded(folder)["objects"]["Calibration"], LOADED)
-        estimate = khmm.fit_robust(models.recording(2000, 8)[1], made)
-        before = recorded(folder)["answers"]["robust_independent"]["to_frame"]
-        agree(models.plain(estimate.to_frame(0.9)), before, FITTED_AGAIN)
+        with pytest.warns(khmm.EstimateWarning, match="fewer than four sequences"):
+            estimate = khmm.fit_robust(models.recording(2000, 8)[1], made)
+        now = models.fitted("robust_independent").to_frame(0.9)
+        agree(models.plain(estimate.to_frame(0.9)), models.plain(now), LOADED)
 
 
 @each_release
@@ -142,4 +151,8 @@ def test_a_seed_gives_the_same_visits(folder):
 def test_the_json_of_khmm_fit_agrees_with_the_release(folder, case):
     before = recorded(folder)["khmm-fit"][case]
     untested = ("goodness_of_fit",) * ("one matrix" in before["goodness_of_fit"]["verdict"])
-    agree(record.fit_command(case), before, FITTED_AGAIN, OF_THE_SEARCH + untested)
+    now = record.fit_command(case)
+    if case == "robust":  # whose method is another
+        assert (abs(np.subtract(now["transition"], before["transition"])) < before["stderr"]).all()
+        untested += ("transition", "stderr", "lower", "upper", "stationary", "log_likelihood")
+    agree(now, before, FITTED_AGAIN, OF_THE_SEARCH + untested)

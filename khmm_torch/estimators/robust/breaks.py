@@ -21,13 +21,14 @@ def broken_like(data: Labelled, pattern: Labelled) -> Labelled:
     The pattern is repeated along the transitions. A cut repeats its step, and so loses none.
     """
     (places, time), (others, their_time) = _transitions(data), _transitions(pattern)
-    cuts = _thinned(their_time == 0, np.cumsum(their_time == 0), time == 0)
-    (firsts,) = (np.resize(cuts, len(time)) | (time % _LONGEST == 0)).nonzero()
-    sizes = np.diff(firsts, append=len(time))
-    gaps = pattern.symbols < 0
-    lost = _thinned(gaps, np.cumsum(opening(gaps) & gaps), data.symbols < 0)
-    leaving, reaching = (np.resize(lost[others + end], len(time)) for end in (0, 1))
-    lost = np.insert(reaching, firsts, leaving[firsts])
+    opens = np.resize(their_time == 0, len(time))
+    cuts = opens & _evenly(opens.cumsum(), np.mean(their_time == 0), np.mean(time == 0))
+    (firsts,) = (cuts | (time % _LONGEST == 0)).nonzero()
+    sizes, gaps = np.diff(firsts, append=len(time)), pattern.symbols < 0
+    leaving, reaching = (np.resize(gaps[others + end], len(time)) for end in (0, 1))
+    gaps_here = np.insert(reaching, firsts, leaving[firsts])
+    numbers = np.cumsum(opening(gaps_here) & gaps_here)
+    lost = gaps_here & _evenly(numbers, gaps.mean(), np.mean(data.symbols < 0))
     data = data.stretches(places[firsts], sizes + 1)
     return data._replace(symbols=np.where(lost, MISSING, data.symbols))
 
@@ -38,13 +39,9 @@ def _transitions(data: Labelled) -> tuple[Int[np.ndarray, " transitions"], np.nd
     return data.starts[owner] + time, time
 
 
-def _thinned(
-    marked: Bool[np.ndarray, " steps"],
-    numbers: Int[np.ndarray, " steps"],
-    present: Bool[np.ndarray, " others"],
+def _evenly(
+    numbers: Int[np.ndarray, " steps"], wanted: float, present: float
 ) -> Bool[np.ndarray, " steps"]:
-    """Evenly many of the breaks with these `numbers`, to add to those that are `present`."""
-    if (excess := marked.mean() - present.mean()) < _FEW_BREAKS:
-        return np.zeros_like(marked)
-    share = excess / (marked.mean() * (1 - present.mean()))
-    return marked & (np.floor(numbers * share) > np.floor((numbers - 1) * share))
+    """Some of the numbered breaks: enough to raise the share that is `present` to theirs."""
+    share = (wanted - present) / (wanted * (1 - present)) if wanted > present + _FEW_BREAKS else 0
+    return np.floor(numbers * share) > np.floor((numbers - 1) * share)

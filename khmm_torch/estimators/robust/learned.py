@@ -82,7 +82,7 @@ def cross_validated(labelled: Labelled, shape: tuple[int, int], model: Stochasti
     squares, visits, folds = np.zeros((3, shape[0])), np.zeros(shape[0]), 0
     for first, stop in itertools.pairwise(edges):
         left_out, others = labelled.divided(first, stop)
-        if others.paired.any():
+        if left_out.paired.any() and others.paired.any():
             true, folds = left_out.transitions(shape[0]), folds + 1
             errors = _estimates(others, left_out, shape, model) - shares_of(true, TINY)
             squares += np.square(errors).mean(2) * true.sum(1)

@@ -11,7 +11,6 @@ from khmm_torch.markov.stochastic import TINY
 
 _BIASES = np.geomspace(0.05, 5, 16)  # that the naive counts may have, for an error rate of one
 _GROWTH = 0.75  # a bias grows as this power of p(1 - p)
-_TRUSTED = 0.65  # of the variance counts, since a step toward biased counts costs most
 _BEYOND_CHANCE = 3  # standard errors, for one entry among many
 _SPILL = 0.25  # of a move that the model cannot explain is put down to the other moves
 
@@ -31,7 +30,7 @@ def toward_naive(
     middle = (matrix + naive) / 2
     scale = middle * (1 - middle) + TINY
     # A variance is in proportion to p(1 - p), so take it halfway between the two.
-    noise = _TRUSTED * variances * scale / (matrix * (1 - matrix) + TINY) + TINY
+    noise = variances * scale / (matrix * (1 - matrix) + TINY) + TINY
     totals = noise + np.square(_BIASES[:, None, None] * error_rates[:, None] * scale**_GROWTH)
     logs = -(np.square(naive - matrix) / totals + np.log(totals)) / 2 * chain.moves
     likelihoods = np.exp(logs - logs.max(0))
