@@ -127,7 +127,8 @@ MEANINGS = {
     ),
     Status.CALIBRATION_MISMATCH: (
         "the calibration's symbols show no relation to its states, or the observations often have "
-        "symbols that it never shows; check that both are in step, and use the same labels"
+        "symbols that it never shows, or scores on another scale; check that both are in step, and "
+        "use the same labels and the same kind of scores"
     ),
     Status.GUARD_ONLY: (
         "a matrix or counts allow only a rough guard against errors that come in runs; labelled "

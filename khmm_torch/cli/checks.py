@@ -7,7 +7,7 @@ from khmm_torch.runtime.memory import checked_budget
 
 _OWNERS = {
     "sensor": ("transpose_sensor", "counts", "sensor_header", "label_column", "uncertain_sensor"),
-    "calibration": ("truth_column", "states", "score_columns"),
+    "calibration": ("truth_column", "states"),
     "time_column": ("exact_entry",),
 }
 _METHODS = {  # that take each option
@@ -33,6 +33,8 @@ def check(options: Namespace) -> None:
         "--decode needs --out DIR to write to": decode and not options.out,
         "--decode needs whole sequences, which --method windows does not keep": decode and windows,
         "--method windows has no use for --initial": options.initial is not None and windows,
+        "--score-columns needs --calibration, with labelled scores": options.score_columns
+        and options.sensor,
         "--window belongs to --method windows": options.window is not None and not windows,
     }
     for name in _NOT_FOR_SCORES if options.score_columns else ():

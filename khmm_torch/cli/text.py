@@ -79,7 +79,7 @@ def _of_fit(answer: Answer, fit: Answer) -> list[str]:
     return [
         f"{what} by {answer['method']}{where}, with {100 * answer['level']:g}% intervals:",
         *(aligned(table) + "\n" for table in tables if table[1:]),
-        *(table + "\n" for table in as_tables(fit, answer["states"])),
+        *(x + "\n" for x in as_tables(fit, answer["states"]) if fit is answer or "ends" in fit),
         f"{'Composite log' if windows else 'Log'}-likelihood: {value:.5f}",
         *textwrap.wrap(f"Fit test: {fit['goodness_of_fit']['verdict']}", _LINE),
         *([f"Flag {flag}" for flag in fit["flags"]] or ["Flags: none"]),

@@ -49,10 +49,12 @@ class Labelled(NamedTuple):
         return self.complete & (self.later(self.complete.astype(np.int8), 1) > 0)
 
     def only_labelled(self) -> "Labelled":
-        """Without the sequences that have no state at all."""
-        owner, _ = ragged_range(self.lengths)
+        """Without the sequences that have no state at all, and without any padding at the end."""
+        owner, time = ragged_range(self.lengths)
         kept = np.bincount(owner[self.states >= 0], minlength=len(self.lengths)) > 0
-        return self.stretches(self.starts[kept], self.lengths[kept])
+        lengths, is_real = np.zeros_like(self.lengths), (self.states >= 0) | (self.symbols >= 0)
+        np.maximum.at(lengths, owner[is_real], time[is_real] + 1)
+        return self.stretches(self.starts[kept], lengths[kept])
 
     def stretches(
         self, firsts: Int[np.ndarray, " sequences"], lengths: Int[np.ndarray, " sequences"]
@@ -99,6 +101,10 @@ class Labelled(NamedTuple):
         edges = part_edges(self.complete, self.starts)
         return counts_by_part(cells, edges, shape[0] * shape[1]).reshape(-1, *shape)
 
+    def unseen(self, size: int) -> Float[np.ndarray, " X"]:
+        """How often each state had no symbol."""
+        return np.bincount(self.states[self.symbols < 0] + 1, minlength=size + 1)[1:].astype(float)
+
     def transitions(self, size: int) -> Float[np.ndarray, "X X"]:
         """Between adjacent states, whatever symbols they have."""
         following = self.later(self.states, 1)
@@ -124,19 +130,26 @@ def numbered_scores(
 ) -> tuple[Any, Float[np.ndarray, "steps X"], Any, AxisLabels]:
     """The same, with the scores' columns in the order of the states, which are the symbols too."""
     _require_one_order(states, scores._index)
-    (labels, states), size = _numbered(states, None, "truth"), scores._rows.shape[1]
-    columns = scores._labels.get("columns")
+    is_column = is_pandas(states) and states.ndim == 1 and states.index.equals(scores._index)
+    is_column = is_column and scores._places is not None
+    labels, states = _numbered(
+        states.reset_index(drop=True) if is_column else states, None, "truth"
+    )
+    if is_column:  # it takes the order of the frame's rows, and its skipped steps
+        states = Ragged(np.append(states, MISSING)[scores._places], scores._lengths)
+    size, columns = scores._rows.shape[1], scores._labels.get("columns")
     if labels:  # a column may name a state that is never labelled
         labels += [x for x in named_states(columns, labels) or () if Labels(labels).find(x) is None]
     if shape is not None and np.ravel(shape).tolist() != [size, size]:
         raise ValueError(f"shape is {shape}, but scores of {size} states have {(size, size)}")
-    rows = scores._in_order(labels or range(size), columns)
+    rows = scores._in_order(labels or range(size), None)
     return states, rows, (size, size), present(states=labels, symbols=labels, columns=columns)
 
 
 def _require_one_order(states: Any, index: Any) -> None:
     """`index` is that of the symbols, if they have one."""
     is_apart = is_pandas(states) and index is not None and not states.index.equals(index)
+    is_apart = is_apart and states.index.names == index.names
     if is_apart and len(states) == len(index) and states.index.isin(index).all():
         raise ValueError(
             "states and symbols have one index in two orders: align them, as by "
@@ -189,8 +202,8 @@ def checked_labelled(
         for name, needed, size in zip(("states", "symbols"), found, shape, strict=True):
             if needed > size:
                 raise ValueError(
-                    f"{name} has the label {needed - 1}, but with shape={shape} they run from 0 "
-                    f"to {size - 1}"
+                    f"{name} has the label {needed - 1}, but for a sensor of shape {shape} they "
+                    f"run from 0 to {size - 1}"
                 )
     shape = shape or found
     require(shape[0] * shape[1] * 64, f"a sensor of shape {shape}", "number the labels from 0")
@@ -235,7 +248,7 @@ def _labels(value: Any, name: str) -> Int[np.ndarray, "*shape"]:
         place = np.argwhere(~right)[0]
         raise ValueError(
             f"{name}{place.tolist()} is {values[tuple(place)]:g}: labels are whole numbers from 0, "
-            "with khmm.MISSING (-1) at a step that has none"
+            "with khmm.MISSING (-1) at a step that has none. Probabilities go in khmm.Scores"
         )
     return values.astype(np.int64)
 

@@ -39,6 +39,8 @@ def labels_along(axis: Any) -> list[Label] | None:
 
 def plain_label(label: Any) -> Label:
     label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+    if isinstance(label, tuple):
+        return str(tuple(map(plain_label, label)))
     if isinstance(label, bytes):
         return label.decode(errors="replace")
     return label if type(label) in (str, int, float, bool) else str(label)

@@ -93,7 +93,8 @@ def observe(
     if not isinstance(sensor, Tensor):
         raise TypeError(
             "symbols need a sensor; only Evidence goes without one, "
-            "as Evidence(log_densities) or Evidence([one sequence's, another's])"
+            "as Evidence(log_densities) or Evidence([one sequence's, another's]). Scores go to "
+            "fit_robust, with a Calibration"
         )
     sequences, longest, complete = pack_symbols(y, sensor.shape[-1], lengths, pooled, device)
     sequences = weigh(sequences) if weigh else sequences
@@ -282,7 +283,8 @@ def _check_symbols(values: Tensor, symbols: int, joined: Tensor | None, first_st
     if np.isnan(found):
         remedy = "write khmm.MISSING (-1), not NaN, for a step that passed unseen"
     elif found % 1:
-        remedy = "symbols are whole numbers (integers); for continuous signals use Evidence"
+        remedy = "symbols are whole numbers (integers); for continuous signals use Evidence, and "
+        remedy += "for a classifier's probabilities Scores"
     elif high == symbols and not (exact == 0).any():
         remedy += "; these seem to be numbered from 1, so subtract 1"
     elif found < 0:

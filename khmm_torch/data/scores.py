@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,9 +15,10 @@ from khmm_torch.data.arguments import as_tensor, device_of
 from khmm_torch.data.arrays import is_pandas, items_of
 from khmm_torch.data.columns import is_named, suggests
 from khmm_torch.data.frames import unframed
-from khmm_torch.data.matching import Labels, shortened
+from khmm_torch.data.matching import Labels, shortened, tidy
 from khmm_torch.data.naming import AxisLabels, Label, labels_along, present
 from khmm_torch.data.observations import MISSING, ArrayLike
+from khmm_torch.data.orientation import check_tables
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.sequences import locate, sequence_name
 from khmm_torch.runtime.eager import eager
@@ -35,7 +37,7 @@ class Scores:
             length. A row of NaN, or of zeros, is a step that passed unseen. A frame has a column
             for each state, and may have `sequence` and `step` among its columns or in its index.
             Columns such as "wake" or "p_wake" are matched to the states by name, and others by
-            position.
+            position. Any `truth` and `symbol` are left out.
 
     Raises:
         ValueError: If a value is negative or infinite, or a row is only partly NaN.
@@ -54,6 +56,7 @@ class Scores:
     _device: torch.device
     _tracked: list[Tensor]  # those that a backward pass should be refused for
     _index: Any = None  # that of a frame
+    _places: Int[np.ndarray, " steps"] | None = None  # each step's row of that, or `MISSING`
 
     @eager
     def __init__(self, probabilities: ArrayLike) -> None:
@@ -84,7 +87,8 @@ class Scores:
         """Everything that takes an array of symbols or readings ends here."""
         raise TypeError(
             "Scores go only to fit_robust(scores, Calibration(states, labelled_scores)), since "
-            "they need labelled sequences. For a sensor's known log-densities, use Evidence"
+            "they need labelled sequences, and one Scores holds all sequences. Elsewhere, as in "
+            "decoding, pass each step's likeliest state, or known log-densities as Evidence"
         )
 
     def __repr__(self) -> str:
@@ -99,7 +103,8 @@ class Scores:
         if isinstance(value, Ragged):
             rows, self._lengths, self._labels = value.values, value.lengths, value.labels
         elif is_pandas(value) and value.ndim == 2:
-            (rows, self._lengths, self._labels), self._index = _of_frame(value, name), value.index
+            rows, self._lengths, self._labels, self._places = _of_frame(value, name)
+            self._index = value.index
             self._is_padded = not self._lengths.ndim
         elif (items := items_of(value)) and (
             getattr(items[0], "ndim", 0) or np.ndim(items[0])
@@ -127,19 +132,26 @@ class Scores:
 
     def _in_order(self, states: Sequence[Label], known: Sequence[Label] | None) -> Rows:
         """With a column for each state in turn. `known` are the columns of a calibration."""
-        columns = self._labels.get("columns", known)
+        columns, listed = self._labels.get("columns"), shortened(list(map(str, states)))
         if self._rows.shape[1] != len(states):
             raise ValueError(
-                f"the scores have {self._rows.shape[1]} columns, but there are {len(states)} "
-                f"states, {shortened(list(map(str, states)))}: give a row for each step and a "
+                f"the scores have {self._rows.shape[1]} columns{f', {columns}' * bool(columns)}, "
+                f"but there are {len(states)} states, {listed}: give a row for each step and a "
                 "column for each state. List any state that is never labelled in a Categorical"
             )
-        names = named_states(columns, states)
-        if names is None and columns and known:
+        if names := named_states(columns, states):
+            return self._rows[:, places_of(states, names)]
+        order = places_of(states, named_states(known, states) or list(map(str, states)))
+        if columns and known:
             if set(columns) != set(known):
                 raise ValueError(f"the scores have the columns {columns}, not {known} as labelled")
-            names, states = list(map(str, columns)), known
-        return self._rows if names is None else self._rows[:, places_of(states, names)]
+            return self._rows[:, [columns.index(known[place]) for place in order]]
+        if order != sorted(order):
+            raise ValueError(
+                f"the scores' columns may be in the order of the labelled ones, {known}, or of the "
+                f"states, {listed}: pass a frame whose columns have those names"
+            )
+        return self._rows
 
     def _symbols(self, rows: Rows) -> Any:
         """Each step's likeliest state, in the form that the scores came in."""
@@ -151,13 +163,14 @@ class Scores:
 
 
 def named_states(columns: Sequence[Label] | None, states: Sequence[Label]) -> list[str] | None:
-    """The columns without a prefix that they share, if every state is then among them."""
+    """The columns without a start and an end that they share, if every state is then among them."""
     headings = list(map(str, columns or ()))
-    for cut in range(min(map(len, headings), default=0)):
-        if len({heading[:cut] for heading in headings}) > 1:
-            break
-        names = [heading[cut:] for heading in headings]
-        if None not in places_of(states, names):
+    cuts = range(min(map(len, headings), default=0))
+    starts = [n for n in cuts if len({x[:n] for x in headings}) == 1]
+    ends = [n for n in cuts if len({x[len(x) - n :] for x in headings}) == 1]
+    for start, end in itertools.product(starts, ends):
+        names = [x[start : len(x) - end] for x in headings]
+        if len(set(map(tidy, names))) == len(names) and None not in places_of(states, names):
             return names
     return None
 
@@ -196,18 +209,18 @@ def _of_list(items: Sequence[Any], name: str) -> tuple[Rows, np.ndarray, AxisLab
             if set(item.columns) != set(columns):
                 raise ValueError(f"{name}[{i}] has the columns {list(item.columns)}, not {columns}")
             item = item[columns]
-        tables.append(_of_frame(item, name) if is_pandas(item) else (_table(item, name), 0, {}))
+        tables.append(_of_frame(item, name) if is_pandas(item) else (_table(item, name), 0, {}, 0))
         if (shape := tables[i][0].shape)[1:] != tables[0][0].shape[1:]:
             raise ValueError(
                 f"{name}[{i}] has shape {shape} and {name}[0] has {tables[0][0].shape}: the "
                 "sequences of a list may differ in length only"
             )
-    parts = [table for table, _, _ in tables]
+    parts = [table for table, *_ in tables]
     labels = present(columns=tables[0][2].get("columns"))
     return np.concatenate(parts), np.array(list(map(len, parts))), labels
 
 
-def _of_frame(frame: Any, name: str) -> tuple[Rows, np.ndarray, AxisLabels]:
+def _of_frame(frame: Any, name: str) -> tuple[Rows, np.ndarray, AxisLabels, Any]:
     """Its rows' numbers take the way of a long frame's symbols, and come back in order."""
 
     def has_role(heading: Any) -> bool:
@@ -219,12 +232,15 @@ def _of_frame(frame: Any, name: str) -> tuple[Rows, np.ndarray, AxisLabels]:
     if not frame.columns.is_unique:
         raise ValueError(f"{name} has two columns of one name: {list(frame.columns)}")
     roles = list(filter(has_role, frame.columns))
-    scores = frame.drop(columns=roles)
+    scores = frame.drop(columns=[*roles, "truth", "symbol"], errors="ignore")
     rows, labels = _table(scores, name), present(columns=labels_along(scores.columns))
-    numbered = unframed(frame[roles].assign(symbol=range(len(frame)))).y
+    steps = frame[roles].assign(symbol=range(len(frame)))
+    numbered = unframed(steps if roles else steps["symbol"]).y
     if not isinstance(numbered, Ragged):
         if roles:
             raise ValueError(f"{name} has the columns {roles}: call them 'sequence' and 'step'")
-        return rows, np.array(len(rows)), labels
+        check_tables(numbered, listed=False)
+        return rows, np.array(len(rows)), labels, None
     rows = np.where(numbered.values[:, None] < 0, np.nan, rows[numbered.values])
-    return rows, numbered.lengths, labels | present(problems=numbered.labels.get("problems"))
+    labels |= present(problems=numbered.labels.get("problems"))
+    return rows, numbered.lengths, labels, numbered.values

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import as_tensor, constant, first_place, indexed
 from khmm_torch.data.arrays import is_pandas
+from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.sequences import Sequences, sequence_name
 from khmm_torch.runtime.memory import require_physical
 from khmm_torch.status import warn
@@ -18,10 +19,11 @@ _MANY_PATTERNS = 100  # among so many that are counted, some are rare
 
 def in_the_order_of(y: Any, weights: Any) -> Any:
     """A Series of weights follows the labels of the sequences, where both have the same ones."""
-    if not (is_pandas(y) and is_pandas(weights) and y.index.is_unique and weights.ndim == 1):
+    names = y.labels.get("problems") if isinstance(y, Ragged) else y.index if is_pandas(y) else None
+    if names is None or not is_pandas(weights) or weights.ndim != 1:
         return weights
-    has_them = len(weights) == len(y) and y.index.isin(weights.index).all()
-    return weights.loc[y.index] if has_them else weights
+    has_them = len(weights) == len(names) == len(set(names) & set(weights.index))
+    return weights.loc[names] if has_them else weights
 
 
 def weighted(sequences: Sequences, weights: Any, pooled: bool, relative: bool) -> Sequences:

@@ -225,8 +225,8 @@ def _unnamed(source: Source, name: str, role: str, observations: Source) -> Tabl
     option = "--truth-column" if role == "states" else "--symbol-column"
     return header.question(
         f"there is no column {name!r}. A calibration has a header and a row per step, and {option} "
-        f"names the column of its {role}. For a confusion matrix, use --sensor FILE "
-        "--uncertain-sensor",
+        f"names the column of its {role}. For a classifier's probabilities, use --score-columns. "
+        "For a confusion matrix, use --sensor FILE --uncertain-sensor",
         choices,
     )
 

@@ -151,6 +151,8 @@ class Reader:
         """Each row's likeliest column. The scores travel as covariates do, with zeros for none."""
         numbers = Numbers("the score", self.source, gaps=True)
         scores = np.stack([numbers.of(frame[i]) for i in self.layout.attributes.scores], 1)
+        for code in filter(None, map(number, self.source.hints.missing)):
+            scores[(scores == code).all(1)] = np.nan
         for row in np.flatnonzero(~((scores >= 0).all(1) | np.isnan(scores).all(1)))[:1]:
             cause = "a score is negative: give probabilities, which a softmax makes of logits"
             if np.isnan(scores[row]).any():

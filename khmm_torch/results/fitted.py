@@ -322,7 +322,7 @@ class Fitted:
     def __getstate__(self) -> dict[str, Any]:
         """Copies and other processes get the results, rather than the means to compute them."""
         names = ("log_likelihood", "_errors", "_tally", "_alternatives")
-        means = dict.fromkeys(f"_get_{name.lstrip('_')}" for name in names)
+        means = {name: None for name, x in vars(self).items() if callable(x)}
         return vars(self) | {name: getattr(self, name) for name in names} | means
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

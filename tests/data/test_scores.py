@@ -69,9 +69,11 @@ def test_any_form_and_any_temperature_gives_the_same(scores):
 
 def test_columns_are_matched_to_the_states_by_name():
     labels = pd.Series(np.array(NAMES)[STATES[:5].ravel()], frame(slice(5)).sequence)
-    headings = [f"p_{x}" for x in NAMES]
+    headings = [f"P({x})" for x in NAMES]
     calibration = khmm.Calibration(labels, khmm.Scores(frame(slice(5), headings)))
-    for y in (frame(slice(5, None)).iloc[:, ::-1], P[5:]):
+    with pytest.raises(ValueError, match="may be in the order of the labelled ones"):
+        khmm.fit_robust(khmm.Scores(P[5:]), calibration)
+    for y in (frame(slice(5, None)).iloc[:, ::-1], frame(slice(5, None), headings)):
         found = khmm.fit_robust(khmm.Scores(y), calibration, pooled=True)
         assert found.states == found.symbols == NAMES[::-1]
         close(found.transition.flip(0, 1), plain().transition, 0, 1e-8)
@@ -85,6 +87,38 @@ def test_columns_with_other_names_follow_those_of_the_calibration():
     close(found.transition, plain().transition, 0, 1e-8)
     with pytest.raises(ValueError, match=r"not .* as labelled"):
         khmm.fit_robust(khmm.Scores(frame(slice(5, 10), list("abc"))), calibration)
+
+
+def test_a_column_of_true_states_follows_the_rows_of_its_frame():
+    table = frame(slice(5)).assign(truth=STATES[:5].ravel()).sample(frac=1, random_state=0)
+    calibration = khmm.Calibration(table.truth, khmm.Scores(table))
+    found = khmm.fit_robust(khmm.Scores(P[5:]), calibration, pooled=True)
+    close(found.transition, plain().transition, 0, 1e-8)
+
+
+def test_weights_follow_the_names_of_the_sequences():
+    weights = pd.Series([3, 1, 0, 1, 2], [f"night {x}" for x in range(5, 10)])
+    by_name = fitted(lambda rows: khmm.Scores(frame(rows)), weights=weights[::-1])
+    by_place = fitted(lambda rows: khmm.Scores(P[rows]), weights=weights.to_numpy())
+    close(by_name.transition, by_place.transition, 0, 1e-8)
+
+
+def test_an_index_that_holds_several_sequences_is_pointed_out():
+    table = frame(slice(5)).set_index(["sequence", "step"]).rename_axis(["rec", "frame"])
+    with pytest.warns(khmm.EstimateWarning, match="read as one sequence"):
+        khmm.Scores(table.sort_index(level="frame"))
+
+
+def test_scores_on_another_scale_are_flagged():
+    calibration = khmm.Calibration(STATES[:5], khmm.Scores(P[:5]))
+    with pytest.warns(khmm.EstimateWarning, match="CALIBRATION_MISMATCH.*another scale"):
+        khmm.fit_robust(khmm.Scores.from_logits(P[5:]), calibration, pooled=True)
+
+
+@doubts_allowed
+def test_scores_that_say_nothing_give_the_labelled_chain():
+    found = fitted(lambda rows: khmm.Scores(np.ones_like(P[rows])))
+    close(found.transition, khmm.fit(STATES[:5], np.eye(3), pooled=True).transition, 0, 0.03)
 
 
 def test_columns_in_a_wrong_order_are_pointed_out():
@@ -133,7 +167,7 @@ def test_a_gradient_is_refused():
         (lambda: khmm.Scores.from_logits([[np.inf, 0]]), "must be finite"),
         (lambda: khmm.Scores([0.1, 0.9, 0.3]), "stack 1 - p and p"),
         (lambda: khmm.Scores([P[0], P[1, :, :2]]), "differ in length only"),
-        (lambda: khmm.Scores(frame(slice(5)).assign(truth="wake")), "'truth', which holds no"),
+        (lambda: khmm.Scores(frame(slice(5)).assign(note="wake")), "'note', which holds no"),
         (lambda: khmm.Calibration(STATES, khmm.Scores(P[..., :2])), "states has the label 2"),
         (lambda: khmm.Calibration(STATES, khmm.Scores(P[:, 1:])), "has the length 150"),
         (lambda: khmm.Calibration(khmm.Scores(P), STATES), "true states come first"),

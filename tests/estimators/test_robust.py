@@ -122,6 +122,26 @@ def test_intervals_allow_for_runs_too_weak_to_detect():
 
 
 @once
+@pytest.mark.parametrize("lasting", [0, 0.8])
+def test_gaps_that_depend_on_the_state_cause_no_bias(lasting):
+    model = khmm.HMM(tensor(CHAIN), tensor(sticky(3, 0.8)), tensor([1, 0, 0]))
+    drawn = [sample_with_runs(model, 1000, lasting, [seed]) for seed in range(24)]
+    states, symbols = torch.stack(drawn, 1)
+    symbols[(states == 2) & (noise(24, 1000) < 0.5)] = khmm.MISSING
+    estimate = khmm.fit_robust(symbols[8:], khmm.Calibration(states[:8], symbols[:8]), pooled=True)
+    assert ((estimate.transition - model.transition).abs() < 3 * estimate.stderr).all()
+    assert estimate.stderr.max() < 0.02
+
+
+@once
+def test_padding_of_the_labelled_sequences_changes_nothing():
+    labelled, y = np.array(nights(5, 300, 0)), nights(1, 3000, 1).symbols[0]
+    padded = np.pad(labelled, [(0, 0), (0, 0), (0, 200)], constant_values=khmm.MISSING)
+    one, other = (khmm.fit_robust(y, khmm.Calibration(*x)).transition for x in (labelled, padded))
+    close(one, other, 0)
+
+
+@once
 def test_less_labelled_data_widens_the_intervals():
     y = nights(1, 50_000, 0).symbols[0]
     few, many = (khmm.fit_robust(y, khmm.Calibration(*nights(8, n, 1))) for n in (200, 5000))
@@ -354,14 +374,18 @@ def test_evidence_is_refused():
     st.lists(st.integers(0, 60), max_size=6),
     st.sampled_from([0, 0.1, 0.6]),
     st.sampled_from(list(imperfect.SENSORS)),
+    st.booleans(),
 )
-def test_any_small_input_gives_a_chain_with_errors(labelled, observed, gaps, kind):
+def test_any_small_input_gives_a_chain_with_errors(labelled, observed, gaps, kind, scores):
     def cut(sequences, lengths, seed):
         return with_gaps([x[:n] for x, n in zip(sequences, lengths, strict=False)], gaps, seed)
 
     states, symbols = (cut(x, labelled, i) for i, x in enumerate(nights(6, 60, 0, kind)))
-    calibration = khmm.Calibration([[0, 1, 2], *states], [[0, 1, 2], *symbols])
-    y = [[0, 1], *cut(nights(6, 60, 1, kind).symbols, observed, 2)]
+    symbols, y = [[0, 1, 2], *symbols], [[0, 1], *cut(nights(6, 60, 1, kind).symbols, observed, 2)]
+    if scores:
+        table = np.vstack([sticky(3, 0.7), [NAN] * 3])
+        symbols, y = (khmm.Scores([table[list(x)] for x in each]) for each in (symbols, y))
+    calibration = khmm.Calibration([[0, 1, 2], *states], symbols)
     estimate = khmm.fit_robust(y, calibration, pooled=True)
     assert_stochastic(estimate.transition)
     assert (estimate.stderr > 0).all()

@@ -18,7 +18,7 @@ RANDOM = np.random.default_rng(0)
 STATES = (RANDOM.random((12, 5)) < 0.3).cumsum(1) % 2
 SYMBOLS = np.where(RANDOM.random((12, 5)) < 0.7, STATES, RANDOM.integers(-1, 3, (12, 5)))
 DATA = Labelled(STATES.ravel(), SYMBOLS.ravel(), np.full(12, 5))
-CLASSIFIER = features.Classifier(DATA.counts((2, 3)).sum(0))
+CLASSIFIER = features.Classifier.of(DATA, DATA.counts((2, 3)).sum(0))
 PATHS = np.array(list(itertools.product(range(2), repeat=5)))
 
 
@@ -37,13 +37,12 @@ def log_posteriors(model, first, data=DATA):
 
 @pytest.mark.parametrize("budget", [1, 1e-6])
 def test_expected_transitions_equal_those_of_all_paths(budget):
-    """One step has no state, and a transition between two unseen steps does not count."""
+    """One step has no state, so its transitions do not count."""
     random, states = np.random.default_rng(1), STATES.copy()
     states[2, 2] = khmm.MISSING
     model = crf.CRF(*(random.normal(size=x) for x in ((2, 2), features.COUNT, 2)))
     outputs = Outputs(DATA._replace(states=states.ravel()), CLASSIFIER, True)
     counted = (states[:, 1:] >= 0) & (states[:, :-1] >= 0)
-    counted &= (SYMBOLS[:, 1:] >= 0) | (SYMBOLS[:, :-1] >= 0)
     weights = np.exp(log_posteriors(model, outputs.first, outputs.data))
     pairs = np.eye(4)[2 * PATHS[:, :-1] + PATHS[:, 1:]]
     expected = np.einsum("sp,st,ptc->sc", weights, counted, pairs)
@@ -73,14 +72,13 @@ def test_training_maximises_the_penalised_likelihood(monkeypatch):
 
 
 @pytest.mark.one_backend
-def test_the_features_are_means_over_the_steps_seen_within_a_sequence():
+def test_the_features_are_means_within_a_sequence():
     guess = CLASSIFIER.probabilities(DATA, is_labelled=True)
     found, centred = features_of(DATA), (guess - CLASSIFIER.prior).reshape(12, 5, 2)
     for sequence, step in np.ndindex(12, 5):
         for feature, window in ((4, slice(max(step - 3, 0), step)), (10, slice(step + 1, None))):
-            seen = centred[sequence, window][SYMBOLS[sequence, window] >= 0]
+            seen = centred[sequence, window]
             close(found[feature, 5 * sequence + step], seen.sum(0) / max(len(seen), 1), 0, 1e-12)
-    assert np.abs(found[:3, DATA.symbols < 0]).max() < 1e-12
 
 
 @pytest.mark.one_backend

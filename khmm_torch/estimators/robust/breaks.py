@@ -40,7 +40,7 @@ def _transitions(data: Labelled) -> tuple[Int[np.ndarray, " transitions"], np.nd
 
 
 def _evenly(
-    numbers: Int[np.ndarray, " steps"], wanted: float, present: float
+    numbers: Int[np.ndarray, " steps"], wanted: np.floating, present: np.floating
 ) -> Bool[np.ndarray, " steps"]:
     """Some of the numbered breaks: enough to raise the share that is `present` to theirs."""
     share = (wanted - present) / (wanted * (1 - present)) if wanted > present + _FEW_BREAKS else 0

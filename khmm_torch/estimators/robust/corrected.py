@@ -20,6 +20,9 @@ from khmm_torch.estimators.robust.pointing import error_rates, pointed_path, poi
 from khmm_torch.estimators.robust.predictions import Outputs
 from khmm_torch.estimators.robust.spread import Spread, between_parts, of_moves, total
 from khmm_torch.markov.stochastic import TINY, Stochastic
+from khmm_torch.status import Status
+
+_CREDITED = 0.75  # of the weight on the naive counts comes off the variance, as it is uncertain too
 
 
 class Corrected(NamedTuple):
@@ -30,7 +33,7 @@ class Corrected(NamedTuple):
     of_observed: Spread
     visits: Float[np.ndarray, " X"]
     passes: int
-    converged: bool
+    status: Status
 
     @property
     def spread(self) -> Spread:
@@ -43,9 +46,7 @@ def corrected(
     """One problem, whose held entries are those of `model`."""
     counts, sequences = labelled.transitions(shape[0]), len(labelled.lengths)
     chain, matrix_then = Chain.like(counts, model), shares_of(counts)
-    lag = delay(labelled, shape)
-    both = broken_like(labelled, observed), broken_like(observed, labelled)
-    labelled, observed = (advanced(data, lag) for data in both)
+    labelled, observed = _alike(labelled, observed, shape)
     classifier = Classifier.of(labelled, labelled.counts(shape).sum(0))
     then, now = Outputs(labelled, classifier, True), Outputs(observed, classifier, False)
 
@@ -66,16 +67,28 @@ def corrected(
         matrix, weights = toward_naive(
             matrix,
             noise.scaled(1 + hidden).variances,
-            chain.feasible(naive[1].sum((0, 1)) + matrix),
+            naive[1].sum((0, 1)),
             error_rates(classifier.cases, pointed),
             chain,
         )
-        kept -= np.average(weights, 1, matrix * chain.moves + TINY)
+        kept -= np.average(weights, 1, matrix * chain.moves + TINY) * _CREDITED
         excess = unexplained(matrix - matrix_then, matrix_then, naive, chain)
+        # Nothing shows what a state that is never labelled looks like, but for its symbols.
+        excess = np.where(classifier.cases.any(1), excess, shares_of(naive[1].sum((0, 1))))
 
-    noise = between_parts(residuals.sum(1), matrix, visits_then, chain, sequences).scaled(kept)
+    noise = between_parts(residuals.sum(1), matrix, visits_then, chain, sequences, found.lean)
+    noise = noise.scaled(kept)
     # A move that the labelled data never shows owes all its size to a pseudo-count.
     rare = of_moves(np.square(matrix / (shape[0] * counts + 1)) + np.square(excess), chain)
     sampling = between_parts(found.transitions.sum(1), matrix, visits, chain)
     spreads = total(noise, found.spread, rare), total(noise.scaled(hidden), sampling)
-    return Corrected(matrix, *spreads, visits - 1, passes, is_trained and found.converged)
+    status = found.status | Status.NOT_CONVERGED * (not is_trained)
+    return Corrected(matrix, *spreads, visits - 1, passes, status)
+
+
+def _alike(labelled: Labelled, observed: Labelled, shape: tuple[int, int]) -> list[Labelled]:
+    """With the same breaks and no delay, unless that would leave either set no transition."""
+    broken = broken_like(labelled, observed), broken_like(observed, labelled)
+    lag = delay(broken[0], shape)
+    both = [advanced(data, lag) for data in broken]
+    return both if all(data.paired.any() for data in both) else [labelled, observed]

@@ -3,6 +3,7 @@
 from __future__ import annotations  # help() then shows the short names of the types
 
 import math
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -101,12 +102,13 @@ def fit_robust(
         copies = replace(panel, sequences=repeated(panel.sequences, "fit_robust"))
         problem = pose(copies, free_matrix(copies))
     labelled = _labelled_of_each(sensor, panel.batch)
+    checks = defaultdict[int, dict[bytes, Alternatives]](dict)
 
     @torch.no_grad()
     def solve(part: slice, block: Problem) -> Diagnosis:
         for index in (indices := range(part.start, part.stop)):
             one = problem.block(slice(index, index + 1))
-            outcomes[index] = _solved(one, labelled[index], scores)
+            outcomes[index] = _solved(one, labelled[index], scores, checks[id(labelled[index])])
         return diagnose(block.plainest, concatenate([outcomes[x].solution for x in indices]))
 
     def errors(part: slice, *_: Problem | Solution) -> Errors:
@@ -144,7 +146,12 @@ def _labelled_of_each(sensor: object, batch: tuple[int, ...]) -> list[Labelled |
     return [sets[place] for place in np.broadcast_to(places, batch).flat]
 
 
-def _solved(problem: Problem, labelled: Labelled | None, scores: Rows | None) -> Outcome:
+def _solved(
+    problem: Problem,
+    labelled: Labelled | None,
+    scores: Rows | None,
+    checks: dict[bytes, Alternatives],
+) -> Outcome:
     if labelled is None or not _shows_transitions(labelled, problem.panel.states):
         return guarded(problem)
     sequences = problem.panel.sequences
@@ -156,7 +163,7 @@ def _solved(problem: Problem, labelled: Labelled | None, scores: Rows | None) ->
     if not observed.paired.any():
         return at_maximum(problem, flagged_maximum(problem, USUAL)).flagged(Status.UNGUARDED)
     labelled = labelled._replace(scores=None) if scores is None else labelled
-    return learned(problem.plainest, labelled, observed)
+    return learned(problem.plainest, labelled, observed, checks)
 
 
 def _shows_transitions(labelled: Labelled, states: int) -> bool:

@@ -10,31 +10,37 @@ from khmm_torch.estimators.robust.crf import CRF, Blocks, Examples, Features, tr
 
 Probabilities = Float[np.ndarray, "steps X"]
 _WINDOWS = (1, 3, 9, 27)  # steps before a step, and after it, over which it takes the mean
-COUNT = 3 + 2 * len(_WINDOWS)
+COUNT, REACH = 3 + 2 * len(_WINDOWS), max(_WINDOWS)
 _FLOOR = 1e-3  # added to a probability in a logarithm, since no real sensor is that sure
+_LEAST_SPREAD = 1e-6  # of log scores: less is rounding
 _LONGEST_DELAY = 10  # steps by which a sensor's outputs may trail or lead the states
-_KEPT = 0.75  # of the labelled steps must still have a symbol once a delay is taken out
+_KEPT = 0.7  # of the labelled steps must still have a symbol once a delay is taken out
 _CLEAR_GAIN = 10  # in log-likelihood, which a delay must bring to be more than chance
 
 
 class Classifier(NamedTuple):
-    """Each state's probability given one step's output, as the labelled steps show it."""
+    """Each state's probability given one step's output, as the labelled steps show it.
+
+    A gap is an output too, since a sensor may fail or abstain in some states more than in others.
+    """
 
     cases: Float[np.ndarray, "X Y"]
+    unseen: Float[np.ndarray, " X"]  # the labelled steps without a symbol
     of_scores: CRF | None = None  # without transitions: a multinomial logistic regression
     spread: float = 1  # of the labelled log scores, which takes any temperature out of them
 
     @classmethod
     def of(cls, labelled: Labelled, cases: Float[np.ndarray, "X Y"]) -> "Classifier":
+        plain = cls(cases, labelled.unseen(len(cases)))
         if labelled.scores is None:
-            return cls(cases)
+            return plain
         places, size = np.flatnonzero(labelled.complete), len(cases)
         alone = np.ones_like(places)
-        plain = cls(cases, spread=float(_log_scores(labelled.scores[places]).std()) or 1)
+        plain = plain._replace(spread=spread_of_scores(labelled))
 
         def examples(part: slice) -> Examples:
             steps = labelled.stretches(places[part], alone[part])
-            guess = plain._by_symbol(steps, is_labelled=True)
+            guess = plain._by_symbol(steps, leave_out=False)
             return Examples(plain._features(steps, guess), guess, steps.states, steps.lengths)
 
         blocks = Blocks(examples, alone, COUNT * size)
@@ -42,23 +48,23 @@ class Classifier(NamedTuple):
 
     @property
     def prior(self) -> Float[np.ndarray, " X"]:
-        return (self.cases.sum(1) + 1) / (self.cases.sum() + len(self.cases))
+        counts = self.cases.sum(1) + self.unseen + 1
+        return counts / counts.sum()
 
     def probabilities(self, data: Labelled, is_labelled: bool = False) -> Probabilities:
-        """The prior at an unseen step."""
-        guess = self._by_symbol(data, is_labelled)
+        guess = self._by_symbol(data, leave_out=is_labelled and self.of_scores is None)
         if self.of_scores is None:
             return guess
         logs = self.of_scores.log_potentials(self._features(data, guess))
         weights = np.exp(logs - logs.max(1, keepdims=True)) * self.prior
         return np.where(data.symbols[:, None] < 0, guess, weights / weights.sum(1, keepdims=True))
 
-    def _by_symbol(self, data: Labelled, is_labelled: bool) -> Probabilities:
-        """A labelled step does not count itself, or a rare symbol would seem never to err."""
-        table = np.vstack([self.cases.T + self.prior, self.prior])
+    def _by_symbol(self, data: Labelled, leave_out: bool) -> Probabilities:
+        """A labelled step must `leave_out` itself, or a rare symbol would seem never to err."""
+        table = np.vstack([self.cases.T, self.unseen]) + self.prior
         weights, totals = table[data.symbols], table.sum(1)[data.symbols]
-        if is_labelled:
-            (own,) = data.complete.nonzero()
+        if leave_out:
+            (own,) = (data.states >= 0).nonzero()
             weights[own, data.states[own]] -= 1
             totals[own] -= 1
         return weights / totals[:, None]
@@ -73,21 +79,20 @@ class Classifier(NamedTuple):
 def features_of(data: Labelled, guess: Probabilities, prior: Float[np.ndarray, " X"]) -> Features:
     """A step's own probabilities on three scales, and their means before it and after it.
 
-    All are measured from the prior, and so are zero where nothing was seen.
+    All are measured from the prior, so that zero says nothing.
     """
     features, steps = np.empty((COUNT, *guess.shape)), np.arange(len(guess))
     np.log((guess + _FLOOR) / (prior + _FLOOR), out=features[0])
     sums = np.zeros((len(guess) + 1, len(prior)))
     np.cumsum(np.subtract(guess, prior, out=features[1]), 0, out=sums[1:])
     np.divide(features[1], np.sqrt(prior * len(prior)), out=features[2])
-    seen = np.append(0, np.cumsum(data.symbols >= 0))
     firsts = data.starts.repeat(data.lengths)
     stops = firsts + data.lengths.repeat(data.lengths)
     windows = [(np.maximum(steps - width, firsts), steps) for width in _WINDOWS]
     windows += [(steps + 1, np.minimum(steps + 1 + width, stops)) for width in _WINDOWS]
     for feature, (first, stop) in zip(features[3:], windows, strict=True):
         np.subtract(sums[stop], sums[first], out=feature)
-        feature /= (seen[stop] - seen[first]).clip(min=1)[:, None]
+        feature /= (stop - first).clip(min=1)[:, None]
     return features
 
 
@@ -96,7 +101,7 @@ def delay(labelled: Labelled, shape: tuple[int, int]) -> int:
     cases, best, highest = labelled.complete.sum(), 0, -np.inf
     for lag in sorted(range(-_LONGEST_DELAY, _LONGEST_DELAY + 1), key=abs):
         moved = labelled._replace(symbols=labelled.later(labelled.symbols, lag))
-        if (counts := moved.counts(shape).sum(0)).sum() < _KEPT * cases:
+        if (counts := moved.counts(shape).sum(0)).sum() <= _KEPT * cases:
             continue
         expected = counts.sum(0) * counts.sum(1, keepdims=True) / counts.sum()
         counts, expected = counts[counts > 0], expected[counts > 0]
@@ -112,6 +117,12 @@ def advanced(data: Labelled, lag: int) -> Labelled:
         return data
     scores = None if data.scores is None else np.roll(data.scores, -lag, 0)
     return data._replace(symbols=data.later(data.symbols, lag), scores=scores)
+
+
+def spread_of_scores(data: Labelled) -> float:
+    """The standard deviation of their logarithms, which is one over their temperature."""
+    assert data.scores is not None
+    return max(float(_log_scores(data.scores[data.symbols >= 0]).std()), _LEAST_SPREAD)
 
 
 def _log_scores(scores: Probabilities) -> Probabilities:

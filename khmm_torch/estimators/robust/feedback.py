@@ -18,13 +18,15 @@ from khmm_torch.estimators.robust.spread import Spread, of_distances
 from khmm_torch.markov.stochastic import TINY
 from khmm_torch.optimize.fixed_point import fixed_point
 from khmm_torch.optimize.solution import Stopping
+from khmm_torch.status import Status
 
 _STOPPING = Stopping(tolerance=1e-2, max_iterations=100)  # in errors of the labelled counts
 _MOST_FED_BACK = 0.9  # with all fed back, a model that is a little wrong can drift without end
 _HALF_TRUSTED = (3, 6)  # squared differences in pace and in the rest, in their variances by chance
+_CLEAR = 0.8  # with such trust in a change, a sensor that shows under half of it is too weak
 _MOST_LEAN = 0.9  # of a change in the assumed chain shows in the predictions
-# A real sensor may miss this many times a clear change, but at most this share of any move.
-_UNSEEN, _MOST_UNSEEN = 1.7, 0.25
+# A real sensor may miss this many times a small, clear change, up to this share of any move.
+_UNSEEN, _MOST_UNSEEN = 2.3, 0.25
 
 
 class Followed(NamedTuple):
@@ -32,7 +34,8 @@ class Followed(NamedTuple):
 
     transitions: Parts
     spread: Spread
-    converged: bool
+    lean: float  # the share of the transitions that the sensor hides
+    status: Status
 
 
 def followed(observed: Predictions, expected: Parts, labelled: Matrix, chain: Chain) -> Followed:
@@ -82,6 +85,10 @@ def followed(observed: Predictions, expected: Parts, labelled: Matrix, chain: Ch
     change = (reached - tilted) * chain.moves
     lean = np.clip(np.vdot(step, change) / (np.vdot(change, change) + TINY), 0, _MOST_LEAN)
     clear = _UNSEEN * trust.max() ** 2 * (reached - chain.feasible(matrix))
-    unseen = chain.balanced(clear.clip(-_MOST_UNSEEN * reached, _MOST_UNSEEN * reached))
+    # The CRF's features hold the labelled chain's pace too, which tells on a large change.
+    most = reached * np.maximum(_MOST_UNSEEN, abs(np.log((reached + TINY) / matrix)) / 2)
+    unseen = chain.balanced(clear.clip(-most, most))
     # That remainder is mostly noise, unless the sensor is too weak to show a change at all.
-    return Followed(latest, of_distances(step / (1 - lean) * lean**4, unseen), converged)
+    doubt = of_distances(step / (1 - lean) * lean**4, unseen)
+    status = Status.WEAKLY_IDENTIFIED * bool(trust.max() > _CLEAR and lean > 1 / 2)
+    return Followed(latest, doubt, lean, Status(status | Status.NOT_CONVERGED * (not converged)))

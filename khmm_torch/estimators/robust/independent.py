@@ -5,12 +5,14 @@ the tests with little data earns it next to none.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.calibration import Calibration, is_unrelated
 from khmm_torch.data.error_runs import error_runs
 from khmm_torch.data.labelled import Labelled
 from khmm_torch.data.preparation import prepare
@@ -29,33 +31,40 @@ from khmm_torch.markov.constraints import free_matrix
 from khmm_torch.markov.stochastic import TINY, Stochastic
 from khmm_torch.optimize.solution import Stopping
 
-Covariance = Callable[[], Float[np.ndarray, "X*X X*X"]]
 _UNLABELLED_STEPS = 16  # that show as much of a run of errors as one labelled step, in simulations
 _LITTLE_EVIDENCE = 400  # labelled steps, which real sensors that err in runs often pass with
 _LEVELS = 4  # of a score's confidence, each with a symbol of its own
-_ROUGH, _STOPPING = Stopping(1, 20), Stopping(1e-4, 50)
+_ROUGH, _STOPPING = Stopping(1, 20), Stopping(1e-4, 50)  # for a test of fit, and for the maximum
 _CAUTION = 2  # since the runs that pass the tests look weaker than they are
 _MOST_ENTRIES = 320  # of θ: the Hessian of more would take longer than all the rest
 
 
+class Drawn(NamedTuple):
+    """`weight` is that of the maximum. The covariance waits until it is asked for."""
+
+    matrix: Matrix
+    weight: float
+    covariance: Callable[[], Float[np.ndarray, "X*X X*X"]]
+
+
 def toward_likelihood(
     found: Corrected, labelled: Labelled, observed: Labelled, cases: np.ndarray, model: Stochastic
-) -> tuple[Matrix, Covariance]:
-    """The matrix, and a function for its covariance."""
-    alone = found.matrix, lambda: found.spread.covariance
-    if (runs := error_runs(labelled, cases)).are_dependent or not cases.any(1).all():
+) -> Drawn:
+    alone = Drawn(found.matrix, 0, lambda: found.spread.covariance)
+    runs, gaps = error_runs(labelled, cases), np.c_[cases.sum(1), labelled.unseen(len(cases))]
+    if runs.are_dependent or not (
+        cases.any(1).all() and is_unrelated(torch.from_numpy(gaps)[None])
+    ):
         return alone
     problem = _posed(labelled, observed, cases, model)
-    start = problem.model.held.new_tensor(found.matrix[None])
+    start = torch.from_numpy(found.matrix)[None]
     is_small = problem.model.held.numel() <= _MOST_ENTRIES
     if not is_small and _shows_misfit(problem.plainest, start):
         return alone
     if (maximum := flagged_maximum(problem, _STOPPING, start)).status:
         return alone
-    best, chain = (
-        problem.model.transition(maximum.theta)[0].numpy(),
-        Chain.like(found.matrix, model),
-    )
+    best = problem.model.transition(maximum.theta)[0].numpy()
+    chain = Chain.like(found.matrix, model)
     # Runs move the maximum along the way to the naive estimate, by about their persistence.
     way = found.matrix - best
     if (pointed := pointed_states(shares_of(cases))) is not None:
@@ -73,9 +82,9 @@ def toward_likelihood(
             other = at_maximum(problem, maximum).errors().covariance[0].numpy()
         persistence = max(runs.after_error - runs.by_chance, 0) * pairs / evidence
         undetected = of_distances(weight * _CAUTION * np.hypot(persistence, evidence**-0.5) * way)
-        return other + (1 - weight) ** 2 * (own - other) + undetected.covariance
+        return other + (1 - weight**2) ** 2 * (own - other) + undetected.covariance
 
-    return found.matrix + weight * (best - found.matrix), covariance
+    return Drawn(found.matrix + weight * (best - found.matrix), weight, covariance)
 
 
 def _shows_misfit(problem: Problem, start: Float[Tensor, "1 X X"]) -> bool:

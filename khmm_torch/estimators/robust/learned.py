@@ -14,6 +14,7 @@ from khmm_torch.data.parts import part_edges
 from khmm_torch.estimators.core.problem import Problem
 from khmm_torch.estimators.robust.chain import Chain, shares_of
 from khmm_torch.estimators.robust.corrected import Corrected, corrected
+from khmm_torch.estimators.robust.features import spread_of_scores
 from khmm_torch.estimators.robust.independent import toward_likelihood
 from khmm_torch.estimators.robust.outcome import Outcome, normal_errors
 from khmm_torch.estimators.robust.pointing import counted_as_true, pointed_states
@@ -22,33 +23,47 @@ from khmm_torch.inference.mixture import occupancy
 from khmm_torch.markov.stochastic import TINY, Stochastic
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.alternatives import Alternatives
-from khmm_torch.results.uncertainty import Errors
+from khmm_torch.results.uncertainty import NEARLY_UNKNOWN, Errors
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.status import Status
 
 _FEW_SEQUENCES = 4  # fewer cannot show how the sensor differs between them
+_OTHER_SCALE = 2  # scores that are so many times as sure as the labelled ones are of another kind
 _MOST_FOLDS = 10  # each costs a fit
 # A state is mostly false alarms if its share, over that when labelled, is below both of these.
 _RARER_BY_SYMBOLS, _RARER_BY_MODEL = 0.2, 0.3
 
 
-def learned(problem: Problem, labelled: Labelled, observed: Labelled) -> Outcome:
-    """The problem's own sensor is taken as known."""
+def learned(
+    problem: Problem, labelled: Labelled, observed: Labelled, checks: dict[bytes, Alternatives]
+) -> Outcome:
+    """`checks` keeps those on this labelled data by their held entries, for other problems."""
     model, cases = problem.model, problem.panel.cases[0].numpy()
     found = corrected(labelled, observed, cases.shape, model)
-    matrix, covariance = toward_likelihood(found, labelled, observed, cases, model)
+    matrix, weight, covariance = toward_likelihood(found, labelled, observed, cases, model)
     chain, visits_then = Chain.like(matrix, model), labelled.transitions(len(matrix)).sum(1)
     is_guess = visits_then == 0  # so the row has no evidence, whatever the outputs seem to show
     visits = pad(torch.from_numpy(found.visits * ~is_guess), (0, 1)).repeat_interleave(len(matrix))
     theta = model.of(torch.from_numpy(matrix)[None], problem.first_states)
     flags = _status(problem, labelled, found, chain.moves.sum(1) > 0)
+    flags |= found.status * (weight < 1 / 2)  # otherwise it rests on a maximum without flags
+    errors_left = (1 - weight) * np.sqrt(found.spread.variances[~is_guess])
+    flags |= Status.UNIDENTIFIED * bool((errors_left > NEARLY_UNKNOWN).any())
+    if labelled.scores is not None:
+        ratio = spread_of_scores(labelled) / spread_of_scores(observed)
+        flags |= Status.CALIBRATION_MISMATCH * (max(ratio, 1 / ratio) > _OTHER_SCALE)
     passes, status = (torch.tensor([int(x)], device=CPU) for x in (found.passes, flags))
 
     def errors() -> Errors:
         return normal_errors(covariance() + of_unknown_rows(is_guess, chain).covariance)
 
+    def alternatives() -> Alternatives:
+        if (key := model.held.numpy(force=True).tobytes()) not in checks:
+            checks[key] = _cross_validated(labelled, cases.shape, model)
+        return checks[key]
+
     solution = Solution(theta, theta.new_full((1,), torch.nan), visits[None], passes, status)
-    return Outcome(solution, errors, lambda: cross_validated(labelled, cases.shape, model))
+    return Outcome(solution, errors, alternatives)
 
 
 def _status(
@@ -64,7 +79,6 @@ def _status(
     is_few = len(labelled.lengths) < _FEW_SEQUENCES or (is_asked & (visits_then < FEW_CASES)).any()
     shown = cases[cases.any(1)]
     conditions = {
-        Status.NOT_CONVERGED: not found.converged,
         Status.RANK_DEFICIENT_SENSOR: not has_full_rank((shown / shown.sum(1, True))[None]),
         Status.FEW_LABELS: is_few,
         Status.WEAKLY_IDENTIFIED: (is_asked & is_rarer).any(),
@@ -72,7 +86,7 @@ def _status(
     return Status(sum(flag for flag, is_met in conditions.items() if is_met))
 
 
-def cross_validated(labelled: Labelled, shape: tuple[int, int], model: Stochastic) -> Alternatives:
+def _cross_validated(labelled: Labelled, shape: tuple[int, int], model: Stochastic) -> Alternatives:
     """Each part of the labelled data in turn plays the observed sequences.
 
     Every row of the matrix counts alike, and within it each part by its visits to that state.
@@ -100,7 +114,7 @@ def _estimates(
     """In the order of `Alternatives.errors`."""
     observed, cases = left_out._replace(states=0 * left_out.states), labelled.counts(shape).sum(0)
     found = corrected(labelled, observed, shape, model)
-    own, _ = toward_likelihood(found, labelled, observed, cases, model)
+    own = toward_likelihood(found, labelled, observed, cases, model).matrix
     chain, naive = Chain.like(own, model), np.full_like(own, np.nan)
     if (pointed := pointed_states(shares_of(cases))) is not None:
         naive = chain.feasible(counted_as_true(observed, pointed))

@@ -18,21 +18,22 @@ _SPILL = 0.25  # of a move that the model cannot explain is put down to the othe
 def toward_naive(
     matrix: Matrix,
     variances: Matrix,
-    naive: Matrix,
+    counts: Matrix,
     error_rates: Float[np.ndarray, " X"],
     chain: Chain,
 ) -> tuple[Matrix, Matrix]:
-    """The posterior mean, where `naive` has no noise but a bias of unknown size, and its weights.
+    """The posterior mean, where the naive `counts` have a bias of unknown size, and its weights.
 
     Each move's bias has its own size, within about a factor of e of one that all share. So a good
     sensor's counts take the place of noisy labelled ones, and those of a poor one are left alone.
     """
+    naive, is_counted = chain.feasible(counts + matrix), chain.moves & counts.any(1)[:, None]
     middle = (matrix + naive) / 2
     scale = middle * (1 - middle) + TINY
     # A variance is in proportion to p(1 - p), so take it halfway between the two.
     noise = variances * scale / (matrix * (1 - matrix) + TINY) + TINY
     totals = noise + np.square(_BIASES[:, None, None] * error_rates[:, None] * scale**_GROWTH)
-    logs = -(np.square(naive - matrix) / totals + np.log(totals)) / 2 * chain.moves
+    logs = -(np.square(naive - matrix) / totals + np.log(totals)) / 2 * is_counted
     likelihoods = np.exp(logs - logs.max(0))
     near = np.exp(-np.square(np.subtract.outer(np.log(_BIASES), np.log(_BIASES))) / 2)
     near /= near.sum(1, keepdims=True)
@@ -40,7 +41,7 @@ def toward_naive(
     of_shared = np.log(given_shared).sum((1, 2))
     of_shared = np.exp(of_shared - of_shared.max())
     weights = np.tensordot(near, likelihoods * noise / totals, 1) / given_shared
-    weights = np.tensordot(of_shared / of_shared.sum(), weights, 1)
+    weights = np.tensordot(of_shared / of_shared.sum(), weights, 1) * is_counted
     return chain.feasible((matrix + chain.balanced(weights * (naive - matrix))).clip(TINY)), weights
 
 

@@ -31,12 +31,13 @@ _FLOATS = 2 * features.COUNT  # for each state at each step
 
 
 class Outputs:
-    """One set's sequences. A transition counts if it has both states and one of its outputs."""
+    """One set's sequences. A transition counts if it has both states, and an output nearby."""
 
     def __init__(self, data: Labelled, classifier: Classifier, is_labelled: bool) -> None:
         self.data, self._classifier, self._is_labelled = data, classifier, is_labelled
         self._following = data.later(data.states, 1)
-        is_seen = (data.symbols >= 0) | (data.later(data.symbols, 1) >= 0)
+        seen = np.pad(data.symbols >= 0, (features.REACH + 1, features.REACH)).cumsum()
+        is_seen = seen[-len(data.symbols) :] > seen[: len(data.symbols)]
         self._counted = (data.states >= 0) & (self._following >= 0) & is_seen
         self._edges = _edges_of_pieces(self._counted, data.starts)
         self._size, self.first = len(classifier.cases), _first_states(data, classifier)

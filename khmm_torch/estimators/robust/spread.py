@@ -11,6 +11,7 @@ from khmm_torch.markov.stochastic import TINY
 from khmm_torch.runtime.threads import exclusive
 
 _BORROWED_FREEDOM = 10  # what the spread of all entries together counts for, in parts
+_LEAST_FREEDOM = 3  # that of four sequences; fewer get a flag
 _PSEUDOCOUNT = 0.1  # added to each count behind a variance, so that a rare entry's is not zero
 _LEVEL = 0.975  # the upper end of a 95% interval
 
@@ -72,12 +73,13 @@ def between_parts(
     visits: Float[np.ndarray, " X"],
     chain: Chain,
     sequences: int | None = None,
+    least: float = 0,
 ) -> Spread:
     """What the parts' `counts` of transitions add to a matrix with so many `visits`.
 
     This is the jackknife of a ratio, linearised. Few parts give a rough variance, so it is drawn
-    toward a multinomial one of the same overall size. Given the `sequences` that the parts come
-    from, it is widened so that a normal interval is Student's.
+    toward a multinomial one of the same overall size, which is at `least` that share of it. Given
+    the `sequences` that the parts come from, it is widened so that a normal interval is Student's.
     """
     parts, counts, free = len(counts), counts * chain.free, matrix * chain.free
     mass = free.sum(1, keepdims=True) + TINY
@@ -86,7 +88,8 @@ def between_parts(
     counted, freedom = multinomial(matrix, visits, chain), parts - 1 + _BORROWED_FREEDOM
     weights = free * (1 - free / mass) + TINY
     ratios = np.square(deviations).sum(0) / (counted.variances + TINY)
-    borrowed = counted.scaled(np.average(ratios, weights=weights) * _BORROWED_FREEDOM / freedom)
+    size = np.average(ratios, weights=weights)
+    borrowed = counted.scaled(size * _BORROWED_FREEDOM / freedom + max(least - size, 0))
     spread = total(of_distances(*deviations).scaled((parts - 1) / freedom), borrowed)
     if sequences is None:
         return spread
@@ -94,5 +97,7 @@ def between_parts(
         from scipy.special import ndtri, stdtrit
     # The two moves of two states are nearly one, and lend each other nothing.
     borrowed_freedom = np.clip(chain.moves.sum() - 2, 0, _BORROWED_FREEDOM)
-    freedom = max((parts if sequences == 1 else min(parts, sequences)) - 1 + borrowed_freedom, 2)
+    freedom = max(
+        (parts if sequences == 1 else min(parts, sequences)) - 1 + borrowed_freedom, _LEAST_FREEDOM
+    )
     return spread.scaled((stdtrit(freedom, _LEVEL) / ndtri(_LEVEL)) ** 2)

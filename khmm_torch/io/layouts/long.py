@@ -50,7 +50,7 @@ def long(source: Source) -> Layout | None:
     parts = (f"{x} in {' with '.join(map(header.said, y))}, " for x, y in said.items() if y)
     note = f"header on {source.table.line(header.line)}; " if header.line else ""
     shown = f"symbols in {header.said(symbol)}"
-    shown = f"scores in {header.listed(attributes.scores)}" if attributes.scores else shown
+    shown = f"scores in {header.listed(sorted(attributes.scores))}" if attributes.scores else shown
     note += "".join(parts) + shown
     note += attributes.note(header) + f"; ignored: {header.listed(spare)}" * bool(spare)
     return Layout(header, Form.STEPS, [symbol], key, attributes, [note], key, step)
