@@ -163,8 +163,9 @@ def with_many_states(states: int, steps: int) -> Figures:
     def ours() -> Figures:
         return score(METHODS["fit_robust, sequences"](task), task.truth)
 
-    (figures, _), times = in_turns(ours, lambda: task.by(khmm.fit, model[1]))
-    return figures | times | {"added_gb": measured(ours, CPU, 1)[1]["added_gb"]}
+    figures, memory = measured(ours, CPU, 1)
+    _, times = in_turns(ours, lambda: task.by(khmm.fit, model[1]))
+    return figures | memory | times
 
 
 def flag(states: int, trials: int, steps: int) -> Figures:

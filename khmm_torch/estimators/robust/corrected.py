@@ -22,8 +22,6 @@ from khmm_torch.estimators.robust.spread import Spread, between_parts, of_moves,
 from khmm_torch.markov.stochastic import TINY, Stochastic
 from khmm_torch.status import Status
 
-_CREDITED = 0.75  # of the weight on the naive counts comes off the variance, as it is uncertain too
-
 
 class Corrected(NamedTuple):
     """`visits` are the transitions out of each state that the observed sequences seem to make."""
@@ -71,12 +69,12 @@ def corrected(
             error_rates(classifier.cases, pointed),
             chain,
         )
-        kept -= np.average(weights, 1, matrix * chain.moves + TINY) * _CREDITED
+        kept -= np.average(weights, 1, matrix * chain.moves + TINY)
         excess = unexplained(matrix - matrix_then, matrix_then, naive, chain)
         # Nothing shows what a state that is never labelled looks like, but for its symbols.
         excess = np.where(classifier.cases.any(1), excess, shares_of(naive[1].sum((0, 1))))
 
-    noise = between_parts(residuals.sum(1), matrix, visits_then, chain, sequences, found.lean)
+    noise = between_parts(residuals.sum(1), matrix, visits_then, chain, sequences, found.least)
     noise = noise.scaled(kept)
     # A move that the labelled data never shows owes all its size to a pseudo-count.
     rare = of_moves(np.square(matrix / (shape[0] * counts + 1)) + np.square(excess), chain)

@@ -34,7 +34,7 @@ class Followed(NamedTuple):
 
     transitions: Parts
     spread: Spread
-    lean: float  # the share of the transitions that the sensor hides
+    least: float  # the model's own variance of what the sensor hides, over that of counts
     status: Status
 
 
@@ -90,5 +90,6 @@ def followed(observed: Predictions, expected: Parts, labelled: Matrix, chain: Ch
     unseen = chain.balanced(clear.clip(-most, most))
     # That remainder is mostly noise, unless the sensor is too weak to show a change at all.
     doubt = of_distances(step / (1 - lean) * lean**4, unseen)
+    least = lean / (1 - _MOST_FED_BACK * trust.max() * lean) ** 2  # feedback enlarges noise too
     status = Status.WEAKLY_IDENTIFIED * bool(trust.max() > _CLEAR and lean > 1 / 2)
-    return Followed(latest, doubt, lean, Status(status | Status.NOT_CONVERGED * (not converged)))
+    return Followed(latest, doubt, least, Status(status | Status.NOT_CONVERGED * (not converged)))

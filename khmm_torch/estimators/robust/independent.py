@@ -32,9 +32,10 @@ from khmm_torch.markov.stochastic import TINY, Stochastic
 from khmm_torch.optimize.solution import Stopping
 
 _UNLABELLED_STEPS = 16  # that show as much of a run of errors as one labelled step, in simulations
-_LITTLE_EVIDENCE = 400  # labelled steps, which real sensors that err in runs often pass with
+_LITTLE_EVIDENCE = 350  # labelled steps, which real sensors that err in runs often pass with
 _LEVELS = 4  # of a score's confidence, each with a symbol of its own
 _ROUGH, _STOPPING = Stopping(1, 20), Stopping(1e-4, 50)  # for a test of fit, and for the maximum
+_OF_COUNTS = 2  # the maximum's further variance, over that of counting true transitions
 _CAUTION = 2  # since the runs that pass the tests look weaker than they are
 _MOST_ENTRIES = 320  # of θ: the Hessian of more would take longer than all the rest
 
@@ -72,8 +73,9 @@ def toward_likelihood(
     pairs = labelled.paired.sum()
     evidence = pairs + observed.paired.sum() / _UNLABELLED_STEPS
     bias = np.square([way, found.matrix - best]).sum() * (_LITTLE_EVIDENCE / evidence) ** 4
-    noise = multinomial(found.matrix, found.visits + 1, chain).variances.sum()
-    gain = found.of_labelled.variances.sum() + np.square(found.matrix - best).sum()
+    noise = _OF_COUNTS * multinomial(found.matrix, found.visits + 1, chain).variances.sum()
+    # Where the two are further apart than the labelled data's noise, the chain is another.
+    gain = max(found.of_labelled.variances.sum(), np.square(found.matrix - best).sum())
     weight = gain / (gain + noise + bias + TINY)
 
     def covariance() -> np.ndarray:
