@@ -23,7 +23,7 @@ from khmm_torch.status import Status
 _STOPPING = Stopping(tolerance=1e-2, max_iterations=100)  # in errors of the labelled counts
 _MOST_FED_BACK = 0.9  # with all fed back, a model that is a little wrong can drift without end
 _HALF_TRUSTED = (3, 6)  # squared differences in pace and in the rest, in their variances by chance
-_CLEAR = 0.8  # with such trust in a change, a sensor that shows under half of it is too weak
+_CLEAR = 0.85  # with such trust in a change, a sensor that shows under half of it is too weak
 _MOST_LEAN = 0.9  # of a change in the assumed chain shows in the predictions
 # A real sensor may miss this many times a small, clear change, up to this share of any move.
 _UNSEEN, _MOST_UNSEEN = 2.3, 0.25

@@ -18,9 +18,9 @@ from khmm_torch.data.labelled import Labelled
 from khmm_torch.data.preparation import prepare
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.estimators.core.dependence import contradicts_independence
-from khmm_torch.estimators.core.maximise import maximise
 from khmm_torch.estimators.core.maximum_likelihood import flagged_maximum
 from khmm_torch.estimators.core.problem import Problem, pose
+from khmm_torch.estimators.core.rows import visits_of
 from khmm_torch.estimators.robust.chain import Chain, shares_of
 from khmm_torch.estimators.robust.corrected import Corrected
 from khmm_torch.estimators.robust.crf import Matrix
@@ -29,12 +29,14 @@ from khmm_torch.estimators.robust.pointing import counted_as_true, pointed_state
 from khmm_torch.estimators.robust.spread import multinomial, of_distances
 from khmm_torch.markov.constraints import free_matrix
 from khmm_torch.markov.stochastic import TINY, Stochastic
-from khmm_torch.optimize.solution import Stopping
+from khmm_torch.optimize.iterate import by_em
+from khmm_torch.optimize.solution import Solution, Stopping
+from khmm_torch.status import Status, flag
 
 _UNLABELLED_STEPS = 16  # that show as much of a run of errors as one labelled step, in simulations
 _LITTLE_EVIDENCE = 350  # labelled steps, which real sensors that err in runs often pass with
 _LEVELS = 4  # of a score's confidence, each with a symbol of its own
-_ROUGH, _STOPPING = Stopping(1, 20), Stopping(1e-4, 50)  # for a test of fit, and for the maximum
+_NEWTON, _EM = Stopping(1e-4, 50), Stopping(0.5, 25)
 _OF_COUNTS = 2  # the maximum's further variance, over that of counting true transitions
 _CAUTION = 2  # since the runs that pass the tests look weaker than they are
 _MOST_ENTRIES = 320  # of θ: the Hessian of more would take longer than all the rest
@@ -60,9 +62,8 @@ def toward_likelihood(
     problem = _posed(labelled, observed, cases, model)
     start = torch.from_numpy(found.matrix)[None]
     is_small = problem.model.held.numel() <= _MOST_ENTRIES
-    if not is_small and _shows_misfit(problem.plainest, start):
-        return alone
-    if (maximum := flagged_maximum(problem, _STOPPING, start)).status:
+    maximum = flagged_maximum(problem, _NEWTON, start) if is_small else _by_em(problem, start)
+    if maximum.status:
         return alone
     best = problem.model.transition(maximum.theta)[0].numpy()
     chain = Chain.like(found.matrix, model)
@@ -89,10 +90,12 @@ def toward_likelihood(
     return Drawn(found.matrix + weight * (best - found.matrix), weight, covariance)
 
 
-def _shows_misfit(problem: Problem, start: Float[Tensor, "1 X X"]) -> bool:
-    """With the sensor as counted, it shows at a fraction of the cost."""
-    solution, rows = maximise(problem, _ROUGH, start)
-    return bool(contradicts_independence(problem, solution, rows.visits)[0])
+def _by_em(problem: Problem, start: Float[Tensor, "1 X X"]) -> Solution:
+    """A few passes bring most of the gain, where Newton's steps would take hundreds."""
+    found = by_em(problem.objective, problem.model.start(start.clone, problem.first_states), _EM)
+    found = found._replace(status=torch.zeros_like(found.status))
+    is_dependent = contradicts_independence(problem, found, visits_of(problem, found))
+    return found.flagged(flag(torch.from_numpy(is_dependent), Status.DEPENDENT_ERRORS))
 
 
 def _posed(labelled: Labelled, observed: Labelled, cases: np.ndarray, model: Stochastic) -> Problem:
