@@ -97,18 +97,15 @@ class Scores:
 
     def _pack(self, value: Any, name: str, to_weights: Callable[[Rows], Rows]) -> None:
         self._device, self._is_padded = device_of(scores=value), False
-        self._tracked = [
-            x for x in items_of(value) or [value] if getattr(x, "requires_grad", False)
-        ]
+        items = items_of(value)
+        self._tracked = [x for x in items or [value] if getattr(x, "requires_grad", False)]
         if isinstance(value, Ragged):
             rows, self._lengths, self._labels = value.values, value.lengths, value.labels
         elif is_pandas(value) and value.ndim == 2:
             rows, self._lengths, self._labels, self._places = _of_frame(value, name)
             self._index = value.index
             self._is_padded = not self._lengths.ndim
-        elif (items := items_of(value)) and (
-            getattr(items[0], "ndim", 0) or np.ndim(items[0])
-        ) == 2:
+        elif items and (getattr(items[0], "ndim", 0) or np.ndim(items[0])) == 2:
             rows, self._lengths, self._labels = _of_list(items, name)
         else:
             table, self._labels, self._is_padded = _table(value, name), {}, True
@@ -224,11 +221,13 @@ def _of_frame(frame: Any, name: str) -> tuple[Rows, np.ndarray, AxisLabels, Any]
     """Its rows' numbers take the way of a long frame's symbols, and come back in order."""
 
     def has_role(heading: Any) -> bool:
-        # A state may be called "night" or "t", but its scores are no whole numbers.
-        names = (is_named, suggests)[frame[heading].dtype.kind != "f"]
+        # A state may be called "run" or "t", so a column of the scores' own type needs a sure name.
+        stands_out = frame[heading].dtype.kind != ("f" if "f" in kinds else kinds[-1])
+        names = suggests if stands_out else is_named
         is_usual = names(str(heading), "sequence") or names(str(heading), "step")
-        return is_usual and (len(str(heading)) > 1 or frame[heading].dtype.kind != "f")
+        return is_usual and (stands_out or len(str(heading)) > 1)
 
+    kinds = [x.kind for x in frame.dtypes]
     if not frame.columns.is_unique:
         raise ValueError(f"{name} has two columns of one name: {list(frame.columns)}")
     roles = list(filter(has_role, frame.columns))

@@ -96,6 +96,13 @@ def test_a_column_of_true_states_follows_the_rows_of_its_frame():
     close(found.transition, plain().transition, 0, 1e-8)
 
 
+def test_a_state_may_be_named_like_a_column_of_sequences():
+    votes = pd.DataFrame([[8, 1, 1], [2, 7, 1], [0, 1, 9]], columns=["walk", "run", "t"])
+    for scores in (votes, votes / 10):
+        calibration = khmm.Calibration(["walk", "run", "t"], khmm.Scores(scores))
+        close(calibration.counts, np.eye(3), 0)
+
+
 def test_weights_follow_the_names_of_the_sequences():
     weights = pd.Series([3, 1, 0, 1, 2], [f"night {x}" for x in range(5, 10)])
     by_name = fitted(lambda rows: khmm.Scores(frame(rows)), weights=weights[::-1])

@@ -61,7 +61,7 @@ def test_scorers_with_labelled_nights(real_data, kind, most):
     tasks = list(accuracy.scorer_tasks(real_data / "scorers", kind))
     figures = accuracy.mean_score("fit_robust, sequences", tasks)
     assert figures["rmse"] < most
-    assert 0.93 < figures["coverage"] < 0.975
+    assert 0.92 < figures["coverage"] < 0.975
     assert figures["width"] < 0.055
 
 

@@ -84,8 +84,9 @@ def run(
     lengths: Lengths,
     picks: Int[np.ndarray, " steps"] | None = None,
 ) -> Derivatives:
-    """`rows` has the matrices and then the first state's weights. Without `picks`, emissions
-    get their score too.
+    """`rows` has the matrices and then the first state's weights.
+
+    Without `picks`, the emissions get their score too.
     """
     codes = torch.arange(emissions.shape[1] - 1, dtype=torch.int32, device=CPU)
     starts, sizes = (torch.from_numpy(x)[None] for x in (lengths.cumsum() - lengths, lengths))

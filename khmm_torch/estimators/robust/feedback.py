@@ -63,8 +63,8 @@ def followed(observed: Predictions, expected: Parts, labelled: Matrix, chain: Ch
         deviations = (x - x.mean(0) for x in split(change_of(parts.sum(0) - parts)))
         spread += squares(*deviations) * (len(parts) - 1) ** 2 / len(parts) * parts.sum()
     variances = spread / max(sum(map(len, sets)) - 2, 1) * sum(1 / x.sum() for x in sets)
-    found = squares(*split(start := change_of(sets[1].sum(0))))
-    trust = found / np.maximum(found + variances * _HALF_TRUSTED, TINY)
+    sizes = squares(*split(start := change_of(sets[1].sum(0))))
+    trust = sizes / np.maximum(sizes + variances * _HALF_TRUSTED, TINY)
     of_pace, of_rest = trust * _MOST_FED_BACK
 
     def change_after(change: Float[Tensor, "1 X*X"]) -> Tensor:
@@ -78,18 +78,30 @@ def followed(observed: Predictions, expected: Parts, labelled: Matrix, chain: Ch
     precision = np.sqrt((labelled + 1 / len(labelled)) * chain.free)
     flat = (torch.from_numpy(x).view(1, -1) for x in (start, precision))
     converged = fixed_point(change_after, next(flat), next(flat), _STOPPING).converged
+    found = _with_doubts(observed, latest, (matrix, tilted), trust.max(), chain)
+    return found._replace(status=found.status | Status.NOT_CONVERGED * (not converged))
 
-    reached = chain.feasible(latest.sum((0, 1)) + matrix)
+
+def _with_doubts(
+    observed: Predictions,
+    transitions: Parts,
+    chains: tuple[Matrix, Matrix],
+    trust: float,
+    chain: Chain,
+) -> Followed:
+    """`chains` are the labelled one, and the one under which the `transitions` are expected."""
+    matrix, tilted = chains
+    reached = chain.feasible(transitions.sum((0, 1)) + matrix)
     step = chain.feasible(observed.transitions(reached / matrix).sum((0, 1)) + matrix) - reached
-    # With all fed back, the steps would go on shrinking by the share that predictions lean.
     change = (reached - tilted) * chain.moves
     lean = np.clip(np.vdot(step, change) / (np.vdot(change, change) + TINY), 0, _MOST_LEAN)
-    clear = _UNSEEN * trust.max() ** 2 * (reached - chain.feasible(matrix))
+    # With all fed back, the steps would go on shrinking by the lean. What they add up to is mostly
+    # noise, unless the sensor is too weak to show a change at all.
+    remainder = step / (1 - lean) * lean**4
+    clear = _UNSEEN * trust**2 * (reached - chain.feasible(matrix))
     # The CRF's features hold the labelled chain's pace too, which tells on a large change.
     most = reached * np.maximum(_MOST_UNSEEN, abs(np.log((reached + TINY) / matrix)) / 2)
-    unseen = chain.balanced(clear.clip(-most, most))
-    # That remainder is mostly noise, unless the sensor is too weak to show a change at all.
-    doubt = of_distances(step / (1 - lean) * lean**4, unseen)
-    least = lean / (1 - _MOST_FED_BACK * trust.max() * lean) ** 2  # feedback enlarges noise too
-    status = Status.WEAKLY_IDENTIFIED * bool(trust.max() > _CLEAR and lean > 1 / 2)
-    return Followed(latest, doubt, least, Status(status | Status.NOT_CONVERGED * (not converged)))
+    spread = of_distances(remainder, chain.balanced(clear.clip(-most, most)))
+    least = lean / (1 - _MOST_FED_BACK * trust * lean) ** 2  # feedback enlarges noise too
+    is_weak = trust > _CLEAR and lean > 1 / 2
+    return Followed(transitions, spread, least, Status.WEAKLY_IDENTIFIED if is_weak else Status.OK)

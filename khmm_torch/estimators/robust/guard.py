@@ -34,6 +34,7 @@ from khmm_torch.status import Status
 _PRECISION = 0.01  # of the blend's share
 _SMALL_SHARE = 1e-9  # of the given sensor stays in every blend, so that no data becomes impossible
 _CLEAR_LOSS = 3.3  # in log-likelihood: with independent errors, one true blend in 100 loses as much
+_OF_AN_END = 1 / 3  # of its squared distance is a variance, so that a 95% interval just holds it
 _HIDDEN_SHARE = 0.5  # of the moves, as a standard deviation: a sensor that smooths hides them
 _LEAST_SHARE = 0.25  # of that variance, where errors are dependent in a way that no blend fits
 _CANNOT_APPLY = Status.NO_PAIRS | Status.RANK_DEFICIENT_SENSOR
@@ -60,9 +61,8 @@ def guarded(problem: Problem) -> Outcome:
     given, best, perfect = blends[0], max(blends, key=lambda x: x.value), blends[-1]
     is_dependent = bool(status & Status.DEPENDENT_ERRORS)
     # The likelihood is about quadratic in the share, but says nothing where no blend fits.
-    reach = np.sqrt(_CLEAR_LOSS / max(best.value - perfect.value, _CLEAR_LOSS)) ** (
-        not is_dependent
-    )
+    loss = 0 if is_dependent else best.value - perfect.value
+    reach = np.sqrt(_CLEAR_LOSS / max(loss, _CLEAR_LOSS))  # of the way to the perfect sensor
     # The odds of any blend against the given sensor. A counted one is off by chance too.
     gain = (best.value - given.value) * (problem.panel.cases is None)
     weight = 1 if is_dependent else reach / (reach + np.exp(-gain))
@@ -75,23 +75,19 @@ def guarded(problem: Problem) -> Outcome:
         chain, share = Chain.like(matrix, model), max(best.share, _LEAST_SHARE * is_dependent)
         hidden = share * _hidden(matrix, chain, 1 - (sensor * points_to).sum(1))
         ends = of_distances(fitted - matrix, blended + reach * (naive - blended) - matrix)
-        bias = total(of_moves(hidden, chain), ends.scaled(1 / 3))
-        own = at_maximum(
-            _with_sensor(problem.plainest, sensor, points_to, best.share), best.solution
-        )
-        sampling = (own if is_dependent else plain).errors().covariance[0].numpy()
-        return normal_errors(sampling + bias.covariance)
+        bias = total(of_moves(hidden, chain), ends.scaled(_OF_AN_END))
+        blend = _with_sensor(problem.plainest, sensor, points_to, best.share)
+        chosen = at_maximum(blend, best.solution) if is_dependent else plain
+        return normal_errors(chosen.errors().covariance[0].numpy() + bias.covariance)
+
+    def alternatives() -> Alternatives:
+        return plain.alternatives()._replace(ends=torch.from_numpy(np.stack([fitted, naive]))[None])
 
     theta = plain.solution.theta.lerp(best.solution.theta, weight)
     status = status & ~_OF_THE_SEARCH | best.solution.status if is_dependent else status
-    solution = best.solution._replace(theta=theta, value=best.solution.value * torch.nan)
-    return Outcome(
-        Solution(*solution[:4], status | Status.GUARD_ONLY),
-        errors,
-        lambda: Alternatives.none(len(sensor))._replace(
-            ends=torch.from_numpy(np.stack([fitted, naive]))[None]
-        ),
-    )
+    _, value, visits, iterations, *_ = best.solution
+    solution = Solution(theta, value * torch.nan, visits, iterations, status | Status.GUARD_ONLY)
+    return Outcome(solution, errors, alternatives)
 
 
 def _blends(

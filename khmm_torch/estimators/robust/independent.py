@@ -55,9 +55,8 @@ def toward_likelihood(
 ) -> Drawn:
     alone = Drawn(found.matrix, 0, lambda: found.spread.covariance)
     runs, gaps = error_runs(labelled, cases), np.c_[cases.sum(1), labelled.unseen(len(cases))]
-    if runs.are_dependent or not (
-        cases.any(1).all() and is_unrelated(torch.from_numpy(gaps)[None])
-    ):
+    are_gaps_random = is_unrelated(torch.from_numpy(gaps)[None])
+    if runs.are_dependent or not (are_gaps_random and cases.any(1).all()):
         return alone
     problem = _posed(labelled, observed, cases, model)
     start = torch.from_numpy(found.matrix)[None]

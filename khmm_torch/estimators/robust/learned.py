@@ -1,26 +1,22 @@
-"""One problem with labelled sequences: its estimate, its flags, and a check on those sequences."""
-
-import itertools
+"""One problem with labelled sequences: its estimate and its flags."""
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from torch.nn.functional import pad
 
 from khmm_torch.data.arguments import has_full_rank
 from khmm_torch.data.calibration import FEW_CASES
 from khmm_torch.data.labelled import Labelled
-from khmm_torch.data.parts import part_edges
 from khmm_torch.estimators.core.problem import Problem
-from khmm_torch.estimators.robust.chain import Chain, shares_of
+from khmm_torch.estimators.robust.chain import Chain
 from khmm_torch.estimators.robust.corrected import Corrected, corrected
 from khmm_torch.estimators.robust.features import spread_of_scores
 from khmm_torch.estimators.robust.independent import toward_likelihood
 from khmm_torch.estimators.robust.outcome import Outcome, normal_errors
-from khmm_torch.estimators.robust.pointing import counted_as_true, pointed_states
 from khmm_torch.estimators.robust.spread import of_unknown_rows
+from khmm_torch.estimators.robust.validation import cross_validated
 from khmm_torch.inference.mixture import occupancy
-from khmm_torch.markov.stochastic import TINY, Stochastic
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.alternatives import Alternatives
 from khmm_torch.results.uncertainty import NEARLY_UNKNOWN, Errors
@@ -29,7 +25,6 @@ from khmm_torch.status import Status
 
 _FEW_SEQUENCES = 4  # fewer cannot show how the sensor differs between them
 _OTHER_SCALE = 2  # scores that are so many times as sure as the labelled ones are of another kind
-_MOST_FOLDS = 10  # each costs a fit
 # A state is mostly false alarms if its share, over that when labelled, is below both of these.
 _RARER_BY_SYMBOLS, _RARER_BY_MODEL = 0.2, 0.3
 
@@ -49,9 +44,7 @@ def learned(
     flags |= found.status * (weight < 1 / 2)  # otherwise it rests on a maximum without flags
     errors_left = (1 - weight) * np.sqrt(found.spread.variances[~is_guess])
     flags |= Status.UNIDENTIFIED * bool((errors_left > NEARLY_UNKNOWN).any())
-    if labelled.scores is not None:
-        ratio = spread_of_scores(labelled) / spread_of_scores(observed)
-        flags |= Status.CALIBRATION_MISMATCH * (max(ratio, 1 / ratio) > _OTHER_SCALE)
+    flags |= Status.CALIBRATION_MISMATCH * _differ_in_scale(labelled, observed)
     passes, status = (torch.tensor([int(x)], device=CPU) for x in (found.passes, flags))
 
     def errors() -> Errors:
@@ -59,11 +52,18 @@ def learned(
 
     def alternatives() -> Alternatives:
         if (key := model.held.numpy(force=True).tobytes()) not in checks:
-            checks[key] = _cross_validated(labelled, cases.shape, model)
+            checks[key] = cross_validated(labelled, cases.shape, model)
         return checks[key]
 
     solution = Solution(theta, theta.new_full((1,), torch.nan), visits[None], passes, status)
     return Outcome(solution, errors, alternatives)
+
+
+def _differ_in_scale(labelled: Labelled, observed: Labelled) -> bool:
+    if labelled.scores is None:
+        return False
+    least, most = sorted(map(spread_of_scores, (labelled, observed)))
+    return most > _OTHER_SCALE * least
 
 
 def _status(
@@ -84,38 +84,3 @@ def _status(
         Status.WEAKLY_IDENTIFIED: (is_asked & is_rarer).any(),
     }
     return Status(sum(flag for flag, is_met in conditions.items() if is_met))
-
-
-def _cross_validated(labelled: Labelled, shape: tuple[int, int], model: Stochastic) -> Alternatives:
-    """Each part of the labelled data in turn plays the observed sequences.
-
-    Every row of the matrix counts alike, and within it each part by its visits to that state.
-    """
-    edges = part_edges(labelled.paired, labelled.starts)
-    edges = edges[np.linspace(0, len(edges) - 1, min(len(edges), _MOST_FOLDS + 1)).astype(int)]
-    squares, visits, folds = np.zeros((3, shape[0])), np.zeros(shape[0]), 0
-    for first, stop in itertools.pairwise(edges):
-        left_out, others = labelled.divided(first, stop)
-        if left_out.paired.any() and others.paired.any():
-            true, folds = left_out.transitions(shape[0]), folds + 1
-            errors = _estimates(others, left_out, shape, model) - shares_of(true, TINY)
-            squares += np.square(errors).mean(2) * true.sum(1)
-            visits += true.sum(1)
-    none = Alternatives.none(shape[0])
-    if not folds:
-        return none
-    errors = np.sqrt((squares[:, visits > 0] / visits[visits > 0]).mean(1))
-    return none._replace(errors=torch.from_numpy(errors)[None], folds=none.folds + folds)
-
-
-def _estimates(
-    labelled: Labelled, left_out: Labelled, shape: tuple[int, int], model: Stochastic
-) -> Float[np.ndarray, "3 X X"]:
-    """In the order of `Alternatives.errors`."""
-    observed, cases = left_out._replace(states=0 * left_out.states), labelled.counts(shape).sum(0)
-    found = corrected(labelled, observed, shape, model)
-    own = toward_likelihood(found, labelled, observed, cases, model).matrix
-    chain, naive = Chain.like(own, model), np.full_like(own, np.nan)
-    if (pointed := pointed_states(shares_of(cases))) is not None:
-        naive = chain.feasible(counted_as_true(observed, pointed))
-    return np.stack([own, naive, chain.feasible(labelled.transitions(shape[0]))])

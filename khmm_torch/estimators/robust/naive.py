@@ -27,7 +27,7 @@ def toward_naive(
     Each move's bias has its own size, within about a factor of e of one that all share. So a good
     sensor's counts take the place of noisy labelled ones, and those of a poor one are left alone.
     """
-    naive, is_counted = chain.feasible(counts + matrix), chain.moves & counts.any(1)[:, None]
+    naive, is_counted = chain.feasible(counts + matrix), chain.moves & counts.any(1, keepdims=True)
     middle = (matrix + naive) / 2
     scale = middle * (1 - middle) + TINY
     # A variance is in proportion to p(1 - p), so take it halfway between the two.
