@@ -11,7 +11,7 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import constant, first_place, indexed, normalised
 from khmm_torch.data.error_runs import error_runs
-from khmm_torch.data.errors import UnshownStateError
+from khmm_torch.data.errors import InputError
 from khmm_torch.data.labelled import Labelled, checked_labelled, numbered_labels, numbered_scores
 from khmm_torch.data.naming import AxisLabels, labels_of, restored, stored
 from khmm_torch.data.observations import ArrayLike
@@ -328,9 +328,8 @@ def _showing_every_state(
         name = repr(labels["states"][state]) if "states" in labels else state
         if name == 0:
             remedy += "; if they are numbered from 1, subtract 1"
-        raise UnshownStateError(
+        raise InputError(
             f"{indexed('calibration', tuple(problem))} never shows state {name} with a symbol, so "
-            f"its error rates are unknown: {remedy}",
-            state=state,
+            f"its error rates are unknown: {remedy}"
         )
     return counts

@@ -43,12 +43,6 @@ class UnknownSymbolError(InputError):
     symbol: str
 
 
-class UnshownStateError(InputError):
-    """A calibration has no case of `state`."""
-
-    state: int
-
-
 class SymbolRangeError(InputError):
     """A `symbol` lies beyond the sensor's columns, or is no whole number."""
 

@@ -40,12 +40,14 @@ class Followed(NamedTuple):
 
 def followed(observed: Predictions, expected: Parts, labelled: Matrix, chain: Chain) -> Followed:
     """`expected` are the labelled sequences' own predictions, and `labelled` their true counts."""
-    shares, matrix = shares_of(expected.sum((0, 1))), shares_of(labelled)
+    before, matrix = expected.sum((0, 1)), shares_of(labelled)
     weights = (labelled + 1 / len(labelled)) * chain.moves
     weights /= max(weights.sum(), 1 / len(labelled))
 
     def change_of(transitions: Matrices) -> Matrices:
-        return np.log(shares_of(transitions, shares) / shares)
+        """Both sides get the pseudo-counts of the labelled set, so that equal shares give zero."""
+        after = shares_of(transitions, shares_of(before, TINY)) * before.sum(1, keepdims=True)
+        return np.log(shares_of(after) / shares_of(before))
 
     def split(change: Matrices) -> tuple[Float[np.ndarray, "*many 1 1"], Matrices]:
         """The pace, which is the part of a change that all moves share, and the rest."""
