@@ -99,7 +99,7 @@ def _with_doubts(
     lean = np.clip(np.vdot(step, change) / (np.vdot(change, change) + TINY), 0, _MOST_LEAN)
     # With all fed back, the steps would go on shrinking by the lean. What they add up to is mostly
     # noise, unless the sensor is too weak to show a change at all.
-    remainder = step / (1 - lean) * lean**4
+    remainder = step / (1 - lean) * lean**6
     clear = _UNSEEN * trust**2 * (reached - chain.feasible(matrix))
     # The CRF's features hold the labelled chain's pace too, which tells on a large change.
     most = reached * np.maximum(_MOST_UNSEEN, abs(np.log((reached + TINY) / matrix)) / 2)
