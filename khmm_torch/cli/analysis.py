@@ -27,8 +27,8 @@ def run(options: Namespace) -> None:
     if options.out:
         export.require_free(options)
     hints = Hints(**{name: getattr(options, name) for name in Hints._fields})
-    for first in options.score_columns[:1]:  # it stands for all, where a layout looks for symbols
-        hints = hints._replace(symbol_column=first.split(":")[0] or "1")
+    if options.score_columns:  # the first stands for all, where a layout looks for symbols
+        hints = hints._replace(symbol_column=options.score_columns[0].split(":")[0] or "1")
     # The output states every flag in words.
     quiet = warnings.catch_warnings(action="ignore", category=EstimateWarning)
     with memory_budget(options.memory_gb), quiet, ExitStack() as files:

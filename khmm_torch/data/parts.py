@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 _ENOUGH_SEQUENCES = 3.5  # in effect: four of about equal length. Fewer are cut into blocks.
-_MOST_PARTS = 32  # each costs a refit, and more add little to a variance's precision
+_MOST_PARTS = 32  # more add little to a variance's precision
 _BLOCKS, _LEAST_BLOCKS, _BLOCK_STEPS = 12, 4, 100  # a block must be far longer than a run of errors
 
 

@@ -76,8 +76,10 @@ def guarded(problem: Problem) -> Outcome:
         hidden = share * _hidden(matrix, chain, 1 - (sensor * points_to).sum(1))
         ends = of_distances(fitted - matrix, blended + reach * (naive - blended) - matrix)
         bias = total(of_moves(hidden, chain), ends.scaled(_OF_AN_END))
-        blend = _with_sensor(problem.plainest, sensor, points_to, best.share)
-        chosen = at_maximum(blend, best.solution) if is_dependent else plain
+        chosen = plain
+        if is_dependent:
+            blend = _with_sensor(problem.plainest, sensor, points_to, best.share)
+            chosen = at_maximum(blend, best.solution)
         return normal_errors(chosen.errors().covariance[0].numpy() + bias.covariance)
 
     def alternatives() -> Alternatives:

@@ -2,10 +2,10 @@
 
 import numpy as np
 import torch
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from torch.nn.functional import pad
 
-from khmm_torch.data.arguments import has_full_rank
+from khmm_torch.data.arguments import has_full_rank, normalised
 from khmm_torch.data.calibration import FEW_CASES
 from khmm_torch.data.labelled import Labelled
 from khmm_torch.estimators.core.problem import Problem
@@ -40,7 +40,7 @@ def learned(
     is_guess = visits_then == 0  # so the row has no evidence, whatever the outputs seem to show
     visits = pad(torch.from_numpy(found.visits * ~is_guess), (0, 1)).repeat_interleave(len(matrix))
     theta = model.of(torch.from_numpy(matrix)[None], problem.first_states)
-    flags = _status(problem, labelled, found, chain.moves.sum(1) > 0)
+    flags = _status(problem, labelled, found, visits_then, chain.moves.sum(1) > 0)
     flags |= found.status * (weight < 1 / 2)  # otherwise it rests on a maximum without flags
     errors_left = (1 - weight) * np.sqrt(found.spread.variances[~is_guess])
     flags |= Status.UNIDENTIFIED * bool((errors_left > NEARLY_UNKNOWN).any())
@@ -67,19 +67,21 @@ def _differ_in_scale(labelled: Labelled, observed: Labelled) -> bool:
 
 
 def _status(
-    problem: Problem, labelled: Labelled, found: Corrected, is_asked: Bool[np.ndarray, " X"]
+    problem: Problem,
+    labelled: Labelled,
+    found: Corrected,
+    visits_then: Float[np.ndarray, " X"],
+    is_asked: Bool[np.ndarray, " X"],
 ) -> Status:
-    panel = problem.panel
-    visits_then, cases = labelled.transitions(panel.states).sum(1), panel.cases[0]
+    panel, cases = problem.panel, problem.panel.cases[0]
     # Single symbols give the states' shares whatever their errors' order in time.
     seen = panel.word_counts(1, cases.shape[1]).to(CPU)
     shares, before = occupancy(panel.sensor.mT, seen)[0].numpy(), visits_then / visits_then.sum()
     is_rarer = shares < _RARER_BY_SYMBOLS * before
     is_rarer &= found.visits < _RARER_BY_MODEL * before * found.visits.sum()
     is_few = len(labelled.lengths) < _FEW_SEQUENCES or (is_asked & (visits_then < FEW_CASES)).any()
-    shown = cases[cases.any(1)]
     conditions = {
-        Status.RANK_DEFICIENT_SENSOR: not has_full_rank((shown / shown.sum(1, True))[None]),
+        Status.RANK_DEFICIENT_SENSOR: not has_full_rank(normalised(cases[cases.any(1)])[None]),
         Status.FEW_LABELS: is_few,
         Status.WEAKLY_IDENTIFIED: (is_asked & is_rarer).any(),
     }
