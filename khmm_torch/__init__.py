@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from khmm_torch.markov.stationary import stationary_distribution as stationary_distribution
     from khmm_torch.markov.visits import sample_visits as sample_visits
     from khmm_torch.results.bound import cramer_rao as cramer_rao
+    from khmm_torch.results.census import prevalence as prevalence
     from khmm_torch.results.comparison import likelihood_ratio_test as likelihood_ratio_test
     from khmm_torch.results.derived import Derived as Derived
     from khmm_torch.results.estimate import Estimate as Estimate
@@ -70,6 +71,7 @@ _MODULES = {
     "results.bound": ["cramer_rao"],
     "results.comparison": ["likelihood_ratio_test"],
     "results.goodness": ["goodness_of_fit"],
+    "results.census": ["prevalence"],
     "estimators.fit": ["fit"],
     "estimators.fit_rates": ["fit_rates"],
     "estimators.fit_model": ["fit_model"],

@@ -42,6 +42,7 @@ class Status(enum.IntFlag):
         GUARD_ONLY: `fit_robust` had no labelled sequences, which would do better.
         UNGUARDED: `fit_robust` could not guard against runs, and assumed independent errors.
         FEW_CLUSTERS: With `clustered`, too few sequences carry the weight or a covariate's effect.
+        INITIAL_VARIES: The first state depends on the covariates, and the model says it does not.
 
     Examples:
         >>> import khmm_torch as khmm
@@ -72,6 +73,7 @@ class Status(enum.IntFlag):
     GUARD_ONLY = 65536
     UNGUARDED = 131072
     FEW_CLUSTERS = 262144
+    INITIAL_VARIES = 524288
 
 
 class EstimateWarning(UserWarning):
@@ -144,6 +146,10 @@ MEANINGS = {
         "clustered errors need many sequences, but a few carry most of the weight, the steps or a "
         "covariate's effect, so the intervals may be far too narrow; trim the largest weights, or "
         "drop a covariate that few sequences have"
+    ),
+    Status.INITIAL_VARIES: (
+        "the first state depends on the covariates, which through a sensor that errs passes for an "
+        "effect on the moves; give fit or fit_rates initial_covariates=True, and no initial"
     ),
 }
 

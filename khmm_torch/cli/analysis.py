@@ -10,7 +10,7 @@ from khmm_torch.cli import export
 from khmm_torch.cli.answer import answer
 from khmm_torch.cli.chain import chain_arguments
 from khmm_torch.cli.checks import check
-from khmm_torch.cli.data import count_files, read_files
+from khmm_torch.cli.data import codes_of, count_files, notes_on_classes, read_files
 from khmm_torch.cli.fitting import fit_panel, fit_windows, merged
 from khmm_torch.cli.sensors import given_sensor
 from khmm_torch.cli.text import as_text
@@ -41,11 +41,12 @@ def run(options: Namespace) -> None:
         else:
             data, inputs = read_files(options, source, given)
             decoded = data if options.decode else None
-            data = merged(options, data.with_weight(), len(given.sensor.symbols))
+            data = merged(options, data.with_weight(), len(codes_of(options, given.sensor)))
             fits = fit_panel(options, data, given, chain)
+        inputs[list(inputs)[-1]] += notes_on_classes(options, fits.pooled.estimate._labels)
         other = options.sensor or options.calibration
         inputs[other] = list(dict.fromkeys(inputs.get(other, []) + given.sensor.notes))
-        result = answer(fits, given.sensor, options.level, inputs)
+        result = answer(fits, given.sensor, options, inputs)
         print(json.dumps(result, allow_nan=False) if options.json else printable(as_text(result)))
         if options.out:
             export.write(options.out, result, fits, decoded)

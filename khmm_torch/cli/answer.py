@@ -1,6 +1,8 @@
 """The answer of khmm-fit, as the data of its JSON. docs/formats.md lists the keys."""
 
+import itertools
 import math
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
@@ -15,13 +17,15 @@ from khmm_torch.results.goodness import GoodnessOfFit
 from khmm_torch.runtime.batches import each
 
 Answer = dict[str, Any]
+Listed = list[tuple[tuple[str, ...], list[float | None]]]
+_FIGURES = ("value", "stderr", "lower", "upper")
 _JSON_VERSION = 1
 _SIGNIFICANT, _LEAST_PRINTED = 0.05, 0.001  # the usual level of a test, and three decimals
 _SLIGHT = 0.05  # half of what Cohen calls a small effect
 
 
-def answer(fits: Fits, sensor: Sensor, level: float, inputs: dict[str, list]) -> Answer:
-    pooled = fits.pooled.estimate
+def answer(fits: Fits, sensor: Sensor, options: Namespace, inputs: dict[str, list]) -> Answer:
+    pooled, design = fits.pooled.estimate, fits.pooled.estimate._design
     found = {
         "version": _JSON_VERSION,
         "method": pooled.method,
@@ -29,27 +33,29 @@ def answer(fits: Fits, sensor: Sensor, level: float, inputs: dict[str, list]) ->
         "symbols": sensor.symbols,
         "sensor": sensor.matrix.tolist(),
         "face_values": [sensor.states[i] if i >= 0 else None for i in face_values(sensor)],
-        "level": level,
-        **_of_fit(fits.pooled, level),
+        "level": options.level,
+        **_of_fit(fits.pooled, options),
         "inputs": inputs,
     }
-    if pooled.coefficients is not None:
-        found["covariates"] = pooled._labels["covariates"]
+    found |= {x: pooled._labels[x] for x in ("covariates", "periods") if x in pooled._labels}
+    found |= {"censored": design.censored} if design.censored else {}
+    found |= {"exact_times": design.exact_times} if pooled._has_rates else {}
     if fits.groups and fits.difference:
         names = enumerate(fits.groups.estimate._labels["problems"])
-        found["groups"] = {name: _of_fit(_one(fits.groups, i), level) for i, name in names}
+        found["groups"] = {name: _of_fit(_one(fits.groups, i), options) for i, name in names}
         found["group_test"] = _of_difference(fits.difference)
     return found
 
 
 def _one(batch: Fit, index: int) -> Fit:
+    estimate, naive, test, table = batch
     return Fit(
-        batch.estimate[index], batch.uncorrected[index], each(lambda x: x[index], batch.test)
+        estimate[index], naive[index], each(lambda x: x[index], test), table and table[index]
     )
 
 
-def _of_fit(fit: Fit, level: float) -> Answer:
-    estimate, naive, test = fit
+def _of_fit(fit: Fit, options: Namespace) -> Answer:
+    (estimate, naive, test, table), level = fit, options.level
     lower, upper = estimate.interval(level)
     found = {
         "rates" if estimate._has_rates else "transition": estimate.model[0],
@@ -68,11 +74,23 @@ def _of_fit(fit: Fit, level: float) -> Answer:
     if estimate.coefficients is not None:
         ratios = "hazard_ratios" if estimate._has_rates else "odds_ratios"
         found |= {x: _of_derived(estimate.derive(x), level) for x in ("coefficients", ratios)}
+    if estimate.initial_coefficients is not None:
+        names = ("initial_coefficients", "initial_odds_ratios")
+        found |= {x: _of_derived(estimate.derive(x), level) for x in names}
+    if estimate._design.cuts:
+        found["period_rates"] = _of_derived(estimate.derive("rates"), level)
+    if (after := options.time_in_state) is not None:
+        spent = _of_derived(estimate.derive("time_in_state", after=after), level)
+        found["time_in_state"] = spent | {"after": after}
+    if table is not None:
+        found["prevalence"] = {
+            x: _finite(getattr(table, x)) for x in ("at", "observed", "expected")
+        }
     found |= estimate._alternatives.in_words() if estimate._alternatives else {}
     shown, _ = estimate._for_display()
     if shown is not estimate:
-        found["at_centre"] = {"covariates": estimate._effects.centre.tolist()} | _of_fit(
-            fit._replace(estimate=shown), level
+        found["at_centre"] = {"covariates": estimate._centre} | _of_fit(
+            fit._replace(estimate=shown), options
         )
     is_tested = not isinstance(test, str)
     figures = {
@@ -88,7 +106,7 @@ def _of_fit(fit: Fit, level: float) -> Answer:
 
 def _of_derived(derived: Derived, level: float) -> Answer:
     numbers = (derived.value, derived.stderr, *derived.interval(level))
-    return dict(zip(("value", "stderr", "lower", "upper"), map(_finite, numbers), strict=True))
+    return dict(zip(_FIGURES, map(_finite, numbers), strict=True))
 
 
 def _of_difference(test: Difference) -> Answer:
@@ -141,10 +159,29 @@ def ratios_of(fit: Answer) -> str | None:
     return next((key for key in ("hazard_ratios", "odds_ratios") if key in fit), None)
 
 
-def effects(answer: Answer, fit: Answer) -> list[tuple[str, str, str, list[float | None]]]:
-    """Each covariate and move with an effect, and its ratio with the error and the limits."""
-    ratios, states = fit.get(ratios_of(fit) or "", {}), answer["states"]
-    places = np.ndindex(len(answer.get("covariates", ())), len(states), len(states))
-    found = ((k, i, j, [x[k][i][j] for x in ratios.values()]) for k, i, j in places)
-    shown = (row for row in found if row[3][:2] != [1, 0])
-    return [(answer["covariates"][k], states[i], states[j], figures) for k, i, j, figures in shown]
+def listed(derived: Answer, *axes: list[str]) -> Listed:
+    """The labels of each entry of a derived value, and that with its error and its limits."""
+    found = np.array([derived[x] for x in _FIGURES], object).reshape(len(_FIGURES), -1)
+    return list(zip(itertools.product(*axes), found.T.tolist(), strict=True))
+
+
+def effects(answer: Answer, fit: Answer) -> Listed:
+    """Each covariate or period, and move, with an effect."""
+    names = [*answer.get("covariates", ()), *answer.get("periods", ())[1:]]
+    found = listed(fit[ratios_of(fit) or ""], names, answer["states"], answer["states"])
+    return [row for row in found if row[1][:2] != [1, 0]]
+
+
+def initial_effects(answer: Answer, fit: Answer) -> Listed:
+    found = listed(fit["initial_odds_ratios"], answer["covariates"], answer["states"])
+    return [row for row in found if row[1][:2] != [1, 0]]
+
+
+def period_rates(answer: Answer, fit: Answer) -> Listed:
+    """Of the moves that are allowed."""
+    found = listed(fit["period_rates"], answer["periods"], answer["states"], answer["states"])
+    return [row for row in found if row[1][:2] != [0, 0]]
+
+
+def times_in_states(answer: Answer, fit: Answer) -> Listed:
+    return listed(fit["time_in_state"], answer["states"], answer["states"])

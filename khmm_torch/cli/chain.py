@@ -10,11 +10,12 @@ from jaxtyping import Float
 from khmm_torch.data import errors
 from khmm_torch.data.arguments import ROUNDING
 from khmm_torch.data.known import checked_known
-from khmm_torch.data.matching import shortened
+from khmm_torch.data.matching import Labels, number, shortened, tidy
 from khmm_torch.io.known import parse_initial, probability, rate, read_matrix, state_number
 from khmm_torch.io.sensor import Sensor
 
 _WRITTEN_OUT = re.compile(r"[\d\s.,;%eE+\-\[\]]*[;\]][\d\s.,;%eE+\-\[\]]*")
+_AS_THEY_ARE = ("pseudocount", "clustered", "exact_times", "initial_covariates", "carry_forward")
 
 
 def chain_arguments(options: Namespace, sensor: Sensor) -> dict[str, Any]:
@@ -24,11 +25,13 @@ def chain_arguments(options: Namespace, sensor: Sensor) -> dict[str, Any]:
         found["initial"] = parse_initial(options.initial, states)
     if options.time_column:
         found["exact_entry"] = _exact_entry(options, sensor, found["known"])
+    if options.censored:
+        found["censored"] = _censored(options, sensor)
+    if options.acts_on or options.hold_coefficient:
+        found["known_coefficients"] = _known_coefficients(options, states, found["known"])
     if options.start:
         found["start"] = _start(options, states)
-    return found | {
-        x: getattr(options, x) for x in ("pseudocount", "clustered") if getattr(options, x)
-    }
+    return found | {x: getattr(options, x) for x in _AS_THEY_ARE if getattr(options, x)}
 
 
 def _known(options: Namespace, states: list[str]) -> Float[np.ndarray, "X X"]:
@@ -86,6 +89,34 @@ def _exact_entry(options: Namespace, sensor: Sensor, known: np.ndarray) -> list[
             "entry needs a sensor that never confuses the two"
         )
     return [states[i] for i in exact]
+
+
+def _censored(options: Namespace, sensor: Sensor) -> dict[str, list[str]]:
+    found, states = dict[str, list[str]](), sensor.states
+    for code, listed in options.censored:
+        if any(Labels([x]).find(code) == 0 for x in (*sensor.symbols, *options.missing, *found)):
+            cause = "is a symbol of the sensor, or is given as missing or censored already"
+            raise ValueError(f"--censored: the code {code!r} {cause}")
+        labels = listed.split(",") if Labels(states).find(listed) is None else [listed]
+        found[tidy(code)] = [states[state_number(x, states, "--censored")] for x in labels]
+    return found
+
+
+def _known_coefficients(
+    options: Namespace, states: list[str], known: np.ndarray
+) -> dict[str, Float[np.ndarray, "X X"]]:
+    """With --acts-on, all other coefficients of that covariate are zero."""
+    found = {name: np.zeros_like(known) for name, _, _ in options.acts_on}
+    given: list[Any] = [("--acts-on", *x, np.nan) for x in options.acts_on]
+    given += [("--hold-coefficient", *x[:3], number(x[3])) for x in options.hold_coefficient]
+    for flag, name, origin, target, value in given:
+        place = tuple(state_number(label, states, flag) for label in (origin, target))
+        if value is None:
+            raise ValueError(f"{flag} ends in a number, the logarithm of a ratio")
+        if origin == target or not np.isnan(known[place]):
+            raise ValueError(f"{flag}: {origin} to {target} is no free move, so nothing acts on it")
+        found.setdefault(name, np.full_like(known, np.nan))[place] = value
+    return found
 
 
 def _start(options: Namespace, states: list[str]) -> Float[np.ndarray, "X X"]:

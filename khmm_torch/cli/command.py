@@ -35,6 +35,10 @@ class _Unchosen(str):
     """A default that can be told from the same value given on the command line."""
 
 
+def _listed(text: str) -> list[str]:
+    return text.split(",")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="khmm-fit",
@@ -74,7 +78,7 @@ def _long_tables(add: Add) -> None:
     add("--symbol-column", metavar="NAME", help="default: symbol")
     sizes = "the length of one step: 30, or for dates 30s, 7d, 1month; for rates, the unit of time"
     scores = "a classifier's probability of each state, also as FIRST:LAST; needs --calibration"
-    add("--score-columns", metavar="A,B,...", type=lambda x: x.split(","), default=[], help=scores)
+    add("--score-columns", metavar="A,B,...", type=_listed, default=[], help=scores)
     add("--step-size", metavar="SIZE", help=sizes)
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/2024")
 
@@ -119,6 +123,8 @@ def _chain(add: Add) -> None:
     hold = "hold one probability or rate; may be repeated"
     add("--hold", nargs=3, metavar=("FROM", "TO", "P"), help=hold, **_REPEATED)
     add("--known", metavar="FILE", help="a matrix of held entries, with free cells empty")
+    censored = "a code that says only that the state is one of these; may be repeated"
+    add("--censored", nargs=2, metavar=("CODE", "A,B,..."), help=censored, **_REPEATED)
     add("--pseudocount", type=float, default=0.0, help="added to every free entry's count")
 
 
@@ -126,6 +132,10 @@ def _visits(add: Add) -> None:
     add("--time-column", metavar="NAME", help="of times or dates: fit rates in continuous time")
     exact = "an absorbing state whose time of entry is exact, as a death's is; may be repeated"
     add("--exact-entry", metavar="STATE", help=exact, **_REPEATED)
+    moves = "each row is the time of a move, or the end of follow-up, and no visit"
+    add("--exact-times", action="store_true", help=moves)
+    cuts = "times or dates, written as in the file, at which every free rate takes a new value"
+    add("--cuts", metavar="T,T,...", type=_listed, default=[], help=cuts)
 
 
 def _groups(add: Add) -> None:
@@ -133,6 +143,14 @@ def _groups(add: Add) -> None:
     add("--group-column", metavar="NAME", help=groups)
     covariate = "a column of numbers or classes that acts on every move; may be repeated"
     add("--covariate", metavar="NAME", help=covariate, **_REPEATED)
+    first = "the first state depends on the covariates too"
+    add("--initial-covariates", action="store_true", help=first)
+    acts = "a move that a covariate acts on, which leaves alone all that are not listed"
+    add("--acts-on", nargs=3, metavar=("NAME", "FROM", "TO"), help=acts, **_REPEATED)
+    hold = "hold a covariate's coefficient, the logarithm of its ratio; both may be repeated"
+    add("--hold-coefficient", nargs=4, metavar=("NAME", "FROM", "TO", "B"), help=hold, **_REPEATED)
+    carry = "an empty covariate takes the last value before it"
+    add("--carry-forward", action="store_true", help=carry)
 
 
 def _method(add: Add) -> None:
@@ -150,6 +168,10 @@ def _method(add: Add) -> None:
 
 def _output(add: Add) -> None:
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    table = "observed beside expected counts, at these times since the first step or at round ones"
+    add("--prevalence", nargs="?", const=[], metavar="T,T,...", type=_listed, help=table)
+    spent = "the mean time in each state up to this time, from each state"
+    add("--time-in-state", metavar="T", type=float, help=spent)
     add("--json", action="store_true", help="print JSON instead of text")
     add("--out", type=Path, metavar="DIR", help="write tables and a picture there")
     add("--decode", action="store_true", help="also write each step's state to DIR/decoded.csv")
@@ -162,7 +184,7 @@ def main() -> None:
     if options.calibration is not None:
         options.truth_column = options.truth_column or "truth"
         needs_fit = options.time_column or options.covariate or options.clustered or options.start
-        if isinstance(options.method, _Unchosen) and not needs_fit:
+        if isinstance(options.method, _Unchosen) and not (needs_fit or options.censored):
             options.method = "robust"
     with one_line_errors("khmm-fit"):
         with never_collected():

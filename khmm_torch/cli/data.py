@@ -14,8 +14,8 @@ import pandas as pd
 
 from khmm_torch.cli.sensors import GivenSensor
 from khmm_torch.data import errors
-from khmm_torch.data.classes import coded
-from khmm_torch.data.matching import Labels, natural, number, shortened
+from khmm_torch.data.classes import coded, dropped_note
+from khmm_torch.data.matching import Labels, natural, number, shortened, tidy
 from khmm_torch.data.naming import AxisLabels
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.io import loading
@@ -43,6 +43,11 @@ class Data(NamedTuple):
         panel = self.panel.with_weight()
         groups = self.groups[: int(panel.groups.max()) + 1] if self.groups else []
         return self._replace(panel=panel, groups=groups)
+
+
+def codes_of(options: Namespace, sensor: Sensor) -> list[str]:
+    """What the numbers of a panel stand for."""
+    return [*sensor.symbols, *(tidy(code) for code, _ in options.censored)]
 
 
 def observation_files(options: Namespace) -> list[str]:
@@ -86,9 +91,18 @@ def read_files(
         columns = [_covariate(name, values, levels.get(name)) for name, values in pairs]
         values, covariates = coded(columns, {})
         panel = replace(panel, covariates=values)
-        firsts = {x.name: x.cat.categories[0] for x in columns if x.name in levels}
-        notes[file] += [f"the classes of {x!r} are set against {y!r}" for x, y in firsts.items()]
     return Data(panel, groups, covariates), notes
+
+
+def notes_on_classes(options: Namespace, labels: AxisLabels) -> list[str]:
+    """As the estimate has them, which knows those that govern no move."""
+    notes = [
+        f"the classes of {name!r} are set against {str(x).removeprefix(f'{name}=')!r}"
+        for name in options.covariate
+        for x in labels.get("baselines", ())
+        if str(x).startswith(f"{name}=")
+    ]
+    return notes + [dropped_note(x) for x in [labels.get("dropped")] if x]
 
 
 def _all_tables(options: Namespace, source: Callable[[str], Source]) -> Iterator[Source]:
@@ -117,7 +131,7 @@ def _of_sensor(
                 f"--score-columns needs a table with a header, and {file.name} is none"
             )
         hints = hints._replace(symbol_column=columns[0], score_columns=columns)
-    source = Source(file.file, sensor.symbols, hints, levels)
+    source = Source(file.file, codes_of(options, sensor), hints, levels)
     # An array's numbers may stand for the symbols in order, but nobody chose this order.
     if not given.in_order and counts_symbols(source):
         cause = "the calibration names its symbols: list those for 0, 1, ... with --symbols"
@@ -131,7 +145,8 @@ def _of_sensor(
                 f"{source.name} has the symbol {error.symbol!r}, which the calibration never "
                 f"shows: its symbols are {shortened(sensor.symbols)}. Use the same labels in both, "
                 f"or list all symbols with --symbols; if it marks a step that passed unseen, use "
-                f"{option('missing', error.symbol)}"
+                f"{option('missing', error.symbol)}, which allows every state; if it rules some "
+                f"out, use {option('censored', error.symbol)} STATE,STATE"
             ) from None
         if Labels(sensor.states).find(error.symbol) is None:
             raise
@@ -169,6 +184,8 @@ def _notes(
         )
     for place, name in enumerate(options.covariate):
         codes = [x for x in options.missing if (panel.covariates[:, place] == number(x)).any()]
+        if options.carry_forward and (empty := np.isnan(panel.covariates[:, place]).sum()):
+            notes.append(f"the covariate {name!r} takes its last value at {empty:,} steps")
         if codes and name not in levels:
             notes.append(
                 f"the covariate {name!r} has the value {shortened(codes)}, which was taken as a "

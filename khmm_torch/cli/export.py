@@ -18,6 +18,10 @@ _FILES = {  # that an answer has with each key
     "rates": ("rates.csv", "rates.png"),
     "groups": ("groups.csv", "groups.npz", "groups.png"),
     "covariates": ("covariates.csv",),
+    "periods": ("periods.csv", "covariates.csv"),
+    "initial_odds_ratios": ("first_states.csv",),
+    "time_in_state": ("time_in_state.csv",),
+    "prevalence": ("prevalence.csv", "prevalence.png"),
 }
 
 
@@ -25,9 +29,16 @@ def require_free(options: Namespace) -> None:
     folder: Path = options.out
     if any(place.is_file() for place in (folder, *folder.parents)):
         raise ValueError(f"--out needs a folder, but {folder} is a file or lies under one")
-    keys = ["rates" if options.time_column else "transition"]
-    keys += ["groups"] * bool(options.group_column) + ["covariates"] * bool(options.covariate)
-    names = [*(x for key in keys for x in _FILES[key]), *_ALWAYS, *_earlier(folder)]
+    keys = {
+        "rates" if options.time_column else "transition": True,
+        "groups": options.group_column,
+        "covariates": options.covariate,
+        "periods": options.cuts,
+        "initial_odds_ratios": options.initial_covariates,
+        "time_in_state": options.time_in_state is not None,
+        "prevalence": options.prevalence is not None,
+    }
+    names = [*(x for key in keys if keys[key] for x in _FILES[key]), *_ALWAYS, *_earlier(folder)]
     given = [options.observations, *options.more, options.sensor, options.calibration]
     inputs = {split_parts(x)[0].resolve() for x in (*given, options.known, options.start) if x}
     for file in (folder / name for name in names if (folder / name).exists()):
@@ -46,6 +57,8 @@ def write(folder: Path, answer: Answer, fits: Fits, decoded: Data | None) -> Non
     fits.pooled.estimate.save(folder / "estimate.npz")
     picture = "rates.png" if "rates" in answer else "transition.png"
     pictures.save_picture(folder / picture, answer, fits.pooled.estimate)
+    if fits.pooled.prevalence is not None:
+        pictures.save_prevalence(folder / "prevalence.png", answer, fits.pooled.prevalence)
     if fits.groups:
         fits.groups.estimate.save(folder / "groups.npz")
         pictures.save_groups(folder / "groups.png", answer, fits.groups.estimate)

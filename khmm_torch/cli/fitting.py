@@ -8,14 +8,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 
 from khmm_torch.cli import uncorrected
-from khmm_torch.cli.data import Data
+from khmm_torch.cli.data import Data, codes_of
 from khmm_torch.cli.sensors import GivenSensor
 from khmm_torch.data import errors
 from khmm_torch.data.calibration import Calibration
-from khmm_torch.data.matching import shortened
+from khmm_torch.data.design import Design
+from khmm_torch.data.faults import TableError
+from khmm_torch.data.matching import number, shortened
+from khmm_torch.data.periods import period_names
 from khmm_torch.data.preparation import prepare
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.scores import Scores
@@ -30,7 +34,9 @@ from khmm_torch.estimators.two_step import two_step
 from khmm_torch.estimators.windows.estimator import fit_counts
 from khmm_torch.inference.device_choice import named_device
 from khmm_torch.io.panel import FilePanel
+from khmm_torch.results.census import prevalence
 from khmm_torch.results.goodness import GoodnessOfFit, goodness_of_fit
+from khmm_torch.results.prevalence import Prevalence
 
 _ESTIMATORS: dict[str, Any] = {
     "fit": fit,
@@ -51,6 +57,7 @@ class Fit(NamedTuple):
     estimate: Any
     uncorrected: np.ndarray
     test: GoodnessOfFit | str
+    prevalence: Prevalence | None = None
 
 
 class Fits(NamedTuple):
@@ -98,30 +105,51 @@ class _Fitter:
 
     def fit(self, naive: np.ndarray, by_group: bool) -> Fit:
         options, panel, arguments = self.options, self.data.panel, self._arguments(by_group)
-        settings = dict(self.chain)
+        settings = self.chain | ({"cuts": self._cuts} if options.cuts else {})
         if work := _WORTH_PROGRESS.get(options.method):
             settings["progress"] = len(panel.codes) * len(self.given.sensor.states) ** 2 > work
         estimator: Any = fit_rates if options.time_column else _ESTIMATORS[options.method]
         with self._in_the_files_terms(by_group):
             estimate = estimator(sensor=self.given.argument, pooled=True, **arguments, **settings)
         labels = estimate._labels | ({"problems": self.data.groups} if by_group else {})
+        labels |= {"periods": period_names(options.cuts)} if options.cuts else {}
         estimate = replace(estimate, status=estimate.status | self.given.status, _labels=labels)
-        if reason := self._untested(by_group):
-            return Fit(estimate, naive, reason)
-        return Fit(estimate, naive, goodness_of_fit(estimate=estimate, **arguments))
+        test = self._untested(by_group) or goodness_of_fit(estimate=estimate, **arguments)
+        if options.prevalence is None:
+            return Fit(estimate, naive, test)
+        at: Any = list(map(number, options.prevalence))
+        if any(x is None or x < 0 or (x % 1 and not options.time_column) for x in at):
+            raise ValueError(
+                "--prevalence lists times since the first step, or whole steps, from 0"
+            )
+        return Fit(estimate, naive, test, prevalence(estimate=estimate, at=at or None, **arguments))
 
     def difference(self, pooled: Any, apart: Any) -> Difference:
         options, initial = self.options, self.chain["initial"]
         is_maximum = options.method in ("fit", "em") and not options.pseudocount
         if not is_maximum or options.clustered or isinstance(self.given.argument, Calibration):
             return by_errors(apart)
-        if initial is not None:
+        if initial is not None and "known_coefficients" not in self.chain:
             return by_likelihood(apart, float(pooled.log_likelihood))
         if options.time_column or options.covariate:
             return by_errors(apart)
         chain, data = {"known": self.chain["known"]}, self._arguments(by_group=True)
+        data["design"] = Design(self.chain.get("censored"))
         panel = prepare(sensor=self.given.argument, chain=chain, pooled=True, **data)
         return by_likelihood(apart, shared_maximum(panel, pooled.transition, apart))
+
+    @cached_property
+    def _cuts(self) -> np.ndarray:
+        """They are read as the column of times was."""
+        clock = self.data.panel.origins[0].clock
+        assert clock is not None
+        try:
+            cuts = clock.steps.of(pd.Series(self.options.cuts)) / clock.unit
+        except TableError as fault:
+            raise ValueError(f"--cuts: {fault.cause}") from None
+        if (np.diff(cuts) <= 0).any():
+            raise ValueError("--cuts must be in ascending order, with each time once")
+        return cuts
 
     @cached_property
     def _sizes(self) -> np.ndarray:
@@ -144,8 +172,13 @@ class _Fitter:
         if device.type != "cpu" and isinstance(self.given.argument, Calibration):
             codes = torch.from_numpy(codes).to(device)
         lengths, weights = shaped(panel.lengths), panel.weights
+        y = Ragged(codes, lengths)
+        if self.options.censored:  # so that the estimate knows them by their labels
+            y = Ragged(
+                panel.codes, lengths, {"symbols": [*codes_of(self.options, self.given.sensor)]}
+            )
         found: dict[str, Any] = {
-            "y": Ragged(codes, lengths),
+            "y": y,
             "weights": None if weights is None else shaped(weights),
         }
         if panel.times is not None:
@@ -166,6 +199,13 @@ class _Fitter:
     @contextmanager
     def _in_the_files_terms(self, by_group: bool) -> Iterator[None]:
         panel = self.data.panel
+
+        def in_group(problem: int) -> str:
+            return f" in the group {self.data.groups[problem]!r}" if by_group else ""
+
+        def sequence_of(error: Any) -> int:
+            return error.sequence + (self._sizes[: error.problem].sum() if by_group else 0)
+
         if (
             self.options.method == "robust"
             and panel.weights is not None
@@ -179,17 +219,29 @@ class _Fitter:
             remedy *= len(panel) == len(panel.codes) > 1
             raise ValueError(f"the file has too few observations: {error.cause}{remedy}") from None
         except errors.CollinearError as error:
-            names = shortened([str(self.data.covariates["covariates"][i]) for i in error.columns])
+            names = shortened(error.names)
             cause = (
                 f"covariates {names} are collinear"
-                if error.columns[1:]
+                if error.names[1:]
                 else f"covariate {names} never changes"
             )
-            where = f" in the group {self.data.groups[error.problem]!r}" if by_group else ""
-            raise ValueError(f"the {cause}{where}, so no effect can be told: drop one") from None
+            cause += in_group(error.problem)
+            raise ValueError(f"the {cause}, so no effect can be told: drop one") from None
+        except errors.EmptyPeriodError as error:
+            raise ValueError(
+                f"no sequence{in_group(error.problem)} is followed in the period "
+                f"{period_names(self.options.cuts)[error.period]!r}: put --cuts between the first "
+                "and the last time"
+            ) from None
+        except errors.UnclearEndError as error:
+            origin, name = panel.origin(sequence_of(error))
+            raise ValueError(
+                f"{origin.file}: the last row of sequence {name!r} may be a move or the end of "
+                "follow-up, and this sensor cannot tell which. With --exact-times, end each "
+                "sequence in a row with an empty symbol, at the time when its follow-up ends"
+            ) from None
         except errors.ImpossibleObservationError as error:
-            sequence = error.sequence + (self._sizes[: error.problem].sum() if by_group else 0)
-            origin, name = panel.origin(sequence)
+            origin, name = panel.origin(sequence := sequence_of(error))
             steps, offset = range(error.step, error.step + 1), int(panel.lengths[:sequence].sum())
             when = "time" if self.options.time_column else "step"
             (step,) = panel.step_names(sequence, steps, offset)

@@ -16,8 +16,13 @@ _PANEL_INCHES = (6, 5)
 
 def save_picture(path: Path, answer: Answer, estimate: Any) -> None:
     figure = estimate.plot()
-    text = _captioned(figure.axes[0], answer, *["All groups as one"] * ("groups" in answer))
-    _save(figure, path, text)
+    titles = ["All groups as one"] * ("groups" in answer) + _where(answer, answer)
+    _save(figure, path, _captioned(figure.axes[0], answer, *titles))
+
+
+def save_prevalence(path: Path, answer: Answer, table: Any) -> None:
+    figure, titles = table.plot(), ["All groups as one"] * ("groups" in answer)
+    _save(figure, path, _captioned(figure.axes[0], answer, *titles))
 
 
 def save_groups(path: Path, answer: Answer, estimates: Any) -> None:
@@ -29,14 +34,17 @@ def save_groups(path: Path, answer: Answer, estimates: Any) -> None:
     figure = Figure(figsize=size, layout="constrained")
     for i, (name, fit) in enumerate(shown):
         estimates[i].plot(ax=(ax := figure.add_subplot(down, across, i + 1)))
-        _captioned(ax, fit, printable(f"Group {name}"))
+        _captioned(ax, fit, printable(f"Group {name}"), *_where(answer, fit))
     rest = f" The first {len(shown)} are shown." * (len(answer["groups"]) > len(shown))
     figure.suptitle(answer["group_test"]["verdict"] + rest)
     _save(figure, path, answer["group_test"]["verdict"])
 
 
+def _where(answer: Answer, fit: Answer) -> list[str]:
+    return [f"At {where_shown(fit)}"] * ("covariates" in answer)
+
+
 def _captioned(ax: Any, fit: Answer, *titles: str) -> str:
-    titles += (f"At {where_shown(fit)}",) * ("coefficients" in fit)
     caption(ax, fit["status"], *titles, f"Fit test: {fit['goodness_of_fit']['verdict']}")
     return str(ax.get_title("left"))
 

@@ -3,13 +3,22 @@
 import csv
 import io
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from khmm_torch.cli.answer import Answer, effects, ratios_of
+from khmm_torch.cli.answer import (
+    Answer,
+    Listed,
+    effects,
+    initial_effects,
+    period_rates,
+    ratios_of,
+    times_in_states,
+)
 from khmm_torch.cli.data import Data
 from khmm_torch.cli.fitting import Fits, time_unit
 from khmm_torch.data.matching import number
@@ -17,7 +26,6 @@ from khmm_torch.data.observations import MISSING
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.inference.decode import smoothed, viterbi
 from khmm_torch.inference.likelihood import log_likelihood
-from khmm_torch.io.panel import FilePanel
 from khmm_torch.runtime.storage import atomically
 
 Rows = Iterable[list[Any]]
@@ -50,6 +58,10 @@ def tables_of(answer: Answer) -> dict[str, Rows]:
     def square(name: str) -> Rows:
         return [["state", *states], *([x, *y] for x, y in zip(states, answer[name], strict=True))]
 
+    def listing(of: Callable[[Answer, Answer], Listed], *headings: str) -> Rows:
+        rows = ([*map(as_cell, labels), *figures] for labels, figures in of(answer, answer))
+        return [[*headings, *limits], *rows]
+
     tables = {
         matrix: square(matrix),
         "intervals": [["from", "to", entry, *limits], *entries(answer)],
@@ -65,8 +77,18 @@ def tables_of(answer: Answer) -> dict[str, Rows]:
         )
         tables["groups"] = [["group", "from", "to", entry, *limits, "uncorrected"], *rows]
     if key := ratios_of(answer):
-        found = ([*map(as_cell, labels), *figures] for *labels, figures in effects(answer, answer))
-        tables["covariates"] = [["covariate", "from", "to", key[:-1], *limits], *found]
+        tables["covariates"] = listing(effects, "covariate", "from", "to", key[:-1])
+    if "initial_odds_ratios" in answer:
+        tables["first_states"] = listing(initial_effects, "covariate", "state", "odds_ratio")
+    if "periods" in answer:
+        tables["periods"] = listing(period_rates, "period", "from", "to", "rate")
+    if "time_in_state" in answer:
+        tables["time_in_state"] = listing(times_in_states, "from", "state", "time")
+    if "prevalence" in answer:
+        at, *counts = answer["prevalence"].values()
+        cells = itertools.product(enumerate(at), enumerate(answer["symbols"]))
+        rows = ([time, as_cell(y), *(x[t][k] for x in counts)] for (t, time), (k, y) in cells)
+        tables["prevalence"] = [["time", "symbol", "observed", "expected"], *rows]
     return {f"{name}.csv": rows for name, rows in tables.items()}
 
 
@@ -77,30 +99,33 @@ def decoded(answer: Answer, fits: Fits, data: Data) -> Iterator[list[Any]]:
     keys += ["sequence", "step" if panel.times is None else "time"]
     yield [*keys, "symbol", "state", *(f"P({x})" for x in answer["states"])]
     if fits.groups is None:
-        yield from _decoded(answer, fits.pooled.estimate, panel, [])
+        yield from _decoded(answer, fits.pooled.estimate, data, [])
         return
     for i, name in enumerate(data.groups):
         estimate = fits.groups.estimate[i] if name in answer["groups"] else fits.pooled.estimate
-        yield from _decoded(answer, estimate, panel.only(panel.groups == i), [name])
+        yield from _decoded(
+            answer, estimate, data._replace(panel=panel.only(panel.groups == i)), [name]
+        )
 
 
-def _decoded(
-    answer: Answer, estimate: Any, panel: FilePanel, group: list[str]
-) -> Iterator[list[Any]]:
-    states, symbols = (list(map(as_cell, answer[name])) for name in ("states", "symbols"))
+def _decoded(answer: Answer, estimate: Any, data: Data, group: list[str]) -> Iterator[list[Any]]:
+    codes = [*answer["symbols"], *answer.get("censored", ())]
+    states, symbols = (list(map(as_cell, labels)) for labels in (answer["states"], codes))
     symbols.append("")  # where MISSING points
-    for part in panel.parts():
-        beside = {"covariates": part.covariates if "covariates" in answer else None}
-        beside |= {} if part.times is None else {"times": part.times / time_unit(part)}
-        given: Any = {name: Ragged(x, part.lengths) for name, x in beside.items() if x is not None}
-        y: Any = Ragged(part.codes, part.lengths)
+    for part in data.panel.parts():
+        given = dict[str, Any]()
+        if part.times is not None:
+            given["times"] = Ragged(part.times / time_unit(part), part.lengths)
+        if "covariates" in answer:
+            given["covariates"] = Ragged(part.covariates, part.lengths, data.covariates)
+        y: Any = Ragged(
+            part.codes, part.lengths, {"symbols": codes} if "censored" in answer else {}
+        )
         # The estimate may rule out a sequence that had no weight in it, which then gets no states.
         possible = np.ones(len(part), bool)
         if part.weights is not None and not part.weights.all():
             possible = log_likelihood(y, estimate, **given).isfinite().numpy(force=True).reshape(-1)
-        seen: Any = Ragged(
-            np.where(possible.repeat(part.lengths), part.codes, MISSING), part.lengths
-        )
+        seen = replace(y, values=np.where(possible.repeat(part.lengths), part.codes, MISSING))
         paths, posteriors = (f(seen, estimate, pooled=True, **given) for f in (viterbi, smoothed))
         offsets = np.cumsum(part.lengths) - part.lengths
         for i, columns in enumerate(zip(y.split(), paths, posteriors, strict=True)):

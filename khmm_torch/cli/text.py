@@ -4,8 +4,20 @@ import itertools
 import math
 import textwrap
 
-from khmm_torch.cli.answer import Answer, effects, ratios_of, where_shown
+from khmm_torch.cli.answer import (
+    Answer,
+    Listed,
+    effects,
+    initial_effects,
+    listed,
+    period_rates,
+    ratios_of,
+    times_in_states,
+    where_shown,
+)
 from khmm_torch.results.alternatives import as_tables
+from khmm_torch.results.prevalence import as_table
+from khmm_torch.results.rate_display import rows_taken_as
 from khmm_torch.runtime.text import aligned, distribution, figures, significant
 from khmm_torch.status import Status
 
@@ -15,6 +27,7 @@ _LINE = 100
 _ADVICE = {  # the flags speak of Python
     Status.DEPENDENT_ERRORS: "For fit_robust, give --method robust, best with --calibration FILE.",
     Status.GUARD_ONLY: "For labelled sequences, give --calibration FILE in place of --sensor.",
+    Status.INITIAL_VARIES: "For initial_covariates, give --initial-covariates, and no --initial.",
 }
 
 
@@ -22,6 +35,10 @@ def as_text(answer: Answer) -> str:
     lines, groups = [], answer.get("groups", {})
     for file, notes in answer["inputs"].items():
         lines += [f"Read {'standard input' if file == '-' else file}:", *(f"  {x}" for x in notes)]
+    if "exact_times" in answer:
+        lines.append(rows_taken_as(answer["exact_times"], "give --exact-times"))
+    for code, states in answer.get("censored", {}).items():
+        lines.append(f"The code {code} says that the state is {' or '.join(states)}.")
     lines += ["", *_sensor(answer)]
     for name, fit in groups.items():
         lines += ["", _heading(f"Group {name}"), *_of_fit(answer, fit)]
@@ -55,22 +72,25 @@ def _of_fit(answer: Answer, fit: Answer) -> list[str]:
     what = "Rates" if has_rates else "Transition matrix"
     where, fit = f" at {where_shown(fit)}" * ("covariates" in answer), fit.get("at_centre", fit)
     tables = [_rate_rows(answer, fit) if has_rates else _matrix_rows(answer, fit)]
+    if "periods" in answer:
+        titles = ("period: from → to", "rate")
+        tables = [_listed_rows(titles, "{}: {} → {}", period_rates(answer, fit))]
     if key := ratios_of(fit):
-        rows = [
-            [f"{x}: {a} → {b}", *_with_interval(*numbers)]
-            for x, a, b, numbers in effects(answer, fit)
-        ]
-        tables.append(
-            [["covariate: from → to", key[:-1].replace("_", " "), "stderr", "interval"], *rows]
-        )
+        titles = ("covariate: from → to", key[:-1].replace("_", " "))
+        tables.append(_listed_rows(titles, "{}: {} → {}", effects(answer, fit)))
+    if "initial_odds_ratios" in fit:
+        titles = ("covariate: first state", "odds ratio")
+        tables.append(_listed_rows(titles, "{}: {}", initial_effects(answer, fit)))
     if has_rates:
-        stays = zip(answer["states"], *fit["mean_times"].values(), strict=True)
-        rows = [
-            [state, *_with_interval(*numbers)]
-            for state, *numbers in stays
-            if numbers[0] is not None
-        ]
-        tables.append([["state", f"mean time{where}", "stderr", "interval"], *rows])
+        periods = [answer["periods"]] if "periods" in answer else []
+        stays = listed(fit["mean_times"], *periods, answer["states"])
+        titles = ("period: " * len(periods) + "state", f"mean time{where}")
+        finite = [row for row in stays if row[1][0] is not None]
+        tables.append(_listed_rows(titles, "{}: " * len(periods) + "{}", finite))
+    if "time_in_state" in fit:
+        titles = ("from: in", f"time up to {fit['time_in_state']['after']:g}{where}")
+        spent = [row for row in times_in_states(answer, fit) if row[1][:2] != [0, 0]]
+        tables.append(_listed_rows(titles, "{}: {}", spent))
     names = ["stationary"] * (not has_rates) + ["initial"] * (not windows)
     tables.append(
         [["distribution", *answer["states"]], *([x, *distribution(fit[x])] for x in names)]
@@ -80,10 +100,16 @@ def _of_fit(answer: Answer, fit: Answer) -> list[str]:
         f"{what} by {answer['method']}{where}, with {100 * answer['level']:g}% intervals:",
         *(aligned(table) + "\n" for table in tables if table[1:]),
         *(x + "\n" for x in as_tables(fit, answer["states"]) if fit is answer or "ends" in fit),
+        *(as_table(answer["symbols"], **x) + "\n" for x in [fit.get("prevalence")] if x),
         f"{'Composite log' if windows else 'Log'}-likelihood: {value:.5f}",
         *textwrap.wrap(f"Fit test: {fit['goodness_of_fit']['verdict']}", _LINE),
         *([f"Flag {flag}" for flag in fit["flags"]] or ["Flags: none"]),
     ]
+
+
+def _listed_rows(titles: tuple[str, str], name: str, entries: Listed) -> list[list[str]]:
+    rows = ([name.format(*labels), *_with_interval(*numbers)] for labels, numbers in entries)
+    return [[*titles, "stderr", "interval"], *rows]
 
 
 def _matrix_rows(answer: Answer, fit: Answer) -> list[list[str]]:

@@ -32,7 +32,9 @@ def of_panel(panel: FilePanel, sensor: Sensor, unit: float) -> Float[np.ndarray,
 
     A row is NaN where there is nothing to count.
     """
-    face, states = np.append(face_values(sensor), MISSING), len(sensor.states)
+    # Censored codes come after the symbols, and `MISSING` counts from the end.
+    face = np.pad(face_values(sensor), (0, int(panel.codes.max()) + 2), constant_values=MISSING)
+    states = len(sensor.states)
     shape = (1 if panel.groups is None else int(panel.groups.max()) + 1, states, states)
     transitions, spent = np.zeros((2, np.prod(shape)))
     for part in panel.parts():

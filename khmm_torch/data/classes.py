@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from khmm_torch.data.arrays import is_pandas
-from khmm_torch.data.matching import natural
+from khmm_torch.data.matching import natural, shortened
 from khmm_torch.data.naming import AxisLabels, present
+from khmm_torch.data.ragged import Ragged
 from khmm_torch.status import warn
 
 Named = tuple[Float[np.ndarray, "rows K"], AxisLabels]
@@ -30,6 +31,35 @@ def coded(columns: Sequence[Any], fitted: AxisLabels) -> Named:
     return np.stack(list(found.values()), 1), labels
 
 
+def governing(
+    rows: Float[np.ndarray, "moves K"], labels: AxisLabels
+) -> tuple[list[int], AxisLabels]:
+    """The columns that are left without the classes that govern none of these moves.
+
+    If the baseline is such a class, the next takes its place.
+    """
+    names = list(map(str, labels.get("covariates", ())))
+    baselines, dropped = list(map(str, labels.get("baselines", ()))), list[Any]()
+    for place, baseline in enumerate(baselines):
+        prefix = baseline.partition("=")[0] + "="
+        columns = {x: rows[:, k] for k, x in enumerate(names) if x.startswith(prefix)}
+        classes = {baseline: 1 - sum(columns.values(), np.zeros(len(rows)))} | columns
+        if len(used := [x for x, column in classes.items() if column.any()]) > 1:
+            baselines[place] = used[0]
+            dropped += [x for x in classes if x not in used]
+    if not dropped:
+        return list(range(rows.shape[1])), labels
+    warn(dropped_note(dropped))
+    kept = [k for k, x in enumerate(names) if x not in (*dropped, *baselines)]
+    covariates = [names[k] for k in kept]
+    return kept, labels | present(covariates=covariates, baselines=baselines, dropped=dropped)
+
+
+def dropped_note(classes: Sequence[object]) -> str:
+    names = shortened(list(map(repr, classes)))
+    return f"no observed move follows a row with {names}, so that class was dropped"
+
+
 def as_fitted(covariates: Any, fitted: AxisLabels) -> Any:
     """A mapping, a Series or a frame in the order of a fit's covariates. All else is as it is."""
     if "covariates" not in fitted or not (isinstance(covariates, Mapping) or is_pandas(covariates)):
@@ -48,6 +78,9 @@ def as_fitted(covariates: Any, fitted: AxisLabels) -> Any:
 
 def beside_arrays(covariates: Any, fitted: AxisLabels) -> Any:
     """A mapping stands for all steps of all sequences, and a frame for one sequence's steps."""
+    if isinstance(covariates, Ragged) and "dropped" in fitted and covariates.labels:
+        kept = list(map(covariates.labels["covariates"].index, fitted["covariates"]))
+        return Ragged(covariates.values[:, kept], covariates.lengths, fitted)
     if isinstance(covariates, list) and covariates and is_pandas(covariates[0]):
         return [beside_arrays(x, fitted) for x in covariates]
     if isinstance(covariates, Mapping) and "covariates" in fitted:
@@ -81,14 +114,16 @@ def _as_fitted(
     tables: list[dict[str, np.ndarray]], names: list[str], fitted: AxisLabels
 ) -> Float[np.ndarray, "rows K"]:
     wanted = list(map(str, fitted["covariates"]))
-    known = [*wanted, *map(str, fitted.get("baselines", ()))]
+    known, dropped = [*wanted, *map(str, fitted.get("baselines", ()))], fitted.get("dropped", ())
     columns, has_classes = dict[str, np.ndarray](), False
     for name, table in zip(names, tables, strict=True):
         if name not in table:
-            if unseen := [label for label in table if label not in known]:
+            if unseen := [label for label in table if label not in (*known, *dropped)]:
                 raise ValueError(f"the fit has no class {unseen[0]!r}, only the covariates {known}")
             zeros, has_classes = 0 * next(iter(table.values())), True
-            columns |= {label: zeros for label in wanted if label.startswith(f"{name}=")}
+            for label in table.keys() & dropped:  # which may stand only where no move follows
+                zeros = np.where(table[label] == 1, np.nan, zeros)
+            table = {x: zeros + table.get(x, 0) for x in wanted if x.startswith(f"{name}=")}
         columns |= table
     if set(wanted) <= set(columns):
         return np.stack([columns[name] for name in wanted], 1)

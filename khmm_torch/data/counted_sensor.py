@@ -12,7 +12,7 @@ from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.error_runs import error_runs
 from khmm_torch.data.exact_entry import is_exact
 from khmm_torch.data.naming import LabelledMatrix, labels_of
-from khmm_torch.data.packing import emission_table
+from khmm_torch.data.packing import with_sensor
 from khmm_torch.data.panel import Panel
 from khmm_torch.runtime.batches import flat
 from khmm_torch.runtime.devices import CPU
@@ -37,7 +37,7 @@ def with_cases(panel: Panel, calibration: Calibration) -> Panel:
     if not panel.exact_entry:
         return panel
     sensor = normalised(panel.sensor * _may_emit(cases, panel.exact_entry))
-    return replace(panel, sensor=sensor, emissions=emission_table(sensor).to(panel.device))
+    return replace(panel, sensor=sensor, emissions=with_sensor(panel.emissions, sensor))
 
 
 def _may_emit(

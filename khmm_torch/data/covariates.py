@@ -1,5 +1,6 @@
 """Covariates in standard units, and the refusal of those whose effects cannot be told apart."""
 
+from itertools import compress
 from typing import Any
 
 import torch
@@ -34,18 +35,12 @@ def covariate_labels(covariates: Any) -> AxisLabels:
 def centre_and_spread(
     schedule: Schedule, extent: Extent, labels: AxisLabels
 ) -> tuple[Float[Tensor, "problems K"], Float[Tensor, "problems K"]]:
-    """The mean and standard deviation over each problem's transitions, with outliers drawn in.
-
-    Transitions that take no time say nothing.
-    """
+    """The mean and standard deviation over each problem's transitions, with outliers drawn in."""
     if not schedule.covariates.shape[2]:
         raise ValueError("covariates has no columns: leave it out for a model without any")
-    counts = schedule.counts
-    if schedule.gaps is not None:
-        counts = counts * (schedule.gaps > 0).to(CPU)
-    shares = torch.nn.functional.normalize(counts.sum(2, keepdim=True), 1, 1)
+    shares = torch.nn.functional.normalize(schedule.transitions[..., None], 1, 1)
     values = _winsorised(schedule.covariates.to(CPU), shares)
-    names = list(map(repr, labels.get("covariates", range(values.shape[2]))))
+    names = list(labels.get("covariates", range(values.shape[2])))
     centre = (shares * values).sum(1)
     # The spread only scales θ, and so changes no result.
     centred = (values - centre[:, None]).detach() * shares.sqrt()
@@ -53,24 +48,24 @@ def centre_and_spread(
     if (constant := spread <= _CONSTANT * centre.abs()).any():
         problem, column = first_place(constant)
         raise CollinearError(
-            f"covariate {names[column]} is {centre[problem, column].item():g} throughout "
+            f"covariate {names[column]!r} is {centre[problem, column].item():g} throughout "
             f"{_sequences(problem, extent)}, so it is collinear with the baseline: drop that "
             "column, since no intercept is needed, or fit sequences that differ in it together, "
             "with pooled=True",
             problem=problem,
-            columns=[column],
+            names=[names[column]],
         )
     scaled = centred / spread[:, None]
     sizes, directions = torch.linalg.eigh(scaled.mT @ scaled)
     if (collinear := sizes[:, 0] < _COLLINEAR).any():
         (problem,) = first_place(collinear)
-        columns = (directions[problem, :, 0].abs() > _INVOLVED).nonzero()[:, 0].tolist()
+        involved = list(compress(names, directions[problem, :, 0].abs() > _INVOLVED))
         raise CollinearError(
-            f"covariates {', '.join(names[i] for i in columns)} are collinear throughout "
+            f"covariates {', '.join(map(repr, involved))} are collinear throughout "
             f"{_sequences(problem, extent)}, so their effects cannot be told apart: drop one of "
             "them, such as one level of a class",
             problem=problem,
-            columns=columns,
+            names=involved,
         )
     return centre, spread
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from khmm_torch.data.clock import Clock
-from khmm_torch.data.faults import Reporter, TableError
+from khmm_torch.data.faults import Choice, Reporter, TableError
 from khmm_torch.data.ragged import carried, followed, opening, with_gaps
 from khmm_torch.data.spacing import DAY, MOST_SKIPPED
 from khmm_torch.runtime.batches import Absent, each
@@ -52,14 +52,21 @@ class Arranged(NamedTuple):
 
 
 def arranged(
-    fields: list, clock: Clock | None, reporter: Reporter, covariates: Sequence[object]
+    fields: list,
+    clock: Clock | None,
+    reporter: Reporter,
+    covariates: Sequence[object],
+    carry_forward: bool,
 ) -> Arranged:
-    """`fields` are those of `Entries`, in a list that is used up to spare memory."""
+    """`fields` are those of `Entries`, in a list that is used up to spare memory.
+
+    Covariates keep the gaps that the estimator is to `carry_forward`.
+    """
     if not Entries(*fields).is_ordered():
         _sort(fields, clock, reporter)
     entries = Entries(*fields)
     opens = opening(entries.sequence)
-    _check_attributes(entries, opens, covariates)
+    _check_attributes(entries, opens, covariates, carry_forward)
     is_whole = bool(opens.all())  # as the rows of a wide table are, and there may be millions
     numbers, starts, weights, groups = (
         x if is_whole else each(lambda values: values[opens], x)
@@ -124,7 +131,10 @@ def _note_stray_times(entries: Entries, reporter: Reporter) -> None:
 
 
 def _check_attributes(
-    entries: Entries, opens: Bool[np.ndarray, " rows"], covariates: Sequence[object]
+    entries: Entries,
+    opens: Bool[np.ndarray, " rows"],
+    covariates: Sequence[object],
+    carry_forward: bool,
 ) -> None:
     """A sequence has one weight, and needs its covariates wherever a symbol is still to come."""
     if entries.weight is not None and (changes := opening(entries.weight) & ~opens).any():
@@ -135,9 +145,14 @@ def _check_attributes(
     lacking = np.isnan(entries.covariates)
     if entries.lengths is None:
         lacking &= followed(entries.code >= 0, opens)[:, None]
-    for row, column in np.argwhere(lacking)[:1]:
+    for row, column in np.argwhere(lacking & opens[:, None])[:1]:
+        cause = f"the covariate {covariates[column]!r} is missing where its sequence begins"
+        raise TableError(f"{cause}: fill it in, or leave that sequence out", entries.place[row])
+    for row, column in np.argwhere(lacking & (not carry_forward))[:1]:
         raise TableError(
-            f"the covariate {covariates[column]!r} is missing: fill it in, as by carrying the last "
-            "value forward, or leave that sequence out",
+            f"the covariate {covariates[column]!r} is missing: fill it in",
             entries.place[row],
+            [Choice("to take the last value before it", {"carry_forward": True})],
+            "to take the last value before it, pass carry_forward=True",
+            is_fault=True,
         )

@@ -36,7 +36,19 @@ class CollinearError(InputError):
     """In one problem, these covariates are collinear; or if it is one alone, that is constant."""
 
     problem: int
-    columns: list[int]
+    names: list[str]
+
+
+class EmptyPeriodError(InputError):
+    problem: int
+    period: int
+
+
+class UnclearEndError(InputError):
+    """In a log of moves, a sequence's last row may be a move or not."""
+
+    problem: int
+    sequence: int
 
 
 class UnknownSymbolError(InputError):

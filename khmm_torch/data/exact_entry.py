@@ -14,15 +14,17 @@ from khmm_torch.data.ragged import followed
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.runtime.devices import CPU
 
-_RULED_OUT = 1e-30  # a density this far below the best is a zero that was kept from its logarithm
+RULED_OUT = 1e-30  # a density this far below the best is a zero that was kept from its logarithm
 
 
 class Arrival(enum.IntEnum):
-    """What is known of the exact states at the end of a gap."""
+    """What is known at the end of a gap: of the exact states, or in a log of moves."""
 
     PLAIN = 0
     ENTRY = 1  # one is seen, so it was entered just now, if not before the gap
     NO_ENTRY = 2  # nothing is seen, but an entry would have been
+    MOVE = 3  # the state lasted until just now, and then changed
+    STAY = 4  # it has lasted throughout
 
 
 def checked_exact_entry(exact_entry: Any, states: int) -> list[int]:
@@ -61,13 +63,14 @@ def arrivals_of(
     """That of the gap which follows each step."""
     steps, exact = sequences.steps(), is_exact(exact_entry, emissions.shape[2])
     emitted = steps.emitted(emissions.detach()).to(CPU)
-    seen, possible = (emitted != 1).any(1).numpy(), (emitted > _RULED_OUT).numpy()
+    seen, possible = (emitted != 1).any(1).numpy(), (emitted > RULED_OUT).numpy()
     inside, outside = (possible[:, x.numpy()].any(1) for x in (exact, ~exact))
     if (unclear := seen & inside & outside).any():
         raise ValueError(
             f"the observation at {extent.where(unclear.argmax(), sequences.lengths)} may come from "
             "a state of exact_entry or from another: an exact time of entry needs "
-            "a sensor that never confuses the two, so correct its zeros or drop exact_entry"
+            "a sensor that never confuses the two, so correct its zeros or drop exact_entry. Nor "
+            "may a censored code allow both"
         )
     seen_later = followed(seen, steps.opens.to(CPU).numpy())
     kinds = Arrival.ENTRY * (seen & inside) + Arrival.NO_ENTRY * (~seen & seen_later)

@@ -24,6 +24,7 @@ def unframed(
     weights: Any = None,
     controls: Any = None,
     fitted: Any = None,
+    carry_forward: bool = False,
 ) -> Unframed:
     """Beside a long frame, the other arguments may name its columns.
 
@@ -45,7 +46,8 @@ def unframed(
         from khmm_torch.data.long_frame import LongFrame  # which would import pandas for any call
 
         if frame := LongFrame.of(y, taken, times):
-            return Unframed(*frame.read(times, covariates, weights, controls, labels_of(fitted)))
+            beside = (times, covariates, weights, controls)
+            return Unframed(*frame.read(*beside, labels_of(fitted), carry_forward))
     if named:
         raise ValueError(
             f"{named[0]!r} names a column, but y is no frame in long form: that has a row for "

@@ -57,14 +57,12 @@ class LongFrame:
             return None  # a level without a name may hold the steps
         return cls(y.assign(**{x: y.index.get_level_values(x) for x in levels}), roles, spare)
 
-    def read(
-        self, times: Any, covariates: Any, weights: Any, controls: Any, fitted: AxisLabels
-    ) -> tuple:
-        """`y` and the other four, as sequences."""
+    def read(self, *arguments: Any) -> tuple:
+        """`y`, `times`, `covariates`, `weights` and `controls` as sequences."""
         if not len(self._frame):
             raise ValueError("y has no rows")
         try:
-            return self._read(times, covariates, weights, controls, fitted)
+            return self._read(*arguments)
         except TableError as fault:
             if fault.earlier is not None and "sequence" not in self._roles:
                 fault.remedy = self._to_name("sequence")
@@ -80,7 +78,13 @@ class LongFrame:
         return beside
 
     def _read(
-        self, times: Any, covariates: Any, weights: Any, controls: Any, fitted: AxisLabels
+        self,
+        times: Any,
+        covariates: Any,
+        weights: Any,
+        controls: Any,
+        fitted: AxisLabels,
+        carry_forward: bool,
     ) -> tuple:
         self._number_sequences()
         when = self._column(self._roles.get("step") if times is None else times, "times")
@@ -102,7 +106,7 @@ class LongFrame:
             weight=None if column is None else weights_of(column, self),
             covariates=values,
         )
-        found = arranged(list(entries), clock, self, headings.get("covariates", ()))
+        found = arranged(list(entries), clock, self, headings.get("covariates", ()), carry_forward)
         shape = (-1,) if self._names else ()
         lengths = found.lengths.reshape(shape)
         if clock and clock.are_times:

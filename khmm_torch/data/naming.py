@@ -14,7 +14,9 @@ from khmm_torch.runtime.trees import LABELS
 
 Label: TypeAlias = str | int | float | bool
 AxisLabels: TypeAlias = dict[str, list[Label]]
-"""Under "states", "symbols", "problems", "covariates" and their "baselines", if there are any.
+"""Under "states", "symbols", "problems", "periods" and "covariates", if there are any.
+
+Covariates with classes also have their "baselines", and the classes that were "dropped".
 
 It is a plain dictionary, so that a pickle needs no class for it.
 """
@@ -77,6 +79,12 @@ def by_label(states: Any, labels: AxisLabels, name: str) -> Any:
         return states
     places = [known.find(str(x)) if x in labelled else x for x in given]
     return places[0] if is_one else places
+
+
+def coefficient_names(labels: AxisLabels, count: int) -> list[Label]:
+    """Those of the covariates, and then of each period but the first."""
+    periods = labels.get("periods", [])[1:]
+    return [*(labels.get("covariates") or range(count - len(periods))), *periods]
 
 
 def with_labels(part: Any, labels: AxisLabels) -> Any:

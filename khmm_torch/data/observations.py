@@ -1,6 +1,6 @@
 """The kinds of observations that users pass."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -44,3 +44,4 @@ class Evidence(NamedTuple):
 
 
 Observations: TypeAlias = ArrayLike | Evidence
+Censored: TypeAlias = Mapping[Any, Sequence[int | str]]

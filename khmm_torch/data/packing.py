@@ -1,6 +1,7 @@
 """Checking observations, and packing them into `Sequences`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import as_tensor, first_place, indexed, together
 from khmm_torch.data.arrays import is_pandas, items_of
+from khmm_torch.data.censoring import UNSEEN_OR_CENSORED
 from khmm_torch.data.densities import check_densities
 from khmm_torch.data.errors import SymbolRangeError
 from khmm_torch.data.observations import MISSING, Evidence, Observations
@@ -54,10 +56,27 @@ def emission_table(sensor: Float[Tensor, "*batch X Y"]) -> Float[Tensor, "*batch
     return torch.nn.functional.pad(sensor.mT, (0, 0, 1, 0), value=1.0)
 
 
+def with_sensor(
+    emissions: Float[Tensor, "problems codes X"], sensor: Float[Tensor, "problems X Y"]
+) -> Float[Tensor, "problems codes X"]:
+    """That table for another sensor. The rows of censored codes, which come last, stay."""
+    censored = emissions[:, sensor.shape[2] + 1 :].detach()
+    return torch.cat([emission_table(sensor).to(emissions.device), censored], 1)
+
+
 def pack_symbols(
-    y: Any, symbols: int, lengths: Any, pooled: bool, device: torch.device, first_step: int = 0
+    y: Any,
+    symbols: int,
+    lengths: Any,
+    pooled: bool,
+    device: torch.device,
+    first_step: int = 0,
+    censored: Sequence[float] = (),
 ) -> tuple[Sequences, int, bool]:
-    """A private, compact copy of the symbols, a bound on their lengths, and if none is missing."""
+    """A private, compact copy of the symbols, a bound on their lengths, and if none is missing.
+
+    The numbers that are `censored` get the codes after those of the symbols.
+    """
     if listed := is_list_of_sequences(y) or isinstance(y, Ragged):
         values, sizes = _joined(y if isinstance(y, Ragged) else items_of(y), lengths, symbols)
         starts, longest = sizes.flatten().cumsum(0).reshape(sizes.shape) - sizes, int(sizes.max())
@@ -72,8 +91,12 @@ def pack_symbols(
             values = values.short() if values.dtype == torch.uint8 else values
             values = values.where(_inside(sizes, longest, values.device), MISSING)
     joined, lowest = sizes.flatten() if listed else None, []
+    matches = [values.double() == number for number in censored]
+    values = reduce(lambda x, is_censored: x.masked_fill(is_censored, 0), matches, values)
     inspect_values(lambda x: lowest.append(_check_symbols(x, symbols, joined, first_step)), values)
-    codes = values.detach().to(device, code_type(symbols), copy=True)
+    codes = values.detach().to(device, code_type(symbols + len(censored)), copy=True)
+    for code, is_censored in enumerate(matches, symbols):
+        codes.masked_fill_(is_censored.to(device), code)
     return _grouped(codes.reshape(-1), starts, sizes, pooled), longest, lowest[0] > MISSING
 
 
@@ -84,6 +107,7 @@ def observe(
     pooled: bool,
     device: torch.device,
     weigh: Callable[[Sequences], Sequences] | None = None,
+    censored: Sequence[float] = (),
 ) -> Observed:
     check_tables(y, is_list_of_sequences(y))
     if isinstance(y, Evidence):
@@ -96,7 +120,9 @@ def observe(
             "as Evidence(log_densities) or Evidence([one sequence's, another's]). Scores go to "
             "fit_robust, with a Calibration"
         )
-    sequences, longest, complete = pack_symbols(y, sensor.shape[-1], lengths, pooled, device)
+    sequences, longest, complete = pack_symbols(
+        y, sensor.shape[-1], lengths, pooled, device, censored=censored
+    )
     sequences = weigh(sequences) if weigh else sequences
     return Observed(sequences, emission_table(sensor), sensor.new_zeros(()), longest, complete)
 
@@ -290,6 +316,7 @@ def _check_symbols(values: Tensor, symbols: int, joined: Tensor | None, first_st
     elif found < 0:
         remedy += "; mark unseen steps with khmm.MISSING (-1) and padding with lengths="
     problem = "" if np.isnan(found) or found % 1 else ", which is out of range"
+    remedy += f". {UNSEEN_OR_CENSORED}" * bool(problem)
     raise SymbolRangeError(
         f"y has the symbol {found:g} at {where}{problem}: {remedy}", symbol=found
     )

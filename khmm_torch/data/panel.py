@@ -9,10 +9,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import common_batch
+from khmm_torch.data.classes import governing
 from khmm_torch.data.counting import count_windows, whole_words
 from khmm_torch.data.covariates import OUTLYING, centre_and_spread
+from khmm_torch.data.design import PLAIN, Design
 from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.naming import AxisLabels
+from khmm_torch.data.observations import MISSING
 from khmm_torch.data.per_step import Extent
 from khmm_torch.data.schedule import Schedule
 from khmm_torch.data.sequences import Sequences
@@ -49,6 +52,7 @@ class Panel:
     order: StateOrder
     labels: AxisLabels
     chain: dict[str, Any]  # the arguments about the chain, in the states' order, as yet unchecked
+    design: Design = PLAIN
     clustered: bool = False  # whether errors come from the spread between sequences
     is_listed: bool = False  # whether the sequences came as a list, or in a long frame
     cases: Float[Tensor, "problems X Y"] | Absent = None  # those that `sensor` was counted from
@@ -102,7 +106,17 @@ class Panel:
     @property
     def has_word_counts(self) -> bool:
         """Whether words of symbols occur as often as one matrix and the sensor say."""
-        return self.sensor is not None and self.scheduled is None and self.weights_are_counts
+        is_plain = self.scheduled is None and not self.design.censored
+        return self.sensor is not None and is_plain and self.weights_are_counts
+
+    @property
+    def is_density_in_time(self) -> bool:
+        """Whether the likelihood depends on the unit of time."""
+        return bool(self.exact_entry or self.design.exact_times)
+
+    @property
+    def has_covariates(self) -> bool:
+        return self.schedule is not None and self.schedule.covariates is not None
 
     @property
     def has_outliers(self) -> Bool[Tensor, " problems"]:
@@ -141,7 +155,12 @@ class Panel:
     ) -> Real[Tensor, "problems words"]:
         """Of all runs of `length` adjacent symbols. With `names`, symbol k is `names[k]`."""
         if self.words is None:
-            counts = count_windows(self.sequences, symbols, length, names=names)
+            sequences, codes = self.sequences, self.sequences.codes
+            if self.design.censored:
+                sequences = sequences._replace(
+                    codes=codes.where(codes < self.sensor.shape[2], MISSING)
+                )
+            counts = count_windows(sequences, symbols, length, names=names)
             return counts[:, -(symbols**length) :]
         assert self.window is not None
         counts = whole_words(self.words, self.sensor.shape[2], self.window, length).to(self.device)
@@ -154,12 +173,16 @@ class Panel:
 
     def centred(self) -> Self:
         """With any covariates measured from their mean. Collinear ones are refused."""
-        if self.schedule is None or self.schedule.covariates is None:
+        if not self.has_covariates:
             return self
-        centre, spread = centre_and_spread(self.schedule, self.extent, self.labels)
-        return replace(self.centred_at(centre), spread=spread)
+        rows = self.schedule.covariates.detach().to(CPU)[self.schedule.transitions > 0]
+        kept, labels = governing(rows.numpy(), self.labels)
+        schedule = self.schedule.with_covariates(lambda x: x[..., kept])
+        centre, spread = centre_and_spread(schedule, self.extent, labels)
+        return replace(self, schedule=schedule, labels=labels, spread=spread).centred_at(centre)
 
     def centred_at(self, centre: Float[Tensor, "problems K"]) -> Self:
         is_used = self.schedule.counts.any(2, keepdim=True).to(self.device)
-        covariates = (self.schedule.covariates - centre[:, None].to(self.device)) * is_used
-        return replace(self, schedule=self.schedule._replace(covariates=covariates), centre=centre)
+        schedule = self.schedule.with_covariates(lambda x: x - centre[:, None].to(self.device))
+        schedule = schedule._replace(covariates=schedule.covariates * is_used)
+        return replace(self, schedule=schedule, centre=centre)

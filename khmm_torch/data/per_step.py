@@ -10,6 +10,7 @@ from torch import Tensor
 
 from khmm_torch.data.arguments import as_tensor, constant
 from khmm_torch.data.arrays import items_of
+from khmm_torch.data.design import Design
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.sequences import locate, ragged_range, sequence_name
 from khmm_torch.runtime.devices import CPU
@@ -60,10 +61,10 @@ class PerStep(NamedTuple):
         return self.values.detach().numpy()[self.places]
 
 
-def checked_gaps(
+def checked_times(
     times: Any, extent: Extent, lengths: Int[Tensor, "problems sequences"]
-) -> Float[np.ndarray, " steps"]:
-    """The time from each step to the next, and zero after a sequence's last."""
+) -> tuple[Float[np.ndarray, " steps"], Float[np.ndarray, " steps"]]:
+    """With the time from each step to the next, which is zero after a sequence's last."""
     values = beside_steps(times, "times", extent, lengths).numpy()
     if (wrong := ~np.isfinite(values)).any():
         raise ValueError(
@@ -80,7 +81,7 @@ def checked_gaps(
             f"to {values[place + 1]:.10g}: sort each sequence's steps by time, and give each "
             "subject a sequence of its own"
         )
-    return gaps
+    return values, gaps
 
 
 def _refuse_rounded(times: Any, values: np.ndarray, gaps: np.ndarray) -> None:
@@ -100,19 +101,29 @@ def _refuse_rounded(times: Any, values: np.ndarray, gaps: np.ndarray) -> None:
 
 
 def checked_covariates(
-    covariates: PerStep, extent: Extent, lengths: Int[Tensor, "problems sequences"]
-) -> Float[np.ndarray, "steps K"]:
-    """No transition follows a sequence's last step, so its row may hold anything."""
-    values = covariates.numpy()
-    values[closing(lengths)] = 0
+    covariates: Any, extent: Extent, lengths: Int[Tensor, "problems sequences"], design: Design
+) -> tuple[PerStep, Float[np.ndarray, "steps K"]]:
+    """With each step's row. No transition follows a sequence's last, which may hold anything."""
+    given = beside_steps(covariates, "covariates", extent, lengths)
+    given = _carried_forward(given, lengths) if design.carry_forward else given
+    values, closes = given.numpy(), closing(lengths)
+    values[closes & ~(np.roll(closes, 1) & design.initial_covariates)] = 0
     if (wrong := ~np.isfinite(values)).any():
         place, column = np.argwhere(wrong)[0]
         raise ValueError(
             f"covariate {column} is {_spelt(values[place, column])} at "
-            f"{extent.where(place, lengths)}: fill it in, as by carrying the last value forward, "
-            "or leave that sequence out"
+            f"{extent.where(place, lengths)}: fill it in, or leave that sequence out. "
+            "carry_forward=True takes the last value before it, where there is one"
         )
-    return values
+    return given, values
+
+
+def _carried_forward(covariates: PerStep, lengths: Int[Tensor, "problems sequences"]) -> PerStep:
+    """With each NaN replaced by the last number before it in its sequence."""
+    is_kept = ~np.isnan(covariates.numpy()) | np.roll(closing(lengths), 1)[:, None]
+    steps = np.arange(len(is_kept))
+    sources = covariates.places[np.maximum.accumulate(steps[:, None] * is_kept)]
+    return PerStep(covariates.values.gather(0, torch.from_numpy(sources)), steps)
 
 
 def end_to_end(value: Any, name: str, axes: int) -> tuple[Tensor, Int[Tensor, "*sequences"], bool]:

@@ -13,21 +13,23 @@ from torch.distributions import Distribution
 
 from khmm_torch.data import arguments
 from khmm_torch.data.calibration import Calibration
+from khmm_torch.data.censoring import censored_rows
 from khmm_torch.data.controls import with_controls
 from khmm_torch.data.counted_sensor import as_counted, with_cases
-from khmm_torch.data.covariates import covariate_labels
+from khmm_torch.data.design import PLAIN, Design
 from khmm_torch.data.errors import SymbolRangeError, TooFewObservationsError
 from khmm_torch.data.exact_entry import checked_exact_entry
 from khmm_torch.data.frames import unframed
 from khmm_torch.data.labels import StateOrder
-from khmm_torch.data.naming import AxisLabels, by_label
+from khmm_torch.data.naming import AxisLabels, by_label, present
 from khmm_torch.data.orientation import COLUMN, doubt_column
 from khmm_torch.data.packing import Observed, emission_table, is_list_of_sequences, observe
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.per_step import Extent
+from khmm_torch.data.periods import period_names
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.readings import as_readings, in_doubles
-from khmm_torch.data.schedule import scheduled
+from khmm_torch.data.scheduling import with_schedule
 from khmm_torch.data.sequences import Sequences, unweighted
 from khmm_torch.data.translation import translated
 from khmm_torch.data.weights import in_the_order_of, weighted
@@ -57,6 +59,7 @@ class _Given(NamedTuple):
     order: StateOrder
     device: torch.device
     dtype: torch.dtype
+    censored: list[float]  # the number in `y` of each such code
 
 
 def prepare(
@@ -72,6 +75,7 @@ def prepare(
     covariates: Any = None,
     controls: Any = None,
     exact_entry: Any = None,
+    design: Design = PLAIN,
     counted: bool = False,
     counts: WindowCounts | None = None,
     fitted: Any = None,
@@ -92,16 +96,17 @@ def prepare(
     calibration = sensor if counted and isinstance(sensor, Calibration) else None
     if controls is not None and not (covariates is None and chain.get("tied") is None):
         raise TypeError(_FREE_MATRICES)
+    cuts, design = design.cuts, design.checked(times is not None, covariates is not None)
     y, times, covariates, weights, controls = unframed(
-        y, times, covariates, weights, controls, fitted
+        y, times, covariates, weights, controls, fitted, design.carry_forward
     )
     weigh = None
     if (weights := in_the_order_of(y, weights)) is not None:
         weigh = partial(weighted, weights=weights, pooled=pooled, relative=clustered)
     sensor = sensor if calibration is None else as_counted(calibration)
-    given = _by_number(y, sensor, chain, lengths, counts, to_fit)
+    given = _by_number(y, sensor, chain, lengths, counts, to_fit, design)
     try:
-        panel = _packed(given, pooled, weigh, counts, to_fit, controls is not None)
+        panel = _packed(given, pooled, weigh, counts, to_fit, controls is not None, design)
     except SymbolRangeError as error:
         if calibration is None or not error.symbol >= given.sensor.shape[-1]:
             raise
@@ -109,6 +114,10 @@ def prepare(
         raise SymbolRangeError(f"{error}. {remedy}", symbol=error.symbol) from None
     if clustered:
         panel = _clustered(panel)
+    if design.censored:
+        panel = _with_censored(panel)
+    if design.cuts:
+        panel = replace(panel, labels=panel.labels | present(periods=period_names(cuts)))
     if exact_entry is not None:
         # A model lists them by number, and the argument of `fit_rates` may do so by label.
         numbers = by_label(exact_entry, panel.labels, "exact_entry") if counted else exact_entry
@@ -119,16 +128,19 @@ def prepare(
         return with_controls(panel, controls)
     if times is None and covariates is None:
         return panel
-    data = (panel.sequences, panel.emissions, panel.extent)
-    picked, schedule = scheduled(*data, times, covariates, panel.exact_entry)
-    labels = panel.labels if covariates is None else panel.labels | covariate_labels(covariates)
-    return replace(panel, scheduled=picked, schedule=schedule, labels=labels)
+    return with_schedule(panel, times, covariates, to_fit)
 
 
 def _by_number(
-    y: Any, sensor: Any, chain: dict[str, Any], lengths: Any, counts: Any, to_fit: bool
+    y: Any,
+    sensor: Any,
+    chain: dict[str, Any],
+    lengths: Any,
+    counts: Any,
+    to_fit: bool,
+    design: Design,
 ) -> _Given:
-    y, sensor, labels = translated(y, sensor)
+    y, sensor, labels, censored = translated(y, sensor, design.censored)
     if isinstance(first := chain.get("initial"), str) or (
         type(first) is int and "states" in labels
     ):
@@ -148,20 +160,26 @@ def _by_number(
         sensor, lengths, *values = on_host(sensor, lengths, *values)
     if sensor is not None:
         sensor = _to_fit(sensor) if to_fit else arguments.probabilities(sensor, "sensor", 2, device)
-    present = ((name, x) for name, x in zip(chain, values, strict=True) if x is not None)
-    chain = {name: arguments.as_tensor(x, name) for name, x in present}
-    return _Given(y, sensor, distribution, chain, lengths, labels, order, device, dtype)
+    pairs = ((name, x) for name, x in zip(chain, values, strict=True) if x is not None)
+    chain = {name: arguments.as_tensor(x, name) for name, x in pairs}
+    return _Given(y, sensor, distribution, chain, lengths, labels, order, device, dtype, censored)
 
 
 def _packed(
-    given: _Given, pooled: bool, weigh: Any, counts: Any, to_fit: bool, has_controls: bool
+    given: _Given,
+    pooled: bool,
+    weigh: Any,
+    counts: Any,
+    to_fit: bool,
+    has_controls: bool,
+    design: Design,
 ) -> Panel:
-    y, sensor, distribution, chain, lengths, labels, order, device, dtype = given
+    y, sensor, distribution, chain, lengths, labels, order, device, dtype, censored = given
     beside: Any = (
         each(lambda x: x.to(device), sensor) if distribution is None else in_doubles(distribution)
     )
     if counts is None:
-        observed = observe(y, beside, lengths, pooled, device, weigh)
+        observed = observe(y, beside, lengths, pooled, device, weigh, censored)
     else:
         observed = _of_counts(counts, beside)
     sequences, emissions, offset, longest, complete, readings = observed
@@ -175,8 +193,10 @@ def _packed(
     names = labels.get("problems", ())
     if pooled or batch != (len(names),):
         labels.pop("problems", None)
+    # In a log of moves, a last step without a symbol says that there was no move until then.
+    is_trimmed = to_fit and not (complete or design.exact_times)
     panel = Panel(
-        (sequences.trimmed() if to_fit and not complete else sequences).flatten(batch),
+        (sequences.trimmed() if is_trimmed else sequences).flatten(batch),
         flat(emissions, batch, 2),
         flat(offset, batch, 0),
         each(lambda x: flat(x, batch, 2), sensor),
@@ -185,6 +205,7 @@ def _packed(
         order,
         labels,
         chain,
+        design,
         is_listed=not to_fit and (isinstance(y, Ragged) or is_list_of_sequences(y)),
         words=None if counts is None else flat(counts._counts(), batch, 1),
         window=None if counts is None else counts.window,
@@ -245,6 +266,12 @@ def _refuse_too_few(panel: Panel, complete: bool) -> None:
 def _shows_two_steps(sequences: Sequences) -> bool:
     seen = accumulate(int((x >= 0).count_nonzero()) for x in sequences.codes.split(_AT_A_GLANCE))
     return any(count >= 2 for count in seen)
+
+
+def _with_censored(panel: Panel) -> Panel:
+    rows, plain = censored_rows(panel.design.censored, panel.labels, panel.states)
+    emissions = torch.cat([panel.emissions, rows.to(panel.device).expand(len(panel), -1, -1)], 1)
+    return replace(panel, emissions=emissions, design=replace(panel.design, censored=plain))
 
 
 def _clustered(panel: Panel) -> Panel:

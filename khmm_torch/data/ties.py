@@ -51,17 +51,17 @@ def checked_known_rates(
 
 
 def held_together(
-    known: Float[Tensor, "*batch X X"], places: Int[Tensor, "X X"]
+    known: Float[Tensor, "*batch X X"], places: Int[Tensor, "X X"], name: str = "known"
 ) -> Float[Tensor, "*batch distinct"]:
     """One value for each set of tied entries: to hold one is to hold them all."""
     entries, index = known.flatten(-2), places.flatten().expand(*known.shape[:-2], -1)
-    blank = known.new_full((*known.shape[:-2], int(places.max()) + 1), -1.0)
-    values = blank.scatter_reduce(-1, index, entries.nan_to_num(-1.0), "amax")
+    blank = known.new_full((*known.shape[:-2], int(places.max()) + 1), -torch.inf)
+    values = blank.scatter_reduce(-1, index, entries.nan_to_num(-torch.inf), "amax")
     shared = values[..., places]
     if (wrong := ~known.isnan() & ~known.isclose(shared, atol=0)).any():
         place = first_place(wrong)
         raise ValueError(
             f"entry {list(place[-2:])} is held at {known[place].item():g}, but is tied to one that "
-            f"is held at {shared[place].item():g}: change known, or give it another label in tied"
+            f"is held at {shared[place].item():g}: change {name}, or give it another label in tied"
         )
-    return values.where(values >= 0, torch.nan)
+    return values.where(values.isfinite(), torch.nan)

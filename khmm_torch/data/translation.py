@@ -1,7 +1,7 @@
 """Symbols given by their labels, turned into the numbers of the sensor's columns."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import as_tensor
 from khmm_torch.data.arrays import is_pandas, is_pandas_vector, items_of
+from khmm_torch.data.censoring import NEEDS_A_MATRIX, UNSEEN_OR_CENSORED, as_numbers, stand_ins
 from khmm_torch.data.columns import has_waves, is_attribute
 from khmm_torch.data.errors import UnknownSymbolError
 from khmm_torch.data.matching import UNKNOWN, Labels, shortened
@@ -33,6 +34,7 @@ class Translated(NamedTuple):
     y: Any
     sensor: Any
     labels: AxisLabels
+    censored: list[Any]  # the number in `y` of each such code
 
 
 class Factors(NamedTuple):
@@ -42,7 +44,7 @@ class Factors(NamedTuple):
     recoded: Callable[[list], Any]
 
 
-def translated(y: Any, sensor: Any) -> Translated:
+def translated(y: Any, sensor: Any, censored: Collection[Any] = ()) -> Translated:
     """Plain numbers count the sensor's columns, and are left as they are."""
     if isinstance(sensor, tuple) and hasattr(sensor, "matrix"):  # from `read_sensor`
         read: Any = sensor
@@ -51,25 +53,30 @@ def translated(y: Any, sensor: Any) -> Translated:
     axes = {axis: of_sensor.get(axis) for axis in ("states", "symbols")}
     labels = present(**axes, problems=_names(y))
     _check_orders(of_sensor, labels)
+    if (censored := list(censored)) and (isinstance(sensor, Distribution) or sensor is None):
+        raise TypeError(NEEDS_A_MATRIX)
     if isinstance(sensor, Distribution):
-        return Translated(y, sensor, labels)
+        return Translated(y, sensor, labels, [])
     if isinstance(y, Evidence):
         first = next(iter(items_of(y.log_densities) or [y.log_densities]))
         is_frame = is_pandas(first) and first.ndim == 2
-        return Translated(
-            y, sensor, present(states=labels_along(first.columns)) if is_frame else {}
-        )
+        labels = present(states=labels_along(first.columns)) if is_frame else {}
+        return Translated(y, sensor, labels, [])
     if sensor is None or not has_labels(y):
-        return Translated(y, sensor, labels)
+        numbers = as_numbers(censored, _width(sensor)) if censored else []
+        return Translated(y, sensor, labels, numbers)
     _doubt_columns(y)
     symbols = labels.get("symbols") or list(range(_width(sensor)))
-    found = factors(_split_histories(y, symbols))
-    codes = _matched(found.labels, symbols, "symbols" in labels)
-    if codes is None:
-        return Translated(found.recoded(found.labels), sensor, labels)
-    if is_pandas(sensor) and "symbols" in labels:  # their order is settled, and needs no warning
+    found, numbers = factors(_split_histories(y, symbols, censored)), stand_ins(censored, symbols)
+    places = list(map(Labels(censored).find, map(str, found.labels)))
+    shown = [label for label, place in zip(found.labels, places, strict=True) if place is None]
+    codes = _matched(shown, symbols, "symbols" in labels)
+    if codes is not None and is_pandas(sensor) and "symbols" in labels:
+        # Their order is settled, and needs no warning.
         sensor = sensor.set_axis([symbols.index(plain_label(x)) for x in sensor.columns], axis=1)
-    return Translated(found.recoded(codes), sensor, labels)
+    others = iter(shown if codes is None else codes)
+    y = found.recoded([next(others) if place is None else numbers[place] for place in places])
+    return Translated(y, sensor, labels, numbers)
 
 
 def _names(y: Any) -> list[Label] | None:
@@ -160,7 +167,7 @@ def _width(sensor: Any) -> int:
     return shape[-1] if len(shape) else 0
 
 
-def _split_histories(y: Any, symbols: list[Label]) -> Any:
+def _split_histories(y: Any, symbols: list[Label], censored: list[Any]) -> Any:
     """A string such as "0110" is a sequence, where every symbol is one character."""
     if isinstance(y, str):
         if any(len(str(symbol)) > 1 for symbol in symbols):
@@ -173,7 +180,7 @@ def _split_histories(y: Any, symbols: list[Label]) -> Any:
         return y
     if not all(isinstance(x, str) for x in y):
         return y
-    alphabet = set("".join(map(str, symbols)).casefold() + ".-?")
+    alphabet = set("".join(map(str, [*symbols, *censored])).casefold() + ".-?")
     histories = sum(len(x) > 1 and set(x.casefold()) <= alphabet for x in y)
     return list(map(list, y)) if 2 * histories > len(y) else y
 
@@ -198,14 +205,14 @@ def _matched(found: list[Label], symbols: list[Label], is_labelled: bool) -> lis
         raise TypeError(
             f"y has the label {unknown[0]!r}, but the sensor has none: pass it as a frame with the "
             "symbols as its columns, or give the symbols as the numbers of those columns, "
-            "from 0, and write khmm.MISSING for an unseen step"
+            f"from 0, and write khmm.MISSING for an unseen step. {UNSEEN_OR_CENSORED}"
         )
     else:
         raise UnknownSymbolError(
             f"y has the symbol {unknown[0]!r}, but the sensor's columns are "
             f"{shortened(list(map(str, symbols)))}: correct it, or replace it by None if that step "
-            "passed unseen. A frame has a row for each sequence and only symbols in it, or else "
-            "the columns sequence, step and symbol",
+            f"passed unseen. {UNSEEN_OR_CENSORED}. A frame has a row for each sequence and only "
+            "symbols in it, or else the columns sequence, step and symbol",
             symbol=unknown[0],
         )
     return codes

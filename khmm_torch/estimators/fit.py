@@ -2,13 +2,18 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
+from collections.abc import Mapping
+from typing import Any
+
 from torch import Tensor
 from torch.distributions import Distribution
 
 from khmm_torch.data.calibration import Calibration
-from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.data.design import Design
+from khmm_torch.data.observations import ArrayLike, Censored, Observations
 from khmm_torch.data.preparation import prepare
 from khmm_torch.estimators.core.maximum_likelihood import maximum_likelihood
+from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import pose
 from khmm_torch.estimators.core.report import report
 from khmm_torch.estimators.core.starts import checked_start
@@ -24,6 +29,7 @@ from khmm_torch.runtime.transforms import with_ordinary_tensors
 @eager
 @transformable
 @with_ordinary_tensors
+@explains_options
 def fit(
     y: Observations,
     sensor: ArrayLike | Distribution | Calibration | None = None,
@@ -42,6 +48,10 @@ def fit(
     weights: ArrayLike | None = None,
     clustered: bool = False,
     controls: ArrayLike | None = None,
+    censored: Censored | None = None,
+    initial_covariates: bool = False,
+    known_coefficients: ArrayLike | Mapping[Any, Any] | None = None,
+    carry_forward: bool = False,
 ) -> Estimate:
     """The maximum-likelihood estimate: the moment estimate, and Newton steps until it converges.
 
@@ -80,6 +90,14 @@ def fit(
         controls: A whole number from 0 for each step, laid out as `y` is, such as an action or a
             wave. It picks the matrix of the transition that follows that step, and each matrix is
             estimated. `known`, `start` and `transition` then have shape (..., K, X, X).
+        censored: A mapping from a code in `y` to the states that it allows, by label or number,
+            as in `{99: ["well", "ill"]}` for "alive, state unknown". A missing step allows all.
+        initial_covariates: Whether the first state depends on the first row's covariates, by a
+            multinomial logit. It takes the place of `initial`.
+        known_coefficients: Shape (..., K, X, X): NaN where a coefficient is free, and its value
+            where it is held, as at 0 on the moves that a covariate leaves alone. Or a mapping from
+            some covariates' names to such matrices.
+        carry_forward: Whether a covariate that is NaN takes its last value in that sequence.
 
     Returns:
         An `Estimate` whose `transition` has shape (..., X, X). It is differentiable in `sensor`,
@@ -105,9 +123,10 @@ def fit(
         clustered=clustered,
         covariates=covariates,
         controls=controls,
+        design=Design(censored, initial_covariates=initial_covariates, carry_forward=carry_forward),
         counted=True,
     ).centred()
-    problem = pose(panel, transition_matrix(panel), pseudocount)
+    problem = pose(panel, transition_matrix(panel, known_coefficients), pseudocount)
     with stopping_rule(problem, "fit", tolerance, max_iterations, progress) as stopping:
         matrices = each(Tensor.detach, checked_start(start, panel))
         maximum = maximum_likelihood(problem, stopping, matrices)

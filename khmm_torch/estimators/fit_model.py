@@ -7,7 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.data.design import Design
+from khmm_torch.data.observations import ArrayLike, Censored, Observations
 from khmm_torch.estimators.core.maximum_likelihood import maximum_likelihood
 from khmm_torch.estimators.core.options import explains_options
 from khmm_torch.estimators.core.problem import pose
@@ -49,6 +50,10 @@ def fit_model(
     tolerance: float = 1e-8,
     max_iterations: int = 200,
     progress: bool = False,
+    censored: Censored | None = None,
+    exact_times: bool = False,
+    cuts: ArrayLike | None = None,
+    carry_forward: bool = False,
 ) -> Any:
     """The maximum-likelihood parameters of any model that is a smooth torch function of them.
 
@@ -75,6 +80,12 @@ def fit_model(
         tolerance: A problem is done when a step promises a smaller gain in log-likelihood.
         max_iterations: The most steps from a start. More would be `NOT_CONVERGED`.
         progress: Whether to show a progress bar on standard error.
+        censored: A mapping from a code in `y` to the states that it allows, by label or number,
+            as in `{99: ["well", "ill"]}` for "alive, state unknown". A missing step allows all.
+        exact_times: For a `RateModel`: whether the rows are a log of moves, as for `fit_rates`.
+        cuts: For a `RateModel`: times at which its rates change. Its coefficients then end with a
+            matrix for each period but the first.
+        carry_forward: Whether a covariate that is NaN takes its last value in that sequence.
 
     Returns:
         An `Estimate`, or for a `RateModel` a `RateEstimate`, whose `parameters` and
@@ -107,6 +118,7 @@ def fit_model(
         pooled=pooled,
         weights=weights,
         clustered=clustered,
+        design=Design(censored, exact_times, cuts, carry_forward=carry_forward),
     )
     problem = pose(panel, model, remedy=_REMEDY)
     with stopping_rule(problem, "fit_model", tolerance, max_iterations, progress) as stopping:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import as_tensor
 from khmm_torch.data.calibration import Calibration
-from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.data.design import Design
+from khmm_torch.data.observations import ArrayLike, Censored, Observations
 from khmm_torch.data.preparation import prepare
 from khmm_torch.estimators.core.maximum_likelihood import maximum_likelihood
 from khmm_torch.estimators.core.options import explains_options
@@ -25,6 +27,7 @@ from khmm_torch.runtime.transforms import with_ordinary_tensors
 
 _REMEDY = "Allow the transition with NaN in known, check the zeros in sensor and initial"
 _NO_WAY_OUT = ", drop or correct any steps after a state of exact_entry, which is never left"
+_EVERY_MOVE = ", see that every move has a row, as exact_times needs"
 
 
 @eager
@@ -48,12 +51,18 @@ def fit_rates(
     tolerance: float = 1e-8,
     max_iterations: int = 200,
     progress: bool = False,
+    censored: Censored | None = None,
+    exact_times: bool = False,
+    cuts: ArrayLike | None = None,
+    initial_covariates: bool = False,
+    known_coefficients: ArrayLike | Mapping[Any, Any] | None = None,
+    carry_forward: bool = False,
 ) -> RateEstimate:
     """The maximum-likelihood rates of a chain in continuous time, seen at any times.
 
     It finds its own start, and searches from several where the data leaves doubt. The result does
     not depend on the unit of time. The times of the visits must not depend on the state, except
-    for those of `exact_entry`.
+    for those of `exact_entry` and `exact_times`.
 
     Args:
         y: Symbols from 0 to Y - 1 of shape (..., steps), with `MISSING` for a visit that showed
@@ -86,6 +95,19 @@ def fit_rates(
         tolerance: A problem is done when a step promises a smaller gain in log-likelihood.
         max_iterations: The most steps from a start. More would be `NOT_CONVERGED`.
         progress: Whether to show a progress bar on standard error.
+        censored: A mapping from a code in `y` to the states that it allows, by label or number,
+            as in `{99: ["well", "ill"]}` for "alive, state unknown". A missing step allows all.
+        exact_times: Whether the rows are a log of moves, and no visits: the state is constant
+            between them. With a sensor that errs, end each sequence in a row without a symbol.
+        cuts: Times or dates, in ascending order, at each of which every free rate takes a new
+            value. `rates` is then that of the first period, and each later period adds a matrix
+            to the end of `coefficients`.
+        initial_covariates: Whether the first state depends on the first row's covariates, by a
+            multinomial logit. It takes the place of `initial`.
+        known_coefficients: Shape (..., K, X, X): NaN where a coefficient is free, and its value
+            where it is held, as at 0 on the moves that a covariate leaves alone. Or a mapping from
+            some covariates' names to such matrices.
+        carry_forward: Whether a covariate that is NaN takes its last value in that sequence.
 
     Returns:
         A `RateEstimate` whose `rates` has shape (..., X, X). It is differentiable in `sensor`,
@@ -124,10 +146,10 @@ def fit_rates(
         covariates=covariates,
         counted=True,
         exact_entry=exact_entry,
+        design=Design(censored, exact_times, cuts, initial_covariates, carry_forward),
     ).centred()
-    problem = pose(
-        panel, rate_matrix(panel), remedy=_REMEDY + _NO_WAY_OUT * bool(panel.exact_entry)
-    )
+    remedy = _REMEDY + _NO_WAY_OUT * bool(panel.exact_entry) + _EVERY_MOVE * bool(exact_times)
+    problem = pose(panel, rate_matrix(panel, known_coefficients), remedy=remedy)
     problem = with_likeliest_pace(problem)
     with stopping_rule(problem, "fit_rates", tolerance, max_iterations, progress) as stopping:
         maximum = maximum_likelihood(problem, stopping)

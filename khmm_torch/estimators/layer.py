@@ -68,7 +68,7 @@ class TransitionEstimator(nn.Module):
                 "module, and call fit with it, or pass Evidence here"
             )
         self.method, self.options, device = method, options, device_of(sensor=sensor)
-        self._order, (_, sensor, self._labels) = StateOrder(), translated(None, sensor)
+        self._order, (_, sensor, self._labels, _) = StateOrder(), translated(None, sensor)
         sensor, initial, known = self._order.align(sensor=sensor, initial=initial, known=known)
         if sensor is not None:
             sensor = probabilities(sensor, "sensor", 2, device).to(float_type(sensor))

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import whole_number
-from khmm_torch.data.observations import MISSING, ArrayLike, Observations
+from khmm_torch.data.observations import MISSING, ArrayLike, Censored, Observations
 from khmm_torch.inference import scan
 from khmm_torch.inference.backends import backend_for
 from khmm_torch.inference.forward_backward import forward_backward, leaking
@@ -46,6 +46,8 @@ def filtered(
     times: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
     controls: ArrayLike | None = None,
+    censored: Censored | None = None,
+    exact_times: bool | None = None,
 ) -> Any:
     """Each state's probability at each step, given the observations up to that step.
 
@@ -61,6 +63,9 @@ def filtered(
         covariates: For a model with coefficients: shape (steps, K) for each sequence.
         controls: For a model with K matrices: a whole number below K for each step, laid out as `y`
             is. It picks the matrix of the transition that follows that step.
+        censored: Codes that say only which states are possible, as for `fit`.
+        exact_times: Whether the rows are a log of moves, as for `fit_rates`. For both, the default
+            is what an estimate was fitted with.
 
     Returns:
         Differentiable probabilities of shape (..., steps, X), with zeros for padding. A list of
@@ -76,7 +81,9 @@ def filtered(
         tensor([[0.7500, 0.2500],
                 [0.9000, 0.1000]], dtype=torch.float64)
     """
-    query = build_query(y, model, lengths, pooled, times, covariates, controls)
+    query = build_query(
+        y, model, lengths, pooled, times, covariates, controls, censored, exact_times
+    )
     return query.laid_out(_posteriors(query, smooth=False), 0)
 
 
@@ -91,6 +98,8 @@ def smoothed(
     times: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
     controls: ArrayLike | None = None,
+    censored: Censored | None = None,
+    exact_times: bool | None = None,
 ) -> Any:
     """Each state's probability at each step, given the whole sequence, by forward-backward.
 
@@ -106,6 +115,9 @@ def smoothed(
         covariates: For a model with coefficients: shape (steps, K) for each sequence.
         controls: For a model with K matrices: a whole number below K for each step, laid out as `y`
             is. It picks the matrix of the transition that follows that step.
+        censored: Codes that say only which states are possible, as for `fit`.
+        exact_times: Whether the rows are a log of moves, as for `fit_rates`. For both, the default
+            is what an estimate was fitted with.
 
     Returns:
         Differentiable probabilities of shape (..., steps, X), with zeros for padding. A list of
@@ -121,7 +133,9 @@ def smoothed(
         tensor([[0.9000, 0.1000],
                 [0.9000, 0.1000]], dtype=torch.float64)
     """
-    query = build_query(y, model, lengths, pooled, times, covariates, controls)
+    query = build_query(
+        y, model, lengths, pooled, times, covariates, controls, censored, exact_times
+    )
     return query.laid_out(_posteriors(query, smooth=True), 0)
 
 
@@ -136,6 +150,8 @@ def viterbi(
     times: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
     controls: ArrayLike | None = None,
+    censored: Censored | None = None,
+    exact_times: bool | None = None,
 ) -> Any:
     """The most probable path of states. Where several are equally probable, it is one of them.
 
@@ -151,6 +167,9 @@ def viterbi(
         covariates: For a model with coefficients: shape (steps, K) for each sequence.
         controls: For a model with K matrices: a whole number below K for each step, laid out as `y`
             is. It picks the matrix of the transition that follows that step.
+        censored: Codes that say only which states are possible, as for `fit`.
+        exact_times: Whether the rows are a log of moves, as for `fit_rates`. For both, the default
+            is what an estimate was fitted with.
 
     Returns:
         States of shape (..., steps), with `MISSING` for padding. A list of sequences gives a list.
@@ -165,7 +184,9 @@ def viterbi(
         tensor([0, 0, 0, 0, 0, 1, 1, 1])
     """
     with torch.no_grad():
-        query = build_query(y, model, lengths, pooled, times, covariates, controls)
+        query = build_query(
+            y, model, lengths, pooled, times, covariates, controls, censored, exact_times
+        )
         parameters, sequences = query.parameters, query.sequences
         # The leak loses no state, and a best path that does not use it is the best without it.
         path = backend_for(sequences.codes.device).best_path(leaking(parameters), sequences)
@@ -189,6 +210,8 @@ def sample_paths(
     times: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
     controls: ArrayLike | None = None,
+    censored: Censored | None = None,
+    exact_times: bool | None = None,
 ) -> Any:
     """Independent paths of states, drawn from their posterior by sampling backward from the filter.
 
@@ -209,6 +232,9 @@ def sample_paths(
         covariates: For a model with coefficients: shape (steps, K) for each sequence.
         controls: For a model with K matrices: a whole number below K for each step, laid out as `y`
             is. It picks the matrix of the transition that follows that step.
+        censored: Codes that say only which states are possible, as for `fit`.
+        exact_times: Whether the rows are a log of moves, as for `fit_rates`. For both, the default
+            is what an estimate was fitted with.
 
     Returns:
         States of shape (count, ..., steps), with `MISSING` for padding. A list of sequences gives
@@ -225,7 +251,9 @@ def sample_paths(
         (torch.Size([10000, 2]), 0.1)
     """
     count, generator = whole_number(count, "count", 1), random_numbers(seed, PATH_STREAM)
-    query = build_query(y, model, lengths, pooled, times, covariates, controls)
+    query = build_query(
+        y, model, lengths, pooled, times, covariates, controls, censored, exact_times
+    )
     parameters, steps = query.parameters, query.sequences.steps()
     require_physical(2 * count * len(steps.codes), "drawing the paths", "lower count")
     draw: Any

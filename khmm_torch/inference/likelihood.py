@@ -8,12 +8,12 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution
 
-from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.data.observations import ArrayLike, Censored, Observations
 from khmm_torch.inference import scan
 from khmm_torch.inference.autograd import DENSE_STATES, SharedPass, closed_form
 from khmm_torch.inference.backends import BACKENDS, triton
 from khmm_torch.markov.parameters import Order
-from khmm_torch.markov.query import build_query
+from khmm_torch.markov.query import build_query, design_of
 from khmm_torch.markov.rate_model import (
     Model,
 )
@@ -33,6 +33,8 @@ def log_likelihood(
     times: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
     controls: ArrayLike | None = None,
+    censored: Censored | None = None,
+    exact_times: bool | None = None,
 ) -> Float[Tensor, "*batch"]:
     """The log-probability of each problem's observations, by the forward algorithm.
 
@@ -54,6 +56,9 @@ def log_likelihood(
         covariates: For a model with coefficients: shape (steps, K) for each sequence.
         controls: For a model with K matrices: a whole number below K for each step, laid out as `y`
             is. It picks the matrix of the transition that follows that step.
+        censored: Codes that say only which states are possible, as for `fit`.
+        exact_times: Whether the rows are a log of moves, as for `fit_rates`. For both, the default
+            is what an estimate was fitted with.
 
     Returns:
         One value per problem, of shape (...). It is -inf where the observations are impossible.
@@ -69,10 +74,11 @@ def log_likelihood(
     """
     if backend not in ("auto", "scan", "triton"):
         raise ValueError(f"backend must be 'auto', 'scan' or 'triton', not {backend!r}")
-    beside = (times, covariates, controls)
+    beside = (times, covariates, controls, censored, exact_times)
     sensor = getattr(getattr(model, "model", model), "sensor", None)
     # Only symbols or `Evidence` under one matrix are checked and packed without a look at them.
     is_plain = all(x is None for x in beside) and not isinstance(sensor, Distribution)
+    is_plain = is_plain and not design_of(model).censored
     function = _log_likelihood if is_plain else transformable(_log_likelihood)
     return function(backend, y, model, lengths, pooled, *beside)
 

@@ -22,6 +22,7 @@ class Hints(NamedTuple):
     group_column: str | None = None
     time_column: str | None = None
     covariate: Sequence[str] = ()
+    carry_forward: bool = False
     missing: Sequence[str] = ()
     skip_leading: str | None = None
     step_size: str | None = None

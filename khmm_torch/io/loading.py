@@ -31,7 +31,13 @@ def load(reader: Reader | ArrayReader, progress: bool = False) -> tuple[FilePane
         cause = "--step-size needs a column of steps, and it has none"
         raise TableError(f"{cause}. Name one with --step-column, or leave that out")
     try:
-        found = arranged(_whole(reader, progress), clock, source, source.hints.covariate)
+        found = arranged(
+            _whole(reader, progress),
+            clock,
+            source,
+            source.hints.covariate,
+            source.hints.carry_forward,
+        )
     except TableError as fault:
         raise reader.advised(fault) from None
     if isinstance(reader, Reader):

@@ -9,7 +9,7 @@ from khmm_torch.data.matching import UNKNOWN, Labels, number, shortened, tidy
 from khmm_torch.data.numbers import shown_mark
 from khmm_torch.data.observations import MISSING
 from khmm_torch.io.containers.file import File
-from khmm_torch.io.hints import Hints, flags
+from khmm_torch.io.hints import Hints, flags, option
 from khmm_torch.io.levels import Levels
 from khmm_torch.io.mark import MarkTable
 from khmm_torch.io.table import Record, Table
@@ -70,6 +70,13 @@ class Source:
         if labels == list(map(str, range(len(labels)))) and number(cell) == len(labels):
             cause += ". If they are numbered from 1, label the sensor's columns or use --symbols"
         cause += advice + self.table.mismatch([symbol, *labels])
+        how = "list it last among the symbols, and give the estimator censored="
+        if self.hints.command:
+            how = f"use {option('censored', symbol)} STATE,STATE"
+        cause += (
+            f"; if it rules out some states, as 'alive, state unknown' does, {how}, since a "
+            "missing step allows them all"
+        )
         missing = Choice("if it marks a step that passed unseen", {"missing": symbol})
         return TableError(cause, place, [missing], symbol=tidy(cell), is_fault=True)
 

@@ -1,15 +1,18 @@
-"""From an estimator's `known`, `tied` and `initial` to the parameterization of its panel."""
+"""From what an estimator is told to hold and to tie, to the parameterization of its panel."""
+
+from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
-from khmm_torch.data.arguments import normalised, probabilities
+from khmm_torch.data.arguments import first_place, normalised, probabilities
+from khmm_torch.data.coefficients import checked_known_coefficients, held_initial_coefficients
 from khmm_torch.data.known import checked_known
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.ties import checked_known_rates, checked_ties, held_together
-from khmm_torch.markov.entries import Entries, Rates
+from khmm_torch.markov.entries import Distinct, Entries, Rates
 from khmm_torch.markov.linear import MISSED
 from khmm_torch.markov.parameterization import Matrices
 from khmm_torch.markov.stochastic import Stochastic
@@ -33,15 +36,15 @@ def free_matrix(panel: Panel) -> Stochastic:
     return kind(held, panel.emissions, matrices=panel.controls or 1)
 
 
-def transition_matrix(panel: Panel) -> Stochastic | Entries:
+def transition_matrix(panel: Panel, known_coefficients: Any = None) -> Stochastic | Entries:
     """The same, with any ties and covariates."""
-    if "tied" not in panel.chain and panel.schedule is None:
+    if "tied" not in panel.chain and panel.schedule is None and known_coefficients is None:
         return free_matrix(panel)
     places = checked_ties(panel.chain.get("tied"), panel.states, has_rates=False)
     values = held_together(held_transitions(panel), places)
     for _ in range(panel.states):  # a tie may fill a row, whose zeros other ties pass on
         values = held_together(checked_known(values[:, places], panel.states), places)
-    model = Entries.of(panel, values, places, _held_initial(panel))
+    model = _with_effects(Entries, panel, values, places, known_coefficients)
     shortfalls = model.shortfalls(model.project(torch.ones_like(model.held)))
     if (unmet := ~(shortfalls.abs() <= MISSED)).any():
         rows = ", ".join(map(str, unmet.any(0).nonzero()[:, 0].tolist()))
@@ -52,11 +55,30 @@ def transition_matrix(panel: Panel) -> Stochastic | Entries:
     return model
 
 
-def rate_matrix(panel: Panel) -> Rates:
+def rate_matrix(panel: Panel, known_coefficients: Any = None) -> Entries:
     held = checked_known_rates(panel.chain.get("known"), panel.states, panel.exact_entry)
     places = checked_ties(panel.chain.get("tied"), panel.states, has_rates=True)
     values = held_together(flat(held, panel.batch, 2), places)
-    return Rates.of(panel, values, places, _held_initial(panel))
+    return _with_effects(Rates, panel, values, places, known_coefficients)
+
+
+def _with_effects(
+    kind: type[Entries], panel: Panel, values: Distinct, places: Int[Tensor, "X X"], known: Any
+) -> Entries:
+    """What is said of the coefficients of a move that is never made is ignored."""
+    held = checked_known_coefficients(known, panel)
+    held = held.masked_fill((values == 0)[:, None, places], 0)
+    slopes = held_together(held, places, "known_coefficients")
+    if slopes.shape[1]:
+        has_effect = kind.have_effects(values, places)[:, None]
+        if (wrong := ((slopes.abs() > 0) & ~has_effect)[..., places]).any():
+            raise ValueError(
+                f"known_coefficients{list(first_place(wrong)[1:])} must be 0 or NaN: nothing acts "
+                "on an entry that known holds, nor on the one that a row's odds are against"
+            )
+        slopes = slopes.where(has_effect, 0)
+    initial = _held_initial(panel)
+    return kind.of(panel, values, places, initial, slopes, held_initial_coefficients(panel))
 
 
 def _held_initial(panel: Panel) -> Float[Tensor, "problems X"]:

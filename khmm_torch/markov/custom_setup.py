@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import as_tensor, device_of, probabilities
 from khmm_torch.data.arrays import is_pandas
+from khmm_torch.data.design import PLAIN, Design
 from khmm_torch.data.families import tabulated
 from khmm_torch.data.frames import unframed
 from khmm_torch.data.naming import with_labels
@@ -30,16 +31,27 @@ _IN_READINGS = "where the sensor depends on theta, estimates are not differentia
 
 
 def custom_model(
-    y: Any, build: Any, start: Any, *, times: Any, covariates: Any, weights: Any, **layout: Any
+    y: Any,
+    build: Any,
+    start: Any,
+    *,
+    times: Any,
+    covariates: Any,
+    weights: Any,
+    design: Design = PLAIN,
+    **layout: Any,
 ) -> tuple[Panel, Custom, tuple[Tensor, ...]]:
     """With the tracked parts of the model that no gradient reaches."""
     start = _checked_start(start)
-    y, times, covariates, weights, _ = unframed(y, times, covariates, weights)
+    carries = design.checked(times is not None, covariates is not None).carry_forward
+    y, times, covariates, weights, _ = unframed(
+        y, times, covariates, weights, carry_forward=carries
+    )
     first = start.reshape(-1, start.shape[-1])[0]
     model = build(first.clone())
     if is_pandas(given := getattr(model, "sensor", None)):
         # Symbols that are matched by label settle the order of its columns, once for all calls.
-        _, numbered, labels = translated(y, given)
+        _, numbered, labels, _ = translated(y, given, design.censored or ())
         build = partial(_with_columns, build, numbered.columns)
     else:
         labels = translated(None, given).labels
@@ -62,7 +74,7 @@ def custom_model(
         sensor, family = family.member(sensor), family if "sensor" in moving else None
     names = {"matrix": model._fields[0]}
     chain = {names.get(name, name): x.detach() for name, x in parts.items() if name != "sensor"}
-    beside = {"times": times, "covariates": covariates, "weights": weights}
+    beside = {"times": times, "covariates": covariates, "weights": weights, "design": design}
     panel = prepare(
         y, sensor, chain | {"parameters": start}, exact_entry=exact_entry, **beside, **layout
     )
@@ -71,7 +83,8 @@ def custom_model(
             raise ValueError(f"{_IN_READINGS}: pass y.detach()")
         panel = replace(panel, offset=torch.zeros_like(panel.offset))  # it then depends on θ
     if panel.has_rates:
-        match_covariates(parts.get("coefficients"), panel.schedule.covariates)
+        cuts = len(panel.design.cuts)
+        match_covariates(parts.get("coefficients"), panel.schedule.covariates, cuts)
     origin = flat(start.to(CPU), panel.batch, 1)
     estimated = [
         name for name in parts if name != "matrix" and (name != "sensor" or name in moving)

@@ -27,6 +27,7 @@ class Sizes(NamedTuple):
     matrix: int
     coefficients: int
     initial: int
+    initial_coefficients: int
     sensor: int
 
 
@@ -40,7 +41,7 @@ class Entries(Structured):
 
     places: Int[Tensor, "X X"]  # of each entry in θ
     sizes: Sizes
-    spread: Float[Tensor, "problems K"]
+    spread: Float[Tensor, "problems K"]  # of each covariate, and one for each cut
 
     _per_problem: ClassVar[tuple[str, ...]] = (*Structured._per_problem, "spread")
 
@@ -51,23 +52,25 @@ class Entries(Structured):
         values: Distinct,
         places: Int[Tensor, "X X"],
         initial: Float[Tensor, "problems X"],
+        coefficients: Float[Tensor, "problems K distinct"],
+        initial_coefficients: Float[Tensor, "problems K X"],
     ) -> Self:
-        """`values` and `initial` are NaN where they are free."""
+        """All but `places` are NaN where they are free. Without effects, K is zero."""
         sensor = values.new_zeros(len(values), 0)
         spread = sensor if panel.spread is None else panel.spread
+        spread = pad(spread, (0, len(panel.design.cuts)), value=1)
         if panel.cases is not None:
             sensor = panel.sensor.masked_fill(panel.sensor > 0, torch.nan).flatten(1)
-        slopes = torch.zeros_like(values)
-        if panel.spread is not None:
-            slopes[cls._have_effects(values, places)] = torch.nan
-        stretches = (values, slopes.repeat(1, spread.shape[1]), initial, sensor)
+        slopes = (coefficients * spread[..., None]).flatten(1)
+        stretches = (values, slopes, initial, initial_coefficients.flatten(1), sensor)
         sizes = Sizes(*(x.shape[1] for x in stretches))
-        estimated = ("initial", *(x for x in ("sensor", "coefficients") if getattr(sizes, x)))
+        further = ("sensor", "coefficients", "initial_coefficients")
+        estimated = ("initial", *(x for x in further if getattr(sizes, x)))
         ones = torch.ones((), dtype=torch.float64, device=CPU)
         sensor_rows = torch.diag(ones.expand(panel.states * bool(sizes.sensor)))
         equalities = torch.block_diag(
             pad(cls._row_sums(places), (0, sizes.coefficients)),
-            ones.expand(1, panel.states),
+            pad(ones.expand(1, panel.states), (0, sizes.initial_coefficients)),
             sensor_rows.repeat_interleave(sizes.sensor // panel.states, 1),
         )
         # With covariates, whatever is no probability is a logarithm.
@@ -78,7 +81,7 @@ class Entries(Structured):
         )
 
     @staticmethod
-    def _have_effects(
+    def have_effects(
         values: Distinct, places: Int[Tensor, "X X"]
     ) -> Bool[Tensor, "problems distinct"]:
         """Held entries have none. Nor has a row's reference: staying, or else a free entry.
@@ -115,25 +118,30 @@ class Entries(Structured):
     @property
     def pilot(self) -> Stochastic | None:
         """Without ties or covariates, and with the sensor as counted."""
-        values, _, initial, _ = self.held.split(list(self.sizes), 1)
+        values, _, initial, *_ = self.held.split(list(self.sizes), 1)
         return Stochastic(
             torch.cat([values[:, self.places].flatten(1), initial], 1), self.emissions
         )
 
     def chain(self, theta: Theta) -> Chain:
-        values, slopes, initial, sensor = theta.split(list(self.sizes), 1)
+        values, slopes, initial, initial_slopes, sensor = theta.split(list(self.sizes), 1)
         chain = Chain(self._matrix(values), initial)
         if self.sizes.sensor:
             chain = chain._replace(sensor=sensor.unflatten(1, (self.states, -1)))
         if self.sizes.coefficients:
             slopes = slopes.unflatten(1, (-1, self.sizes.matrix)) / self.spread[..., None]
             chain = chain._replace(coefficients=slopes[..., self.places])
+        if self.sizes.initial_coefficients:
+            slopes = initial_slopes.unflatten(1, (-1, self.states))
+            slopes = slopes / self.spread[:, : slopes.shape[1], None]
+            chain = chain._replace(initial_coefficients=slopes)
         return chain
 
     def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
         noise = self.noise(draw).expand(len(initial), -1).split(list(self.sizes), 1)
-        sensor = self.emissions[:, 1:].mT.flatten(1).to(CPU) if self.sizes.sensor else noise[3]
-        weights = [self._start_values(guess, noise[0]), noise[1], initial[:, 0], sensor]
+        symbols = self.sizes.sensor // self.states
+        sensor = self.emissions[:, 1 : 1 + symbols].mT.flatten(1).to(CPU)
+        weights = [self._start_values(guess, noise[0]), noise[1], initial[:, 0], noise[3], sensor]
         return self.project(torch.cat(weights, 1).detach())
 
     def prior_counts(
@@ -167,7 +175,7 @@ class Rates(Entries):
     _per_problem: ClassVar[tuple[str, ...]] = (*Entries._per_problem, "unit", "pace")
 
     @staticmethod
-    def _have_effects(
+    def have_effects(
         values: Distinct, places: Int[Tensor, "X X"]
     ) -> Bool[Tensor, "problems distinct"]:
         return values.isnan()

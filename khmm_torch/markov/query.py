@@ -1,10 +1,12 @@
 """A given model beside its observations: what the likelihood, the decoders and sampling read."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from khmm_torch.data.design import PLAIN, Design
 from khmm_torch.data.naming import labels_of
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.preparation import prepare
@@ -18,7 +20,7 @@ from khmm_torch.markov.rate_model import (
     flat_chain,
     match_covariates,
 )
-from khmm_torch.markov.tables import distributions_of
+from khmm_torch.markov.tables import parameters_of
 from khmm_torch.status import warn
 
 _ONE_MATRIX = (
@@ -28,6 +30,10 @@ _ONE_MATRIX = (
 _AT_ZERO = (
     "this model is a fit's at covariates of zero, and moves by that matrix at every step: pass the "
     "estimate itself, with covariates="
+)
+_NOT_WHOLE = (
+    "this model is a part of a fit with cuts or initial_covariates, for which a model has no room: "
+    "pass the estimate itself"
 )
 _NO_CONTROLS = "this model was fitted with controls, and has a matrix for each: pass controls="
 
@@ -57,8 +63,11 @@ class Query(NamedTuple):
 def model_of(given: Any, times: Any, covariates: Any, controls: Any) -> Any:
     """`given` is a model or an estimate. It must get what it needs at each step, and no more."""
     model = getattr(given, "model", given)
-    has_effects = getattr(given, "coefficients", None) is not None
+    coefficients, cuts = getattr(given, "coefficients", None), design_of(given).cuts
+    has_effects = coefficients is not None and not (cuts and coefficients.shape[-3] == len(cuts))
     if isinstance(model, RateModel):
+        if given is model and "whole" in labels_of(model.rates):
+            raise TypeError(_NOT_WHOLE)
         if times is None:
             raise TypeError("a RateModel needs the time of each step: pass times=")
         takes_controls = False
@@ -81,6 +90,21 @@ def model_of(given: Any, times: Any, covariates: Any, controls: Any) -> Any:
     return model
 
 
+def design_of(given: Any, **overruled: Any) -> Design:
+    """That of an estimate, but for the fields that are not None here."""
+    changes = {name: x for name, x in overruled.items() if x is not None}
+    return replace(getattr(given, "_design", PLAIN), **changes)
+
+
+def at_centre(given: Any) -> dict[str, Any]:
+    """The arguments about the chain. An estimate's are at the centre of its covariates."""
+    model, effects = getattr(given, "model", given), getattr(given, "_effects", None)
+    parts = {"matrix": model[0], "initial": model.initial}
+    parts |= {"coefficients": getattr(given, "coefficients", None)}
+    parts |= {} if effects is None else effects.parts()
+    return {model._fields[0]: parts.pop("matrix")} | parts
+
+
 def build_query(
     y: Any,
     given: Any,
@@ -89,24 +113,24 @@ def build_query(
     times: Any = None,
     covariates: Any = None,
     controls: Any = None,
+    censored: Any = None,
+    exact_times: Any = None,
     **more: Any,
 ) -> Query:
     """An estimate's covariates count from their own centre."""
     model, effects = model_of(given, times, covariates, controls), getattr(given, "_effects", None)
-    coefficients = getattr(given, "coefficients", None)
-    matrix = model[0] if effects is None else effects.matrix
-    chain = {model._fields[0]: matrix, "initial": model.initial}
     panel = prepare(
         y,
         model.sensor,
-        chain | {"coefficients": coefficients if effects is None else effects.coefficients},
+        at_centre(given),
         lengths=lengths,
         pooled=pooled,
         times=times,
         covariates=covariates,
         controls=controls,
         exact_entry=getattr(model, "exact_entry", None),
-        fitted=coefficients,
+        design=design_of(given, censored=censored, exact_times=exact_times),
+        fitted=getattr(given, "coefficients", None),
         to_fit=False,
         **more,
     )
@@ -115,10 +139,13 @@ def build_query(
     if not panel.has_rates:
         rows = checked.matrix.flatten(-3, -2) if panel.controls else checked.matrix
         checked = checked._replace(matrix=rows, coefficients=panel.chain.get("coefficients"))
+    checked = checked._replace(initial_coefficients=panel.chain.get("initial_coefficients"))
     checked, free = flat_chain(checked, panel.batch), None
-    match_covariates(checked.coefficients, panel.schedule and panel.schedule.covariates)
-    if effects is not None:
-        panel = panel.centred_at(panel.per_problem(effects.centre, "estimate", 1))
+    rows = panel.schedule and panel.schedule.covariates
+    match_covariates(checked.coefficients, rows, len(panel.design.cuts))
+    if effects is not None and rows is not None:
+        centre = effects.centre[..., : rows.shape[2]]
+        panel = panel.centred_at(panel.per_problem(centre, "estimate", 1))
         free = panel.per_problem(effects.free, "estimate", 2)
-    table = distributions_of(checked, panel.schedule, panel.exact_entry, free)
-    return Query(Parameters(table, panel.emissions), panel.for_a_pass, panel)
+    parameters = parameters_of(checked, panel.emissions, panel.schedule, panel.exact_entry, free)
+    return Query(parameters, panel.for_a_pass, panel)

@@ -16,9 +16,10 @@ from khmm_torch.data.exact_entry import checked_exact_entry, refuse_exits
 from khmm_torch.data.labels import StateOrder
 from khmm_torch.data.naming import labels_of
 from khmm_torch.data.observations import ArrayLike
-from khmm_torch.markov.exponential import exponentials, generator
+from khmm_torch.data.periods import spans_of
+from khmm_torch.markov.exponential import generator
 from khmm_torch.markov.model import HMM
-from khmm_torch.markov.tables import AXES, Chain, effects_of, log_linear
+from khmm_torch.markov.tables import AXES, Chain, across_periods, effects_of, log_linear
 from khmm_torch.runtime.batches import Absent, flat
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.transformable import transformable
@@ -27,8 +28,7 @@ from khmm_torch.runtime.transforms import inspect_values
 NO_COVARIATES = "the model has covariates: pass those of the data as covariates="
 _FAR_FROM_ZERO = (
     ". An estimate has NaN where its covariates lie too far from zero for any float to hold the "
-    "rates there: pass the estimate itself to a decoder or to sample, and not its .model. For "
-    "sample_visits, subtract a typical value from those covariates, and fit again"
+    "rates there: pass the estimate itself, and not its .model"
 )
 
 
@@ -89,7 +89,7 @@ class RateModel(NamedTuple):
             rows = as_fitted(covariates, labels_of(self.coefficients))
             effects = effects_of(checked_covariate_rows(rows, coefficients), coefficients)
             rates = log_linear(rates, effects)
-        return over_times(rates, t).to(arguments.float_type(self.rates))
+        return over_times(rates[..., None, :, :], t).to(arguments.float_type(self.rates))
 
 
 class HasModel(Protocol):
@@ -130,12 +130,12 @@ def checked_rates(value: Any, name: str, device: torch.device) -> Float[Tensor, 
 
 
 def checked_covariate_rows(
-    covariates: Any, coefficients: Float[Tensor, "*batch K X X"] | None
+    covariates: Any, coefficients: Float[Tensor, "*batch K X X"] | None, cuts: int = 0
 ) -> Float[Tensor, "*rows K"]:
-    """None stands for zeros."""
+    """None stands for zeros. They are those of the first period."""
     if coefficients is None:
         raise ValueError("this model has no coefficients, so it takes no covariates")
-    count = coefficients.shape[-3]
+    count = coefficients.shape[-3] - cuts
     values = as_tensor([0] * count if covariates is None else covariates, "covariates").to(
         coefficients
     )
@@ -146,13 +146,19 @@ def checked_covariate_rows(
 
     inspect_values(check, values)
     common_batch(covariates=values.shape[:-1], coefficients=coefficients.shape[:-3])
-    return values
+    return torch.nn.functional.pad(values, (0, cuts))
 
 
-def over_times(rates: Float[Tensor, "*batch X X"], t: Any) -> Float[Tensor, "*batch_and_t X X"]:
-    times = checked_durations(t, "t", rates.device)
-    found = exponentials(rates, times.flatten().expand(*rates.shape[:-2], -1))
-    return found.reshape(*rates.shape[:-2], *times.shape, *rates.shape[-2:])
+def over_times(
+    rates: Float[Tensor, "*batch periods X X"],
+    t: Any,
+    cuts: Sequence[float] = (),
+    since: Float[Tensor, "*batch"] | float = 0,
+) -> Float[Tensor, "*batch_and_t X X"]:
+    times, batch = checked_durations(t, "t", rates.device), rates.shape[:-3]
+    begins = torch.as_tensor(since, dtype=times.dtype, device=times.device)[..., None]
+    spans = spans_of(begins, times.flatten(), cuts).expand(*batch, -1, -1)
+    return across_periods(rates, spans).reshape(*batch, *times.shape, *rates.shape[-2:])
 
 
 def checked_chain(
@@ -184,9 +190,11 @@ def flat_chain(chain: Chain, batch: tuple[int, ...]) -> Chain:
     return Chain._make(None if x is None else flat(x, batch, axes) for x, axes in parts)
 
 
-def match_covariates(coefficients: Tensor | None, covariates: Any) -> None:
-    wanted = 0 if coefficients is None else coefficients.shape[-3]
+def match_covariates(coefficients: Tensor | None, covariates: Any, cuts: int) -> None:
+    wanted = (0 if coefficients is None else coefficients.shape[-3]) - cuts
     given = 0 if covariates is None else covariates.shape[-1]
+    if wanted < 0:
+        raise ValueError(f"the model's coefficients must end with a matrix for each of {cuts} cuts")
     if wanted and not given:
         raise ValueError(NO_COVARIATES)
     if wanted != given:

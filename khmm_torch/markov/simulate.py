@@ -164,10 +164,12 @@ def _step_by_step(
     """Through the table that decodes unseen steps. Equal matrices give the draws of one."""
     if getattr(model, "exact_entry", None):
         raise TypeError("an exact entry changes the times of the visits: use sample_visits")
-    query = build_query(_unseen(given, model.sensor, length, beside), given, None, False, **beside)
+    unseen = _unseen(given, model.sensor, length, beside)
+    query = build_query(unseen, given, None, False, censored={}, exact_times=False, **beside)
     steps, panel = query.sequences.steps(), query.panel
     draws = torch.from_numpy(random_numbers(seed, DATA_STREAM).random((len(steps.codes), 2)))
     weights = query.parameters.initial[steps.problem].where(steps.opens[:, None], 1)
+    weights = weights * steps.emitted(query.parameters.emissions)
     (path,) = draw_paths(Links.of(query.parameters, steps), weights, draws[None, :, 0])
     sensor = panel.distribution or panel.shaped(panel.sensor, torch.float64)
     seen = emitted(sensor, panel.batch, panel.sequences.lengths[:, 0], path, draws[:, 1])

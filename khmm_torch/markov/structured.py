@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from khmm_torch.data.packing import emission_table
+from khmm_torch.data.packing import with_sensor
 from khmm_torch.data.schedule import Schedule
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.markov.exponential import exponentials
@@ -24,7 +24,7 @@ from khmm_torch.markov.parameterization import (
     Theta,
 )
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
-from khmm_torch.markov.tables import Chain, distributions_of
+from khmm_torch.markov.tables import Chain, parameters_of
 from khmm_torch.runtime.batches import Index, each, take
 from khmm_torch.runtime.devices import CPU
 from khmm_torch.runtime.gradients import pulled_back
@@ -90,12 +90,13 @@ class Structured(LinearSums):
     def inputs(self) -> tuple[Tensor, ...]:
         if self.schedule is None or self.schedule.covariates is None:
             return (self.emissions,)
-        return self.emissions, self.schedule.covariates
+        return self.emissions, self.schedule.covariates, self.schedule.firsts.covariates
 
     def with_inputs(self, *inputs: Tensor) -> Self:
         if self.schedule is None or len(inputs) == 1:
             return replace(self, emissions=inputs[0])
-        schedule = self.schedule._replace(covariates=inputs[1])
+        firsts = self.schedule.firsts._replace(covariates=inputs[2])
+        schedule = self.schedule._replace(covariates=inputs[1], firsts=firsts)
         return replace(self, emissions=inputs[0], schedule=schedule)
 
     def take(self, problems: Index) -> Self:
@@ -137,21 +138,21 @@ class Structured(LinearSums):
         return None
 
     def support(self) -> Parameters:
-        """Gaps and rates are taken as one, and covariates as of no effect."""
+        """Gaps and rates are taken as one, and covariates and periods as of no effect."""
         model, chain = self, self.chain(self.project((~self.unbounded).double()))
         chain = chain._replace(coefficients=each(torch.zeros_like, chain.coefficients))
         if self.schedule is not None and self.has_rates:
             gaps = (self.schedule.gaps > 0).double()
-            model = replace(self, schedule=self.schedule._replace(gaps=gaps))
-            chain = chain._replace(matrix=(chain.matrix > 0).double())
+            model = replace(self, schedule=self.schedule._replace(gaps=gaps, spans=None, ends=None))
+            chain = chain._replace(matrix=(chain.matrix > 0).double(), coefficients=None)
         return model._tabulated(chain)
 
     def differentiate(self, theta: Theta, run: Pass, order: Order) -> Derivatives:
         with recording():
             chain = self.chain(theta := theta.clone().requires_grad_(order > Order.VALUE))
             parameters = self._tabulated(chain)
-        is_valid, moves_sensor = self.is_valid(each(Tensor.detach, chain)), chain.sensor is not None
-        with_emissions = moves_sensor and order > Order.VALUE
+        is_valid = self.is_valid(each(Tensor.detach, chain))
+        with_emissions = parameters.emissions is not self.emissions and order > Order.VALUE
         needs_score = self.has_rates or order > Order.VALUE
         found = run(parameters, Order.SCORE if needs_score else Order.VALUE, with_emissions)
         if self.has_rates:  # a long gap must be paid for by slow rates, and not by the leak
@@ -191,12 +192,11 @@ class Structured(LinearSums):
         device, has_logits = self.emissions.device, chain.coefficients is not None
         chain = each(lambda x: x.to(device), self.usable(chain))
         free = self.free_entries.to(device) if has_logits and not self.has_rates else None
-        distributions = distributions_of(chain, self.schedule, self.exact_entry, free)
         emissions = self.emissions if chain.sensor is None else self._emissions_of(chain.sensor)
-        return Parameters(distributions, emissions)
+        return parameters_of(chain, emissions, self.schedule, self.exact_entry, free)
 
     def _emissions_of(self, sensor: Tensor) -> Float[Tensor, "problems codes X"]:
-        return emission_table(sensor)
+        return with_sensor(self.emissions, sensor)
 
 
 def linearised(function: Callable[[Theta], Tensor], point: Theta) -> LinearMap:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from khmm_torch.data.packing import emission_table
+from khmm_torch.data.packing import with_sensor
 from khmm_torch.markov.parameterization import Initials, Matrices, Parts, Pass, Theta
 from khmm_torch.markov.parameters import Derivatives, Order, Parameters
 from khmm_torch.markov.stochastic import Distributions, Stochastic
@@ -60,14 +60,14 @@ class CountedSensor(Stochastic):
         return theta[:, self.direct_entries :].unflatten(1, (self.states, -1))
 
     def parameters(self, theta: Theta) -> Parameters:
-        parameters = Parameters(self.rows(theta), emission_table(self.sensor(theta)))
-        return each(lambda x: x.to(self.emissions.device), parameters)
+        emissions = with_sensor(self.emissions, self.sensor(theta))
+        return Parameters(self.rows(theta).to(emissions.device), emissions)
 
     def parts(self, theta: Theta) -> Parts:
         return super().parts(theta) | {"sensor": self.sensor(theta)}
 
     def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
-        believed = self.emissions[:, 1:].mT.flatten(1).to(CPU)
+        believed = self._of_symbols(self.emissions)
         return torch.cat([self.pilot.of(guess(), initial), believed], 1)
 
     def differentiate(self, theta: Theta, run: Pass, order: Order) -> Derivatives:
@@ -78,7 +78,7 @@ class CountedSensor(Stochastic):
         value, score, fisher, hessian, slope = of_chain
         if score is None:
             return of_chain
-        of_sensor = slope[:, 1:].mT.to(CPU).flatten(1)
+        of_sensor = self._of_symbols(slope)
         # The score's terms lie between 0 and 1/θ, so their squares sum to at most twice this.
         squares = of_sensor.square() / (of_sensor * theta[:, self.direct_entries :] + 1)
         fisher = each(lambda x: torch.cat([x, squares], 1), fisher)
@@ -98,7 +98,11 @@ class CountedSensor(Stochastic):
 
     @cached_property
     def _sensor_rows(self) -> _SensorRows:
-        return _SensorRows(self.held[:, self.direct_entries :], self.emissions.shape[1] - 1)
+        held = self.held[:, self.direct_entries :]
+        return _SensorRows(held, held.shape[1] // self.states)
+
+    def _of_symbols(self, table: Float[Tensor, "problems codes X"]) -> Theta:
+        return table[:, 1 : 1 + self._sensor_rows.outcomes].mT.flatten(1).to(CPU)
 
     def _in_both(self, method: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
         halves = zip(*(x.tensor_split([self.direct_entries], -1) for x in vectors), strict=True)

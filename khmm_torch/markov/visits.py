@@ -16,15 +16,15 @@ from khmm_torch.data.naming import labels_of
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.data.per_step import (
     Extent,
-    beside_steps,
     checked_covariates,
-    checked_gaps,
+    checked_times,
     end_to_end,
 )
+from khmm_torch.data.periods import spans_of
 from khmm_torch.data.readings import checked_distribution
 from khmm_torch.data.sequences import ragged_range
 from khmm_torch.markov.emitting import emitted
-from khmm_torch.markov.exponential import exponentials
+from khmm_torch.markov.query import at_centre, design_of, model_of
 from khmm_torch.markov.rate_model import (
     HasModel,
     RateModel,
@@ -35,7 +35,13 @@ from khmm_torch.markov.rate_model import (
     match_covariates,
 )
 from khmm_torch.markov.simulate import DATA_STREAM, Seed, random_numbers
-from khmm_torch.markov.tables import Chain, effects_of, log_linear
+from khmm_torch.markov.tables import (
+    Chain,
+    across_periods,
+    effects_by_period,
+    initial_at,
+    log_linear,
+)
 from khmm_torch.markov.walks import cumulative
 from khmm_torch.runtime.batches import each, flat, take
 from khmm_torch.runtime.devices import CPU
@@ -53,16 +59,18 @@ class _Gaps(NamedTuple):
     """What comes before each step. A sequence's first has a gap of zero."""
 
     owner: Int[Tensor, " steps"]
+    begin: Float[Tensor, " steps"]
     time: Float[Tensor, " steps"]
     covariates: Float[Tensor, "steps K"] | None
+    cuts: list[float]
 
     def matrices(self, chain: Chain, share: Any = 1) -> Float[Tensor, "steps X X"]:
         """The transitions over a share of each gap."""
-        effects = None
-        if self.covariates is not None:
-            effects = effects_of(self.covariates, chain.coefficients[self.owner])
-        rates = log_linear(chain.matrix[self.owner], effects)
-        return exponentials(rates, (share * self.time)[:, None])[:, 0]
+        own, effects = take(chain, self.owner), None
+        if own.coefficients is not None:
+            effects = effects_by_period(self.covariates, own.coefficients, len(self.cuts) + 1)
+        spans = spans_of(self.begin, share * self.time, self.cuts)
+        return across_periods(log_linear(own.matrix[:, None], effects), spans[:, None])[:, 0]
 
 
 @eager
@@ -100,14 +108,16 @@ def sample_visits(
         >>> y.tolist(), bool(0 < times[1] < 20)
         ([0, 1], True)
     """
-    model = getattr(model, "model", model)
+    given, model = model, getattr(model, "model", model)
     if not isinstance(model, RateModel) or model.sensor is None:
         raise TypeError(
             "sample_visits needs a RateModel with a sensor, or an estimate of one; with the "
             "identity matrix it gives the states"
         )
     device = arguments.device_of(times=times, rates=model.rates, sensor=model.sensor)
-    model = in_one_order(model)
+    parts, design, fitted = at_centre(given), design_of(given), labels_of(model.coefficients)
+    model = model_of(given, times, covariates, None)
+    model = in_one_order(model._replace(**{x: parts[x] for x in parts.keys() & model._fields}))
     sensor: Any = model.sensor
     if isinstance(sensor, Distribution):
         sensor = checked_distribution(map_tensors(Tensor.cpu, sensor))
@@ -116,6 +126,7 @@ def sample_visits(
         sensor = arguments.probabilities(sensor, "sensor", 2, CPU)
         *of_sensor, states, _ = sensor.shape
     chain, exact_entry = checked_chain(model, states, CPU)
+    chain = chain._replace(initial_coefficients=each(Tensor.cpu, parts.get("initial_coefficients")))
     planned, sizes, listed = end_to_end(times, "times", 1)
     batch = arguments.common_batch(
         times=sizes.shape, rates=batch_of(chain, "rates"), sensor=tuple(of_sensor)
@@ -127,14 +138,19 @@ def sample_visits(
     lengths = flat(sizes, batch, 0)[:, None]
     extent, chain = Extent(lengths, int(sizes.max()), batch, False), flat_chain(chain, batch)
     owner, step = map(torch.from_numpy, ragged_range(lengths[:, 0].numpy()))
-    covariates = beside_arrays(covariates, labels_of(model.coefficients))
-    rows = None
+    rows: Any = None
     if covariates is not None:
-        given = beside_steps(covariates, "covariates", extent, lengths)
-        rows = checked_covariates(given, extent, lengths)
-    match_covariates(chain.coefficients, rows)
-    before: list[Any] = [checked_gaps(times, extent, lengths), rows]
-    gaps = _Gaps(owner, *(each(lambda x: torch.from_numpy(x).roll(1, 0), x) for x in before))
+        _, values = checked_covariates(beside_arrays(covariates, fitted), extent, lengths, design)
+        rows = torch.from_numpy(values)
+    match_covariates(chain.coefficients, rows, len(design.cuts))
+    if rows is not None and (effects := getattr(given, "_effects", None)):
+        rows = rows - flat(effects.centre.to(CPU), batch, 1)[owner, : rows.shape[1]]
+    if chain.initial_coefficients is not None:
+        initial = initial_at(chain.initial, rows[step == 0], chain.initial_coefficients)
+        chain = chain._replace(initial=initial)
+    begins, between = map(torch.from_numpy, checked_times(times, extent, lengths))
+    gaps = each(lambda x: x.roll(1, 0), _Gaps(owner, begins, between, rows, design.cuts))
+    gaps = gaps._replace(owner=owner)
     draws = torch.from_numpy(random_numbers(seed, DATA_STREAM).random((len(step), 3)))
 
     path = _path(chain, gaps, step == 0, draws[:, 0])

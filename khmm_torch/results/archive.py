@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import torch
 from torch.distributions import Distribution
 
+from khmm_torch.data.design import PLAIN, Design
 from khmm_torch.data.families import Family
 from khmm_torch.data.naming import restored, stored
 from khmm_torch.markov.tables import Effects
@@ -20,14 +21,17 @@ _ERRORS = ("covariance", "slope", "bend", "joint")  # the keys for the fields of
 _TALLY = ("maximum", "free_parameters", "checksums")
 _ALTERNATIVES = ("validation_rmse", "validation_folds", "ends")
 _CENTRED = ("centred_matrix", "centred_coefficients", "centre", "far_from_zero")
+_EFFECTS = (*_CENTRED, "free", "centred_initial", "centred_initial_coefficients", "earliest")
+_OPTIONAL = ("coefficients", "initial_coefficients", "parameters")
 
 
 def save_estimate(estimate: Fitted, path: PathLike, kind: str, version: int) -> None:
     fields = estimate.model._asdict() | dict(zip(_ERRORS, estimate._errors, strict=True))
     fields |= dict(zip(_TALLY, estimate._tally or (), strict=False))
     fields |= dict(zip(_ALTERNATIVES, estimate._alternatives or (), strict=False))
-    fields |= dict(zip(_CENTRED, estimate._centred or (), strict=False))
-    names = ("method", "log_likelihood", "coefficients", "parameters", "_pooled", "_clustered")
+    fields |= dict(zip(_EFFECTS, estimate._centred or (), strict=False))
+    fields["design"] = None if estimate._design == PLAIN else estimate._design.stored()
+    names = ("method", "log_likelihood", *_OPTIONAL, "_pooled", "_clustered")
     for name in (*names, *estimate._per_problem):
         fields[name.lstrip("_")] = getattr(estimate, name)
     fields |= {"estimated": " ".join(estimate._estimated), "labels": stored(estimate._labels)}
@@ -66,14 +70,13 @@ def load_estimate(
             fields["sensor"] = Family.restored(fields["family"]).member(fields["sensor"])
         except (AttributeError, LookupError, RuntimeError, TypeError, ValueError):
             raise ValueError(f"{path} is damaged: its sensor is no distribution of torch") from None
-    centred = None
-    if set(_CENTRED) <= set(fields):
-        centred = Effects._make(fields[key] for key in (*_CENTRED, "free"))
+    centred = Effects._make(map(fields.get, _EFFECTS)) if set(_CENTRED) <= set(fields) else None
+    optional: dict[str, Any] = {name: fields.get(name) for name in _OPTIONAL}
     return kind(
         model=model._make(map(fields.get, model._fields)),
         **{name: fields[key] for name, key in keys.items()},
-        coefficients=fields.get("coefficients"),
-        parameters=fields.get("parameters"),
+        **optional,
+        _design=Design.restored(fields["design"], path) if "design" in fields else PLAIN,
         _labels=restored(fields.get("labels"), path, {"states": fields["initial"].shape[-1]}),
         _pooled=bool(fields["pooled"]),
         _clustered=bool(fields.get("clustered", False)),

@@ -64,13 +64,16 @@ def likelihood_ratio_test(
         raise TypeError("likelihood_ratio_test compares two estimates")
     common_batch(smaller=smaller.status.shape, larger=larger.status.shape)
     few, many = (x._of_maximum("likelihood_ratio_test") for x in (smaller, larger))
-    exact = [getattr(x.model, "exact_entry", None) for x in (smaller, larger)]
+    exact = [
+        (x._design.exact_times or getattr(x.model, "exact_entry", None), x._design.censored)
+        for x in (smaller, larger)
+    ]
     is_apart = (few.checksums - many.checksums).abs() > _ROUNDING * few.checksums.abs()
     if is_apart.any() or exact[0] != exact[1]:
         raise ValueError(
             "the two were fitted to different data, so neither their likelihoods nor their aic can "
-            "be compared: they need the same y, weights, calibration and exact_entry, and with "
-            "exact entries the same unit of time"
+            "be compared: they need the same y, weights, calibration, censored, exact_entry and "
+            "exact_times, and with those two the same unit of time"
         )
     freedom, gain = many.free_parameters - few.free_parameters, many.maximum - few.maximum
     if (freedom <= 0).any():
@@ -78,6 +81,8 @@ def likelihood_ratio_test(
             "the second estimate must have more free parameters than the first: swap them, or "
             "compare their aic if neither model contains the other"
         )
+    if not set(smaller._design.cuts) <= set(larger._design.cuts):
+        raise ValueError("the larger model lacks a cut of the smaller: compare their aic")
     if smaller.model[0].shape == larger.model[0].shape:
         forbidden = (larger.model[0] == 0) & ~larger._free
         if (forbidden & (smaller.model[0].to(forbidden.device) > _ROUNDING)).any():

@@ -9,6 +9,8 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from khmm_torch.data.classes import dropped_note
+from khmm_torch.data.naming import coefficient_names
 from khmm_torch.results.alternatives import as_tables
 from khmm_torch.results.derived import Derived, with_interval
 from khmm_torch.runtime.text import aligned, distribution, figures, printable
@@ -83,19 +85,25 @@ def heading(estimate: Any) -> str:
 
 def further_tables(estimate: Any, ratios: str) -> list[str]:
     """Of the covariates' effects, and of a custom model's parameters."""
-    tables = []
+    tables, states = [], names_of(estimate)
     if estimate.coefficients is not None:
         found, title = estimate.derive(ratios), ratios[:-1].replace("_", " ")
         shown = (found.stderr != 0) | (found.value != 1)
-        axes = names_of(estimate, "covariates", len(shown)), *[names_of(estimate)] * 2
+        names = [printable(str(x)) for x in coefficient_names(estimate._labels, len(shown))]
         titles = ["covariate: from → to", title]
-        tables.append(listed(titles, columns(found), shown, "{}: {} → {}", *axes))
+        tables.append(listed(titles, columns(found), shown, "{}: {} → {}", names, states, states))
+    if estimate.initial_coefficients is not None:
+        found = estimate.derive("initial_odds_ratios")
+        titles, shown = ["covariate: first state", "odds ratio"], found.stderr != 0
+        tables.append(listed(titles, columns(found), shown, "{}: {}", names, states))
     if estimate.parameters is not None:
         found = estimate.derive("parameters")
         shown = torch.ones_like(found.value, dtype=torch.bool)
         tables.append(
             listed(["parameter", "value"], columns(found), shown, "{}", range(len(shown)))
         )
+    if dropped := estimate._labels.get("dropped"):
+        tables.append(f"Note: {printable(dropped_note(dropped))}.")
     return list(filter(None, tables))
 
 
@@ -146,6 +154,18 @@ def caption(ax: Any, status: int, *lines: str) -> None:
         ax.set_title(text, loc="left", fontsize=8, color=colour, parse_math=False)
 
 
+def new_axes(inches: tuple[float, float] = (6.4, 4)) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=inches, layout="constrained").subplots()
+
+
+def legend(ax: Any, lines: list[Any], labels: Sequence[object], title: str) -> None:
+    texts = ax.legend(lines, ["x"] * len(lines), title=title).texts
+    for text, name in zip(texts, checked_labels(labels, len(lines)), strict=True):
+        text.set(text=name, parse_math=False)  # a legend would drop a name that begins with _
+
+
 def checked_labels(labels: Sequence[object], states: int) -> list[str]:
     """Cut to a length that fits a picture."""
     names = [printable(str(label)) for label in labels]
@@ -165,11 +185,8 @@ def heat_map(
 ) -> Any:
     states = len(transition)
     names = checked_labels(labels, states)
-    if ax is None:
-        from matplotlib.figure import Figure
-
-        side = min(2.2 + 0.75 * states, 11)
-        ax = Figure(figsize=(side + 1, side), layout="constrained").subplots()
+    side = min(2.2 + 0.75 * states, 11)
+    ax = ax or new_axes((side + 1, side))
     image = ax.imshow(transition.double().numpy(), vmin=0, vmax=1, cmap="Blues")
     ax.figure.colorbar(image, ax=ax, shrink=0.8, label="probability ± standard error")
     crowded = max(map(len, names)) > _LONGEST_UPRIGHT_LABEL or states > MOST_STATES

@@ -43,6 +43,8 @@ class Estimate(Fitted):
         coefficients: Each covariate's effect on the log-odds of each transition against staying,
             of shape (..., K, X, X). None without covariates.
         parameters: Those of `fit_model`, of shape (..., n). Otherwise None.
+        initial_coefficients: With `initial_covariates`, each covariate's effect on the log-odds of
+            each first state, of shape (..., K, X). They are against the first that the data allows.
 
     Examples:
         >>> import khmm_torch as khmm

@@ -5,40 +5,32 @@ from __future__ import annotations  # help() then shows the short names of the t
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple, Self, get_args
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
-import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import first_place, indexed
-from khmm_torch.data.classes import as_fitted
+from khmm_torch.data.design import PLAIN, Design
 from khmm_torch.data.families import NO_FAMILY, Tabulated, tabulated
 from khmm_torch.data.matching import shortened
 from khmm_torch.data.naming import AxisLabels, Label, with_labels
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.markov.parameterization import Parts
-from khmm_torch.markov.rate_model import checked_covariate_rows
 from khmm_torch.markov.tables import Effects
 from khmm_torch.results.alternatives import Alternatives
-from khmm_torch.results.delta_method import delta_method
-from khmm_torch.results.derived import (
-    Derived,
-    Quantity,
-    Scale,
-    check_scale,
-)
-from khmm_torch.results.quantities import TIMED, named
+from khmm_torch.results.derived import Derived, Scale
+from khmm_torch.results.deriving import derived
 from khmm_torch.results.tidy import as_frame
 from khmm_torch.results.uncertainty import Errors, deviations
 from khmm_torch.runtime.batches import each
 from khmm_torch.runtime.devices import CPU, index_on_host
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.gradients import not_differentiable
-from khmm_torch.runtime.transforms import inspect_values, with_ordinary_tensors
+from khmm_torch.runtime.transforms import with_ordinary_tensors
 from khmm_torch.runtime.trees import map_tensors, tensors_of
 
 _NO_GRADIENT = "aic and tests are not differentiable: detach them, or use log_likelihood"
@@ -67,6 +59,8 @@ class Fitted:
     _get_errors: Callable[[], Errors]
     coefficients: Float[Tensor, "*batch K X X"] | None = None
     parameters: Float[Tensor, "*batch n"] | None = None
+    initial_coefficients: Float[Tensor, "*batch K X"] | None = None
+    _design: Design = PLAIN
     _estimated: tuple[str, ...] = ("initial", "sensor")  # beside the matrix, in `Errors.joint`
     _get_tally: Callable[[], Tally | None] | None = None
     _labels: AxisLabels = field(default_factory=dict)
@@ -93,6 +87,8 @@ class Fitted:
                 self.model[0],
                 {"covariates": self._along("covariates", self.coefficients.shape[-3])},
             )
+        elif self._design.cuts or self._design.initial_covariates:  # nor a `RateModel` for these
+            with_labels(self.model[0], {"whole": []})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_labels": {}} | state)
@@ -165,6 +161,7 @@ class Fitted:
         f: Callable[[Any], Tensor] | str,
         *,
         after: float | ArrayLike | None = None,
+        since: Any = None,
         covariates: ArrayLike | Mapping[str, Any] | None = None,
         scale: Scale | None = None,
     ) -> Derived:
@@ -175,15 +172,23 @@ class Fitted:
         - `"stationary"`: the long-run share of each state.
         - `"transition"`: the matrix of transitions over the time `after`, such as Pᵏ.
         - `"probabilities"`: each state's probability that long after the first step.
+        - `"time_in_state"`: the mean time in the column's state until then, from the row's.
+        - `"rates"`: those of a chain in continuous time, with zeros on the diagonal.
         - `"dwell"`: the mean time of one stay in each state.
         - `"first_passage"`: the mean time from the row's state to the first visit of the column's.
         - `"coefficients"`, and their exponentials, `"hazard_ratios"` or `"odds_ratios"`.
+        - `"initial_coefficients"` and `"initial_odds_ratios"`: the same for the first state.
         - `"parameters"`: those of `fit_model`.
+
+        With cuts, what takes `after` follows the rates through the periods. Rates, the long run
+        and mean times get an axis for the periods, each as if it lasted for ever.
 
         Args:
             f: One of those names, or a torch function from one problem's `model` to a tensor.
-            after: For `"transition"` and `"probabilities"`: a time or a number of steps, or
-                several. The default is one.
+            after: For `"transition"`, `"probabilities"` and `"time_in_state"`: a time or a number
+                of steps, or several. The default is one.
+            since: With cuts: the time or date from which that counts. The default is the earliest
+                in the data.
             covariates: Shape (K,), or a mapping by name: the model is taken at these, and not at
                 zero. With several rows, its matrix has an axis for them.
             scale: That on which intervals are symmetric: `"log"` suits a positive value, and
@@ -202,23 +207,7 @@ class Fitted:
             >>> estimate.derive(lambda model: model.transition.trace()).value.shape
             torch.Size([])
         """
-        if scale is not None and scale not in get_args(Scale):
-            raise ValueError(f"scale must be 'linear', 'log' or 'logit', not {scale!r}")
-        if after is not None and f not in TIMED:
-            raise ValueError(f"after goes only with {' and '.join(map(repr, TIMED))}")
-        if callable(f):
-            quantity = Quantity(lambda parts: f(self._model_of(parts)), "linear", is_ours=False)
-        else:
-            quantity = named(f, self._has_rates, 1 if after is None else after)
-        covariates = as_fitted(covariates, self._labels)
-        found = [self._derived(quantity, covariates, x) for x in np.ndindex(self.status.shape)]
-        value, stderr = (
-            torch.stack(x).reshape(self.status.shape + x[0].shape) for x in zip(*found, strict=True)
-        )
-        value, stderr = value.to(self.model[2]), self._result(stderr)
-        inspect_values(partial(check_scale, scale=scale), value)
-        axes = () if callable(f) else self._axes_of(f, value.ndim - self.status.ndim)
-        return Derived(value, stderr, scale or quantity.scale, axes)
+        return derived(self, f, after, since, covariates, scale)
 
     @eager
     def to_frame(self, level: float = 0.95) -> Any:
@@ -247,35 +236,8 @@ class Fitted:
         """
         return as_frame(self, level)
 
-    def _axes_of(self, name: str, count: int) -> tuple[list[Label], ...]:
-        """The labels of the last axes of a ready-made value."""
-        is_effect = name == "coefficients" or name.endswith("ratios")
-        states = 2 if is_effect or name in ("transition", "first_passage") else name != "parameters"
-        effects = [self._labels.get("covariates", [])] * is_effect
-        return (*effects, *[self._labels.get("states", [])] * states)[-count:]
-
     def _along(self, axis: str, size: int) -> list[Label]:
         return list(self._labels.get(axis) or range(size))
-
-    def _derived(
-        self, quantity: Quantity, covariates: Any, place: tuple[int, ...]
-    ) -> tuple[Tensor, Tensor]:
-        effects = each(lambda x: x[place], self._effects)
-
-        def function(parts: Parts) -> Tensor:
-            if effects is not None:
-                moved = effects._replace(matrix=parts["matrix"], coefficients=parts["coefficients"])
-                parts = parts | {"matrix": moved.at(rows, self._has_rates)}
-            return quantity.function(parts)
-
-        if covariates is not None or effects is not None:
-            rows = checked_covariate_rows(covariates, effects and effects.coefficients)
-        parts = {name: x[place] for name, x in self._parts.items()}
-        others = tuple(name for name in self._estimated if name in parts)
-        covered, uncovered = ((), others) if self._errors.joint is None else (others, ())
-        covariance = self._covariance_of("matrix", *covered)[place]
-        known = (("matrix", *covered), covariance, uncovered)
-        return delta_method(quantity._replace(function=function), parts, *known)
 
     @eager
     def __getitem__(self, index: Any) -> Self:
@@ -303,7 +265,7 @@ class Fitted:
             if (found := self._tabulated_sensor) is None:
                 raise ValueError(f"{NO_FAMILY}, so its batch cannot be indexed")
             model = model._replace(sensor=found.family.member(pick(found.table)))
-        fields = ("coefficients", "parameters", "_centred", *self._per_problem)
+        fields = ("coefficients", "initial_coefficients", "parameters", "_centred")
         labels = dict(self._labels)
         if (problems := labels.pop("problems", None)) and chosen.ndim == 1:
             labels["problems"] = [problems[place] for place in chosen.tolist()]
@@ -311,7 +273,7 @@ class Fitted:
             self,
             model=model,
             _labels=labels,
-            **{name: pick(getattr(self, name)) for name in fields},
+            **{name: pick(getattr(self, name)) for name in (*fields, *self._per_problem)},
             _get_log_likelihood=lambda: pick(self.log_likelihood),
             _get_errors=lambda: pick(self._errors),
             _get_tally=lambda: pick(self._tally),
@@ -363,21 +325,28 @@ class Fitted:
             return self._centred
         return Effects.at_zero(self.model[0].double(), self.coefficients.double(), self._free)
 
+    @property
+    def _centre(self) -> list[float]:
+        """Of one problem's covariates."""
+        assert self._effects is not None
+        return self._effects.centre.tolist()[: -len(self._design.cuts) or None]
+
     def _for_display(self) -> tuple[Self, str]:
         """One problem with its matrix where the data is, and the covariates there in words."""
         if (effects := self._effects) is None or not effects.is_far:
             return self, "0"
         like, none = self.model[2], torch.zeros_like(effects.matrix, device=CPU)
+        there = {self.model._fields[0]: effects.matrix, "initial": self._parts["initial"]}
         centred = replace(
             self,
-            model=self.model._replace(**{self.model._fields[0]: effects.matrix.to(like)}),
-            _centred=Effects.at_zero(effects.matrix, effects.coefficients, effects.free),
+            model=self.model._replace(**{name: x.to(like) for name, x in there.items()}),
+            _centred=effects._replace(centre=0 * effects.centre, is_far=~effects.is_far),
             _get_log_likelihood=lambda: self.log_likelihood,
             _get_errors=lambda: Errors(
                 self._covariance_of("matrix"), none, none, self._errors.joint
             ),
         )
-        return centred, ", ".join(f"{x:.6g}" for x in effects.centre.tolist())
+        return centred, ", ".join(f"{x:.6g}" for x in self._centre)
 
     @property
     def _parts(self) -> Parts:
@@ -392,18 +361,8 @@ class Fitted:
             "parameters": self.parameters,
         }
         if (effects := self._effects) is not None:
-            parts |= {"matrix": effects.matrix, "coefficients": effects.coefficients}
+            parts |= effects.parts()
         return {name: x for name, x in parts.items() if x is not None}
-
-    def _model_of(self, parts: Parts) -> Any:
-        fields = parts | {self.model._fields[0]: parts["matrix"]}
-        views: dict[str, Any] = {}
-        if found := self._tabulated_sensor:
-            views["sensor"] = found.family.member(fields.pop("sensor").to(found.table))
-        views |= {
-            x: fields[x].to(getattr(self.model, x)) for x in self.model._fields if x in fields
-        }
-        return self.model._replace(**views)
 
     def _stderr_of(self, name: str) -> Tensor | None:
         if (part := self._parts.get(name)) is None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # help() then shows the short names of the types
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,11 +10,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from khmm_torch.data.arguments import normalised, whole_number
-from khmm_torch.data.observations import ArrayLike, Observations
+from khmm_torch.data.observations import ArrayLike, Censored, Observations
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.markov.model import HMM
-from khmm_torch.markov.query import build_query
+from khmm_torch.markov.query import Query, build_query
 from khmm_torch.results.estimate import Estimate
 from khmm_torch.results.fitted import Fitted
 from khmm_torch.results.innovations import innovation_test
@@ -55,6 +55,8 @@ def goodness_of_fit(
     times: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
     controls: ArrayLike | None = None,
+    censored: Censored | None = None,
+    exact_times: bool | None = None,
 ) -> GoodnessOfFit:
     """Test whether the sensor and a Markov chain can explain the data that an estimate came from.
 
@@ -62,9 +64,9 @@ def goodness_of_fit(
     what the model predicts. Long records reject nearly any model, so read the effect size too:
     below 0.05 the misfit is slight.
 
-    With rates, covariates, controls, densities, clusters or fractional weights, it asks instead
-    whether what each step adds to the filter could have been foreseen. That needs no simulation,
-    and its p-value errs on the high side.
+    With rates, covariates, controls, censored steps, densities, clusters or fractional weights, it
+    asks instead whether what each step adds to the filter could have been foreseen. That needs no
+    simulation, and its p-value errs on the high side.
 
     Args:
         y: Symbols of shape (..., steps), a list of sequences, a long frame, `Evidence`, or
@@ -78,6 +80,8 @@ def goodness_of_fit(
         times: Those of a fit of rates.
         covariates: Those of the fit, if it had any.
         controls: Those of the fit, if it had any.
+        censored: The default is what the estimate was fitted with.
+        exact_times: The same.
 
     Returns:
         A named tuple of `p_value`, `effect_size` and `statistic`, each of shape (...). Where the
@@ -93,31 +97,16 @@ def goodness_of_fit(
         >>> bool(test.p_value < 0.001), bool(test.effect_size > 0.1)
         (True, True)
     """
-    if not isinstance(estimate, Fitted):
-        raise TypeError(f"estimate must be an Estimate, not {type(estimate).__name__}")
-    if (estimate.status & Status.OFF_SIMPLEX).any():
-        raise ValueError("estimate has negative entries: test a constrained one")
     simulations = whole_number(simulations, "simulations", _LEAST_SIMULATIONS)
-    seed, batch = whole_number(seed, "seed", 0), tuple(estimate.status.shape)
-    counts = y if isinstance(y, WindowCounts) else None
-    if counts is not None and any(x is not None for x in (weights, times, covariates, controls)):
-        raise TypeError(
-            "WindowCounts has no sequences to give weights, times, covariates or controls to"
-        )
-    parameters, sequences, panel = build_query(
-        y if counts is None else None,
-        estimate,
-        lengths=lengths,
-        pooled=estimate._pooled if pooled is None else pooled,
-        weights=weights,
-        clustered=estimate._clustered and counts is None,
-        times=times,
-        covariates=covariates,
-        controls=controls,
-        counts=counts,
-    )
-    if panel.batch != batch:
-        raise ValueError(f"y has the batch shape {panel.batch}, but the estimate has {batch}")
+    seed = whole_number(seed, "seed", 0)
+    beside: dict[str, Any] = {
+        "weights": weights,
+        "times": times,
+        "covariates": covariates,
+        "controls": controls,
+    }
+    beside |= {"censored": censored, "exact_times": exact_times}
+    parameters, sequences, panel = query_of_fit(y, estimate, lengths, pooled, **beside)
     if panel.has_word_counts:
         table = _by_words(panel, estimate, simulations, seed)
     else:
@@ -126,7 +115,30 @@ def goodness_of_fit(
         table = torch.stack([test.p_value, effect, test.statistic]).where(test.steps > 0, torch.nan)
     if table.isnan().any():
         warn("the fit test is NaN where the data has too few adjacent symbols to count")
-    return GoodnessOfFit._make(x.reshape(batch).to(estimate.model.initial) for x in table)
+    return GoodnessOfFit._make(x.reshape(panel.batch).to(estimate.model.initial) for x in table)
+
+
+def query_of_fit(y: Any, estimate: Any, lengths: Any, pooled: bool | None, **beside: Any) -> Query:
+    """An estimate beside the data that it came from."""
+    if not isinstance(estimate, Fitted):
+        raise TypeError(f"estimate must be an Estimate, not {type(estimate).__name__}")
+    if (estimate.status & Status.OFF_SIMPLEX).any():
+        raise ValueError("estimate has negative entries: test a constrained one")
+    counts = y if isinstance(y, WindowCounts) else None
+    if counts is not None and (given := [name for name, x in beside.items() if x is not None]):
+        raise TypeError(f"WindowCounts has no sequences to give {given[0]} to")
+    query = build_query(
+        y if counts is None else None,
+        estimate,
+        lengths=lengths,
+        pooled=estimate._pooled if pooled is None else pooled,
+        clustered=estimate._clustered and counts is None,
+        counts=counts,
+        **beside,
+    )
+    if query.panel.batch != (batch := tuple(estimate.status.shape)):
+        raise ValueError(f"y has the batch shape {query.panel.batch}, but the estimate has {batch}")
+    return query
 
 
 def _by_words(

@@ -40,8 +40,12 @@ class InnovationTest(NamedTuple):
 
     @property
     def p_value(self) -> Float[Tensor, " problems"]:
-        tail = torch.special.gammaincc(self.degrees_of_freedom / 2, self.statistic / 2)
-        return tail.where(self.degrees_of_freedom > 0, 1)
+        return tail(self.statistic, self.degrees_of_freedom)
+
+
+def tail(statistic: Tensor, degrees_of_freedom: Tensor) -> Tensor:
+    chance = torch.special.gammaincc(degrees_of_freedom / 2, statistic / 2)
+    return chance.where(degrees_of_freedom > 0, 1)
 
 
 class _Sums(NamedTuple):
@@ -72,10 +76,10 @@ def innovation_test(
             _add(take(sums, problems), model, run, panel)
     totals, squares, largest = on_host(*sums)
     bounds = largest[:, [0, 0, 1]].repeat_interleave(panel.states, 1)
-    statistic, freedom = _chi_squared(totals[:, 1:], squares[:, 1:, 1:], bounds)
+    statistic, freedom = chi_squared(totals[:, 1:], squares[:, 1:, 1:], bounds)
     if serial_only is not None and serial_only.any():
         first = slice(1, size - panel.states)
-        of_matrix = _chi_squared(
+        of_matrix = chi_squared(
             totals[:, first], squares[:, first, first], bounds[:, : -panel.states]
         )
         statistic = (statistic - of_matrix[0] * serial_only).clamp(min=0)
@@ -154,7 +158,7 @@ def _terms(
     return terms
 
 
-def _chi_squared(
+def chi_squared(
     totals: Float[Tensor, "problems terms"],
     variance: Float[Tensor, "problems terms terms"],
     bounds: Float[Tensor, "problems terms"],

@@ -1,65 +1,128 @@
 """The functions of a model that `derive` knows by name, in discrete and in continuous time."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
+from torch.nn.functional import pad
 
-from khmm_torch.markov.exponential import exponentials, generator
+from khmm_torch.data.periods import spans_of
 from khmm_torch.markov.parameterization import Parts
-from khmm_torch.markov.rate_model import checked_durations
+from khmm_torch.markov.rate_model import checked_durations, over_times
 from khmm_torch.markov.stationary import stationary_distribution
+from khmm_torch.markov.tables import in_periods
 from khmm_torch.results.derived import Quantity, Scale
 from khmm_torch.runtime.devices import CPU
 
 Matrices = Float[Tensor, "*batch X X"]
-TIMED = ("transition", "probabilities")
+Function = Callable[[Parts], Tensor]
+TIMED = ("transition", "probabilities", "time_in_state")
+_MOVES = ("states", "states")
+AXES = {
+    "rates": ("periods", *_MOVES),
+    "stationary": ("periods", "states"),
+    "dwell": ("periods", "states"),
+    "first_passage": ("periods", *_MOVES),
+    "transition": _MOVES,
+    "time_in_state": _MOVES,
+    "probabilities": ("states",),
+    **dict.fromkeys(("coefficients", "hazard_ratios", "odds_ratios"), ("coefficients", *_MOVES)),
+    **dict.fromkeys(("initial_coefficients", "initial_odds_ratios"), ("covariates", "states")),
+    "parameters": (),
+}
+"""The last axes of each. There is one for the periods only where there are cuts."""
 
 
-def named(name: str, has_rates: bool, after: Any) -> Quantity:
+class Span(NamedTuple):
+    """The time over which a quantity is taken, and those at which the rates change."""
+
+    after: Any
+    since: Float[Tensor, ""]
+    cuts: list[float]
+
+
+def named(name: str, has_rates: bool, span: Span) -> Quantity:
     """P - I is a generator with the long run and mean times of P, so one formula serves both."""
-    times = checked_durations(after, "after", CPU)
+    times, cuts = checked_durations(span.after, "after", CPU), span.cuts
     if not has_rates and (times != times.round()).any():
-        raise ValueError(f"after counts steps, so it must be whole, not {after}")
+        raise ValueError(f"after counts steps, so it must be whole, not {span.after}")
+
+    def by_period(parts: Parts) -> Float[Tensor, "*batch periods X X"]:
+        return in_periods(parts["matrix"].double(), parts.get("coefficients"), len(cuts))
 
     def rates(parts: Parts) -> Matrices:
-        return generator(parts["matrix"].double())
+        return by_period(parts) if cuts else by_period(parts).squeeze(-3)
 
     def later(parts: Parts) -> Tensor:
-        matrix = parts["matrix"].double()
-        batch, square = matrix.shape[:-2], matrix.shape[-2:]
         if has_rates:
-            found = exponentials(rates(parts), times.flatten().to(matrix).expand(*batch, -1))
-        else:
-            found = torch.stack([matrix.matrix_power(int(k)) for k in times.flatten()], -3)
-        return found.reshape(*batch, *times.shape, *square) + 0 * matrix.sum()
+            return over_times(by_period(parts), times, cuts, span.since)
+        return _powers(parts["matrix"].double(), times)
 
-    def part(key: str) -> Callable[[Parts], Tensor]:
+    def probabilities(parts: Parts) -> Tensor:
+        initial = parts["initial"].double()
+        rows = initial.reshape(*initial.shape[:-1], *[1] * times.ndim, 1, -1)
+        return (rows @ later(parts)).squeeze(-2)
+
+    def time_in_state(parts: Parts) -> Tensor:
+        if has_rates:
+            return _times_spent(by_period(parts), times, span)
+        return _steps_spent(parts["matrix"].double(), times)
+
+    def part(key: str, change: Callable[[Tensor], Tensor] = Tensor.clone) -> Function:
         def get(parts: Parts) -> Tensor:
             if key not in parts:
                 raise ValueError(f"this estimate has no {key}")
-            return parts[key]
+            return change(parts[key])
 
         return get
 
-    table: dict[str, tuple[Callable[[Parts], Tensor], Scale]] = {
+    table: dict[str, tuple[Function, Scale]] = {
         "stationary": (lambda parts: _stationary(rates(parts)), "logit"),
         "transition": (later, "logit"),
-        "probabilities": (lambda parts: parts["initial"].double() @ later(parts), "logit"),
+        "probabilities": (probabilities, "logit"),
+        "time_in_state": (time_in_state, "log"),
         "dwell": (lambda parts: _dwell_times(rates(parts)), "log"),
         "first_passage": (lambda parts: _first_passage_times(rates(parts)), "log"),
         "coefficients": (part("coefficients"), "linear"),
-        "hazard_ratios" if has_rates else "odds_ratios": (
-            lambda parts: part("coefficients")(parts).exp(),
-            "log",
-        ),
+        "hazard_ratios" if has_rates else "odds_ratios": (part("coefficients", Tensor.exp), "log"),
+        "initial_coefficients": (part("initial_coefficients"), "linear"),
+        "initial_odds_ratios": (part("initial_coefficients", Tensor.exp), "log"),
         "parameters": (part("parameters"), "linear"),
     }
+    if has_rates:
+        table["rates"] = (lambda parts: rates(parts).triu(1) + rates(parts).tril(-1), "log")
     if name not in table:
         raise ValueError(f"derive takes a function, or one of {', '.join(table)}; not {name!r}")
     return Quantity(*table[name])
+
+
+def _powers(matrix: Matrices, steps: Float[Tensor, "*times"]) -> Tensor:
+    found = torch.stack([matrix.matrix_power(int(k)) for k in steps.flatten()], -3)
+    return found.reshape(*matrix.shape[:-2], *steps.shape, *matrix.shape[-2:]) + 0 * matrix.sum()
+
+
+def _steps_spent(matrix: Matrices, steps: Float[Tensor, "*times"]) -> Tensor:
+    """The powers of [[P, I], [0, I]] have the sums of those of P in their corner."""
+    states = matrix.shape[-1]
+    sums = torch.eye(states).to(matrix).repeat(2, 1)
+    block = pad(matrix, (0, states, 0, states)) + pad(sums, (states, 0))
+    return _powers(block, steps)[..., :states, states:]
+
+
+def _times_spent(
+    rates: Float[Tensor, "*batch periods X X"], times: Float[Tensor, "*times"], span: Span
+) -> Tensor:
+    """The exponential of [[Qt, I], [0, 0]] has the mean of exp(Qs) up to t in its corner."""
+    states, whole = rates.shape[-1], times.reshape(-1, 1, 1, 1).to(rates)
+    spans = spans_of(span.since, times.flatten(), span.cuts)[..., None, None].to(rates)
+    shares = torch.eye(states).to(rates) * spans / whole.where(whole > 0, 1)
+    moves = pad(rates[..., None, :, :, :] * spans, (0, states, 0, states))
+    blocks = torch.linalg.matrix_exp(moves + pad(shares, (states, 0, 0, states)))
+    spent = reduce(torch.matmul, blocks.unbind(-3))[..., :states, states:] * whole[:, 0]
+    return spent.reshape(*rates.shape[:-3], *times.shape, states, states)
 
 
 def _leaving(rates: Matrices) -> Float[Tensor, "*batch X"]:

@@ -10,7 +10,16 @@ from torch import Tensor
 from khmm_torch.results import display
 from khmm_torch.runtime.threads import exclusive
 
-_BAND_OPACITY, _INCHES = 0.2, (6.4, 4)
+_BAND_OPACITY = 0.2
+
+
+def rows_taken_as(exact_times: bool, remedy: str) -> str:
+    """The data cannot tell, and the wrong reading gives other rates with no flag."""
+    if exact_times:
+        return "Rows were taken as the exact times of moves, with none between them."
+    return (
+        f"Rows were taken as visits, with moves unseen between them. For a log of moves, {remedy}."
+    )
 
 
 def describe(estimate: Any) -> str:
@@ -19,21 +28,26 @@ def describe(estimate: Any) -> str:
     estimate, covariates = estimate._for_display()
     rates, stderr, free = estimate.rates.detach(), estimate.stderr.detach(), estimate._free
     allowed = ~torch.eye(len(rates), dtype=torch.bool, device=rates.device) & (free | (rates > 0))
-    where = "" if estimate.coefficients is None else f" at covariates of {covariates}"
-    columns = (rates, stderr, *estimate.interval())
-    dwell = estimate.derive("dwell")
-    leaves = dwell.value.isfinite()
+    where = f" at covariates of {covariates}" * bool(estimate._effects and estimate._centre)
+    columns: Sequence[Tensor] = (rates, stderr, *estimate.interval())
     labels = display.names_of(estimate)
-    stays = display.columns(dwell)
+    heading, name, axes = "", "", list[list[str]]()
+    if estimate._design.cuts:
+        heading, name, axes = "period: ", "{}: ", [display.names_of(estimate, "periods")]
+        columns = display.columns(estimate.derive("rates"))
+    dwell = estimate.derive("dwell")
+    moves: Any = (columns, allowed.expand_as(columns[0]), name + "{} → {}", *axes, labels, labels)
+    stays: Any = (display.columns(dwell), dwell.value.isfinite(), name + "{}", *axes, labels)
     tables = [
-        display.listed(["from → to", f"rate{where}"], columns, allowed, "{} → {}", labels, labels),
+        display.listed([f"{heading}from → to", f"rate{where}"], *moves),
         *display.further_tables(estimate, "hazard_ratios"),
-        display.listed(["state", f"mean time{where}"], stays, leaves, "{}", labels),
+        display.listed([f"{heading}state", f"mean time{where}"], *stays),
     ]
     if not (allowed & free).any():
         tables.append(
             "No rate was estimated: known holds them all, since only NaN leaves one free."
         )
+    tables.append(rows_taken_as(estimate._design.exact_times, "pass exact_times=True"))
     body = "\n\n".join(filter(None, tables))
     return "\n".join([display.heading(estimate), body, *display.notes(estimate, labels)])
 
@@ -48,20 +62,13 @@ def bands(
     *titles: str,
 ) -> Any:
     """`curves` has the probabilities, and their lower and upper limits."""
-    names = display.checked_labels(labels, curves.shape[2])
-    if ax is None:
-        from matplotlib.figure import Figure
-
-        ax = Figure(figsize=_INCHES, layout="constrained").subplots()
-    lines = []
+    names, lines = display.checked_labels(labels, curves.shape[2]), []
+    ax = ax or display.new_axes()
     for value, lower, upper in curves.permute(2, 0, 1).double().numpy():
         lines += ax.plot(times.numpy(), value)
         colour = lines[-1].get_color()
         ax.fill_between(times.numpy(), lower, upper, color=colour, alpha=_BAND_OPACITY, linewidth=0)
     ax.set(xlabel="time", ylabel="probability", ylim=(0, 1), xmargin=0)
     display.caption(ax, status, *titles)
-    for text, name in zip(
-        ax.legend(lines, ["x"] * len(lines), title="state").texts, names, strict=True
-    ):
-        text.set(text=name, parse_math=False)  # a legend would drop a name that begins with _
+    display.legend(ax, lines, names, "state")
     return ax.figure

@@ -15,9 +15,11 @@ from khmm_torch.data.classes import as_fitted
 from khmm_torch.data.naming import by_label
 from khmm_torch.data.observations import ArrayLike
 from khmm_torch.markov.rate_model import RateModel, checked_covariate_rows, over_times
+from khmm_torch.markov.tables import in_periods
 from khmm_torch.results import rate_display
 from khmm_torch.results.archive import load_estimate, save_estimate
 from khmm_torch.results.derived import limits
+from khmm_torch.results.deriving import origins
 from khmm_torch.results.fitted import Fitted
 from khmm_torch.runtime.eager import eager
 from khmm_torch.runtime.storage import PathLike
@@ -41,8 +43,10 @@ class RateEstimate(Fitted):
         status: The sum of each problem's `Status` flags, of shape (...).
         rows_without_evidence: Whether each state's rates are a guess, of shape (..., X).
         coefficients: The logarithm of each covariate's hazard ratio on each rate, of shape
-            (..., K, X, X). None without covariates.
+            (..., K, X, X). Each period after a cut follows, against the first. None without either.
         parameters: Those of `fit_model`, of shape (..., n). Otherwise None.
+        initial_coefficients: With `initial_covariates`, each covariate's effect on the log-odds of
+            each first state, of shape (..., K, X). They are against the first that the data allows.
 
     Examples:
         >>> import khmm_torch as khmm
@@ -62,13 +66,14 @@ class RateEstimate(Fitted):
     def rates(self) -> Float[Tensor, "*batch X X"]:
         """The generator, of shape (..., X, X), per unit of time and at covariates of zero.
 
-        Entry [i, j] is the rate from state i to state j, and each row sums to zero.
+        Entry [i, j] is the rate from state i to state j, and each row sums to zero. With cuts it is
+        that of the first period, and `derive("rates")` has all.
         """
         return self.model.rates
 
     @eager
     def transition(
-        self, t: float | ArrayLike, covariates: ArrayLike | None = None
+        self, t: float | ArrayLike, covariates: ArrayLike | None = None, *, since: Any = None
     ) -> Float[Tensor, "*batch X X"]:
         """The probability of being in state j a time t after being in i.
 
@@ -77,6 +82,8 @@ class RateEstimate(Fitted):
         Args:
             t: A time, or several, in the unit of `times`.
             covariates: Shape (..., K), or by name, constant over that time. The default is zero.
+            since: With cuts: the time or date at which it is in i. The default is the earliest in
+                the data.
 
         Returns:
             Matrices of shape (..., X, X), with the axes of `t` before the last two.
@@ -89,8 +96,10 @@ class RateEstimate(Fitted):
         """
         if (effects := self._effects) is None:
             return self.model.transition(t, covariates)
-        rows = checked_covariate_rows(as_fitted(covariates, self._labels), effects.coefficients)
-        return over_times(effects.at(rows, has_rates=True), t).to(self.model.initial)
+        cuts, slopes = self._design.cuts, effects.coefficients
+        rows = checked_covariate_rows(as_fitted(covariates, self._labels), slopes, len(cuts))
+        rates = in_periods(effects.at(rows, has_rates=True), slopes, len(cuts))
+        return over_times(rates, t, cuts, origins(self, since)).to(self.model.initial)
 
     @eager
     def interval(
@@ -132,6 +141,7 @@ class RateEstimate(Fitted):
         start: int | str | None = None,
         covariates: ArrayLike | None = None,
         level: float = 0.95,
+        since: Any = None,
     ) -> Any:
         """Draw one problem's state probabilities over time, each with a band of intervals.
 
@@ -143,6 +153,8 @@ class RateEstimate(Fitted):
             covariates: Shape (K,), constant over that time. The default is zero, or where that
                 lies outside their range, their centre.
             level: That of the interval at each time.
+            since: With cuts: the time or date that is zero here. The default is the earliest in
+                the data.
 
         Returns:
             The Matplotlib figure.
@@ -160,7 +172,7 @@ class RateEstimate(Fitted):
         times = torch.linspace(0, last, _PLOTTED_TIMES, dtype=torch.float64, device="cpu")
         name = "probabilities" if start is None else "transition"
         shown, centre = self._for_display() if covariates is None else (self, "")
-        found = shown.derive(name, after=times, covariates=covariates)
+        found = shown.derive(name, after=times, since=since, covariates=covariates)
         titles = [f"At covariates of {centre}"] * (shown is not self)
         curves = torch.stack([found.value, *found.interval(level)]).detach().cpu()
         curves = curves if start is None else curves[:, :, start]

@@ -11,6 +11,7 @@ from khmm_torch.data.calibration import FEW_CASES, is_unrelated
 from khmm_torch.data.panel import Panel
 from khmm_torch.estimators.core.clusters import have_few_clusters
 from khmm_torch.estimators.core.dependence import contradicts_independence
+from khmm_torch.estimators.core.first_states import vary_with_covariates
 from khmm_torch.estimators.core.identification import identification
 from khmm_torch.estimators.core.maximise import Maximum
 from khmm_torch.estimators.core.problem import Problem
@@ -67,6 +68,9 @@ def diagnose(problem: Problem, solution: Solution) -> Diagnosis:
         found[Status.OFF_SIMPLEX] = (theta.numpy() < 0).any(1)
     if panel.clustered:
         found[Status.FEW_CLUSTERS] = have_few_clusters(panel).numpy()
+    if panel.has_covariates and not panel.design.initial_covariates:
+        initial = model.initial(theta)[:, 0]
+        found[Status.INITIAL_VARIES] = vary_with_covariates(panel, initial).numpy()
     if panel.cases is not None:
         found |= _of_the_calibration(panel)
     status = sum(flag(condition, member) for member, condition in found.items())

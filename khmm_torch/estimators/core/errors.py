@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from khmm_torch.estimators.core.clusters import between_sequences
 from khmm_torch.estimators.core.problem import Problem
@@ -14,6 +15,7 @@ from khmm_torch.markov.structured import linearised
 from khmm_torch.markov.tables import Effects
 from khmm_torch.optimize.solution import Solution
 from khmm_torch.results.uncertainty import Curvature, Errors
+from khmm_torch.runtime.devices import CPU
 
 ErrorsAt = Callable[[slice, Problem, Solution], Errors]
 """Those of the matrix for a block of problems, which has this place among them."""
@@ -51,10 +53,15 @@ def errors_of_parts(
 def effects_in(problem: Problem, parts: Parts) -> Effects:
     """A custom model's are at covariates of zero, as its author wrote them."""
     matrix, coefficients, panel = parts["matrix"], parts["coefficients"], problem.panel
-    if panel.centre is None:
-        return Effects.at_zero(matrix, coefficients, problem.model.free_entries)
-    where = (panel.centre, panel.is_far_from_zero)
-    return Effects(matrix, coefficients, *where, problem.model.free_entries)
+    effects = Effects.at_zero(matrix, coefficients, problem.model.free_entries)
+    if panel.centre is not None:
+        centre = pad(panel.centre, (0, len(panel.design.cuts)))
+        effects = effects._replace(centre=centre, is_far=panel.is_far_from_zero)
+    if (slopes := parts.get("initial_coefficients")) is not None:
+        effects = effects._replace(initial=parts["initial"], initial_coefficients=slopes)
+    if panel.design.cuts:
+        effects = effects._replace(earliest=panel.schedule.earliest.to(CPU))
+    return effects
 
 
 def _errors_of_theta(

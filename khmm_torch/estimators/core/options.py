@@ -10,6 +10,7 @@ _ONE_FREE_MATRIX = "it estimates one free matrix. Use fit"
 _NO_SEQUENCES = "window counts keep no sequences. Use fit"
 _IN_BUILD = "the model is what build returns, so write it there"
 _OWN_START = "it finds its own start"
+_NO_TIMES = "it moves once at every step. Use fit_rates"
 # By option, and then by estimator. None stands for all the others.
 _REASONS: dict[str, dict[str | None, str]] = {
     "weights": {None: _NO_SEQUENCES},
@@ -21,6 +22,19 @@ _REASONS: dict[str, dict[str | None, str]] = {
     },
     "tied": {None: _ONE_FREE_MATRIX, "fit_model": _IN_BUILD},
     "covariates": {None: _ONE_FREE_MATRIX, "fit_counts": _NO_SEQUENCES},
+    "initial_covariates": {
+        None: _ONE_FREE_MATRIX,
+        "fit_model": "build returns one initial distribution. Use fit or fit_rates",
+    },
+    "known_coefficients": {None: _ONE_FREE_MATRIX, "fit_model": _IN_BUILD},
+    "carry_forward": {None: "it takes no covariates. Use fit"},
+    "censored": {
+        None: "it counts pairs or windows of symbols, and a censored step shows none. Use fit",
+        "baum_welch": "it is the baseline for the plain maximum. Use fit",
+        "fit_robust": "it learns what each code means from labelled data, like any other symbol",
+    },
+    "exact_times": {None: _NO_TIMES},
+    "cuts": {None: _NO_TIMES, "fit": "it moves once at every step. Give each period a control"},
     "controls": {
         None: _ONE_FREE_MATRIX,
         "fit_rates": "rates differ between steps by covariates, such as a column for each action",

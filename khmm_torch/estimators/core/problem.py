@@ -97,7 +97,7 @@ class Problem:
     def impossible(self, found: Impossible, remedy: str) -> ValueError:
         """The error for a step that no θ can produce."""
         panel, ending = self.panel, f": {found.cause}. {remedy}, or mark that step khmm.MISSING"
-        if panel.has_rates and found.step:
+        if panel.has_rates and found.step and not panel.design.exact_times:
             place = panel.scheduled.starts[found.problem, found.sequence] + found.step - 1
             if not panel.schedule.gaps[found.problem].flatten()[panel.scheduled.picks[place]]:
                 found, ending = found._replace(is_at_once=True), f": {_AT_ONCE}"
@@ -140,7 +140,7 @@ def _first_states(panel: Panel) -> Initials:
 
 def _have_zero_emissions(panel: Panel) -> Bool[np.ndarray, " problems"]:
     """Only those can rule out a step."""
-    rows = panel.emissions if panel.sensor is None else panel.sensor
+    rows = panel.emissions if panel.sensor is None or panel.design.censored else panel.sensor
     # Evidence has a row for every step, so only a flag for each problem leaves its device.
     return ~rows.all((1, 2)).numpy(force=True)
 

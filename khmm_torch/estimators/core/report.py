@@ -68,6 +68,8 @@ def report(
         parts = model.parts(solution.theta)
         effects = effects_in(problem, parts) if "coefficients" in parts else None
         matrix = (parts.pop("matrix"), panel.dtype) if effects is None else _at_zero(panel, effects)
+        if effects is not None and effects.initial is not None:
+            parts["initial"] = effects.initial_at(torch.zeros_like(effects.centre))
     parts = {name: result(x) for name, x in parts.items()}
     sensor = parts.get("sensor", panel.distribution or each(panel.shaped, panel.sensor))
     if panel.distribution and "sensor" in parts:
@@ -80,6 +82,8 @@ def report(
         "status": panel.shaped(solution.status),
         "rows_without_evidence": panel.shaped(diagnosis.rows_without_evidence.reshape(square[:-1])),
         "coefficients": parts.get("coefficients"),
+        "initial_coefficients": parts.get("initial_coefficients"),
+        "_design": panel.design,
         "parameters": parts.get("parameters"),
         "_centred": each(lambda x: result(x, x.dtype), effects),
         "_free": panel.shaped(model.free_entries.reshape(square)),

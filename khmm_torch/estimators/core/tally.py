@@ -29,7 +29,7 @@ def _checksums(problem: Problem) -> Float[Tensor, "problems 4"]:
     """Of the steps, their symbols, a calibration's cases, and the time where its unit matters."""
     panel, steps = problem.panel, problem.objective.steps
     cases, time = 0 * steps if panel.cases is None else panel.cases.sum((1, 2)), 0 * steps
-    if panel.exact_entry:  # the likelihood is then a density in time
+    if panel.is_density_in_time:
         time = (panel.schedule.counts * panel.schedule.gaps.to(CPU)).sum((1, 2))
     # The same observations give other `Evidence` under another sensor.
     symbols = time * torch.nan if panel.sensor is None else _of_symbols(problem)

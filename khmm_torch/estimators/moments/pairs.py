@@ -67,6 +67,8 @@ def pairs_of(panel: Panel) -> Pairs:
         symbols = panel.sensor.shape[2]
         counts = panel.word_counts(2, symbols).unflatten(1, (symbols, symbols))
         pairs = _pairs_of_counts(counts.double(), panel.sensor)
+        if censored := len(panel.design.censored):  # which count as unseen here
+            pairs = pairs._replace(features=pad(pairs.features, (0, 0, 0, censored)))
     return _by_control(pairs, panel.scheduled, panel.controls) if panel.controls else pairs
 
 

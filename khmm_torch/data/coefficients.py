@@ -1,0 +1,83 @@
+"""Which effects of covariates and periods are free, and which are held."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import normalize, one_hot
+
+from khmm_torch.data.arguments import constant, per_state
+from khmm_torch.data.matching import shortened
+from khmm_torch.data.naming import coefficient_names
+from khmm_torch.data.panel import Panel
+from khmm_torch.runtime.devices import CPU
+
+_NAME = "known_coefficients"
+_DEPENDENT = 1e-10  # of a column's square: the earlier ones leave no more of it than rounding does
+
+
+def checked_known_coefficients(known: Any, panel: Panel) -> Float[Tensor, "problems K X X"]:
+    """For each covariate and then each cut. Those of the cuts are free if they are left out."""
+    covariates = panel.schedule.covariates.shape[2] if panel.has_covariates else 0
+    names = coefficient_names(panel.labels, covariates + len(panel.design.cuts))
+    shape = (len(panel), len(names), panel.states, panel.states)
+    held = torch.full(shape, torch.nan, dtype=torch.float64, device=CPU)
+    if known is not None and not names:
+        raise TypeError(f"{_NAME}= needs covariates= or cuts=, without which there are none")
+    if isinstance(known, Mapping):
+        for name, matrix in known.items():
+            (matrix,) = panel.order.align(known=matrix)
+            matrices = panel.per_problem(_checked(matrix, panel), _NAME, 2)
+            held[:, _places(name, names)] = matrices[:, None]
+    elif known is not None:
+        given = _checked(known, panel)
+        if given.ndim < 3 or given.shape[-3] not in (covariates, len(names)):
+            raise ValueError(
+                f"{_NAME} has shape {tuple(given.shape)}, but needs {shape[1:]}: a matrix for each "
+                f"of {shortened(list(map(repr, names)))}"
+            )
+        held[:, : given.shape[-3]] = panel.per_problem(given, _NAME, 3)
+    return held
+
+
+def _checked(given: Any, panel: Panel) -> Float[Tensor, "*batch X X"]:
+    values = per_state(constant(given, _NAME), _NAME, 2, panel.states)
+    if values.isinf().any():
+        raise ValueError(f"{_NAME} must be finite, or NaN where a coefficient is free")
+    return values
+
+
+def _places(name: Any, names: list[Any]) -> list[int]:
+    """A covariate with classes stands for all of them."""
+    if places := [k for k, x in enumerate(names) if f"{x}=".startswith(f"{name}=")]:
+        return places
+    raise ValueError(f"{_NAME} names {name!r}, but there are {shortened(list(map(repr, names)))}")
+
+
+def held_initial_coefficients(panel: Panel) -> Float[Tensor, "problems K X"]:
+    """Zero for a state that no first step can show, and for the first that one can: the reference.
+
+    So they are for a covariate that adds nothing there to those before it, such as the wave.
+    """
+    if not panel.design.initial_covariates:
+        return torch.zeros(len(panel), 0, panel.states, dtype=torch.float64, device=CPU)
+    if "initial" in panel.chain:
+        raise TypeError("initial= holds what initial_covariates=True estimates: leave one out")
+    firsts = panel.schedule.firsts
+    weights = firsts.weights.to(CPU)[..., None]
+    if ((weights > 0).sum(1) < 2).any():
+        raise ValueError(
+            "initial_covariates=True compares the first states of a problem's sequences, but there "
+            "is only one: pass several, with pooled=True"
+        )
+    emitted = panel.emissions.take_along_dim(firsts.rows[..., None], 1).detach().to(CPU)
+    is_shown = (emitted * weights > 0).any(1)
+    is_free = is_shown & ~one_hot(is_shown.long().argmax(1), panel.states).bool()
+    rows = firsts.covariates.detach().to(CPU)
+    columns = normalize(torch.cat([torch.ones_like(weights), rows], 2) * weights.sqrt(), dim=1)
+    gram, sizes = columns.mT @ columns, range(1, columns.shape[2] + 1)
+    ranks = [torch.linalg.matrix_rank(gram[:, :k, :k], _DEPENDENT, hermitian=True) for k in sizes]
+    is_new = torch.stack(ranks, 1).diff() > 0
+    return torch.where(is_new[..., None] & is_free[:, None], torch.nan, 0).double()
