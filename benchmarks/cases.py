@@ -19,6 +19,7 @@ from benchmarks import (
     fields,
     growth,
     on_gpu,
+    panels,
     passes,
     visits,
     waits,
@@ -52,6 +53,7 @@ NAMES = (
     "flag",
     "visits",
     "coverage",
+    "panels",
     "waits",
     "gpu",
 )
@@ -280,8 +282,13 @@ class Cases:
             yield {"work": f"fit_rates, {patients:,} patients", **figures}
 
     def coverage(self) -> Rows:
-        for name in coverage.DESIGNS:
-            yield from isolated(coverage.rows_of, name, self._trials(2000))
+        for name, design in coverage.DESIGNS.items():
+            yield from isolated(coverage.rows_of, name, design, self._trials(2000))
+
+    def panels(self) -> Rows:
+        for name, design in panels.DESIGNS.items():
+            yield from isolated(coverage.rows_of, name, design, self._trials(1000))
+        yield isolated(panels.stiff, self._trials(200))
 
     def waits(self) -> Rows:
         if not find_spec("triton"):

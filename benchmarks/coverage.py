@@ -29,10 +29,13 @@ class Trials(NamedTuple):
     hits: dict[str, Tensor]
 
 
-def rows_of(name: str, trials: int) -> list[Figures]:
+Design = Callable[[int, int], Trials]
+
+
+def rows_of(name: str, design: Design, trials: int) -> list[Figures]:
     """Every trial counts, flagged or not. `least` and `most` are over a quantity's entries."""
     sizes = np.diff([*range(0, trials, _AT_ONCE), trials]).tolist()
-    batches = [DESIGNS[name](size, seed) for seed, size in enumerate(sizes)]
+    batches = [design(size, seed) for seed, size in enumerate(sizes)]
     flagged = float((torch.cat([x.status for x in batches]) != 0).double().mean())
     rows = []
     for quantity in batches[0].hits:
@@ -43,7 +46,7 @@ def rows_of(name: str, trials: int) -> list[Figures]:
     return rows
 
 
-def _hits(found: Any, truth: Any, entries: Any = ...) -> Tensor:
+def hits_of(found: Any, truth: Any, entries: Any = ...) -> Tensor:
     (lower, upper), truth = found.interval(), torch.as_tensor(truth)
     return ((lower <= truth) & (truth <= upper))[:, entries].reshape(len(lower), -1)
 
@@ -61,11 +64,11 @@ def _recurrent(trials: int, seed: int) -> Trials:
     for target, others in enumerate(_MOVES):
         passage[others, target] = np.linalg.solve(-_CYCLE[others][:, others], np.ones(2))
     hits = {
-        "rates": _hits(estimate, _CYCLE, _MOVES),
-        "stationary": _hits(estimate.derive("stationary"), long_run / long_run.sum()),
-        "transition": _hits(estimate.derive("transition", after=_LATER), expm(_LATER * _CYCLE)),
-        "dwell": _hits(estimate.derive("dwell"), -1 / _CYCLE.diagonal()),
-        "first_passage": _hits(estimate.derive("first_passage"), passage, _MOVES),
+        "rates": hits_of(estimate, _CYCLE, _MOVES),
+        "stationary": hits_of(estimate.derive("stationary"), long_run / long_run.sum()),
+        "transition": hits_of(estimate.derive("transition", after=_LATER), expm(_LATER * _CYCLE)),
+        "dwell": hits_of(estimate.derive("dwell"), -1 / _CYCLE.diagonal()),
+        "first_passage": hits_of(estimate.derive("first_passage"), passage, _MOVES),
     }
     return Trials(estimate.status, hits)
 
@@ -95,9 +98,9 @@ def _patients(trials: int, seed: int, counted: bool = False, surveyed: bool = Fa
     moves = _ILLNESS * allowed * np.exp(_EFFECTS[0])
     later = expm(_LATER * (moves - np.diag(moves.sum(1))))[0]
     hits = {
-        "rates": _hits(estimate, _ILLNESS, allowed),
-        "coefficients": _hits(estimate.derive("coefficients"), _EFFECTS, allowed[None]),
-        "probabilities": _hits(
+        "rates": hits_of(estimate, _ILLNESS, allowed),
+        "coefficients": hits_of(estimate.derive("coefficients"), _EFFECTS, allowed[None]),
+        "probabilities": hits_of(
             estimate.derive("probabilities", after=_LATER, covariates=[1]), later
         ),
     }
@@ -116,8 +119,8 @@ def _logit(trials: int, seed: int) -> Trials:
     estimate = khmm.fit(y, _FLIPS, [1, 0], covariates=levels[..., None])
     apart = ~np.eye(2, dtype=bool)
     hits = {
-        "transition": _hits(estimate, (odds / (1 + odds))[:, None], apart),
-        "coefficients": _hits(estimate.derive("coefficients"), slopes[:, None], apart[None]),
+        "transition": hits_of(estimate, (odds / (1 + odds))[:, None], apart),
+        "coefficients": hits_of(estimate.derive("coefficients"), slopes[:, None], apart[None]),
     }
     return Trials(estimate.status, hits)
 
@@ -135,13 +138,13 @@ def _learners(trials: int, seed: int) -> Trials:
     model = build(truth)._replace(initial=_FIRST[:2].expand(trials, 300, -1))
     estimate = khmm.fit_model(khmm.sample(model, 8, seed=seed), build, [-1, -1, -1], pooled=True)
     hits = {
-        "parameters": _hits(estimate.derive("parameters"), truth),
-        "dwell": _hits(estimate.derive("dwell"), 1 / truth[0].sigmoid(), 0),
+        "parameters": hits_of(estimate.derive("parameters"), truth),
+        "dwell": hits_of(estimate.derive("dwell"), 1 / truth[0].sigmoid(), 0),
     }
     return Trials(estimate.status, hits)
 
 
-DESIGNS: dict[str, Callable[[int, int], Trials]] = {
+DESIGNS: dict[str, Design] = {
     "one record": _recurrent,
     "patients": _patients,
     "patients, counted sensor": partial(_patients, counted=True),

@@ -5,7 +5,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 # Also: calls, windows, stream, shapes, files, compile, passes, gaps, baseline, scorers, fields,
-# sensors, flag, visits, coverage, waits, gpu.
+# sensors, flag, visits, coverage, panels, waits, gpu.
 cases: [speed, counts, states, threads, scaling, gradients, study]
 device: cpu
 scale: 1  # below 1, a quick look with fewer trials and steps

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import normalize, one_hot
+from torch.nn.functional import normalize, one_hot, pad
 
 from khmm_torch.data.arguments import constant, per_state
 from khmm_torch.data.matching import shortened
@@ -15,6 +15,7 @@ from khmm_torch.data.panel import Panel
 from khmm_torch.runtime.devices import CPU
 
 _NAME = "known_coefficients"
+_NEVER = -1000  # a logit whose probability is zero
 _DEPENDENT = 1e-10  # of a column's square: the earlier ones leave no more of it than rounding does
 
 
@@ -56,13 +57,12 @@ def _places(name: Any, names: list[Any]) -> list[int]:
     raise ValueError(f"{_NAME} names {name!r}, but there are {shortened(list(map(repr, names)))}")
 
 
-def held_initial_coefficients(panel: Panel) -> Float[Tensor, "problems K X"]:
-    """Zero for a state that no first step can show, and for the first that one can: the reference.
+def held_initial_logits(panel: Panel) -> Float[Tensor, "problems 1+K X"]:
+    """The intercepts and then the coefficients, against the first state that a first step can show.
 
-    So they are for a covariate that adds nothing there to those before it, such as the wave.
+    A state that none can show has no chance. A covariate that adds nothing there to those before
+    it, such as the wave, has no effect.
     """
-    if not panel.design.initial_covariates:
-        return torch.zeros(len(panel), 0, panel.states, dtype=torch.float64, device=CPU)
     if "initial" in panel.chain:
         raise TypeError("initial= holds what initial_covariates=True estimates: leave one out")
     firsts = panel.schedule.firsts
@@ -79,5 +79,7 @@ def held_initial_coefficients(panel: Panel) -> Float[Tensor, "problems K X"]:
     columns = normalize(torch.cat([torch.ones_like(weights), rows], 2) * weights.sqrt(), dim=1)
     gram, sizes = columns.mT @ columns, range(1, columns.shape[2] + 1)
     ranks = [torch.linalg.matrix_rank(gram[:, :k, :k], _DEPENDENT, hermitian=True) for k in sizes]
-    is_new = torch.stack(ranks, 1).diff() > 0
-    return torch.where(is_new[..., None] & is_free[:, None], torch.nan, 0).double()
+    is_new = pad(torch.stack(ranks, 1), (1, 0)).diff() > 0
+    held = torch.where(is_new[..., None] & is_free[:, None], torch.nan, 0).double()
+    held[:, 0][~is_shown] = _NEVER
+    return held

@@ -20,8 +20,10 @@ class TableError(ValueError):
 
     A file's owner gets the `choices`, the likeliest first, and a frame's owner the `remedy`.
     Where it more likely `is_fault` of the table, no choice is made for the owner. `symbol` is set
-    if the fault is a symbol that the sensor lacks.
+    if the fault is a symbol that the sensor lacks. A `caveat` follows the choices.
     """
+
+    caveat = ""
 
     def __init__(
         self,

@@ -74,8 +74,8 @@ def fit(
             which share one transition matrix.
         known: Shape (..., X, X): NaN where the transition matrix is free, and a probability where
             it is held.
-        pseudocount: Added to the count of every free entry, those of an estimated `initial`
-            included, which keeps them all positive.
+        pseudocount: Added to the count of every free entry, which keeps them all positive. Those
+            of an estimated `initial` are included, unless it depends on covariates.
         start: A matrix of shape (..., X, X), or an `Estimate`. The search then begins there alone.
         tolerance: A problem is done when a step promises a smaller gain in log-likelihood.
         max_iterations: The most steps from a start. More would be `NOT_CONVERGED`.

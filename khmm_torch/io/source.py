@@ -72,13 +72,14 @@ class Source:
         cause += advice + self.table.mismatch([symbol, *labels])
         how = "list it last among the symbols, and give the estimator censored="
         if self.hints.command:
-            how = f"use {option('censored', symbol)} STATE,STATE"
-        cause += (
-            f"; if it rules out some states, as 'alive, state unknown' does, {how}, since a "
-            "missing step allows them all"
-        )
+            how = f"give {option('censored', symbol)} STATE,STATE"
         missing = Choice("if it marks a step that passed unseen", {"missing": symbol})
-        return TableError(cause, place, [missing], symbol=tidy(cell), is_fault=True)
+        fault = TableError(cause, place, [missing], symbol=tidy(cell), is_fault=True)
+        fault.caveat = (
+            "A missing step allows every state, even death. If the code rules some out, as "
+            f"'alive, state unknown' does, {how}"
+        )
+        return fault
 
     def doubt(self, fault: TableError) -> None:
         raise fault
@@ -97,7 +98,7 @@ class Source:
         if fault.earlier is not None:
             cause += f": its sequence has it on {self.table.where(fault.earlier)} too"
         choices = (f"{x.condition}, use {' '.join(flags(x.options))}" for x in fault.choices)
-        return where, "; ".join([cause, *choices])
+        return where, ". ".join(filter(None, ["; ".join([cause, *choices]), fault.caveat]))
 
     @cached_property
     def _shown_mark(self) -> str | None:

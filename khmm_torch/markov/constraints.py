@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from khmm_torch.data.arguments import first_place, normalised, probabilities
-from khmm_torch.data.coefficients import checked_known_coefficients, held_initial_coefficients
+from khmm_torch.data.coefficients import checked_known_coefficients, held_initial_logits
 from khmm_torch.data.known import checked_known
 from khmm_torch.data.panel import Panel
 from khmm_torch.data.ties import checked_known_rates, checked_ties, held_together
@@ -77,8 +77,9 @@ def _with_effects(
                 "on an entry that known holds, nor on the one that a row's odds are against"
             )
         slopes = slopes.where(has_effect, 0)
-    initial = _held_initial(panel)
-    return kind.of(panel, values, places, initial, slopes, held_initial_coefficients(panel))
+    if panel.design.initial_covariates:
+        return kind.of(panel, values, places, slopes, held_initial_logits(panel))
+    return kind.of(panel, values, places, slopes, _held_initial(panel)[:, None])
 
 
 def _held_initial(panel: Panel) -> Float[Tensor, "problems X"]:

@@ -110,8 +110,10 @@ def _sizes(model: Custom, chain: Chain, least: float = 0) -> Float[Tensor, "prob
 
     sizes = each(size_of, chain)
     if model.schedule is not None and chain.coefficients is not None:
-        counts = model.schedule.counts.sum(2, keepdim=True)
-        squares = (counts * model.schedule.covariates.to(CPU).square()).sum(1) / counts.sum(1)
-        inverse = squares.rsqrt().where(squares > 0, 1)[..., None, None]
+        inverse = torch.ones_like(chain.coefficients[..., :1, :1])  # which suits a period
+        if (rows := model.schedule.covariates) is not None:
+            counts = model.schedule.counts.sum(2, keepdim=True)
+            squares = (counts * rows.to(CPU).square()).sum(1) / counts.sum(1)
+            inverse[:, : rows.shape[2], 0, 0] = squares.rsqrt().where(squares > 0, 1)
         sizes = sizes._replace(coefficients=inverse.expand_as(chain.coefficients))
     return _entries(sizes)

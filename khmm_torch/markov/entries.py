@@ -19,6 +19,7 @@ from khmm_torch.markov.tables import Chain
 from khmm_torch.runtime.devices import CPU
 
 Distinct = Float[Tensor, "problems distinct"]
+_RARE = 0.01  # a first state starts no rarer, since its logit would be slow to rise
 
 
 class Sizes(NamedTuple):
@@ -36,7 +37,8 @@ class Entries(Structured):
     """θ has a transition matrix's entries themselves, so that they can reach zero and leave it.
 
     They are those at the covariates' centre, and the coefficients are per standard deviation. So
-    no unit or origin matters to a search.
+    no unit or origin matters to a search. An initial distribution that depends on them is held as
+    logits, in which a search ends even where some class never begins in a state.
     """
 
     places: Int[Tensor, "X X"]  # of each entry in θ
@@ -51,18 +53,17 @@ class Entries(Structured):
         panel: Panel,
         values: Distinct,
         places: Int[Tensor, "X X"],
-        initial: Float[Tensor, "problems X"],
         coefficients: Float[Tensor, "problems K distinct"],
-        initial_coefficients: Float[Tensor, "problems K X"],
+        initial: Float[Tensor, "problems rows X"],
     ) -> Self:
-        """All but `places` are NaN where they are free. Without effects, K is zero."""
+        """NaN is free. `initial` has probabilities, or logits and then their coefficients."""
         sensor = values.new_zeros(len(values), 0)
         spread = sensor if panel.spread is None else panel.spread
         spread = pad(spread, (0, len(panel.design.cuts)), value=1)
         if panel.cases is not None:
             sensor = panel.sensor.masked_fill(panel.sensor > 0, torch.nan).flatten(1)
         slopes = (coefficients * spread[..., None]).flatten(1)
-        stretches = (values, slopes, initial, initial_coefficients.flatten(1), sensor)
+        stretches = (values, slopes, initial[:, 0], initial[:, 1:].flatten(1), sensor)
         sizes = Sizes(*(x.shape[1] for x in stretches))
         further = ("sensor", "coefficients", "initial_coefficients")
         estimated = ("initial", *(x for x in further if getattr(sizes, x)))
@@ -70,7 +71,7 @@ class Entries(Structured):
         sensor_rows = torch.diag(ones.expand(panel.states * bool(sizes.sensor)))
         equalities = torch.block_diag(
             pad(cls._row_sums(places), (0, sizes.coefficients)),
-            pad(ones.expand(1, panel.states), (0, sizes.initial_coefficients)),
+            ones.expand(int(not sizes.initial_coefficients), initial[0].numel()),
             sensor_rows.repeat_interleave(sizes.sensor // panel.states, 1),
         )
         # With covariates, whatever is no probability is a logarithm.
@@ -119,6 +120,7 @@ class Entries(Structured):
     def pilot(self) -> Stochastic | None:
         """Without ties or covariates, and with the sensor as counted."""
         values, _, initial, *_ = self.held.split(list(self.sizes), 1)
+        initial = initial * torch.nan if self.sizes.initial_coefficients else initial
         return Stochastic(
             torch.cat([values[:, self.places].flatten(1), initial], 1), self.emissions
         )
@@ -134,14 +136,18 @@ class Entries(Structured):
         if self.sizes.initial_coefficients:
             slopes = initial_slopes.unflatten(1, (-1, self.states))
             slopes = slopes / self.spread[:, : slopes.shape[1], None]
-            chain = chain._replace(initial_coefficients=slopes)
+            chain = chain._replace(initial=initial.softmax(1), initial_coefficients=slopes)
         return chain
 
     def start(self, guess: Callable[[], Matrices], initial: Initials, draw: int = 0) -> Theta:
         noise = self.noise(draw).expand(len(initial), -1).split(list(self.sizes), 1)
         symbols = self.sizes.sensor // self.states
         sensor = self.emissions[:, 1 : 1 + symbols].mT.flatten(1).to(CPU)
-        weights = [self._start_values(guess, noise[0]), noise[1], initial[:, 0], noise[3], sensor]
+        first = initial[:, 0]
+        if self.sizes.initial_coefficients:
+            first, held = first.clamp(min=_RARE).log(), self.held.split(list(self.sizes), 1)[2]
+            first = first - (first * (held == 0)).sum(1, keepdim=True)
+        weights = [self._start_values(guess, noise[0]), noise[1], first, noise[3], sensor]
         return self.project(torch.cat(weights, 1).detach())
 
     def prior_counts(

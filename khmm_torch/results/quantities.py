@@ -1,19 +1,20 @@
 """The functions of a model that `derive` knows by name, in discrete and in continuous time."""
 
+import math
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from khmm_torch.data.periods import spans_of
+from khmm_torch.markov.exponential import generator
 from khmm_torch.markov.parameterization import Parts
 from khmm_torch.markov.rate_model import checked_durations, over_times
 from khmm_torch.markov.stationary import stationary_distribution
-from khmm_torch.markov.tables import in_periods
+from khmm_torch.markov.tables import across_periods, in_periods
 from khmm_torch.results.derived import Quantity, Scale
 from khmm_torch.runtime.devices import CPU
 
@@ -115,13 +116,17 @@ def _steps_spent(matrix: Matrices, steps: Float[Tensor, "*times"]) -> Tensor:
 def _times_spent(
     rates: Float[Tensor, "*batch periods X X"], times: Float[Tensor, "*times"], span: Span
 ) -> Tensor:
-    """The exponential of [[Qt, I], [0, 0]] has the mean of exp(Qs) up to t in its corner."""
+    """From a larger chain, in which each state also leads to a copy of it, and that to an end.
+
+    If both have the rate 1/t, the chance of being in a copy at t is the time in its state over e·t.
+    """
     states, whole = rates.shape[-1], times.reshape(-1, 1, 1, 1).to(rates)
-    spans = spans_of(span.since, times.flatten(), span.cuts)[..., None, None].to(rates)
-    shares = torch.eye(states).to(rates) * spans / whole.where(whole > 0, 1)
-    moves = pad(rates[..., None, :, :, :] * spans, (0, states, 0, states))
-    blocks = torch.linalg.matrix_exp(moves + pad(shares, (states, 0, 0, states)))
-    spent = reduce(torch.matmul, blocks.unbind(-3))[..., :states, states:] * whole[:, 0]
+    onward = torch.arange(2 * states + 1, device=rates.device).add(states).clamp(max=2 * states)
+    larger = pad(rates[..., None, :, :, :], (0, states + 1, 0, states + 1))
+    larger = generator(larger + one_hot(onward) / whole.where(whole > 0, 1))
+    spans = spans_of(span.since, times.reshape(-1, 1), span.cuts).to(rates)
+    found = across_periods(larger, spans.expand(*larger.shape[:-3], -1, -1))
+    spent = found[..., :states, states:-1] * whole * math.e
     return spent.reshape(*rates.shape[:-3], *times.shape, states, states)
 
 

@@ -13,7 +13,7 @@ import pytest
 from reference import doubts_allowed, hmmlearn_model, rmse
 
 import khmm_torch as khmm
-from benchmarks import accuracy, calls, cases, command, coverage, meter, tools, visits
+from benchmarks import accuracy, calls, cases, command, coverage, meter, panels, tools, visits
 
 SECONDS = {
     "hmmlearn": 60,
@@ -195,4 +195,24 @@ def test_ten_times_the_patients_are_timed_against_one_tenth(one_turn, monkeypatc
     [(40, 0.9, 0.99), pytest.param(2000, 0.93, 0.97, marks=pytest.mark.survey)],
 )
 def test_intervals_of_structured_models_cover_the_truth(design, trials, least, most):
-    assert all(least <= row["coverage"] <= most for row in coverage.rows_of(design, trials))
+    rows = coverage.rows_of(design, coverage.DESIGNS[design], trials)
+    assert all(least <= row["coverage"] <= most for row in rows)
+
+
+@doubts_allowed
+@pytest.mark.survey
+@pytest.mark.parametrize("design", panels.DESIGNS)
+def test_panel_studies_give_no_false_findings(design):
+    for row in coverage.rows_of(design, panels.DESIGNS[design], 1000):
+        if design.endswith("differ"):
+            assert row["flagged"] >= 0.95
+        else:
+            assert 0.93 <= row["coverage"] <= 0.97
+            assert row["flagged"] <= 0.01 or "first states" not in design
+
+
+@doubts_allowed
+@pytest.mark.survey
+def test_small_stiff_fits_seldom_miss_without_a_flag():
+    row = panels.stiff(200)
+    assert row["missed_of_all"] <= row["missed_of_unflagged"] < 0.07

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from reference import central_difference, close, doubts_allowed, noise, slow, tensor
+from reference import NAN, central_difference, close, doubts_allowed, noise, slow, tensor
+from torch.nn.functional import pad
 from visits import by_forward, generator, newton_check
 
 import khmm_torch as khmm
@@ -22,8 +23,15 @@ Y = khmm.sample(khmm.HMM([[0.85, 0.15], [0.2, 0.8]], SENSOR, INITIAL.expand(80, 
 ACTIONS = (noise(80, 10, seed=2) > 0).long()
 LOGITS = torch.eye(2)[Y.long()] * noise(80, 10, 1, seed=3).exp()
 TRUTH = Y.where(noise(80, 10, seed=4) < 1, 1 - Y)
+FLIPS = khmm.HMM(OFF.double(), SENSOR, INITIAL.expand(80, 2))
+LOG, LOGGED = khmm.sample(FLIPS, 10, seed=1, return_states=True)
+LOG_TIMES = noise(80, 10, 2, seed=6).square().mean(2).cumsum(1)  # exponential stays
+CUT, HELD = 6.0, tensor([[[NAN, 0.3], [NAN, NAN]]])
+WITH_COVARIATES = {"initial_covariates", "known_coefficients", "carry_forward"}
+OF_PANELS = {"censored", "exact_times", "cuts", "initial_covariates", "known_coefficients"}
 # These change the model. Any other must leave the estimate as it is.
 OF_THE_MODEL = {"tied", "covariates", "controls", "Calibration", "Scores", "pseudocount"}
+OF_THE_MODEL |= OF_PANELS
 MAXIMISERS = ("fit", "fit_rates", "fit_model", "baum_welch")
 
 
@@ -36,10 +44,14 @@ def table():
 
 TABLE = table()
 COSTLY = {"controls", "Distribution", "torch.func"}
+# Those that are fitted and then checked, unlike the many that are refused.
+COSTLY_FOR = {name: {*OF_PANELS, "carry_forward"} for name in ("fit", "fit_rates", "fit_model")}
 # No call can have both of these.
 ONE_ARGUMENT = [{"Calibration", "Distribution"}, {"Scores", "Evidence"}, {"Scores", "Distribution"}]
 PAIRS = [
-    slow(name, frozenset(pair)) if COSTLY & set(pair) else (name, frozenset(pair))
+    slow(name, frozenset(pair))
+    if (COSTLY | COSTLY_FOR.get(name, set())) & set(pair)
+    else (name, frozenset(pair))
     for name, cells in TABLE.items()
     for pair in itertools.combinations(cells, 2)
     if set(pair) not in ONE_ARGUMENT
@@ -50,15 +62,29 @@ def copies(values):
     return values.repeat_interleave(WEIGHTS, 0)
 
 
+def observed(options):
+    """A log of moves ends in a row without a symbol."""
+    y, states = (LOG, LOGGED) if "exact_times" in options else (Y, Y)
+    if "censored" in options:
+        y = y.masked_fill((states == 1) & (noise(80, 10, seed=5) > 1), 2)
+    return y.masked_fill(torch.arange(10) == 9, khmm.MISSING) if "exact_times" in options else y
+
+
+def timed(options):
+    return LOG_TIMES if "exact_times" in options else TIMES
+
+
 def arguments(name, options, sensor):
     def laid_out(values):
         values = values if "weights" in options else copies(values)
         return torch.stack([values.flip(0), values]) if "batch" in options else values
 
-    y, sensor = laid_out(Y), sensor.float() if "float32" in options else sensor
+    y = laid_out(observed({x for x in options if TABLE[name][x] != "no"}))
+    sensor = sensor.float() if "float32" in options else sensor
     if "Evidence" in options:
-        y = khmm.Evidence(sensor.mT[y.long()].log())
+        y = khmm.Evidence(with_codes(sensor).mT[y.long()].log())
     if "Distribution" in options:
+        y = y if "Evidence" in options else y.double().where(y >= 0, NAN)
         sensor = torch.distributions.Categorical(sensor)
     elif "Evidence" in options:
         sensor = None
@@ -69,8 +95,9 @@ def arguments(name, options, sensor):
         sensor = khmm.Calibration(TRUTH, khmm.Scores.from_logits(LOGITS))
     data = {"pooled": True}
     data |= {"weights": laid_out(WEIGHTS)} if "weights" in options else {}
-    data |= {"times": laid_out(TIMES)} if name == "fit_rates" else {}
-    data |= {"covariates": laid_out(DOSES)} if "covariates" in options else {}
+    data |= {"times": laid_out(timed(options))} if name == "fit_rates" else {}
+    doses = pad(DOSES, (0, 0, 0, 9), value=NAN) if "carry_forward" in options else DOSES
+    data |= {"covariates": laid_out(doses)} if "covariates" in options else {}
     data |= {"controls": laid_out(ACTIONS)} if "controls" in options else {}
     return y, sensor, data
 
@@ -78,6 +105,9 @@ def arguments(name, options, sensor):
 def fitted(name, options, sensor=SENSOR, initial=INITIAL):
     y, sensor, data = arguments(name, options, sensor)
     values = {"clustered": True, "tied": 1 - np.eye(2), "pseudocount": PSEUDOCOUNT}
+    values |= {"censored": {2: [1]}, "cuts": [CUT], "known_coefficients": HELD}
+    values |= dict.fromkeys(("exact_times", "initial_covariates", "carry_forward"), True)
+    initial = None if "initial_covariates" in options else initial
     values["start"] = [0.5, -2] if name == "fit_model" else [[0.75, 0.25], [0.1, 0.9]]
     keywords = data | {key: values[key] for key in options & values.keys()}
     if name == "fit_model":
@@ -103,25 +133,54 @@ def expected(name, options):
     return estimate
 
 
+def with_codes(sensor):
+    """A column for the censored code, and a last one for a missing step."""
+    return torch.cat([sensor, sensor.new_tensor([[0, 1], [1, 1]])], 1)
+
+
+def over_gaps(early, late, options):
+    """From the rates before the cut and after it, by hand."""
+    times = copies(timed(options))[..., None, None]
+    before = times.clamp(max=CUT).diff(dim=1)
+    first, second = generator(early) * before, generator(late) * (times.diff(dim=1) - before)
+    if "exact_times" not in options:
+        return torch.matrix_exp(first) @ torch.matrix_exp(second)
+    moves = early.where(times[:, 1:] <= CUT, late)
+    moves = moves.where(torch.arange(9)[:, None, None] < 8, torch.eye(2))
+    return (first + second).diagonal(0, -2, -1).exp()[..., None] * moves
+
+
 def check_maximum(estimate, name, options, is_counted):
     doses, size = copies(DOSES), 1 if "tied" in options else 4 if "controls" in options else 2
     at_mean = {"covariates": [doses.mean()]} if "covariates" in options else {}
     found = estimate.derive(lambda model: model[0][..., OFF].flatten(), **at_mean)
-    slopes = estimate.coefficients[0, OFF] if at_mean else torch.zeros(size).double()
-    point = torch.cat([found.value[:size], slopes[:size], estimate.model.sensor[OFF]])
-    free = torch.tensor([True] * size + [bool(at_mean)] * size + [is_counted] * 2)
+    none = torch.zeros(size).double()
+    slopes = estimate.coefficients[0, OFF][:size] if at_mean else none
+    jumps = estimate.coefficients[-1, OFF][:size] if "cuts" in options else none
+    first = tensor([0, 0])
+    if "initial_covariates" in options:
+        at_zero, slope = estimate.model.initial[1].logit(), estimate.initial_coefficients[0, 1]
+        first = torch.stack([at_zero + slope * doses.mean(), slope])
+    point = torch.cat([found.value[:size], slopes, jumps, first, estimate.model.sensor[OFF]])
+    free = [True, bool(at_mean), "cuts" in options, "initial_covariates" in options, is_counted]
+    free = torch.tensor(free).repeat_interleave(torch.tensor(sizes := [size] * 3 + [2, 2]))
+    if "known_coefficients" in options:
+        close(slopes[0], 0.3)
+        free[size] = False
 
     def value(x):
-        moves, slopes, errors = point.masked_scatter(free, x).split([size, size, 2])
+        moves, slopes, jumps, first, errors = point.masked_scatter(free, x).split(sizes)
         effects, sensor = (doses - doses.mean()) * slopes, two_by_two(errors)
         if name == "fit_rates":
-            rates = generator((moves * effects.exp())[..., None] * OFF)
-            matrices = torch.matrix_exp(rates * copies(TIMES).diff()[..., None, None])
+            rates = ((moves * x.exp())[..., None] * OFF for x in (effects, effects + jumps))
+            matrices = over_gaps(*rates, options)
         elif "controls" in options:
             matrices = two_by_two(moves := moves.view(2, 2))[copies(ACTIONS)[:, :-1]]
         else:
             matrices = two_by_two((moves.logit() + effects).sigmoid()).expand(-1, 9, -1, -1)
-        total = by_forward(copies(Y).long(), matrices, sensor, INITIAL).sum()
+        initial = pad(first[0] + first[1] * (doses - doses.mean())[:, 0], (1, 0)).softmax(1)
+        y = copies(observed(options)).long()
+        total = by_forward(y, matrices, with_codes(sensor), initial).sum()
         total += PSEUDOCOUNT * two_by_two(moves).log().sum() if "pseudocount" in options else 0
         return total + (tensor(CASES) * sensor.log()).sum()
 
@@ -167,15 +226,30 @@ def check_decoding(name, options, estimate):
         close((values * weights).sum(-1).double(), estimate.log_likelihood.double(), 1e3 * lax)
 
 
+def check_prevalence(name, options, estimate):
+    y, _, data = arguments(name, options - {"Scores"}, SENSOR)
+    table, firsts = khmm.prevalence(y, estimate, at=[0, 2], **data), copies(observed(options))[:, 0]
+    counts = firsts.bincount()[:2].double()
+    scale = len(WEIGHTS) / WEIGHTS.sum() if {"clustered", "weights"} <= options else 1
+    close(table.observed[..., 0, :].double(), (counts * scale).expand_as(table.observed[..., 0, :]))
+    close(table.expected.sum(-1), table.observed.sum(-1), 1e-5)
+    if not options & {"covariates", "controls", "cuts"}:
+        shares = estimate.derive("probabilities", after=[0, 2]).value @ estimate.model.sensor
+        close(table.expected, shares * table.observed.sum(-1, keepdim=True), 1e-5)
+
+
 def refusal(name, options):
     """A pattern for the reason, if the manual says that there is one."""
     if any(TABLE[name][x] == "no" for x in options):
         return (
             r"takes no \w+=, since|not differentiable: use|go with a build|Evidence"
             r"|not a distribution|does not run under torch\.func|Scores go only"
+            r"|= needs (times|covariates)="
         )
-    if options in ({"controls", "tied"}, {"controls", "covariates"}):
+    if "controls" in options and options & {"tied", "covariates"}:
         return "controls go without"
+    if options & {"censored", "prevalence"} and options & {"Evidence", "Distribution"}:
+        return "censored= needs a sensor that is a matrix|prevalence counts symbols"
     is_doubled = options in ({"Evidence", "Calibration"}, {"Evidence", "Distribution"})
     return "Evidence stands in for the sensor" if is_doubled else None
 
@@ -186,6 +260,8 @@ def run(name, options, folder):
         gradient(name, options)
     if "decoding" in options:
         check_decoding(name, options, estimate)
+    if "prevalence" in options:
+        check_prevalence(name, options, estimate)
     if "saving" in options:
         estimate.save(folder / "estimate.npz")
         loaded = type(estimate).load(folder / "estimate.npz")
@@ -198,6 +274,7 @@ def run(name, options, folder):
     ("name", "options"), PAIRS, ids=lambda x: x if x in TABLE else "+".join(sorted(x))
 )
 def test_a_pair_of_options_works_or_is_refused_with_a_reason(name, options, tmp_path):
+    options |= {"covariates"} if options & WITH_COVARIATES else set()
     if reason := refusal(name, options):
         with pytest.raises((TypeError, RuntimeError), match=reason):
             run(name, options, tmp_path)

@@ -114,7 +114,7 @@ def test_an_estimate_of_an_earlier_release_is_derived_from_but_not_compared():
     [
         ({"f": "mean"}, "one of stationary"),
         ({"f": "transition", "after": 0.5}, "must be whole"),
-        ({"f": "dwell", "after": 3}, "after goes only with"),
+        ({"f": "dwell", "after": 3}, "after and since go only with"),
         ({"f": "dwell", "scale": "logit"}, "off the logit scale"),
         ({"f": lambda model: -model.transition, "scale": "log"}, "off the log scale"),
         ({"f": lambda model: model[0][0, 1] / model[0][1, 0].detach()}, "does not match"),

@@ -1,3 +1,5 @@
+from argparse import Namespace
+
 import numpy as np
 import pytest
 import torch
@@ -65,8 +67,9 @@ def test_print_and_plot_show_small_rates(rare):
 
 def test_the_command_shows_small_rates(rare):
     sensor = Sensor(np.eye(2), ["a", "b"], ["a", "b"], [])
+    options = Namespace(level=0.95, time_in_state=None)
     text = as_text(
-        answer(Fits(Fit(rare, np.eye(2), GoodnessOfFit(*torch.ones(3)))), sensor, 0.95, {})
+        answer(Fits(Fit(rare, np.eye(2), GoodnessOfFit(*torch.ones(3)))), sensor, options, {})
     )
     lines = [line.split() for line in text.splitlines()]
     assert ["a", "0.999980", "0.000020"] in lines

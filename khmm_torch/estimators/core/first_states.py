@@ -4,6 +4,7 @@ If it does not, then neither does the first observation. So the test needs nothi
 moves, which would have taken up much of the difference.
 """
 
+import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
@@ -13,9 +14,10 @@ from khmm_torch.markov.stochastic import TINY
 from khmm_torch.results.innovations import chi_squared, tail
 from khmm_torch.runtime.devices import CPU
 
-_LEVEL = 0.007
+_LEVEL = 0.003
 _CONSTANT = 1e-9  # a spread this far below the values themselves is rounding
 Columns = Float[Tensor, "problems sequences columns"]
+Weights = Float[Tensor, "problems sequences 1"]
 
 
 def vary_with_covariates(
@@ -25,21 +27,28 @@ def vary_with_covariates(
     firsts = panel.schedule.firsts
     emitted = panel.emissions.detach().take_along_dim(firsts.rows[..., None], 1).to(CPU)
     weights = firsts.weights.to(CPU)[..., None] * (emitted != 1).any(2, keepdim=True)
-    filters = _deviations(responsibilities(emitted, initial), weights)
-    covariates = _deviations(firsts.covariates.detach().to(CPU), weights)
-    terms = (covariates[..., None] * filters[:, :, None]).flatten(2)
+    columns = (firsts.covariates.detach().to(CPU), responsibilities(emitted, initial))
+    covariates, filters = both = [_deviations(x, weights) for x in columns]
     # A count of copies scales a term's variance, and any other weight the term itself.
-    copies = weights if panel.weights_are_counts else (weights > 0).double()
-    terms = terms * weights / (copies + TINY)
-    sums = ((terms * copies).sum(1), (terms * copies).mT @ terms, terms.abs().amax(1))
-    return tail(*chi_squared(*sums)) < _LEVEL
+    scales = torch.ones_like(weights) if panel.weights_are_counts else weights
+    totals = ((covariates * weights).mT @ filters).flatten(1)
+    # If the two are independent, the moments of their products are products of theirs.
+    second = torch.vmap(torch.kron)(*(x.mT @ (x * _shares(weights * scales)) for x in both))
+    third = torch.vmap(torch.kron)(*((x**3 * _shares(weights * scales**2)).sum(1) for x in both))
+    variance = second * (weights * scales).sum(1, keepdim=True)
+    sizes = third.abs() * (weights * scales**2).sum(1) / (variance.diagonal(0, 1, 2) + TINY)
+    return tail(*chi_squared(totals, variance, sizes)) < _LEVEL
 
 
-def _deviations(values: Columns, weights: Float[Tensor, "problems sequences 1"]) -> Columns:
+def _shares(weights: Weights) -> Weights:
+    return weights / (weights.sum(1, keepdim=True) + TINY)
+
+
+def _deviations(values: Columns, weights: Weights) -> Columns:
     """In standard units, or zero in a column that never changes."""
 
     def mean(terms: Columns) -> Float[Tensor, "problems 1 columns"]:
-        return (terms * weights).sum(1, keepdim=True) / (weights.sum(1, keepdim=True) + TINY)
+        return (terms * _shares(weights)).sum(1, keepdim=True)
 
     centred = values - mean(values)
     spread, size = (mean(x.square()).sqrt() for x in (centred, values))

@@ -21,7 +21,10 @@ def tally(problem: Problem, theta: Theta) -> Tally | None:
         return None
     maximum = (objective.log_likelihood(theta) + panel.offset).to(CPU) + objective.prior(theta)
     bound = torch.linalg.matrix_rank(model.equalities * model.free[:, None])
-    found = Tally(maximum, model.free.sum(1) - bound, _checksums(problem))
+    free = model.free.sum(1) - bound
+    if panel.design.initial_covariates:  # a first state that none shows counts, as it does without
+        free += (model.initial(theta)[:, 0] == 0).sum(1)
+    found = Tally(maximum, free, _checksums(problem))
     return each(lambda x: x.reshape((*panel.batch, *x.shape[1:])), found)
 
 
