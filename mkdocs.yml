@@ -7,6 +7,7 @@ nav:
       - matrix.md
       - labelled.md
       - visits.md
+      - panels.md
       - network.md
       - controls.md
       - design.md

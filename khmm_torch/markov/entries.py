@@ -16,6 +16,7 @@ from khmm_torch.markov.parameterization import Initials, Matrices, Theta
 from khmm_torch.markov.stochastic import Stochastic
 from khmm_torch.markov.structured import Structured
 from khmm_torch.markov.tables import Chain
+from khmm_torch.runtime.batches import Absent
 from khmm_torch.runtime.devices import CPU
 
 Distinct = Float[Tensor, "problems distinct"]
@@ -177,8 +178,14 @@ class Rates(Entries):
 
     unit: Float[Tensor, "problems 1"] | float = 1.0
     pace: Float[Tensor, "problems 1"] | float = 1.0
+    logarithms: Bool[Tensor, "problems distinct"] | Absent = None  # even once a search holds them
 
-    _per_problem: ClassVar[tuple[str, ...]] = (*Entries._per_problem, "unit", "pace")
+    _per_problem: ClassVar[tuple[str, ...]] = (*Entries._per_problem, "unit", "pace", "logarithms")
+
+    @classmethod
+    def of(cls, panel: Panel, values: Distinct, *others: Tensor) -> Self:
+        model = super().of(panel, values, *others)
+        return replace(model, logarithms=values.isnan()) if model.sizes.coefficients else model
 
     @staticmethod
     def have_effects(
@@ -201,9 +208,8 @@ class Rates(Entries):
         return replace(self, held=held, unit=unit, pace=rate * unit)
 
     def _matrix(self, values: Distinct) -> Matrices:
-        if self.sizes.coefficients:
-            is_free = self.free[:, : self.sizes.matrix]
-            values = values.where(is_free, 0).exp().where(is_free, values)
+        if self.logarithms is not None:
+            values = values.where(self.logarithms, 0).exp().where(self.logarithms, values)
         return generator((values / self.unit)[:, self.places])
 
     def _start_values(self, guess: Callable[[], Matrices], noise: Distinct) -> Distinct:

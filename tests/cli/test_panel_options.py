@@ -34,6 +34,7 @@ ALL = (
 )
 
 
+@pytest.mark.slow
 def test_all_options_together_reach_the_json_the_text_and_the_files(command):
     held = np.array([[[0, NAN, 0], [-0.1, 0, 0], [0, 0, 0]]])
     options = {"cuts": [2.5], "carry_forward": True, "initial_covariates": True, "exact_entry": [2]}
@@ -68,6 +69,7 @@ def test_all_options_together_reach_the_json_the_text_and_the_files(command):
     assert not {"periods", "prevalence"} & {x.stem for x in Path("out").iterdir()}
 
 
+@pytest.mark.slow
 def test_groups_take_the_options_too(command):
     answer = command(f"{LINE} --cuts 2.5 --group-column arm --prevalence --json", **FILES)
     second = khmm.fit_rates(TABLE[500:], "time", LABELLED, cuts=[2.5], **OPTIONS)

@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import NAN, close, doubts_allowed, noise, tensor
+from reference import NAN, close, doubts_allowed, noise, slow, tensor
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
 from visits import INITIAL, KNOWN, RATES, SENSOR, generator, planned, visited
@@ -18,7 +18,7 @@ from benchmarks import panels
 from khmm_torch.data.periods import spans_of
 
 pytestmark = [doubts_allowed, pytest.mark.one_backend]
-CUTS, (Y, TIMES), DOSES = [2.0, 3.0], visited(400), noise(400, 1, 1, seed=2) + 10
+CUTS, (Y, TIMES), DOSES = [2.0, 3.0], visited(400), (noise(400, 1, 1, seed=2) > 0) + 9.0
 
 
 def fitted(y=Y, times=TIMES, sensor=SENSOR, initial=INITIAL, **options):
@@ -41,7 +41,7 @@ def across(rates, begin, end):
     return np.linalg.multi_dot([expm(q * t) for q, t in zip(rates, np.diff(edges), strict=True)])
 
 
-@pytest.mark.parametrize("is_exact", [True, False])
+@pytest.mark.parametrize("is_exact", [True, slow(False)])
 def test_the_likelihood_and_the_best_path_are_those_of_all_paths(estimate, is_exact):
     """Unless its entry is exact, a death may lie before a cut that the gap crosses."""
     estimate = estimate if is_exact else fitted(cuts=CUTS, covariates=DOSES)
@@ -94,6 +94,7 @@ def test_it_is_stored_whole_and_its_model_alone_is_refused(estimate, tmp_path):
         khmm.sample_visits(loaded.model, TIMES, covariates=DOSES)
 
 
+@pytest.mark.slow
 def test_dates_cut_as_days_do():
     days, origin = (TIMES * 100).round().long() + torch.arange(5), pd.Timestamp("2020-01-01")
     frame = pd.DataFrame({"id": np.arange(400).repeat(5), "state": Y.flatten().numpy()})
@@ -166,7 +167,7 @@ def test_a_log_gives_moves_per_time_at_risk(cuts, exact_entry):
     close(found.value, (moves[periods] / at_risk[periods]).squeeze(), 1e-6)
     close(found.stderr, (moves[periods] ** 0.5 / at_risk[periods]).squeeze(), 1e-4)
     assert "exact times of moves" in str(estimate)
-    visits = fitted(y, times, np.eye(3), **options)
+    visits = fitted(y, times, np.eye(3), **(options | {"cuts": None}))
     assert "taken as visits" in str(visits)
     with pytest.raises(ValueError, match="different data"):
         khmm.likelihood_ratio_test(estimate, visits)
@@ -192,5 +193,3 @@ def test_a_misread_log_needs_its_end_marked_and_no_unit_of_time():
 def test_a_log_with_a_move_that_is_not_allowed_says_so():
     with pytest.raises(ValueError, match=r"step 1 is impossible.*every move has a row"):
         khmm.fit_rates([2, 0], [0, 1], np.eye(3), known=KNOWN, exact_times=True)
-
-

@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import NAN, central_difference, close, noise, simulate, tensor
+from reference import NAN, central_difference, close, doubts_allowed, noise, simulate, slow, tensor
 from visits import (
     EFFECTS,
     ILLNESS,
@@ -22,6 +22,7 @@ from visits import (
 )
 
 import khmm_torch as khmm
+from benchmarks.panels import stiff_problem
 from khmm_torch import Status
 
 one_backend = pytest.mark.one_backend
@@ -376,3 +377,24 @@ def test_times_that_their_type_has_rounded_are_refused():
             khmm.fit_rates(y, rounded, **options)
     whole = torch.arange(5.0) + 10**7
     close(*(khmm.fit_rates(y, x, **options).rates for x in (whole, range(5))))
+
+
+@pytest.mark.one_backend
+@doubts_allowed
+@pytest.mark.parametrize("seed", [150, 521, slow(338)])
+def test_a_small_stiff_fit_whose_interval_misses_is_flagged(seed, monkeypatch):
+    model, arguments = stiff_problem(seed)
+    estimate = khmm.fit_rates(**arguments)
+    lower, upper = estimate.interval()
+    assert ((lower > model.rates) | (upper < model.rates))[model.rates > 0].any()
+    assert estimate.status == Status.WEAKLY_IDENTIFIED
+    monkeypatch.setattr("khmm_torch.estimators.core.fast_rates._UNCERTAIN", np.inf)
+    assert khmm.fit_rates(**arguments).status == Status.OK
+
+
+@pytest.mark.one_backend
+def test_fast_rates_that_short_gaps_show_are_not_flagged():
+    model = khmm.RateModel([[0, 3], [5, 0]], np.eye(2), [1, 0])
+    gaps = np.random.default_rng(0).exponential(1, (600, 6))
+    y, times = khmm.sample_visits(model, gaps.cumsum(1), seed=0)
+    assert khmm.fit_rates(y, times, np.eye(2), [1, 0], pooled=True).status == Status.OK

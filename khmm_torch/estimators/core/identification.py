@@ -5,7 +5,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from khmm_torch.estimators.core.fast_rates import may_be_faster
+from khmm_torch.estimators.core.fast_rates import are_open
 from khmm_torch.estimators.core.problem import Problem
 from khmm_torch.estimators.core.rows import Rows, are_wide
 from khmm_torch.markov.parameterization import Theta, are_probabilities, may_be_negative
@@ -106,7 +106,7 @@ def _by_curvature(
     is_weak = hidden.any(1) | is_level
     if problem.panel.has_rates and not problem.panel.design.exact_times:
         asked = torch.from_numpy(~(is_weak | is_unknown)) & (solution.status == 0)
-        is_weak |= may_be_faster(problem, theta, errors.stderr, solution.value, asked)
+        is_weak |= are_open(problem, solution, errors.stderr, asked)
     return np.where(is_unknown, int(Status.UNIDENTIFIED), flag(is_weak, Status.WEAKLY_IDENTIFIED))
 
 
