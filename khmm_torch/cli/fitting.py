@@ -105,7 +105,7 @@ class _Fitter:
 
     def fit(self, naive: np.ndarray, by_group: bool) -> Fit:
         options, panel, arguments = self.options, self.data.panel, self._arguments(by_group)
-        settings = self.chain | ({"cuts": self._cuts} if options.cuts else {})
+        settings = self.chain | (self._of_periods() if options.cuts else {})
         if work := _WORTH_PROGRESS.get(options.method):
             settings["progress"] = len(panel.codes) * len(self.given.sensor.states) ** 2 > work
         estimator: Any = fit_rates if options.time_column else _ESTIMATORS[options.method]
@@ -138,9 +138,8 @@ class _Fitter:
         panel = prepare(sensor=self.given.argument, chain=chain, pooled=True, **data)
         return by_likelihood(apart, shared_maximum(panel, pooled.transition, apart))
 
-    @cached_property
-    def _cuts(self) -> np.ndarray:
-        """They are read as the column of times was."""
+    def _of_periods(self) -> dict[str, Any]:
+        """Cuts are read as the column of times was. The estimator names periods by the numbers."""
         clock = self.data.panel.origins[0].clock
         assert clock is not None
         try:
@@ -149,7 +148,9 @@ class _Fitter:
             raise ValueError(f"--cuts: {fault.cause}") from None
         if (np.diff(cuts) <= 0).any():
             raise ValueError("--cuts must be in ascending order, with each time once")
-        return cuts
+        names = dict(zip(period_names(self.options.cuts), period_names(cuts), strict=True))
+        held = {names.get(x, x): y for x, y in self.chain.get("known_coefficients", {}).items()}
+        return {"cuts": cuts, "known_coefficients": held}
 
     @cached_property
     def _sizes(self) -> np.ndarray:

@@ -54,7 +54,10 @@ def _places(name: Any, names: list[Any]) -> list[int]:
     """A covariate with classes stands for all of them."""
     if places := [k for k, x in enumerate(names) if f"{x}=".startswith(f"{name}=")]:
         return places
-    raise ValueError(f"{_NAME} names {name!r}, but there are {shortened(list(map(repr, names)))}")
+    raise ValueError(
+        f"coefficients of {name!r} are to be held, but the covariates and periods with an effect "
+        f"are {shortened(list(map(repr, names)))}"
+    )
 
 
 def held_initial_logits(panel: Panel) -> Float[Tensor, "problems 1+K X"]:

@@ -108,7 +108,7 @@ def _powers(matrix: Matrices, steps: Float[Tensor, "*times"]) -> Tensor:
 def _steps_spent(matrix: Matrices, steps: Float[Tensor, "*times"]) -> Tensor:
     """The powers of [[P, I], [0, I]] have the sums of those of P in their corner."""
     states = matrix.shape[-1]
-    sums = torch.eye(states).to(matrix).repeat(2, 1)
+    sums = torch.eye(states, dtype=matrix.dtype, device=matrix.device).repeat(2, 1)
     block = pad(matrix, (0, states, 0, states)) + pad(sums, (states, 0))
     return _powers(block, steps)[..., :states, states:]
 

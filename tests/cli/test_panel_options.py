@@ -89,6 +89,8 @@ def test_a_log_with_dates_is_cut_at_a_date_written_as_they_are(command):
     expected = 7 * np.array([[[0, 1 / 15], [1 / 4, 0]], [[0, 1 / 4], [1 / 18, 0]]])
     close(answer["period_rates"]["value"], expected, 1e-5)
     assert answer["exact_times"] is True
+    answer = command(f"{line} --cuts 01.02.2024 --acts-on 'from 01.02.2024' 1 0", **files)
+    close(answer["rates"][0][1], 7 * 2 / 19, 1e-5)
 
 
 def test_a_class_on_last_rows_is_dropped_and_still_decoded(command):

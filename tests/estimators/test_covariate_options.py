@@ -168,7 +168,7 @@ def test_coefficients_are_held_by_place_or_by_name_in_any_unit():
         ({"known_coefficients": np.zeros((2, 2, 2))}, r"needs \(1, 2, 2\)"),
         ({"known_coefficients": np.full((1, 2, 2), np.inf)}, "finite"),
         ({"known_coefficients": np.ones((1, 2, 2))}, r"\[0, 0, 0\] must be 0 or NaN"),
-        ({"known_coefficients": {"age": np.zeros((2, 2))}}, "names 'age'"),
+        ({"known_coefficients": {"age": np.zeros((2, 2))}}, "of 'age' are to be held"),
         ({"known_coefficients": [[[0, 1], [2, 0]]], "tied": [[0, 1], [1, 0]]}, "is tied to one"),
     ],
 )

@@ -32,6 +32,25 @@ def with_covariates(y, times, sensor, place):
     return estimate.coefficient_stderr, later.value, later.stderr, estimate.transition(1), *decoded
 
 
+def of_a_panel(y, times, sensor, place):
+    y, given = y.masked_fill((y < 2) & (times > 5), 9), {"covariates": COVARIATES.to(place)}
+    options = {"censored": {9: [0, 1]}, "initial_covariates": True, "carry_forward": True}
+    steps = khmm.fit(y, sensor, pooled=True, **options, **given)
+    found = [khmm.prevalence(y, steps, **given).expected, steps.derive("time_in_state").value]
+    given["times"] = times
+    rates = khmm.fit_rates(y, sensor=sensor, cuts=[2], **options, **given, **RATES)
+    table = khmm.prevalence(y, rates, **given)
+    assert table.plot().axes
+    found += [table.expected, rates.derive("time_in_state", after=3).value, rates.transition(3)]
+    return *found, khmm.viterbi(y, rates, **given), khmm.sample_visits(rates, **given, seed=0)[0]
+
+
+def of_a_log(y, times, sensor, place):
+    exact = torch.eye(3, dtype=sensor.dtype, device=place)
+    estimate = khmm.fit_rates(y, times, exact, pooled=True, exact_times=True)
+    return estimate.rates, khmm.log_likelihood(y, estimate, times=times)
+
+
 def counted(y, times, sensor, place):
     calibration = khmm.Calibration.from_counts((100 * ILLNESS.sensor).round())
     estimate = khmm.fit_rates(y, times, calibration, **RATES)
@@ -90,7 +109,7 @@ def bound(y, times, sensor, place):
 
 
 CALLS = [with_gradient, with_covariates, counted, in_steps, custom]
-CALLS += [with_controls, with_a_distribution, bound]
+CALLS += [with_controls, with_a_distribution, bound, of_a_panel, of_a_log]
 
 
 def run(call, place):
