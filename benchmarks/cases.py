@@ -287,7 +287,7 @@ class Cases:
 
     def panels(self) -> Rows:
         for name, design in panels.DESIGNS.items():
-            yield from isolated(coverage.rows_of, name, design, self._trials(1000))
+            yield from isolated(coverage.rows_of, name, design, self._trials(panels.trials(name)))
         yield isolated(panels.stiff, self._trials(200))
 
     def waits(self) -> Rows:

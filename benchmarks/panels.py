@@ -141,3 +141,8 @@ DESIGNS: dict[str, Design] = {
     for name in ("fit", "fit_rates")
     for kind, ill, how in (("equal", 0.2, False), ("differ", 0.5, False), ("modelled", 0.5, True))
 } | {"censored visits, with a cut": periods, "misread log, with a cut": logs}
+
+
+def trials(design: str) -> int:
+    """Those with a cut are slower, and have more intervals each."""
+    return 300 if design.endswith("cut") else 1000

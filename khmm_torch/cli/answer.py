@@ -15,6 +15,7 @@ from khmm_torch.results import display
 from khmm_torch.results.derived import Derived
 from khmm_torch.results.goodness import GoodnessOfFit
 from khmm_torch.runtime.batches import each
+from khmm_torch.status import Status
 
 Answer = dict[str, Any]
 Listed = list[tuple[tuple[str, ...], list[float | None]]]
@@ -22,6 +23,7 @@ _FIGURES = ("value", "stderr", "lower", "upper")
 _JSON_VERSION = 1
 _SIGNIFICANT, _LEAST_PRINTED = 0.05, 0.001  # the usual level of a test, and three decimals
 _SLIGHT = 0.05  # half of what Cohen calls a small effect
+_BLUNTED = " A group is UNIDENTIFIED, so the test may have left out effects that do differ."
 
 
 def answer(fits: Fits, sensor: Sensor, options: Namespace, inputs: dict[str, list]) -> Answer:
@@ -44,6 +46,11 @@ def answer(fits: Fits, sensor: Sensor, options: Namespace, inputs: dict[str, lis
         names = enumerate(fits.groups.estimate._labels["problems"])
         found["groups"] = {name: _of_fit(_one(fits.groups, i), options) for i, name in names}
         found["group_test"] = _of_difference(fits.difference)
+        if (
+            fits.difference.kind == "Wald"
+            and (fits.groups.estimate.status & Status.UNIDENTIFIED).any()
+        ):
+            found["group_test"]["verdict"] += _BLUNTED
     return found
 
 

@@ -19,10 +19,11 @@ from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.design import Design
 from khmm_torch.data.faults import TableError
 from khmm_torch.data.matching import number, shortened
-from khmm_torch.data.periods import period_names
+from khmm_torch.data.periods import AS_DATES, period_names
 from khmm_torch.data.preparation import prepare
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.scores import Scores
+from khmm_torch.data.spacing import DAY
 from khmm_torch.data.window_counts import WindowCounts
 from khmm_torch.estimators.baum_welch import baum_welch
 from khmm_torch.estimators.fit import fit
@@ -96,6 +97,16 @@ def time_unit(panel: FilePanel) -> float:
     return clock.unit if (clock := panel.origins[0].clock) else 1
 
 
+def times_of(panel: FilePanel, lengths: np.ndarray) -> Ragged:
+    return Ragged(panel.times / time_unit(panel), lengths, AS_DATES if _are_days(panel) else {})
+
+
+def _are_days(panel: FilePanel) -> bool:
+    """Only then do the times count as a frame's dates do, which a saved estimate can take."""
+    clock = panel.origins[0].clock
+    return clock is not None and clock.steps.has_days and clock.unit == DAY
+
+
 @dataclass(frozen=True)
 class _Fitter:
     options: Namespace
@@ -144,10 +155,15 @@ class _Fitter:
         assert clock is not None
         try:
             cuts = clock.steps.of(pd.Series(self.options.cuts)) / clock.unit
-        except TableError as fault:
-            raise ValueError(f"--cuts: {fault.cause}") from None
+        except TableError:
+            example = clock.steps.text(self.data.panel.times[0])
+            raise ValueError(
+                f"--cuts must be written as the times are, such as {example}"
+            ) from None
         if (np.diff(cuts) <= 0).any():
             raise ValueError("--cuts must be in ascending order, with each time once")
+        if _are_days(self.data.panel):
+            cuts = pd.to_datetime(cuts, unit="D").round("ms")
         names = dict(zip(period_names(self.options.cuts), period_names(cuts), strict=True))
         held = {names.get(x, x): y for x, y in self.chain.get("known_coefficients", {}).items()}
         return {"cuts": cuts, "known_coefficients": held}
@@ -183,7 +199,7 @@ class _Fitter:
             "weights": None if weights is None else shaped(weights),
         }
         if panel.times is not None:
-            found["times"] = Ragged(panel.times / time_unit(panel), lengths)
+            found["times"] = times_of(panel, lengths)
         if self.given.score_columns:
             scores: Any = Ragged(panel.scores, lengths)
             found["y"] = Scores(scores)

@@ -20,7 +20,7 @@ from khmm_torch.cli.answer import (
     times_in_states,
 )
 from khmm_torch.cli.data import Data
-from khmm_torch.cli.fitting import Fits, time_unit
+from khmm_torch.cli.fitting import Fits, times_of
 from khmm_torch.data.matching import number
 from khmm_torch.data.observations import MISSING
 from khmm_torch.data.ragged import Ragged
@@ -115,7 +115,7 @@ def _decoded(answer: Answer, estimate: Any, data: Data, group: list[str]) -> Ite
     for part in data.panel.parts():
         given = dict[str, Any]()
         if part.times is not None:
-            given["times"] = Ragged(part.times / time_unit(part), part.lengths)
+            given["times"] = times_of(part, part.lengths)
         if "covariates" in answer:
             given["covariates"] = Ragged(part.covariates, part.lengths, data.covariates)
         y: Any = Ragged(

@@ -88,7 +88,8 @@ def _of_fit(answer: Answer, fit: Answer) -> list[str]:
         finite = [row for row in stays if row[1][0] is not None]
         tables.append(_listed_rows(titles, "{}: " * len(periods) + "{}", finite))
     if "time_in_state" in fit:
-        titles = ("from: in", f"time up to {fit['time_in_state']['after']:g}{where}")
+        since = " after the earliest time" * ("periods" in answer)
+        titles = ("from: in", f"time up to {fit['time_in_state']['after']:g}{since}{where}")
         spent = [row for row in times_in_states(answer, fit) if row[1][:2] != [0, 0]]
         tables.append(_listed_rows(titles, "{}: {}", spent))
     names = ["stationary"] * (not has_rates) + ["initial"] * (not windows)

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from khmm_torch.data.matching import Labels, number
+from khmm_torch.data.matching import Labels, is_absent, number
 from khmm_torch.data.naming import AxisLabels, Label, by_label, plain_label
 from khmm_torch.data.observations import MISSING
 from khmm_torch.runtime.devices import CPU
@@ -25,7 +25,7 @@ _STAND_IN = -(2**30)  # no symbol is so far out of range
 
 def stand_ins(codes: list[Any], symbols: list[Label]) -> list[float]:
     """The numbers that take the place of such labels, until the symbols are packed."""
-    _refuse_symbols(x for x in codes if Labels(symbols).find(str(x)) is not None)
+    _refuse_symbols(x for x in codes if Labels(symbols).find(str(x)) is not None or _is_empty(x))
     return [_STAND_IN - k for k in range(len(codes))]
 
 
@@ -33,7 +33,12 @@ def as_numbers(codes: list[Any], symbols: int) -> list[float]:
     """For data whose numbers count the sensor's columns. A word matches none of those."""
     numbers = [number(str(x)) for x in codes]
     _refuse_symbols(x for x, y in zip(codes, numbers, strict=True) if y in range(MISSING, symbols))
+    _refuse_symbols(filter(_is_empty, codes))
     return [torch.nan if x is None else x for x in numbers]
+
+
+def _is_empty(code: Any) -> bool:
+    return not isinstance(code, str) and is_absent(str(code))
 
 
 def _refuse_symbols(codes: Iterable[Any]) -> None:

@@ -49,7 +49,6 @@ def governing(
             dropped += [x for x in classes if x not in used]
     if not dropped:
         return list(range(rows.shape[1])), labels
-    warn(dropped_note(dropped))
     kept = [k for k, x in enumerate(names) if x not in (*dropped, *baselines)]
     covariates = [names[k] for k in kept]
     return kept, labels | present(covariates=covariates, baselines=baselines, dropped=dropped)
@@ -73,6 +72,10 @@ def as_fitted(covariates: Any, fitted: AxisLabels) -> Any:
         )
     frame = pd.DataFrame([dict(covariates)]) if is_one else covariates
     values, _ = coded([column for _, column in frame.items()], fitted)
+    if is_one and (
+        idle := {f"{x}={y}" for x, y in covariates.items()} & {*fitted.get("dropped", ())}
+    ):
+        raise ValueError(f"the fit has no effect for it: {dropped_note(sorted(idle))}")
     return values[0] if is_one else values
 
 

@@ -8,7 +8,8 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot, pad
 
-from khmm_torch.data.arguments import constant, per_state
+from khmm_torch.data.arguments import as_tensor, constant, per_state
+from khmm_torch.data.exact_entry import is_exact
 from khmm_torch.data.matching import shortened
 from khmm_torch.data.naming import coefficient_names
 from khmm_torch.data.panel import Panel
@@ -44,6 +45,11 @@ def checked_known_coefficients(known: Any, panel: Panel) -> Float[Tensor, "probl
 
 
 def _checked(given: Any, panel: Panel) -> Float[Tensor, "*batch X X"]:
+    if as_tensor(given, _NAME).dtype == torch.bool:
+        raise TypeError(
+            f"{_NAME} holds coefficients at its values, and is no mask of the moves that are acted "
+            "on: write numpy.where(mask, numpy.nan, 0)"
+        )
     values = per_state(constant(given, _NAME), _NAME, 2, panel.states)
     if values.isinf().any():
         raise ValueError(f"{_NAME} must be finite, or NaN where a coefficient is free")
@@ -63,7 +69,7 @@ def _places(name: Any, names: list[Any]) -> list[int]:
 def held_initial_logits(panel: Panel) -> Float[Tensor, "problems 1+K X"]:
     """The intercepts and then the coefficients, against the first state that a first step can show.
 
-    A state that none can show has no chance. A covariate that adds nothing there to those before
+    A state that none can be in has no chance. A covariate that adds nothing there to those before
     it, such as the wave, has no effect.
     """
     if "initial" in panel.chain:
@@ -76,13 +82,19 @@ def held_initial_logits(panel: Panel) -> Float[Tensor, "problems 1+K X"]:
             "is only one: pass several, with pooled=True"
         )
     emitted = panel.emissions.take_along_dim(firsts.rows[..., None], 1).detach().to(CPU)
-    is_shown = (emitted * weights > 0).any(1)
-    is_free = is_shown & ~one_hot(is_shown.long().argmax(1), panel.states).bool()
+    is_seen, is_final = (
+        (emitted != 1).any(2, keepdim=True),
+        is_exact(panel.exact_entry, panel.states),
+    )
+    is_shown = (emitted * weights * is_seen > 0).any(1)
+    is_possible = is_shown | ((weights * ~is_seen > 0).any(1) & ~is_final)
+    reference = (is_shown.long() + is_possible).argmax(1)
+    is_free = is_possible & ~one_hot(reference, panel.states).bool()
     rows = firsts.covariates.detach().to(CPU)
     columns = normalize(torch.cat([torch.ones_like(weights), rows], 2) * weights.sqrt(), dim=1)
     gram, sizes = columns.mT @ columns, range(1, columns.shape[2] + 1)
     ranks = [torch.linalg.matrix_rank(gram[:, :k, :k], _DEPENDENT, hermitian=True) for k in sizes]
     is_new = pad(torch.stack(ranks, 1), (1, 0)).diff() > 0
     held = torch.where(is_new[..., None] & is_free[:, None], torch.nan, 0).double()
-    held[:, 0][~is_shown] = _NEVER
+    held[:, 0][~is_possible] = _NEVER
     return held

@@ -19,6 +19,7 @@ class Design:
     cuts: Any = None
     initial_covariates: Any = False
     carry_forward: Any = False
+    dated: bool = False  # whether the cuts were given as dates
 
     def checked(self, has_times: bool, has_covariates: bool) -> Self:
         """With plain values. The states of `censored` are checked where the sensor is known."""
@@ -27,11 +28,13 @@ class Design:
                 raise TypeError(f"{name} must be True or False, not {type(value).__name__}")
         if not isinstance(self.censored, Mapping | None):
             raise TypeError("censored maps each code to its states, as in {99: ['well', 'ill']}")
+        cuts, are_dates = checked_cuts(self.cuts)
         design = replace(
             self,
             censored=dict(self.censored or {}),
             exact_times=bool(self.exact_times),
-            cuts=checked_cuts(self.cuts),
+            cuts=cuts,
+            dated=self.dated or are_dates,
             initial_covariates=bool(self.initial_covariates),
             carry_forward=bool(self.carry_forward),
         )
@@ -44,6 +47,16 @@ class Design:
             if getattr(design, name) and not is_given:
                 raise TypeError(f"{name}= needs {needed}=, without which it has nothing to act on")
         return design
+
+    def require_axis_of_cuts(self, name: str, are_dates: bool) -> None:
+        """A number and a date would be compared as days since 1970."""
+        if self.cuts and are_dates != self.dated:
+            kind = "dates" if self.dated else "numbers"
+            where = ", in a column of a long frame" * (self.dated and name == "times")
+            raise TypeError(
+                f"the cuts are {kind}, so {name} must be too{where}: give both as dates, or both "
+                "as numbers on one axis"
+            )
 
     def stored(self) -> str:
         """As JSON, whose keys would turn a code into text."""

@@ -25,6 +25,7 @@ class Arrival(enum.IntEnum):
     NO_ENTRY = 2  # nothing is seen, but an entry would have been
     MOVE = 3  # the state lasted until just now, and then changed
     STAY = 4  # it has lasted throughout
+    UNSEEN_START = 8  # is added to another after a first step that would have shown such a state
 
 
 def checked_exact_entry(exact_entry: Any, states: int) -> list[int]:
@@ -74,4 +75,5 @@ def arrivals_of(
         )
     seen_later = followed(seen, steps.opens.to(CPU).numpy())
     kinds = Arrival.ENTRY * (seen & inside) + Arrival.NO_ENTRY * (~seen & seen_later)
-    return np.roll(kinds, -1)
+    is_unseen_start = steps.opens.to(CPU).numpy() & (kinds == Arrival.NO_ENTRY)
+    return np.roll(kinds, -1) + Arrival.UNSEEN_START * is_unseen_start

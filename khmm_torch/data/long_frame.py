@@ -17,6 +17,7 @@ from khmm_torch.data.faults import TableError
 from khmm_torch.data.matching import tidy_names
 from khmm_torch.data.naming import AxisLabels, plain_label, present
 from khmm_torch.data.numbers import weights_of
+from khmm_torch.data.periods import AS_DATES
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.sequences import sequence_name
 from khmm_torch.runtime.transforms import is_tracked
@@ -106,12 +107,19 @@ class LongFrame:
             weight=None if column is None else weights_of(column, self),
             covariates=values,
         )
-        found = arranged(list(entries), clock, self, headings.get("covariates", ()), carry_forward)
+        names, dropped = headings.get("covariates", ()), headings.get("dropped")
+        try:
+            found = arranged(list(entries), clock, self, names, carry_forward)
+        except TableError as fault:
+            if dropped and fault.cause.startswith("the covariate"):
+                fault.remedy = f"a class that the fit dropped counts as missing, as {dropped} do"
+            raise
         shape = (-1,) if self._names else ()
         lengths = found.lengths.reshape(shape)
         if clock and clock.are_times:
             is_single = when.dtype == np.float32  # whose rounding is still to be judged
-            times = Ragged((found.times / clock.unit).astype("f4" if is_single else float), lengths)
+            elapsed = (found.times / clock.unit).astype("f4" if is_single else float)
+            times = Ragged(elapsed, lengths, AS_DATES if clock.steps.has_days else {})
         rows = found.covariates[:, -1].astype(np.int64) if is_traced else None
         if is_tracked(covariates):
             covariates = Ragged(covariates.reshape(len(codes), -1)[rows], lengths, headings)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from khmm_torch.data.arguments import common_batch
-from khmm_torch.data.classes import governing
+from khmm_torch.data.classes import dropped_note, governing
 from khmm_torch.data.counting import count_windows, whole_words
 from khmm_torch.data.covariates import OUTLYING, centre_and_spread
 from khmm_torch.data.design import PLAIN, Design
@@ -21,6 +21,7 @@ from khmm_torch.data.schedule import Schedule
 from khmm_torch.data.sequences import Sequences
 from khmm_torch.runtime.batches import Absent, Index, flat, is_all, take
 from khmm_torch.runtime.devices import CPU
+from khmm_torch.status import warn
 
 _PER_PROBLEM = (
     "emissions",
@@ -177,9 +178,23 @@ class Panel:
             return self
         rows = self.schedule.covariates.detach().to(CPU)[self.schedule.transitions > 0]
         kept, labels = governing(rows.numpy(), self.labels)
+        if dropped := labels.get("dropped"):
+            self._refuse_on_first_rows(rows, dropped)
+            warn(dropped_note(dropped))
         schedule = self.schedule.with_covariates(lambda x: x[..., kept])
         centre, spread = centre_and_spread(schedule, self.extent, labels)
         return replace(self, schedule=schedule, labels=labels, spread=spread).centred_at(centre)
+
+    def _refuse_on_first_rows(self, moves: Float[Tensor, "moves K"], dropped: list[Any]) -> None:
+        """The first state of a class that was dropped would count as the baseline's."""
+        firsts = self.schedule.firsts
+        rows = torch.cat([moves, firsts.covariates.detach()[firsts.weights > 0].to(CPU)])
+        idle = governing(rows.numpy(), self.labels)[1].get("dropped", ())
+        for name in (x for x in dropped if x not in idle and self.design.initial_covariates):
+            raise ValueError(
+                f"the class {name!r} has first states but no observed move, and each class needs "
+                "both where the first state depends on it: leave its sequences out, or merge it"
+            )
 
     def centred_at(self, centre: Float[Tensor, "problems K"]) -> Self:
         is_used = self.schedule.counts.any(2, keepdim=True).to(self.device)

@@ -11,6 +11,7 @@ from torch import Tensor
 from khmm_torch.data.arguments import as_tensor, constant
 from khmm_torch.data.arrays import items_of
 from khmm_torch.data.design import Design
+from khmm_torch.data.periods import AS_DATES
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.sequences import locate, ragged_range, sequence_name
 from khmm_torch.runtime.devices import CPU
@@ -62,9 +63,10 @@ class PerStep(NamedTuple):
 
 
 def checked_times(
-    times: Any, extent: Extent, lengths: Int[Tensor, "problems sequences"]
+    times: Any, extent: Extent, lengths: Int[Tensor, "problems sequences"], design: Design
 ) -> tuple[Float[np.ndarray, " steps"], Float[np.ndarray, " steps"]]:
     """With the time from each step to the next, which is zero after a sequence's last."""
+    design.require_axis_of_cuts("times", isinstance(times, Ragged) and times.labels == AS_DATES)
     values = beside_steps(times, "times", extent, lengths).numpy()
     if (wrong := ~np.isfinite(values)).any():
         raise ValueError(

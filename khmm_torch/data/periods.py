@@ -10,35 +10,39 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from khmm_torch.data.errors import EmptyPeriodError
+from khmm_torch.data.naming import AxisLabels
 from khmm_torch.data.spacing import DAY
 from khmm_torch.runtime.devices import CPU
 
+AS_DATES: AxisLabels = {"dates": []}
+"""The labels of `Ragged` times that are dates, as days since 1970."""
 
-def as_times(given: Any, name: str) -> list[float]:
-    """Dates and durations count in days, as those of a long frame do."""
+
+def as_times(given: Any, name: str) -> tuple[list[float], bool]:
+    """With whether they are dates. Those and durations count in days, as a long frame's do."""
     values = np.ravel(given.numpy(force=True) if isinstance(given, Tensor) else given)
+    are_dates = False
     if values.size and values.dtype.kind not in "iuf":
         import pandas as pd
 
         try:
             index = pd.Index(values.tolist() if values.dtype == object else values)
-            if index.dtype.kind != "m":
-                index = pd.to_datetime(index, format="ISO8601", utc=True) - pd.Timestamp(
-                    0, tz="UTC"
-                )
+            if are_dates := index.dtype.kind != "m":
+                index = pd.to_datetime(index, format="ISO8601", utc=True)
+                index -= pd.Timestamp(0, tz="UTC")
         except (ValueError, TypeError):
             raise TypeError(f"{name} must hold numbers, or dates such as '2024-01-31'") from None
         values = index.total_seconds().to_numpy() / DAY
     if not np.isfinite(values).all():
         raise ValueError(f"{name} must be finite")
-    return values.astype(float).tolist()
+    return values.astype(float).tolist(), are_dates
 
 
-def checked_cuts(cuts: Any) -> list[float]:
-    times = [] if cuts is None else as_times(cuts, "cuts")
+def checked_cuts(cuts: Any) -> tuple[list[float], bool]:
+    times, are_dates = as_times([] if cuts is None else cuts, "cuts")
     if any(a >= b for a, b in pairwise(times)):
         raise ValueError("cuts must be in ascending order, with each time once")
-    return times
+    return times, are_dates
 
 
 def period_names(cuts: Any) -> list[str]:

@@ -67,7 +67,9 @@ class Schedule(NamedTuple):
 
     @property
     def earliest(self) -> Float[Tensor, " problems"]:
-        return self.firsts.times.where(self.firsts.weights > 0, torch.inf).amin(1)
+        """The same for all problems, so that what counts from it can be compared."""
+        times = self.firsts.times.where(self.firsts.weights > 0, torch.inf)
+        return times.min().repeat(len(times))
 
     def floats_each(self, states: int) -> int:
         """What a problem's table takes, with its derivatives."""

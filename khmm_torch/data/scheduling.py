@@ -40,7 +40,7 @@ def with_schedule(panel: Panel, times: Any, covariates: Any, to_fit: bool) -> Pa
     extent, lengths, design = panel.extent, panel.sequences.lengths, panel.design
     gaps, given, rows, labels = _Gaps(), None, None, panel.labels
     if times is not None:
-        times, between = checked_times(times, extent, lengths)
+        times, between = checked_times(times, extent, lengths, design)
         gaps = _gaps(panel, times, between)
     if covariates is not None:
         given, rows = checked_covariates(covariates, extent, lengths, design)

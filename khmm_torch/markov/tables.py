@@ -209,12 +209,16 @@ def _over_gaps(
     if not exact_entry:
         return table
     exact = is_exact(exact_entry, rates.shape[-1]).to(rates.device)
-    entering, arrivals = ~exact[:, None] & exact, schedule.arrivals[..., None]
+    entering, arrivals = (
+        ~exact[:, None] & exact,
+        schedule.arrivals[..., None] % Arrival.UNSEEN_START,
+    )
     # The density of an entry: to reach another state by then, and to jump from it at once.
     densities = table.flatten(2, 3)[:, :, None] @ (rates * entering)
     density = _at_the_end(densities.unflatten(3, table.shape[2:4]), schedule).flatten(3)
-    removed = (arrivals != Arrival.PLAIN).to(table) * entering.flatten().to(table)
-    kept = table.flatten(3) * (1 - removed)
+    removed = (arrivals != Arrival.PLAIN) & entering.flatten()
+    removed |= (arrivals != schedule.arrivals[..., None]) & exact.repeat_interleave(len(exact))
+    kept = table.flatten(3).masked_fill(removed, 0)
     return kept.addcmul(density, (arrivals == Arrival.ENTRY).to(table)).reshape(table.shape)
 
 

@@ -148,7 +148,7 @@ def sample_visits(
     if chain.initial_coefficients is not None:
         initial = initial_at(chain.initial, rows[step == 0], chain.initial_coefficients)
         chain = chain._replace(initial=initial)
-    begins, between = map(torch.from_numpy, checked_times(times, extent, lengths))
+    begins, between = map(torch.from_numpy, checked_times(times, extent, lengths, design))
     gaps = each(lambda x: x.roll(1, 0), _Gaps(owner, begins, between, rows, design.cuts))
     gaps = gaps._replace(owner=owner)
     draws = torch.from_numpy(random_numbers(seed, DATA_STREAM).random((len(step), 3)))

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
+from torch import Tensor
 
 from khmm_torch.data.observations import MISSING, ArrayLike, Observations
 from khmm_torch.data.panel import Panel
-from khmm_torch.data.periods import as_times
+from khmm_torch.data.periods import AS_DATES, as_times
 from khmm_torch.data.ragged import Ragged
 from khmm_torch.data.sequences import ragged_range
 from khmm_torch.inference.backends import backend_for
@@ -102,7 +103,7 @@ def prevalence(
     shares = _unseen(estimate, panel, rows, sequence, moments[moment])
     problem = sequence // panel.sequences.lengths.shape[1]
     counts = panel.sequences.weights.numpy().ravel()[sequence]
-    sensor = panel.sensor.detach().numpy()
+    sensor = panel.sensor.numpy(force=True)
     observed, states = (np.zeros((len(panel), len(moments), x)) for x in sensor.shape[:0:-1])
     np.add.at(observed, (problem, moment, shown), counts)
     np.add.at(states, (problem, moment), shares * counts[:, None])
@@ -127,8 +128,15 @@ def _rows_of(panel: Panel) -> _Rows:
         if panel.centre is not None:
             values = values + panel.centre.to(values)[steps.problem]
         covariates = values.numpy(force=True)
-    codes = panel.sequences.steps().codes.numpy(force=True)
-    return _Rows(sequence, elapsed, codes, covariates, picks.numpy(force=True))
+    codes = _symbols_of_codes(panel)[steps.problem, panel.sequences.steps().codes.long() + 1]
+    return _Rows(sequence, elapsed, codes.numpy(force=True), covariates, picks.numpy(force=True))
+
+
+def _symbols_of_codes(panel: Panel) -> Int[Tensor, "problems codes"]:
+    """A censored code stands for a symbol if its states show no other."""
+    codes = torch.arange(MISSING, panel.emissions.shape[1] - 1, device=panel.device)
+    shown = panel.emissions @ panel.sensor.to(panel.device) > 0
+    return shown.long().argmax(2).where((shown.sum(2) == 1) & (codes >= shown.shape[2]), codes)
 
 
 def _checked(at: Any, rows: _Rows, has_rates: bool) -> Float[np.ndarray, " times"]:
@@ -137,8 +145,9 @@ def _checked(at: Any, rows: _Rows, has_rates: bool) -> Float[np.ndarray, " times
         least = max(longest / _INTERVALS * (1 - 2 * _SAME_TIME), 0 if has_rates else 1)
         sizes = 10 ** np.floor(np.log10(least)) * np.array(_ROUND_STEPS)
         return np.arange(0, longest, sizes[sizes >= least][0])
-    moments = np.array(as_times(at, "at"))
-    if not len(moments) or (moments < 0).any() or (not has_rates and (moments % 1).any()):
+    times, are_dates = as_times(at, "at")
+    moments = np.array(times)
+    if are_dates or not times or min(times) < 0 or (not has_rates and (moments % 1).any()):
         kind = "times" if has_rates else "whole numbers of steps"
         raise ValueError(f"at must list {kind} since each sequence's first step, from 0")
     return moments
@@ -148,7 +157,7 @@ def _final_symbols(estimate: Any, panel: Panel) -> Bool[np.ndarray, "problems Y"
     """Those that only absorbing states show."""
     matrix = estimate._parts["matrix"].to(CPU).reshape(len(panel), -1, panel.states, panel.states)
     is_left = (matrix.triu(1) + matrix.tril(-1) > 0).any(3).any(1)
-    return ~((panel.sensor > 0) & is_left[..., None]).any(1).numpy()
+    return ~((panel.sensor.to(CPU) > 0) & is_left[..., None]).any(1).numpy()
 
 
 def _merged(
@@ -206,6 +215,8 @@ def _unseen(
         given = {"controls": beside.control} if panel.controls else {}
     given |= {} if beside.covariates is None else {"covariates": beside.covariates}
     arguments = {name: Ragged(x, lengths.reshape(shape)) for name, x in given.items()}
+    if panel.design.dated:
+        arguments["times"] = replace(arguments["times"], labels=AS_DATES)
     y = Ragged(np.full(len(beside.code), MISSING), lengths.reshape(shape))
     query = build_query(y, estimate, None, panel.extent.pooled, exact_times=False, **arguments)
     filtered = backend_for(panel.device).posteriors(*query[:2], Semiring.SUM, False)

@@ -48,8 +48,10 @@ def origins(estimate: Any, since: Any) -> Float[Tensor, "*batch"]:
     """The time from which others count. It matters only where the rates change at cuts."""
     if since is None and estimate._design.cuts:
         return estimate._effects.earliest.to(CPU)
-    if len(times := as_times(0 if since is None else since, "since")) != 1:
+    times, are_dates = as_times(0 if since is None else since, "since")
+    if len(times) != 1:
         raise ValueError("since must be one time")
+    estimate._design.require_axis_of_cuts("since", are_dates)
     return torch.full(estimate.status.shape, *times, dtype=torch.float64, device=CPU)
 
 

@@ -56,6 +56,7 @@ def describe(estimate: Any) -> str:
 def bands(
     times: Float[Tensor, " times"],
     curves: Float[Tensor, "3 times X"],
+    cuts: list[float],
     status: int,
     labels: Sequence[object],
     ax: Any,
@@ -68,7 +69,10 @@ def bands(
         lines += ax.plot(times.numpy(), value)
         colour = lines[-1].get_color()
         ax.fill_between(times.numpy(), lower, upper, color=colour, alpha=_BAND_OPACITY, linewidth=0)
-    ax.set(xlabel="time", ylabel="probability", ylim=(0, 1), xmargin=0)
+    for cut in (x for x in cuts if 0 < x < times[-1]):
+        ax.axvline(cut, color="grey", linestyle=":")
+    ax.set(xlabel="time from the start; the rates change at the dots" if cuts else "time")
+    ax.set(ylabel="probability", ylim=(0, 1), xmargin=0)
     display.caption(ax, status, *titles)
     display.legend(ax, lines, names, "state")
     return ax.figure

@@ -177,7 +177,8 @@ class RateEstimate(Fitted):
         curves = torch.stack([found.value, *found.interval(level)]).detach().cpu()
         curves = curves if start is None else curves[:, :, start]
         names = self.states if labels is None else labels
-        return rate_display.bands(times, curves, int(self.status), names, ax, *titles)
+        cuts = [cut - float(origins(self, since)) for cut in self._design.cuts]
+        return rate_display.bands(times, curves, cuts, int(self.status), names, ax, *titles)
 
     @eager
     def save(self, path: PathLike) -> None:

@@ -203,7 +203,7 @@ def test_intervals_of_structured_models_cover_the_truth(design, trials, least, m
 @pytest.mark.survey
 @pytest.mark.parametrize("design", panels.DESIGNS)
 def test_panel_studies_give_no_false_findings(design):
-    for row in coverage.rows_of(design, panels.DESIGNS[design], 1000):
+    for row in coverage.rows_of(design, panels.DESIGNS[design], panels.trials(design)):
         if design.endswith("differ"):
             assert row["flagged"] >= 0.95
         else:

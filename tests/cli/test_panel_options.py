@@ -91,6 +91,11 @@ def test_a_log_with_dates_is_cut_at_a_date_written_as_they_are(command):
     assert answer["exact_times"] is True
     answer = command(f"{line} --cuts 01.02.2024 --acts-on 'from 01.02.2024' 1 0", **files)
     close(answer["rates"][0][1], 7 * 2 / 19, 1e-5)
+    in_days = line.replace("--step-size 1week", "--out out --decode --prevalence")
+    command(f"{in_days} --cuts 01.02.2024 --acts-on 'from 01.02.2024' 1 0", **files)
+    loaded = khmm.RateEstimate.load("out/estimate.npz")
+    late = loaded.transition(1e-4, since="2024-02-02")
+    close(late[1, 0] / 1e-4, 1 / 18, 1e-4)
 
 
 def test_a_class_on_last_rows_is_dropped_and_still_decoded(command):
@@ -119,7 +124,7 @@ def test_a_class_on_last_rows_is_dropped_and_still_decoded(command):
         (f"{LINE} --covariate arm --acts-on arm =dead ill", "is no free move"),
         (f"{LINE} --covariate arm --hold-coefficient arm well ill high", "ends in a number"),
         (f"{LINE} --cuts 3,2", "--cuts must be in ascending order"),
-        (f"{LINE} --cuts soon", "--cuts: "),
+        (f"{LINE} --cuts soon", "--cuts must be written as the times are"),
         (f"{LINE} --cuts 50", "in the period 'from 50'"),
         (f"{LINE} --exact-times", "end each sequence in a row with an empty symbol"),
         (f"{LINE} --prevalence soon", "--prevalence lists times"),

@@ -73,6 +73,8 @@ def test_codes_and_states_may_be_numbers_or_labels(y, sensor, censored, tmp_path
         (CODED, {1: [0, 1]}, "code 1, which already stands for a symbol"),
         (CODED, {khmm.MISSING: [0, 1]}, "for a missing step"),
         (as_words("ill"), {"ill": [0, 1]}, "already stands for a symbol"),
+        (as_words("alive"), {None: [0, 1]}, "for a missing step"),
+        (CODED, {NAN: [0, 1]}, "for a missing step"),
         (CODED, {99: []}, "lists the states"),
         (CODED, {99: [True, True, False]}, "lists the states"),
         (CODED, {99: [3]}, "from 0 to 2"),

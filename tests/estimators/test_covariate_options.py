@@ -123,8 +123,27 @@ def test_a_class_that_governs_no_move_is_dropped_with_a_note(last):
         by_wave.log_likelihood,
     )
     assert "was dropped" in str(estimate)
-    with pytest.raises(ValueError, match="finite"):
+    with pytest.raises(ValueError, match="that class was dropped"):
         estimate.derive("transition", covariates={"round": last})
+    with pytest.raises(ValueError, match="a class that the fit dropped"):
+        khmm.viterbi(table.assign(round=last), estimate, covariates="round")
+
+
+def test_a_class_with_first_states_alone_is_not_taken_for_the_baseline():
+    table = frame().assign(site=lambda x: np.array(list("abz"))[x.id % 3])
+    table = table[(table.site != "z") | (table.step == 0)]
+    with pytest.raises(ValueError, match="'site=z' has first states but no observed move"):
+        fitted(table, covariates="site", initial_covariates=True)
+
+
+def test_an_unseen_first_step_makes_no_exact_state_the_reference():
+    (y, times), order = visited(200), [2, 0, 1]
+    y[:20, 0] = khmm.MISSING
+    options = {"known": KNOWN[order][:, order], "exact_entry": [0], "covariates": GROUP[:200]}
+    estimate = khmm.fit_rates(
+        y, times, SENSOR[order], pooled=True, initial_covariates=True, **options
+    )
+    assert (estimate.initial_coefficients != 0).tolist() == [[False, False, True]]
 
 
 def test_a_value_is_carried_forward_in_time_and_within_its_sequence():
@@ -167,6 +186,7 @@ def test_coefficients_are_held_by_place_or_by_name_in_any_unit():
         ({"known_coefficients": np.zeros((2, 2))}, r"needs \(1, 2, 2\)"),
         ({"known_coefficients": np.zeros((2, 2, 2))}, r"needs \(1, 2, 2\)"),
         ({"known_coefficients": np.full((1, 2, 2), np.inf)}, "finite"),
+        ({"known_coefficients": np.eye(2)[None] == 0}, "no mask"),
         ({"known_coefficients": np.ones((1, 2, 2))}, r"\[0, 0, 0\] must be 0 or NaN"),
         ({"known_coefficients": {"age": np.zeros((2, 2))}}, "of 'age' are to be held"),
         ({"known_coefficients": [[[0, 1], [2, 0]]], "tied": [[0, 1], [1, 0]]}, "is tied to one"),

@@ -105,6 +105,27 @@ def test_dates_cut_as_days_do():
         close(found.coefficients, expected.coefficients, 1e-6)
         assert "from 2020-09-01: " in str(found)
     close(found.transition(300, since="2020-04-10"), expected.transition(300, since=100), 1e-6)
+    close(
+        khmm.prevalence(frame, found, times="date").expected,
+        khmm.prevalence(Y, expected, times=days).expected,
+        1e-6,
+    )
+    for mixed in (
+        lambda: found.transition(300, since=2020),
+        lambda: expected.transition(300, since="2020-04-10"),
+        lambda: khmm.log_likelihood(Y, found, times=days),
+        lambda: khmm.log_likelihood(frame, expected, times="date"),
+        lambda: khmm.sample_visits(found, days),
+        lambda: fitted(frame, "date", cuts=[18_506]),
+    ):
+        with pytest.raises(TypeError, match="both as dates, or both as numbers"):
+            mixed()
+
+
+def test_a_batch_counts_from_one_time():
+    times = torch.stack([TIMES[:200], TIMES[200:] + 1])
+    batch = fitted(Y.view(2, 200, 5), times, cuts=[3], known_coefficients=[RATES])
+    close(batch[1].transition(4), batch[1].transition(4, since=times.min()))
 
 
 def test_a_custom_model_takes_cuts_and_held_effects_match_it():

@@ -398,3 +398,14 @@ def test_fast_rates_that_short_gaps_show_are_not_flagged():
     gaps = np.random.default_rng(0).exponential(1, (600, 6))
     y, times = khmm.sample_visits(model, gaps.cumsum(1), seed=0)
     assert khmm.fit_rates(y, times, np.eye(2), [1, 0], pooled=True).status == Status.OK
+
+
+@one_backend
+@pytest.mark.parametrize("unit", [1, 365])
+@pytest.mark.parametrize("unseen", [1, 2])
+def test_a_death_after_unseen_first_visits_is_an_entry_in_any_unit(unit, unseen):
+    y = [[0, 0, 0]] * 60 + [[0, 0, 1]] * 20 + [[khmm.MISSING] * unseen + [1]] * 20
+    times = [[0, 1, 2]] * 60 + [[0, 1, 1.5]] * 20 + [np.linspace(0, 0.5, unseen + 1)] * 20
+    times = [unit * np.array(x) for x in times]
+    estimate = khmm.fit_rates(y, times, np.eye(2), pooled=True, exact_entry=[1])
+    close(estimate.rates[0, 1] * unit, 40 / 160, 1e-6)

@@ -76,6 +76,13 @@ def test_controls_and_cuts_act_on_what_is_expected():
     )
 
 
+def test_a_code_for_one_symbols_states_counts_as_that_symbol():
+    estimate = khmm.fit(Y, SENSOR, pooled=True, known=KNOWN.where(torch.eye(3) == 0, NAN))
+    coded = Y.masked_fill(Y == 2, 9)
+    other = khmm.fit(coded, SENSOR, pooled=True, start=estimate, censored={9: [2]})
+    close(khmm.prevalence(coded, other).observed, khmm.prevalence(Y, estimate).observed)
+
+
 def test_a_batch_is_shown_one_problem_at_a_time():
     y, times = Y.view(2, -1, 5), TIMES.view(2, -1, 5)
     estimate = khmm.fit_rates(y, times, SENSOR, INITIAL, pooled=True, known=KNOWN)
@@ -91,7 +98,7 @@ def test_a_batch_is_shown_one_problem_at_a_time():
         table.plot()
 
 
-@pytest.mark.parametrize("at", [[], [-1], [0.5], [NAN]])
+@pytest.mark.parametrize("at", [[], [-1], [0.5], [NAN], ["2020-01-01"]])
 def test_what_are_no_steps_is_refused(at):
     with pytest.raises(ValueError, match="at must"):
         khmm.prevalence(Y, khmm.fit(Y, SENSOR, pooled=True), at=at)
