@@ -1,8 +1,6 @@
 """Calling the estimators for khmm-fit: on all sequences, and on each group."""
 
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,12 +11,13 @@ import torch
 
 from khmm_torch.cli import uncorrected
 from khmm_torch.cli.data import Data, codes_of
+from khmm_torch.cli.faults import in_the_files_terms
 from khmm_torch.cli.sensors import GivenSensor
-from khmm_torch.data import errors
 from khmm_torch.data.calibration import Calibration
 from khmm_torch.data.design import Design
 from khmm_torch.data.faults import TableError
-from khmm_torch.data.matching import number, shortened
+from khmm_torch.data.matching import number
+from khmm_torch.data.naming import present
 from khmm_torch.data.periods import AS_DATES, period_names
 from khmm_torch.data.preparation import prepare
 from khmm_torch.data.ragged import Ragged
@@ -120,7 +119,9 @@ class _Fitter:
         if work := _WORTH_PROGRESS.get(options.method):
             settings["progress"] = len(panel.codes) * len(self.given.sensor.states) ** 2 > work
         estimator: Any = fit_rates if options.time_column else _ESTIMATORS[options.method]
-        with self._in_the_files_terms(by_group):
+        if options.method == "robust" and panel.weights is not None and (panel.weights % 1).any():
+            raise ValueError("--method robust needs whole weights: use --method fit")
+        with in_the_files_terms(options, self.data, by_group):
             estimate = estimator(sensor=self.given.argument, pooled=True, **arguments, **settings)
         labels = estimate._labels | ({"problems": self.data.groups} if by_group else {})
         labels |= {"periods": period_names(options.cuts)} if options.cuts else {}
@@ -191,9 +192,8 @@ class _Fitter:
         lengths, weights = shaped(panel.lengths), panel.weights
         y = Ragged(codes, lengths)
         if self.options.censored:  # so that the estimate knows them by their labels
-            y = Ragged(
-                panel.codes, lengths, {"symbols": [*codes_of(self.options, self.given.sensor)]}
-            )
+            labels = present(symbols=codes_of(self.options, self.given.sensor))
+            y = Ragged(panel.codes, lengths, labels)
         found: dict[str, Any] = {
             "y": y,
             "weights": None if weights is None else shaped(weights),
@@ -212,64 +212,3 @@ class _Fitter:
             return "this method does not assume independent errors"
         is_many = by_group and len(self._sizes) > _MOST_TESTED
         return f"there are over {_MOST_TESTED} groups" if is_many else None
-
-    @contextmanager
-    def _in_the_files_terms(self, by_group: bool) -> Iterator[None]:
-        panel = self.data.panel
-
-        def in_group(problem: int) -> str:
-            return f" in the group {self.data.groups[problem]!r}" if by_group else ""
-
-        def sequence_of(error: Any) -> int:
-            return error.sequence + (self._sizes[: error.problem].sum() if by_group else 0)
-
-        if (
-            self.options.method == "robust"
-            and panel.weights is not None
-            and (panel.weights % 1).any()
-        ):
-            raise ValueError("--method robust needs whole weights: use --method fit")
-        try:
-            yield
-        except errors.TooFewObservationsError as error:
-            remedy = ". Each sequence has one row: name their column with --sequence-column"
-            remedy *= len(panel) == len(panel.codes) > 1
-            raise ValueError(f"the file has too few observations: {error.cause}{remedy}") from None
-        except errors.CollinearError as error:
-            names = shortened(error.names)
-            cause = (
-                f"covariates {names} are collinear"
-                if error.names[1:]
-                else f"covariate {names} never changes"
-            )
-            cause += in_group(error.problem)
-            raise ValueError(f"the {cause}, so no effect can be told: drop one") from None
-        except errors.EmptyPeriodError as error:
-            raise ValueError(
-                f"no sequence{in_group(error.problem)} is followed in the period "
-                f"{period_names(self.options.cuts)[error.period]!r}: put --cuts between the first "
-                "and the last time"
-            ) from None
-        except errors.UnclearEndError as error:
-            origin, name = panel.origin(sequence_of(error))
-            raise ValueError(
-                f"{origin.file}: the last row of sequence {name!r} may be a move or the end of "
-                "follow-up, and this sensor cannot tell which. With --exact-times, end each "
-                "sequence in a row with an empty symbol, at the time when its follow-up ends"
-            ) from None
-        except errors.ImpossibleObservationError as error:
-            origin, name = panel.origin(sequence := sequence_of(error))
-            steps, offset = range(error.step, error.step + 1), int(panel.lengths[:sequence].sum())
-            when = "time" if self.options.time_column else "step"
-            (step,) = panel.step_names(sequence, steps, offset)
-            if error.is_at_once:
-                raise ValueError(
-                    f"{origin.file}: sequence {name!r} has two states at one time, {step}, since "
-                    "no state shows both of its symbols there. Correct one of the two rows, or "
-                    "allow for errors in the sensor"
-                ) from None
-            raise ValueError(
-                f"{origin.file}: the symbol at {when} {step} of sequence {name!r} is impossible: "
-                f"{error.cause}. Check the zeros in the sensor, --initial, and the held or allowed "
-                "entries"
-            ) from None

@@ -82,10 +82,8 @@ def held_initial_logits(panel: Panel) -> Float[Tensor, "problems 1+K X"]:
             "is only one: pass several, with pooled=True"
         )
     emitted = panel.emissions.take_along_dim(firsts.rows[..., None], 1).detach().to(CPU)
-    is_seen, is_final = (
-        (emitted != 1).any(2, keepdim=True),
-        is_exact(panel.exact_entry, panel.states),
-    )
+    is_seen = (emitted != 1).any(2, keepdim=True)
+    is_final = is_exact(panel.exact_entry, panel.states)
     is_shown = (emitted * weights * is_seen > 0).any(1)
     is_possible = is_shown | ((weights * ~is_seen > 0).any(1) & ~is_final)
     reference = (is_shown.long() + is_possible).argmax(1)

@@ -149,8 +149,8 @@ def sample_visits(
         initial = initial_at(chain.initial, rows[step == 0], chain.initial_coefficients)
         chain = chain._replace(initial=initial)
     begins, between = map(torch.from_numpy, checked_times(times, extent, lengths, design))
-    gaps = each(lambda x: x.roll(1, 0), _Gaps(owner, begins, between, rows, design.cuts))
-    gaps = gaps._replace(owner=owner)
+    begins, between, rows = (each(lambda x: x.roll(1, 0), x) for x in (begins, between, rows))
+    gaps = _Gaps(owner, begins, between, rows, design.cuts)
     draws = torch.from_numpy(random_numbers(seed, DATA_STREAM).random((len(step), 3)))
 
     path = _path(chain, gaps, step == 0, draws[:, 0])

@@ -74,7 +74,7 @@ class Prevalence:
             lines += ax.plot(at[order], expected)
             ax.plot(at[order], observed, "o", color=lines[-1].get_color(), clip_on=False)
         ax.set(xlabel="time since the first step", ylim=(0, 1))
-        ax.set(ylabel="share: observed (dots) and expected (lines)")
+        ax.set(ylabel="observed (dots), expected (lines)")
         display.legend(ax, lines, self.symbols, "symbol")
         return ax.figure
 
