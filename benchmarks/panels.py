@@ -145,4 +145,4 @@ DESIGNS: dict[str, Design] = {
 
 def trials(design: str) -> int:
     """Those with a cut are slower, and have more intervals each."""
-    return 300 if design.endswith("cut") else 1000
+    return {"censored visits, with a cut": 100, "misread log, with a cut": 300}.get(design, 1000)
