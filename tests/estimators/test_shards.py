@@ -19,6 +19,8 @@ import khmm_torch as khmm
 from khmm_torch.data import scheduling
 
 one_backend = pytest.mark.one_backend
+ON_ONE_MOVE = [[0, NAN, 0], [0, 0, 0], [0, 0, 0]]
+PANEL = {"cuts": [2.5], "initial_covariates": True, "known_coefficients": [ON_ONE_MOVE] * 2}
 
 
 @one_backend
@@ -40,8 +42,7 @@ def test_a_table_in_shards_gives_the_fit_of_the_whole(kind, monkeypatch):
         else:
             logs = sensor.clamp(min=1e-9).log().where(sensor > 0, -torch.inf).mT[y]
             data = (khmm.Evidence(logs), times, None) if kind == "evidence" else (y, times, sensor)
-            design = {"cuts": [2.5], "initial_covariates": True} if kind == "panel" else {}
-            design = design or {"initial": INITIAL}
+            design = PANEL if kind == "panel" else {"initial": INITIAL}
             estimate = khmm.fit_rates(*data, known=KNOWN, exact_entry=[2], **design, **options)
         (slope,) = torch.autograd.grad(estimate.model[0][:, 0, 1].sum(), sensor)
         return estimate.model[0], estimate.stderr, estimate.log_likelihood, estimate.status, slope

@@ -38,7 +38,8 @@ def of_a_panel(y, times, sensor, place):
     steps = khmm.fit(y, sensor, pooled=True, **options, **given)
     found = [khmm.prevalence(y, steps, **given).expected, steps.derive("time_in_state").value]
     given["times"] = times
-    rates = khmm.fit_rates(y, sensor=sensor, cuts=[2], **options, **given, **RATES)
+    options |= RATES | {"known": ILLNESS.rates.where(ILLNESS.rates != 0.1, torch.nan)}
+    rates = khmm.fit_rates(y, sensor=sensor, cuts=[2], **options, **given)
     table = khmm.prevalence(y, rates, **given)
     assert table.plot().axes
     found += [table.expected, rates.derive("time_in_state", after=3).value, rates.transition(3)]
