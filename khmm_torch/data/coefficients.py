@@ -81,7 +81,7 @@ def held_initial_logits(panel: Panel) -> Float[Tensor, "problems 1+K X"]:
             "initial_covariates=True compares the first states of a problem's sequences, but there "
             "is only one: pass several, with pooled=True"
         )
-    emitted = panel.emissions.take_along_dim(firsts.rows[..., None], 1).detach().to(CPU)
+    emitted = firsts.emitted(panel.emissions.detach()).to(CPU)
     is_seen = (emitted != 1).any(2, keepdim=True)
     is_final = is_exact(panel.exact_entry, panel.states)
     is_shown = (emitted * weights * is_seen > 0).any(1)

@@ -179,7 +179,8 @@ class Panel:
         rows = self.schedule.covariates.detach().to(CPU)[self.schedule.transitions > 0]
         kept, labels = governing(rows.numpy(), self.labels)
         if dropped := labels.get("dropped"):
-            self._refuse_on_first_rows(rows, dropped)
+            if self.design.initial_covariates:
+                self._refuse_on_first_rows(rows, dropped)
             warn(dropped_note(dropped))
         schedule = self.schedule.with_covariates(lambda x: x[..., kept])
         centre, spread = centre_and_spread(schedule, self.extent, labels)
@@ -190,7 +191,7 @@ class Panel:
         firsts = self.schedule.firsts
         rows = torch.cat([moves, firsts.covariates.detach()[firsts.weights > 0].to(CPU)])
         idle = governing(rows.numpy(), self.labels)[1].get("dropped", ())
-        for name in (x for x in dropped if x not in idle and self.design.initial_covariates):
+        for name in (x for x in dropped if x not in idle):
             raise ValueError(
                 f"the class {name!r} has first states but no observed move, and each class needs "
                 "both where the first state depends on it: leave its sequences out, or merge it"

@@ -37,6 +37,11 @@ class FirstSteps(NamedTuple):
     times: Float[Tensor, "problems sequences"] | Absent
     covariates: Float[Tensor, "problems sequences K"] | Absent
 
+    def emitted(
+        self, emissions: Float[Tensor, "problems codes X"]
+    ) -> Float[Tensor, "problems sequences X"]:
+        return emissions.take_along_dim(self.rows[..., None], 1)
+
 
 class Schedule(NamedTuple):
     """Gaps with the same covariates form a group, and share the powers of one matrix.

@@ -110,7 +110,8 @@ def _tabulated(
         shard_of = (problem * len(runs) + shard)[departures]
         picks[departures], groups, width = _picks([shard_of, *of_group], of_matrix)
         within = sequence - np.array([x.start for x in runs])[shard]
-        shards = Shards(runs, torch.tensor(picks, device=device), _codes(panel, within))
+        codes = _codes(panel, sequences.steps().codes, step, within)
+        shards = Shards(runs, torch.tensor(picks, device=device), codes)
         picks[departures] += shard[departures] * groups * width
         groups *= len(runs)
     cells, shape = (problem * groups * width + picks)[departures], (len(lengths), groups, width)
@@ -134,16 +135,21 @@ def _tabulated(
         panel.design.exact_times,
         shards,
     )
-    return sequences.picking(picks)._replace(codes=_codes(panel, sequence)), schedule
+    scheduled = sequences.picking(picks)
+    return scheduled._replace(codes=_codes(panel, scheduled.codes, step, sequence)), schedule
 
 
-def _codes(panel: Panel, sequence: Int[np.ndarray, " steps"]) -> Int[Tensor, " steps"]:
+def _codes(
+    panel: Panel,
+    codes: Int[Tensor, " steps"],
+    step: Int[np.ndarray, " steps"],
+    sequence: Int[np.ndarray, " steps"],
+) -> Int[Tensor, " steps"]:
     """Where the first state depends on covariates, each first step has its own row of emissions."""
-    steps = panel.sequences.steps()
     if not panel.design.initial_covariates:
-        return steps.codes
+        return codes
     own = torch.from_numpy(sequence).to(panel.device) + panel.emissions.shape[1] - 1
-    return own.where(steps.opens, steps.codes).int()
+    return own.where(torch.from_numpy(step == 0).to(panel.device), codes).int()
 
 
 def _runs(

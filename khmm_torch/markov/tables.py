@@ -156,9 +156,8 @@ def parameters_of(
     if chain.initial_coefficients is not None:
         assert schedule is not None
         firsts, slopes = schedule.firsts, chain.initial_coefficients[:, None]
-        emitted = emissions.take_along_dim(firsts.rows[..., None], 1)
-        emitted = emitted * initial_at(chain.initial[:, None], firsts.covariates, slopes)
-        emissions = torch.cat([emissions, emitted], 1)
+        initials = initial_at(chain.initial[:, None], firsts.covariates, slopes)
+        emissions = torch.cat([emissions, firsts.emitted(emissions) * initials], 1)
         chain = chain._replace(initial=torch.ones_like(chain.initial))
     return Parameters(distributions_of(chain, schedule, exact_entry, free), emissions)
 
@@ -209,10 +208,8 @@ def _over_gaps(
     if not exact_entry:
         return table
     exact = is_exact(exact_entry, rates.shape[-1]).to(rates.device)
-    entering, arrivals = (
-        ~exact[:, None] & exact,
-        schedule.arrivals[..., None] % Arrival.UNSEEN_START,
-    )
+    entering = ~exact[:, None] & exact
+    arrivals = schedule.arrivals[..., None] % Arrival.UNSEEN_START
     # The density of an entry: to reach another state by then, and to jump from it at once.
     densities = table.flatten(2, 3)[:, :, None] @ (rates * entering)
     density = _at_the_end(densities.unflatten(3, table.shape[2:4]), schedule).flatten(3)

@@ -94,7 +94,7 @@ def named(name: str, has_rates: bool, span: Span) -> Quantity:
         "parameters": (part("parameters"), "linear"),
     }
     if has_rates:
-        table["rates"] = (lambda parts: rates(parts).triu(1) + rates(parts).tril(-1), "log")
+        table["rates"] = (lambda parts: _off_diagonal(rates(parts)), "log")
     if name not in table:
         raise ValueError(f"derive takes a function, or one of {', '.join(table)}; not {name!r}")
     return Quantity(*table[name])
@@ -128,6 +128,10 @@ def _times_spent(
     found = across_periods(larger, spans.expand(*larger.shape[:-3], -1, -1))
     spent = found[..., :states, states:-1] * whole * math.e
     return spent.reshape(*rates.shape[:-3], *times.shape, states, states)
+
+
+def _off_diagonal(rates: Matrices) -> Matrices:
+    return rates.triu(1) + rates.tril(-1)
 
 
 def _leaving(rates: Matrices) -> Float[Tensor, "*batch X"]:

@@ -42,7 +42,7 @@ def have_few_clusters(panel: Panel) -> Bool[Tensor, " problems"]:
         cells = (owner * panel.controls + steps.picks.to(CPU))[~steps.closes.to(CPU)]
         uses = cells.bincount(minlength=sizes.numel() * panel.controls).view(*sizes.shape[:2], -1)
         is_few |= is_below(uses * sequences.weights[..., None], _FEW_FOR_AN_EFFECT)
-    if schedule is not None and schedule.covariates is not None:
+    if panel.has_covariates:
         steps, lengths = sequences.steps(), sequences.lengths.flatten()
         rows = schedule.covariates[steps.problem, steps.picks // schedule.counts.shape[2]]
         rows, owner = (rows * ~steps.closes[:, None]).to(CPU), torch.repeat_interleave(lengths)

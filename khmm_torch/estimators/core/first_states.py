@@ -25,7 +25,7 @@ def vary_with_covariates(
 ) -> Bool[Tensor, " problems"]:
     """By the covariances of the first filter with the first row's covariates."""
     firsts = panel.schedule.firsts
-    emitted = panel.emissions.detach().take_along_dim(firsts.rows[..., None], 1).to(CPU)
+    emitted = firsts.emitted(panel.emissions.detach()).to(CPU)
     weights = firsts.weights.to(CPU)[..., None] * (emitted != 1).any(2, keepdim=True)
     columns = (firsts.covariates.detach().to(CPU), responsibilities(emitted, initial))
     covariates, filters = both = [_deviations(x, weights) for x in columns]
